@@ -1,0 +1,35 @@
+"""Certified density deconvolution: from y = x + error, recover the distribution of x."""
+
+from deconv_cvx import constraints, paper, study
+from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
+from deconv_cvx._input.replicates import from_replicates
+from deconv_cvx._input.samples import ErrorSample, Intervals
+from deconv_cvx._present.api import certify, deconvolve
+from deconv_cvx._present.bootstrap import Bootstrap
+from deconv_cvx._present.fit import Fit
+from deconv_cvx._present.posterior import Posterior
+from deconv_cvx._prove.certificate import Certificate
+from deconv_cvx._research.placements import compare_placements
+from deconv_cvx._research.solvers import compare_solvers
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bootstrap",
+    "Certificate",
+    "DataWarning",
+    "DeconvolutionError",
+    "ErrorSample",
+    "Fit",
+    "Intervals",
+    "Posterior",
+    "UncertifiedWarning",
+    "certify",
+    "compare_placements",
+    "compare_solvers",
+    "constraints",
+    "deconvolve",
+    "from_replicates",
+    "paper",
+    "study",
+]

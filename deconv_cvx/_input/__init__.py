@@ -1,0 +1,1 @@
+"""Input: validate the data, describe the noise, and measure their scale."""

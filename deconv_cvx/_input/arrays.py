@@ -1,0 +1,167 @@
+"""Turn whatever the caller has into floats, or say which rows are wrong and why."""
+
+import math
+import re
+import reprlib
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from deconv_cvx._limits import MAX_ROWS
+from deconv_cvx._types import Floats, Mask
+
+_ROWS_SHOWN = 5
+
+
+def name_rows(bad: Mask) -> str:
+    """'row 3' or 'rows 3, 8 and 12 more', counting from zero."""
+    rows = np.flatnonzero(bad.any(axis=1) if bad.ndim > 1 else bad)
+    text = ", ".join(map(str, rows[:_ROWS_SHOWN]))
+    more = f" and {len(rows) - _ROWS_SHOWN:,} more" if len(rows) > _ROWS_SHOWN else ""
+    return f"row{'s' if len(rows) > 1 else ''} {text}{more}"
+
+
+def refuse_rows(bad: Mask, name: str, cause: str, remedy: str) -> None:
+    if bad.any():
+        raise ValueError(f"{name} {cause} at {name_rows(bad)} (counting from 0); {remedy}.")
+
+
+def omits_missing(nan_policy: object) -> bool:
+    return one_of(nan_policy, "nan_policy", ("raise", "omit")) == "omit"
+
+
+def refuse_missing(missing: Mask, name: str) -> None:
+    remedy = 'fill them in, or pass nan_policy="omit" to leave those rows out'
+    refuse_rows(missing, name, "has missing values (NaN, blank or masked)", remedy)
+
+
+def one_of(value: object, name: str, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def listed(items: Any, name: str) -> list[Any]:
+    if isinstance(items, str) or not isinstance(items, Iterable):
+        raise TypeError(f"{name} must be a list, not {items!r}; put it in square brackets.")
+    items = list(items)
+    if not items:
+        raise ValueError(f"{name} is empty; list at least one.")
+    return items
+
+
+def positive_number(value: Any, name: str) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a positive number, not {reprlib.repr(value)}.")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive, finite number, not {value}.")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {reprlib.repr(value)}.")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} must be between {least} and the limit of {most:,}, not {value}.")
+    return int(value)
+
+
+def probability(value: object, name: str) -> float:
+    number = positive_number(value, name)
+    if number >= 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, not {number}.")
+    return number
+
+
+def as_column(values: Any, name: str, limit: int = MAX_ROWS) -> Floats:
+    """A new, non-empty vector from a sequence or a one-column table, with NaN for missing."""
+    array = as_floats(values, name, limit)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty; pass at least one value.")
+    if array.ndim == 0 or array.size != len(array):
+        hint = "; for repeated readings, use from_replicates" if array.ndim == 2 else ""
+        raise ValueError(
+            f"{name} has shape {array.shape}, but must be a single column of numbers{hint}."
+        )
+    return array.ravel()
+
+
+def as_floats(values: Any, name: str, limit: int = MAX_ROWS) -> Floats:
+    """A new array of any shape, with NaN for missing values."""
+    _check_size(values, name, limit)
+    if isinstance(values, np.ma.MaskedArray):
+        plain = as_floats(values.filled(0), name, limit)
+        return np.where(np.ma.getmaskarray(values), np.nan, plain)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} has rows of unequal length; pad them with NaN.") from None
+    _check_size(array, name, limit)
+    if array.dtype.kind in "OUST":
+        return _from_objects(np.asarray(values, dtype=object), name)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} holds {array.dtype} values; convert them to real numbers.")
+    if array.dtype.kind in "iu":
+        huge = np.atleast_1d((array > 2**53) | (array < -(2**53)))
+        refuse_rows(huge, name, "has integers that a float would round", "subtract an offset")
+    return array.astype(float)
+
+
+def _check_size(values: Any, name: str, limit: int) -> None:
+    if hasattr(values, "shape"):
+        size = math.prod(values.shape)
+    else:
+        size = len(values) if hasattr(values, "__len__") else 1
+    if size > limit:
+        raise ValueError(
+            f"{name} has {size:,} values, past the limit of {limit:,}; pass a random subsample, "
+            "or count the observations in bins and pass Intervals with weights."
+        )
+
+
+def _from_objects(cells: Any, name: str) -> Floats:
+    flat = [_as_number(cell) for cell in cells.flat]
+    bad = np.array([number is None for number in flat], dtype=bool)
+    if not bad.any():
+        return np.array(flat, dtype=float).reshape(cells.shape)
+    culprits = cells.ravel()[bad]
+    where = f" at {name_rows(bad.reshape(cells.shape))} (counting from 0)" if cells.ndim else ""
+    texts = [cell for cell in culprits if isinstance(cell, str)]
+    if not texts:
+        raise TypeError(
+            f"{name} holds a {type(culprits[0]).__name__}{where}; "
+            "pass a list, array or column of real numbers."
+        )
+    raise TypeError(f"{name} holds text{where}: {_diagnose(texts)}.")
+
+
+def _as_number(cell: object) -> float | None:
+    # pandas is not a dependency, so its missing value is known by name.
+    if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
+        return math.nan
+    return float(cell) if isinstance(cell, Real | Decimal) and not isinstance(cell, bool) else None
+
+
+def _diagnose(texts: list[str]) -> str:
+    """Why a column was read as text, judged by its first cell that is not a plain number."""
+    for text in texts:
+        shown = reprlib.repr(str(text))
+        if not text.strip():
+            return f"{shown} is a blank cell; convert with pandas.to_numeric(..., errors='coerce')"
+        if re.fullmatch(r"\s*[-+]?[\d. ]*,[\d,.]+([eE][-+]?\d+)?\s*", text):
+            return (
+                f"{shown} has a decimal comma or a thousands separator; read the file with "
+                "pandas.read_csv(..., decimal=',') or thousands=','"
+            )
+        if re.match(r"\s*[<>≤≥]", text):
+            return f"{shown} is a censored value; pass its limits as Intervals(low, high)"
+        try:
+            float(text)
+        except ValueError:
+            return f"{shown} is not a number; correct it, or name it in read_csv's na_values"
+    return f"{str(texts[0])!r} is a number stored as text; convert with pandas.to_numeric"

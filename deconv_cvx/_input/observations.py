@@ -1,0 +1,141 @@
+"""The caller's data, validated and in the caller's order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from deconv_cvx._input.arrays import as_column, omits_missing, refuse_missing, refuse_rows
+from deconv_cvx._input.noise import Group, describe
+from deconv_cvx._input.replicates import ReplicateNoise, subject_means
+from deconv_cvx._input.rows import Blocks, Rows
+from deconv_cvx._input.samples import Intervals
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, Indices, Mask
+
+_MOST_WEIGHT = 1e12
+# Noise with less than this chance of linking a row to the support does not explain the row.
+_UNEXPLAINED = 1e-25
+
+
+@stored("Observations")
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """`high` and `weights` are None for plain values; `table` holds replicate readings."""
+
+    low: Floats
+    high: Floats | None
+    weights: Floats | None
+    present: Mask
+    groups: tuple[Group, ...]
+    table: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    @property
+    def counts(self) -> Floats:
+        """Each row's weight, and zero for a missing one."""
+        return np.where(self.present, 1.0 if self.weights is None else self.weights, 0)
+
+    def shared_noise(self) -> tuple[Group, ...]:
+        """The noise for new rows, which is defined only if all of these rows have the same."""
+        group = self.groups[0]
+        if len(self.groups) > 1 or np.ptp(group.loc) or np.ptp(group.scale):
+            raise ValueError(
+                "noise differs between the fitted rows, so the noise of new ones is unknown; "
+                "pass it too, as in posterior(y, noise=scipy.stats.norm(scale=sd))."
+            )
+        return (Group(group.law, float(np.min(group.loc)), float(np.min(group.scale))),)
+
+    def parts(self) -> Iterator[tuple[Indices, Rows]]:
+        """The rows that are present, by law and by kind, with their positions."""
+        exact = np.True_ if self.high is None else self.low == self.high
+        for group in self.groups:
+            for is_exact, kind in (True, exact), (False, ~exact):
+                chosen = self.present & kind
+                inside = np.flatnonzero(chosen if group.rows is None else chosen[group.rows])
+                if len(inside):
+                    index = inside if group.rows is None else group.rows[inside]
+                    loc = _pick(group.loc, inside)
+                    high = None if is_exact or self.high is None else self.high[index] - loc
+                    weight = _pick(1.0 if self.weights is None else self.weights, index)
+                    scale = _pick(group.scale, inside)
+                    yield index, Rows(group.law, self.low[index] - loc, high, scale, weight)
+
+    def blocks(self) -> Blocks:
+        """The rows that carry weight, sorted, with ties merged."""
+        parts = (rows if rows.weight.all() else rows[rows.weight > 0] for _, rows in self.parts())
+        return tuple(rows.merged() for rows in parts if len(rows))
+
+    def check_explained_by(self, support: tuple[float, float], free: bool) -> None:
+        if np.isinf(support).all():
+            return
+        # At a clamped end the density is zero, so an atom exactly there explains nothing.
+        inset = 0 if free else 1
+        low, high = (
+            end + sign * inset * 4 * np.spacing(abs(end)) if np.isfinite(end) else end
+            for end, sign in zip(support, (1, -1), strict=True)
+        )
+        bad = np.zeros(len(self), dtype=bool)
+        for index, rows in self.parts():
+            height, mass = rows.envelope(np.array(low), np.array(high))
+            chance = mass + height * (rows.scale if rows.high is None else 1)
+            bad[index] = (chance < _UNEXPLAINED) & (rows.weight > 0)
+        cause = f"cannot be explained by this noise and a density on support={support}"
+        remedy = 'widen the support, or use boundary="free" for values on its very end'
+        refuse_rows(bad, "y", cause, remedy)
+
+
+def _pick(values: Floats | float, index: Indices) -> Floats:
+    return np.asarray(values)[index] if np.ndim(values) else np.broadcast_to(values, index.shape)
+
+
+def observe(y: Any, noise: Any, weights: Any = None, nan_policy: object = "raise") -> Observations:
+    """Validate the data. `noise` may also be the groups of an earlier description."""
+    omit = omits_missing(nan_policy)
+    if isinstance(y, Intervals):
+        low, high = y.low, y.high
+        missing = {"y": np.isnan(low) | np.isnan(high)}
+    else:
+        low, high = as_column(y, "y"), None
+        refuse_rows(
+            np.isinf(low), "y", "is infinite", "correct them, or use Intervals for censoring"
+        )
+        missing = {"y": np.isnan(low)}
+    if weights is not None:
+        weights = _weights(weights, len(low))
+        missing["weights"] = np.isnan(weights)
+
+    described = isinstance(noise, tuple) and noise and isinstance(noise[0], Group)
+    groups = noise if described else describe(noise, ~missing["y"])
+    missing["noise"] = np.ones(len(low), dtype=bool)
+    for group in groups:
+        missing["noise"][slice(None) if group.rows is None else group.rows] = False
+    if not omit:
+        for name, rows in missing.items():
+            refuse_missing(rows, name)
+    present = ~np.logical_or.reduce(list(missing.values()))
+    if not present.any():
+        raise ValueError("y is empty once rows with missing values are omitted; pass some data.")
+
+    table = noise.table if isinstance(noise, ReplicateNoise) else None
+    if table is not None and not np.array_equal(subject_means(table), low, equal_nan=True):
+        table = None
+    return Observations(low, high, weights, present, groups, table)
+
+
+def _weights(values: Any, size: int) -> Floats:
+    weights = as_column(values, "weights")
+    if len(weights) != size:
+        raise ValueError(f"weights has {len(weights)} values, but y has {size}; give one for each.")
+    refuse_rows(weights < 0, "weights", "is negative", "pass counts, with 0 to leave a row out")
+    refuse_rows(np.isinf(weights), "weights", "is infinite", "pass finite counts")
+    total = np.nansum(weights)
+    if not 0 < total <= _MOST_WEIGHT:
+        raise ValueError(
+            f"weights sum to {total:g}; they count observations, so the sum must be above zero "
+            f"and within the limit of {_MOST_WEIGHT:g}."
+        )
+    return weights

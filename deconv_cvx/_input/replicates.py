@@ -1,0 +1,158 @@
+"""Learn the noise from repeated readings of each subject."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from deconv_cvx._exceptions import DataWarning
+from deconv_cvx._input.arrays import as_floats, refuse_rows
+from deconv_cvx._input.samples import ErrorSample
+from deconv_cvx._limits import MAX_ERRORS
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, Indices, frozen
+
+# Differences between readings further apart than this add little, and their number is quadratic.
+_LAGS = 4
+_FALSE_ALARM_RATE = 1e-3
+# Later columns are compared with these many first ones.
+_REFERENCE_COLUMNS = 8
+
+
+@stored("ReplicateNoise")
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class ReplicateNoise(ErrorSample):
+    """The symmetrised half-differences of a table, and the table that they came from."""
+
+    table: Floats
+
+    def __init__(self, table: Floats) -> None:
+        object.__setattr__(self, "errors", frozen(_half_differences(table)))
+        object.__setattr__(self, "table", frozen(table))
+
+
+def from_replicates(table: ArrayLike) -> tuple[Floats, ErrorSample]:
+    """Split repeated readings into each subject's mean and the noise of that mean.
+
+    The errors must be independent, symmetric about zero, and alike for all subjects and
+    columns. Subjects with one reading borrow the error distribution of the others.
+
+    Parameters
+    ----------
+    table : array_like
+        One row per subject and one column per reading, with NaN for a missing reading.
+
+    Returns
+    -------
+    y : numpy.ndarray
+        Each subject's mean, in order. It is NaN for a subject without a reading.
+    noise : ErrorSample
+        The noise to pass with `y`. Its ``errors`` are the symmetrised half-differences, which
+        suit a mean of two; a subject with another count gets the noise for that count.
+
+    Warns
+    -----
+    DataWarning
+        If one column is systematically higher than another.
+
+    Examples
+    --------
+    >>> import deconv_cvx as dc
+    >>> y, noise = dc.from_replicates([[120, 124], [141, 139], [98, 98]])
+    >>> y
+    array([122., 140.,  98.])
+    >>> noise.errors
+    array([-2., -1.,  0.,  0.,  1.,  2.])
+    """
+    readings = as_floats(table, "table", MAX_ERRORS)
+    if readings.ndim != 2 or readings.shape[1] < 2:
+        raise ValueError(
+            f"table has shape {readings.shape}; pass one row per subject and two or more "
+            "columns of readings."
+        )
+    refuse_rows(np.isinf(readings), "table", "is infinite", "mark missing readings with NaN")
+    if not (reading_counts(readings) > 1).any():
+        raise ValueError(
+            "table has no subject with two readings, so it says nothing about the error; "
+            "pass the noise to deconvolve as a distribution or an ErrorSample."
+        )
+    _warn_of_drift(readings)
+    return subject_means(readings), ReplicateNoise(readings)
+
+
+def reading_counts(table: Floats) -> Indices:
+    return np.isfinite(table).sum(axis=1)
+
+
+def subject_means(table: Floats) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return np.nansum(table, axis=1) / reading_counts(table)
+
+
+def errors_of_means(table: Floats, counts: Indices) -> list[Floats]:
+    """For each count, a symmetric sample of the error in a mean of that many readings."""
+    present = reading_counts(table)
+    repeated, sizes = table[present > 1], present[present > 1, None]
+    residuals = repeated - subject_means(repeated)[:, None]
+    variance = np.nansum(residuals**2) / (sizes - 1).sum()
+    halves = _half_differences(table)
+    samples = []
+    for count in counts:
+        if count == 1:
+            sample = _symmetrised(residuals * np.sqrt(sizes / (sizes - 1)))
+        else:
+            sample = halves if count < 4 else _symmetrised(_sum_of_draws(halves, count // 2))
+        if sample.any() and not (count == 2 and present.max() == 2):
+            sample = sample * math.sqrt(variance / count / np.mean(sample**2))
+        samples.append(sample)
+    return samples
+
+
+def _symmetrised(values: Floats) -> Floats:
+    values = values[np.isfinite(values)]
+    return np.sort(np.append(values, -values)) + 0.0  # adding zero turns -0.0 into 0.0
+
+
+def _half_differences(table: Floats) -> Floats:
+    """Under symmetry, (e1 - e2) / 2 has the distribution of (e1 + e2) / 2."""
+    packed = np.take_along_axis(table, np.argsort(np.isnan(table), axis=1, kind="stable"), axis=1)
+    lags = range(1, min(table.shape[1], _LAGS + 1))
+    return _symmetrised(np.hstack([packed[:, lag:] - packed[:, :-lag] for lag in lags]) / 2)
+
+
+def _sum_of_draws(sample: Floats, terms: int) -> Floats:
+    """Sums of independent draws from a sorted sample, by Weyl sequences in place of chance."""
+    steps = np.arange(len(sample)) + 0.5
+    squarefree = (
+        k for k in range(2, 4 * terms) if all(k % j**2 for j in range(2, math.isqrt(k) + 1))
+    )
+    total = sample.copy()
+    for _, k in zip(range(terms - 1), squarefree, strict=False):
+        total[np.argsort(steps * math.sqrt(k) % 1)] += sample
+    return total
+
+
+def _warn_of_drift(table: Floats) -> None:
+    """Paired t-tests between columns, with a Bonferroni correction."""
+    columns = table.shape[1]
+    pairs = list(combinations(range(min(columns, _REFERENCE_COLUMNS)), 2))
+    pairs += [(0, j) for j in range(_REFERENCE_COLUMNS, columns)]
+    for i, j in pairs:
+        change = table[:, j] - table[:, i]
+        change = change[np.isfinite(change)]
+        if len(change) < 3:
+            continue
+        critical = -special.stdtrit(len(change) - 1, _FALSE_ALARM_RATE / len(pairs) / 2)
+        if abs(change.mean()) > critical * change.std(ddof=1) / math.sqrt(len(change)):
+            warnings.warn(
+                f"The columns of table differ systematically: column {j} minus column {i} has "
+                f"mean {change.mean():.3g}. The difference is treated as error; if it is a "
+                "known drift, subtract it first.",
+                DataWarning,
+                stacklevel=3,
+            )
+            return

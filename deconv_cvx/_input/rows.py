@@ -1,0 +1,157 @@
+"""An observation as a linear functional of the density: t = ∫ f k, with a weight.
+
+Nothing above this module needs to know whether k came from known noise, an error sample, an
+error bar or an interval.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deconv_cvx._input.laws import Law, Panels
+from deconv_cvx._types import Floats, Indices, Mask
+
+# Row-cell pairs handled at once: enough to amortise numpy's overhead, few enough to stay in cache.
+_PAIRS = 12_000
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Observations of `x + scale * Z`: equal to `low`, or within (low, high] if `high` is set."""
+
+    law: Law
+    low: Floats
+    high: Floats | None
+    scale: Floats
+    weight: Floats
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    def __getitem__(self, index: slice | Indices | Mask) -> "Rows":
+        high = None if self.high is None else self.high[index]
+        return Rows(self.law, self.low[index], high, self.scale[index], self.weight[index])
+
+    def at(self, low: Floats, high: Floats | None = None) -> "Rows":
+        """Other observations of unit weight, with the noise of the first row."""
+        scale, weight = (np.broadcast_to(value, low.shape) for value in (self.scale[0], 1.0))
+        return Rows(self.law, low, high, scale, weight)
+
+    @property
+    def top(self) -> Floats:
+        return self.low if self.high is None else self.high
+
+    @property
+    def shifts_of_one_kernel(self) -> bool:
+        return self.high is None and bool((self.scale == self.scale[0]).all())
+
+    @property
+    def noise_width(self) -> Floats:
+        """Each row's noise on the scale of a standard deviation, whether or not it has one."""
+        low, high = self.law.quantile([0.16, 0.84])
+        return self.scale * (high - low) / 2
+
+    @property
+    def centres(self) -> Floats:
+        """A typical x for each row; NaN for an interval with no finite end."""
+        middle = self.low
+        if self.high is not None:
+            ends = np.array([self.low, self.high])
+            finite = np.isfinite(ends)
+            with np.errstate(invalid="ignore"):
+                middle = np.where(finite, ends, 0).sum(axis=0) / finite.sum(axis=0)
+        return middle - self.scale * self.law.quantile(0.5)
+
+    def merged(self) -> "Rows":
+        """The same likelihood from distinct rows, in an order that does not depend on the input's."""
+        if self.shifts_of_one_kernel and (self.weight == 1).all():
+            low, counts = np.unique(self.low, return_counts=True)
+            return Rows(self.law, low, None, self.scale[: len(low)], counts.astype(float))
+        rows = self[np.lexsort((self.weight, self.scale, self.top, self.low))]
+        starts = run_starts(rows.low, rows.top, rows.scale)
+        return replace(rows[starts], weight=np.add.reduceat(rows.weight, starts))
+
+    def windows(self, edges: Floats) -> Iterator[tuple[slice, slice]]:
+        """Runs of rows, each with the run of cells outside which their kernels vanish."""
+        least, most = self.law.reach
+        with np.errstate(over="ignore", invalid="ignore"):
+            first = np.searchsorted(edges[1:-1], self.low - self.scale * most, "left")
+            stop = np.searchsorted(edges[1:-1], self.top - self.scale * least, "right") + 1
+        pending = [(0, len(self))] if len(self) else []
+        while pending:
+            i, j = pending.pop()
+            cells = slice(first[i:j].min(), stop[i:j].max())
+            count = cells.stop - cells.start
+            sparse = count > 2 * (stop[i:j] - first[i:j]).max() + 100
+            if j - i > 1 and (count * (j - i) > _PAIRS or sparse):
+                pending += [((i + j) // 2, j), (i, (i + j) // 2)]
+            else:
+                yield slice(i, j), cells
+
+    def moments(self, edges: Floats, degree: int = 3) -> Floats:
+        """`∫ u**p k` with shape (power, cell, row), where u runs from 0 to 1 over each cell.
+
+        `edges` has one column, or one for each row.
+        """
+        steps = np.diff(edges, axis=0)
+        width = steps / self.scale
+        low = (self.low - edges) / self.scale
+        if self.high is None:
+            low[-1] = np.nextafter(low[-1], -np.inf)  # an atom on the last edge is inside
+            return self.law.moments(low, width, degree)
+        # By parts: k rises where x + error passes `low`, and falls where it passes `high`.
+        high = (self.high - edges) / self.scale
+        change = self.law.moments(low, width, degree + 1) - self.law.moments(
+            high, width, degree + 1
+        )
+        powers = np.arange(1, degree + 2)[:, None, None]
+        return np.maximum(self.law.mass(low[1:], high[1:]) - change[1:], 0) * steps / powers
+
+    def variation(self, edges: Floats) -> Floats:
+        """A bound on each kernel's total variation in each cell; infinite for atoms."""
+        low = (self.low - edges) / self.scale
+        if self.high is not None:
+            high = (self.high - edges) / self.scale
+            return self.law.mass(low[1:], low[:-1]) + self.law.mass(high[1:], high[:-1])
+        if isinstance(self.law, Panels):
+            return self.law.variation(low[1:], low[:-1]) / self.scale
+        return np.full(low[1:].shape, np.inf)
+
+    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
+        """Bound each kernel on each stretch by a constant height plus a measure of some mass."""
+        with np.errstate(invalid="ignore"):
+            low = np.where(np.isinf(self.low), self.low, (self.low - stops) / self.scale)
+            high = np.where(np.isinf(self.top), self.top, (self.top - starts) / self.scale)
+        zero = np.zeros(low.shape)
+        if self.high is not None:
+            return self.law.mass(low, high), zero
+        if isinstance(self.law, Panels):
+            return self.law.ceiling(low, high) / self.scale, zero
+        return zero, self.law.mass(np.nextafter(low, -np.inf), high)
+
+
+Blocks = tuple[Rows, ...]
+
+
+def run_starts(*keys: Floats) -> Indices:
+    """Where any of the keys differs from its predecessor."""
+    changed = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
+    return np.flatnonzero(np.append(True, changed))
+
+
+def row_count(blocks: Blocks) -> int:
+    return sum(map(len, blocks))
+
+
+def total_weight(blocks: Blocks) -> float:
+    return float(sum(rows.weight.sum() for rows in blocks))
+
+
+def by_block(blocks: Blocks, values: Floats) -> Iterator[tuple[Rows, Floats]]:
+    """Pair each block with its share of a vector that has one value for each row."""
+    return zip(
+        blocks,
+        np.split(values, np.cumsum([len(rows) for rows in blocks[:-1]], dtype=int)),
+        strict=True,
+    )

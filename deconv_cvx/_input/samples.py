@@ -1,0 +1,99 @@
+"""The public records that describe data: a sample of errors, and intervals."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv_cvx._input.arrays import as_column, omits_missing, refuse_missing, refuse_rows
+from deconv_cvx._limits import MAX_ERRORS
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, frozen
+
+
+@stored("ErrorSample")
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class ErrorSample:
+    """Noise known through a sample of pure errors, such as readings of a blank.
+
+    The errors are used as they are: their mean is a bias, which the fit removes.
+
+    Parameters
+    ----------
+    errors : array_like
+        Draws from the error distribution. They are not standard errors.
+    nan_policy : {"raise", "omit"}
+        Whether missing errors are refused or left out.
+
+    Examples
+    --------
+    >>> import deconv_cvx as dc
+    >>> dc.ErrorSample([-0.4, 0.1, 0.3])
+    ErrorSample(3 errors, mean 0, sd 0.294)
+    """
+
+    errors: Floats
+
+    def __init__(
+        self, errors: ArrayLike, *, nan_policy: Literal["raise", "omit"] = "raise"
+    ) -> None:
+        values = as_column(errors, "errors", MAX_ERRORS)
+        missing = np.isnan(values)
+        if not omits_missing(nan_policy):
+            refuse_missing(missing, "errors")
+        refuse_rows(np.isinf(values), "errors", "is infinite", "correct or remove those rows")
+        if missing.all():
+            raise ValueError("errors is empty once missing values are omitted; pass some values.")
+        object.__setattr__(self, "errors", frozen(values[~missing]))
+
+    def __repr__(self) -> str:
+        sd = self.errors.std()
+        mean = self.errors.mean() if abs(self.errors.mean()) > 1e-12 * sd else 0
+        return f"ErrorSample({len(self.errors):,} errors, mean {mean:.3g}, sd {sd:.3g})"
+
+
+@stored("Intervals")
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Intervals:
+    """Observations known only to lie in intervals: rounded, binned or censored values.
+
+    The intervals hold the noisy measurement, not the true value.
+
+    Parameters
+    ----------
+    low, high : array_like
+        The ends of each interval (low, high]. Use ``-np.inf`` for a value below a detection
+        limit, ``np.inf`` for an open top bracket, and equal ends for an exact value. A missing
+        end makes the row missing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import deconv_cvx as dc
+    >>> dc.Intervals([-np.inf, 0.5, 2.2], [0.5, 1.5, 2.2])
+    Intervals(3 rows: 1 open, 1 exact)
+    """
+
+    low: Floats
+    high: Floats
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        lows, highs = as_column(low, "low"), as_column(high, "high")
+        if len(lows) != len(highs):
+            raise ValueError(
+                f"low has {len(lows)} values and high has {len(highs)}; give both ends of each "
+                "interval, such as edges[:-1] and edges[1:] for a histogram."
+            )
+        refuse_rows(lows > highs, "low", "is above high", "swap the ends")
+        empty = (lows == highs) & np.isinf(lows)
+        refuse_rows(empty, "low", "and high are the same infinity", "make one end finite")
+        object.__setattr__(self, "low", frozen(lows))
+        object.__setattr__(self, "high", frozen(highs))
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    def __repr__(self) -> str:
+        unbounded, exact = np.isinf(self.high - self.low).sum(), (self.low == self.high).sum()
+        return f"Intervals({len(self):,} rows: {unbounded:,} open, {exact:,} exact)"

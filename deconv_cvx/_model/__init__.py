@@ -1,0 +1,1 @@
+"""Model: knots, and the matrices of one finite problem."""

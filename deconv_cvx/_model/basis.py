@@ -1,0 +1,87 @@
+"""Cubic B-splines on a mesh, each scaled to unit mass."""
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._types import Floats, Indices, Mask
+
+_FOUR = np.arange(4)
+# Local power coefficients to Bernstein coefficients.
+_BERNSTEIN = np.array([[3, 0, 0, 0], [3, 1, 0, 0], [3, 2, 1, 0], [3, 3, 3, 3]]) / 3
+# On a unit cell, ∫ f''² is the sum of the squares of these two combinations.
+_CURVATURE = np.array([[0, 0, 2, 3], [0, 0, 0, np.sqrt(3)]])
+
+
+class Basis:
+    """The B-splines that vanish on dry cells and, with their slopes, at clamped ends.
+
+    Attributes
+    ----------
+    first : the index, among all B-splines on the knots, of the first of the four on each cell.
+    active : which of all the B-splines belong to the basis.
+    local : `local[j, b, p]` is the coefficient of u**p in the b-th B-spline on cell j.
+    """
+
+    def __init__(self, mesh: Mesh, kept: Mask | None = None) -> None:
+        """`kept` selects among the functions that the basis would otherwise have."""
+        self.mesh = mesh
+        self.knots = mesh.knots
+        self.first = np.searchsorted(self.knots, mesh.breaks[:-1], "right") - 4
+        self._on_cell = self.first[:, None] + _FOUR
+        self.active = np.ones(len(self.knots) - 4, dtype=bool)
+        self.active[self._on_cell[~mesh.wet]] = False
+        self.active[:2] &= mesh.domain.free[0]
+        self.active[-2:] &= mesh.domain.free[1]
+        if kept is not None:
+            self.active[self.active.copy()] = kept
+        self.size = int(self.active.sum())
+        self._heights = self.active * 4 / (self.knots[4:] - self.knots[:-4])
+        self._column = np.clip(self.active.cumsum() - 1, 0, None)
+
+        # B-splines four apart never overlap, so four sums of them carry every polynomial piece.
+        dealt = np.eye(4)[np.arange(len(self.active)) % 4] * self._heights[:, None]
+        self._dealt = BSpline.construct_fast(self.knots, dealt, 3)
+        sums = Pieces.of(self._dealt).coefficients.transpose(1, 2, 0)
+        self.local = np.take_along_axis(sums, self._on_cell[:, :, None] % 4, axis=1)
+
+    def spline(self, coefficients: Floats) -> BSpline:
+        full = np.zeros(len(self.active))
+        full[self.active] = coefficients
+        return BSpline.construct_fast(self.knots, full * self._heights, 3, extrapolate=False)
+
+    def values(self, x: Floats) -> sparse.csr_array:
+        """The matrix that evaluates a spline at `x`."""
+        cell = self.mesh.cell_of(x)
+        return self._matrix(
+            cell, np.take_along_axis(self._dealt(x), self._on_cell[cell] % 4, axis=1)
+        )
+
+    def curvature(self) -> sparse.csr_array:
+        """The matrix D with ∫ f''² = ‖D p‖²."""
+        cell = np.flatnonzero(self.mesh.wet)
+        entries = _CURVATURE @ self.local[cell].mT / self.mesh.widths[cell, None, None] ** 1.5
+        matrix = self._matrix(np.repeat(cell, 2), entries.reshape(-1, 4))
+        return matrix[np.diff(matrix.indptr) > 0]
+
+    def bernstein(self) -> list[sparse.csr_array]:
+        """For each of the four Bernstein coefficients, the matrix that gives it on each wet cell."""
+        cell = np.flatnonzero(self.mesh.wet)
+        entries = _BERNSTEIN @ self.local[cell].mT
+        entries /= entries.max(axis=(1, 2), keepdims=True)
+        entries[np.abs(entries) < 1e-13] = 0  # B-splines that vanish at an end do so exactly
+        return [self._matrix(cell, entries[:, k]) for k in range(4)]
+
+    def touching(self, cell: Indices) -> Indices:
+        """The columns of the B-splines on each cell; inactive ones repeat a neighbour's."""
+        columns = self._column[self._on_cell[cell]]
+        lowest = np.where(self.active[self._on_cell[cell]], columns, self.size - 1).min(axis=1)
+        return np.maximum(columns, lowest[:, None])
+
+    def _matrix(self, cell: Indices, entries: Floats) -> sparse.csr_array:
+        kept = entries != 0
+        pointers = np.append(0, kept.sum(axis=1).cumsum())
+        columns = self._column[self._on_cell[cell]][kept]
+        return sparse.csr_array((entries[kept], columns, pointers), shape=(len(cell), self.size))

@@ -1,0 +1,146 @@
+"""The likelihood matrix: one row for each observation, one column for each basis function."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from deconv_cvx._exceptions import DeconvolutionError
+from deconv_cvx._input.rows import Blocks, Rows
+from deconv_cvx._limits import MAX_MATRIX_ENTRIES
+from deconv_cvx._model.basis import Basis
+from deconv_cvx._types import Floats, Mask
+
+# Entries this far below their row's largest are lost in its rounding.
+_NEGLIGIBLE = 1e-17
+# Tiles are merged up to this size, at which BLAS outweighs Python but stays on one thread.
+_TILE_ENTRIES = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    rows: slice
+    columns: slice
+    entries: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Dense tiles along a band. Row i, times `scales[i]`, is `∫ k_i B_j`; its largest entry is 1."""
+
+    tiles: tuple[Tile, ...]
+    scales: Floats
+    size: int
+
+    def __matmul__(self, coefficients: Floats) -> Floats:
+        return np.concatenate([tile.entries @ coefficients[tile.columns] for tile in self.tiles])
+
+    def adjoint(self, multipliers: Floats) -> Floats:
+        result = np.zeros(self.size)
+        for tile in self.tiles:
+            result[tile.columns] += multipliers[tile.rows] @ tile.entries
+        return result
+
+    @property
+    def bandwidth(self) -> int:
+        return max(tile.entries.shape[1] for tile in self.tiles) - 1
+
+    def restricted(self, kept: Mask) -> "Likelihood":
+        before = np.append(0, kept.cumsum())
+        tiles = (
+            Tile(
+                tile.rows,
+                slice(before[tile.columns.start], before[tile.columns.stop]),
+                tile.entries[:, kept[tile.columns]],
+            )
+            for tile in self.tiles
+        )
+        return Likelihood(tuple(tiles), self.scales, int(before[-1]))
+
+    def dense(self) -> Floats:
+        result = np.zeros((len(self.scales), self.size))
+        for tile in self.tiles:
+            result[tile.rows, tile.columns] = tile.entries
+        return result
+
+    def sparse(self, cutoff: float) -> sparse.csr_array:
+        parts = []
+        for tile in self.tiles:
+            i, j = np.nonzero(tile.entries > cutoff)
+            parts.append((tile.entries[i, j], i + tile.rows.start, j + tile.columns.start))
+        entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((entries, (rows, columns)), shape=(len(self.scales), self.size))
+
+
+def matrix_entries(blocks: Blocks, breaks: Floats) -> int:
+    """The entries of the likelihood matrix and of Newton's banded matrix, before either exists."""
+    shapes = [
+        (run.stop - run.start, cells.stop - cells.start)
+        for rows in blocks
+        for run, cells in rows.windows(breaks)
+    ]
+    return sum(rows * cells for rows, cells in shapes) + 4 * len(breaks) * max(
+        cells for _, cells in shapes
+    )
+
+
+def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:
+    tiles: list[Tile] = []
+    scales = []
+    done = stored = 0
+    for rows in blocks:
+        for run, cells in rows.windows(basis.mesh.breaks):
+            start, entries = _integrals(rows[run], basis, cells)
+            scale = entries.max(axis=1, initial=0)
+            if not (scale > 0).all():
+                raise DeconvolutionError(
+                    f"The observation near {rows[run].centres[scale.argmin()]:.6g} has no "
+                    "likelihood under any density on the support; widen the support or the noise."
+                )
+            entries /= scale[:, None]
+            entries[entries < _NEGLIGIBLE] = 0
+            first, last = np.flatnonzero(entries.any(axis=0))[[0, -1]]
+            columns = slice(start + first, start + last + 1)
+            _append(
+                tiles,
+                Tile(slice(done, done + len(scale)), columns, entries[:, first : last + 1].copy()),
+            )
+            scales.append(scale)
+            done += len(scale)
+            stored += len(scale) * (last + 1 - first)
+            if stored > MAX_MATRIX_ENTRIES:
+                raise ValueError(
+                    f"y needs a likelihood matrix past the limit of {MAX_MATRIX_ENTRIES:,} "
+                    "entries; round y and its error bars so that rows coincide, or raise lam."
+                )
+    return Likelihood(tuple(tiles), np.concatenate(scales), basis.size)
+
+
+def _integrals(rows: Rows, basis: Basis, cells: slice) -> tuple[int, Floats]:
+    """The first column that the cells touch, and the rows' entries from there on."""
+    moments = rows.moments(basis.mesh.breaks[cells.start : cells.stop + 1, None])
+    parts = basis.local[cells] @ moments.transpose(1, 0, 2)
+    first = basis.first[cells]
+    sums = np.zeros((first[-1] - first[0] + 4, len(rows)))
+    for b in range(4):
+        sums[first - first[0] + b] += parts[:, b]
+    return int(basis.active[: first[0]].sum()), sums[basis.active[first[0] : first[-1] + 4]].T
+
+
+def _append(tiles: list[Tile], new: Tile) -> None:
+    """Add a tile, merging it with the last one when that wastes little."""
+    if tiles:
+        old = tiles[-1]
+        low, high = (
+            min(old.columns.start, new.columns.start),
+            max(old.columns.stop, new.columns.stop),
+        )
+        shape = (new.rows.stop - old.rows.start, high - low)
+        widest = max(old.entries.shape[1], new.entries.shape[1])
+        if shape[0] * shape[1] <= _TILE_ENTRIES and shape[1] <= max(widest, 128):
+            entries = np.zeros(shape)
+            for tile, part in zip((old, new), np.split(entries, [len(old.entries)]), strict=True):
+                part[:, tile.columns.start - low : tile.columns.stop - low] = tile.entries
+            tiles[-1] = Tile(slice(old.rows.start, new.rows.stop), slice(low, high), entries)
+            return
+    tiles.append(new)

@@ -1,0 +1,77 @@
+"""A spline as one polynomial for each cell, in a local variable that avoids cancellation."""
+
+from dataclasses import dataclass
+from math import factorial
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy.interpolate import BSpline, PPoly
+
+from deconv_cvx._input.laws import gauss_rule
+from deconv_cvx._input.rows import Rows
+from deconv_cvx._types import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """The function `sum(coefficients[p, j] * u**p)`, as u runs from 0 to 1 over cell j."""
+
+    breaks: Floats
+    coefficients: Floats
+
+    @classmethod
+    def of(cls, spline: BSpline) -> "Pieces":
+        """Any extra axes of the spline's coefficients come last."""
+        breaks = np.unique(spline.t[spline.k : len(spline.t) - spline.k])
+        widths = np.diff(breaks).reshape(-1, *[1] * (spline.c.ndim - 1))
+        terms = [spline(breaks[:-1], p) * widths**p / factorial(p) for p in range(spline.k + 1)]
+        return cls(breaks, np.array(terms))
+
+    @property
+    def widths(self) -> Floats:
+        return np.diff(self.breaks)
+
+    @property
+    def degree(self) -> int:
+        return len(self.coefficients) - 1
+
+    def at(self, cell: Indices | slice, u: Floats, derivative: int = 0) -> Floats:
+        coefficients = polynomial.polyder(self.coefficients, derivative)[:, cell]
+        return polynomial.polyval(u, coefficients, tensor=False) / self.widths[cell] ** derivative
+
+    def masses(self) -> Floats:
+        return 1 / np.arange(1, self.degree + 2) @ self.coefficients * self.widths
+
+    def roughness(self) -> float:
+        nodes, weights = gauss_rule(max(self.degree - 1, 1))
+        return float(weights @ self.at(slice(None), nodes[:, None], 2) ** 2 @ self.widths)
+
+    def jumps(self) -> Floats:
+        """The jump in each derivative at each break, with zero taken to lie beyond the ends."""
+        ends = [self.at(slice(None), np.array([[0.0], [1.0]]), p) for p in range(self.degree + 1)]
+        return np.array([np.append(start, 0) - np.append(0, end) for start, end in ends])
+
+    def roots(self, derivative: int = 0) -> Floats:
+        """Where a derivative vanishes inside a cell."""
+        coefficients = polynomial.polyder(self.coefficients, derivative)
+        size = np.abs(coefficients).max(axis=0)
+        cells = np.arange(len(self.breaks), dtype=float)
+        curve = PPoly.construct_fast(
+            np.ascontiguousarray(coefficients[::-1] / np.where(size > 0, size, 1)), cells
+        )
+        found = curve.roots(discontinuity=False, extrapolate=False)
+        return np.interp(found[np.isfinite(found)], cells, self.breaks)
+
+    def extrema(self) -> Floats:
+        """Points among which every local minimum is found."""
+        return np.unique(np.append(self.breaks, self.roots(1)))
+
+    def against(self, rows: Rows) -> Floats:
+        """`∫ f k` for each row."""
+        result = np.zeros(len(rows))
+        for run, cells in rows.windows(self.breaks):
+            moments = rows[run].moments(
+                self.breaks[cells.start : cells.stop + 1, None], self.degree
+            )
+            result[run] = np.tensordot(self.coefficients[:, cells], moments, axes=2)
+        return result

@@ -1,0 +1,1 @@
+"""Present: the entry points and the immutable results."""

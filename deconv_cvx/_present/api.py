@@ -1,0 +1,227 @@
+"""The entry points: fit a density, or audit somebody else's."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
+
+from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
+from deconv_cvx._input.arrays import one_of, positive_number
+from deconv_cvx._input.observations import observe
+from deconv_cvx._input.samples import Intervals
+from deconv_cvx._limits import MAX_COEFFICIENTS
+from deconv_cvx._model.convolution import convolved
+from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.problem import log_likelihood
+from deconv_cvx._model.task import Task
+from deconv_cvx._parallel import progress_bar
+from deconv_cvx._present.advice import doubts_about_data, shortfall
+from deconv_cvx._present.fit import Fit
+from deconv_cvx._prove.certificate import Certificate, Floor, checked_tol, judge
+from deconv_cvx._prove.estimate import estimate
+from deconv_cvx._prove.placement import Constraints, check_constraints, estimate_placed
+from deconv_cvx._solve.registry import solver_named
+from deconv_cvx._tune.selection import select
+from deconv_cvx._types import frozen
+from deconv_cvx.constraints import Adaptive
+
+_ADAPTIVE = Adaptive()
+
+
+def deconvolve(
+    y: ArrayLike | Intervals,
+    noise: Any,
+    *,
+    lam: float | Literal["auto", "cv"] = "auto",
+    support: tuple[float, float] | None = None,
+    boundary: Literal["clamped", "free"] = "clamped",
+    weights: ArrayLike | None = None,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    tol: float | None = None,
+    solver: str = "clarabel",
+    solver_options: Mapping[str, Any] | None = None,
+    constraints: Constraints = _ADAPTIVE,
+    progress: bool = False,
+) -> Fit:
+    """Estimate the density of x from measurements y = x + error.
+
+    The estimate minimises J(f) = -log-likelihood + `lam` ∫ f''² over all densities f.
+
+    Parameters
+    ----------
+    y : array_like or Intervals
+        The measurements, or the intervals that hold them.
+    noise : scipy.stats distribution or ErrorSample
+        The distribution of the error. Array parameters, as in ``norm(scale=sd)``, give each
+        row its own. For repeated readings, see `from_replicates`.
+    lam : float, "auto" or "cv"
+        The penalty, in the data's units to the fifth power. "auto" is stabilised
+        cross-validation. "cv" is plain five-fold likelihood cross-validation, which is
+        unstable, and usually gives a far worse density.
+    support : (float, float), optional
+        Where x can lie. An infinite end is chosen for you, as both are by default.
+    boundary : {"clamped", "free"}
+        "clamped" makes the density and its slope zero at the ends. "free" lets it be positive
+        at the finite ends of `support`.
+    weights : array_like, optional
+        How many times each row was observed.
+    nan_policy : {"raise", "omit"}
+        Whether rows with a missing value, weight or noise parameter are refused or left out.
+    tol : float, optional
+        The gap in J to certify. The default is 1e-3, or 1e-6 n above 1,000 observations.
+    solver : str
+        "clarabel", "newton", or any installed cvxpy solver with exponential cones.
+    solver_options : dict, optional
+        Settings for that solver. "newton" takes ``tol`` and ``max_iter``.
+    constraints : object from `deconv_cvx.constraints`
+        Where non-negativity is imposed. Fixed points can leave the fit negative between them.
+    progress : bool
+        Whether to show a bar.
+
+    Returns
+    -------
+    Fit
+
+    Warns
+    -----
+    UncertifiedWarning
+        If the fit could not be proved to be an optimal density.
+    DataWarning
+        If the noise is wider than the data, the data look rounded, or the weights sum to 1.
+
+    Raises
+    ------
+    DeconvolutionError
+        If no valid density was found.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.stats, deconv_cvx as dc
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.gamma(4, 0.5, 500) + rng.normal(0, 0.5, 500)
+    >>> fit = dc.deconvolve(y, scipy.stats.norm(scale=0.5))
+    >>> fit.certificate.certified, round(fit.mean())
+    (True, 2)
+    """
+    if isinstance(lam, str):
+        one_of(lam, "lam, if not a positive number,", ("auto", "cv"))
+    else:
+        positive_number(lam, "lam")
+    domain, method = Domain.parse(support, boundary), solver_named(solver, solver_options)
+    check_constraints(constraints, method)
+    data = observe(y, noise, weights, nan_policy)
+    task = Task.of(data, domain)
+    tol = checked_tol(tol, task.scale.count)
+
+    with progress_bar(progress, "deconvolve") as tick:
+        selection = select(task, lam, tick) if isinstance(lam, str) else None
+        lam = selection.lam if selection else task.checked_lam(lam)
+        if type(constraints) is Adaptive:
+            result = estimate(task, lam, tol, method, tick)
+        else:
+            result = estimate_placed(constraints, task, lam, tol, method)
+
+    certificate = judge(result.spline, result.objective, result.floor, task.domain, lam, tol)
+    for doubt in doubts_about_data(data, task, lam):
+        warnings.warn(doubt, DataWarning, stacklevel=2)
+    if not certificate.certified:
+        warnings.warn(shortfall(certificate, result), UncertifiedWarning, stacklevel=2)
+    roughness = Pieces.of(result.spline).roughness()
+    return Fit(
+        _knots=frozen(result.spline.t),
+        _coefficients=frozen(result.spline.c),
+        lam=lam,
+        objective=result.objective,
+        log_likelihood=lam * roughness - result.objective,
+        roughness=roughness,
+        solver=result.solver,
+        certificate=certificate,
+        refinement=result.rounds,
+        selection=selection,
+        _data=data,
+        _domain=task.domain,
+    )
+
+
+def certify(
+    spline: BSpline,
+    y: ArrayLike | Intervals,
+    noise: Any,
+    *,
+    lam: float,
+    support: tuple[float, float] | None = None,
+    boundary: Literal["clamped", "free"] = "clamped",
+    weights: ArrayLike | None = None,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    tol: float | None = None,
+) -> Certificate:
+    """Audit any candidate: is it a density, and how far is its J above the optimum?
+
+    Parameters
+    ----------
+    spline : scipy.interpolate.BSpline
+        The candidate, of degree up to 5. It counts as zero outside its base interval.
+    y, noise, lam, boundary, weights, nan_policy, tol
+        As for `deconvolve`, but `lam` must be a number.
+    support : (float, float), optional
+        Where the rival densities may lie. The default is the spline's base interval.
+
+    Returns
+    -------
+    Certificate
+        For a feasible candidate, ``gap`` is within `tol` of its true excess over the optimum.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.stats, deconv_cvx as dc
+    >>> y, noise = np.random.default_rng(0).normal(size=100), scipy.stats.norm(scale=0.5)
+    >>> fit = dc.deconvolve(y, noise, lam=1.0)
+    >>> dc.certify(fit.spline, y, noise, lam=1.0).certified
+    True
+    >>> dc.certify(fit.spline, y, noise, lam=50.0).certified
+    False
+    """
+    pieces = _checked_pieces(spline)
+    low, high = pieces.breaks[[0, -1]]
+    domain = Domain.parse((low, high) if support is None else support, boundary)
+    if low < domain.limits[0] or high > domain.limits[1]:
+        raise ValueError(
+            f"support={support} must contain the spline's base interval ({low}, {high})."
+        )
+    task = Task.of(observe(y, noise, weights, nan_policy), domain)
+    lam, tol = task.checked_lam(lam), checked_tol(tol, task.scale.count)
+    # An open interval limits the rivals' support, which must still hold the candidate.
+    task = task.widened_to(low, high)
+
+    objective, error = lam * pieces.roughness(), 0.0
+    for rows in task.blocks:
+        values, errors = convolved(pieces, rows, task.scale.spread / 64)
+        objective -= log_likelihood(rows.weight, values)
+        error += float(rows.weight[errors > 0] @ (errors[errors > 0] / np.abs(values[errors > 0])))
+    # A tight bound of our own leaves nearly all of the tolerance to the candidate.
+    best = estimate(task, lam, tol / 8, None)
+    if not best.objective - best.floor.overall <= tol:
+        message = "The optimum could not be located to within tol, so the gap may be overstated."
+        warnings.warn(message, UncertifiedWarning, stacklevel=2)
+    floor = best.floor.overall - error
+    return judge(spline, objective, Floor(floor, floor), task.domain, lam, tol)
+
+
+def _checked_pieces(spline: object) -> Pieces:
+    if not isinstance(spline, BSpline):
+        raise TypeError(
+            f"spline must be a scipy.interpolate.BSpline, not a {type(spline).__name__}; pass "
+            "fit.spline, or build one with make_interp_spline."
+        )
+    if spline.c.ndim != 1 or spline.c.dtype.kind != "f" or not np.isfinite(spline.c).all():
+        raise ValueError("spline must have one finite, real coefficient for each basis function.")
+    if spline.k > 5 or len(spline.c) > 10 * MAX_COEFFICIENTS:
+        raise ValueError(
+            f"spline has degree {spline.k} and {len(spline.c):,} coefficients, past the limits of "
+            f"5 and {10 * MAX_COEFFICIENTS:,}; refit it with a smaller spline."
+        )
+    return Pieces.of(spline)

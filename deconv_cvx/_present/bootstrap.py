@@ -1,0 +1,169 @@
+"""Sampling uncertainty, from refits to resampled data."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
+from deconv_cvx._input.arrays import probability, whole_number
+from deconv_cvx._input.laws import Atoms
+from deconv_cvx._input.noise import Group, replicate_groups
+from deconv_cvx._input.observations import Observations
+from deconv_cvx._input.replicates import reading_counts
+from deconv_cvx._input.scale import measure
+from deconv_cvx._limits import MAX_RESAMPLES
+from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.task import Task
+from deconv_cvx._parallel import Map, mapper, progress_bar
+from deconv_cvx._present import plotting
+from deconv_cvx._present.density import Density
+from deconv_cvx._present.posterior import Band
+from deconv_cvx._prove.certificate import default_tol
+from deconv_cvx._prove.estimate import estimate
+from deconv_cvx._storage import stored
+from deconv_cvx._types import frozen
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Resampling moves J by several units, so a gap of this size is lost in the width of a band.
+_RESAMPLE_TOL = 0.02
+
+
+@stored("Bootstrap")
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """Pointwise percentile intervals, made by `Fit.bootstrap`.
+
+    Each method returns a ``(low, high)`` pair with the shape of its argument. The intervals
+    show sampling variation at a fixed `lam`; they do not allow for the bias of smoothing.
+
+    Attributes
+    ----------
+    n_resamples : int
+        The number of resamples drawn.
+    failures : int
+        How many of them had no certified fit, and are left out of the intervals.
+    lam : float
+        The penalty of the refits.
+    """
+
+    n_resamples: int
+    failures: int
+    lam: float
+    _estimate: Density
+    _data: Observations
+    _refits: tuple[Density, ...]
+
+    def __repr__(self) -> str:
+        return f"Bootstrap(n_resamples={self.n_resamples}, failures={self.failures}, lam={self.lam:.4g})"
+
+    def pdf(self, x: ArrayLike, confidence: float = 0.95) -> Band:
+        """A band for the density at `x`."""
+        return self._band("pdf", x, confidence)
+
+    def cdf(self, x: ArrayLike, confidence: float = 0.95) -> Band:
+        """A band for the share of true values at or below `x`."""
+        return self._band("cdf", x, confidence)
+
+    def sf(self, x: ArrayLike, confidence: float = 0.95) -> Band:
+        """An interval for the share of true values above `x`."""
+        return self._band("sf", x, confidence)
+
+    def ppf(self, q: ArrayLike, confidence: float = 0.95) -> Band:
+        """An interval for the quantile `q`."""
+        return self._band("ppf", q, confidence)
+
+    def plot(self, ax: "Axes | None" = None, *, confidence: float = 0.95) -> "Axes":
+        """Draw the fit as `Fit.plot` does, with the band for its density."""
+        band = partial(self.pdf, confidence=probability(confidence, "confidence"))
+        return plotting.plot_fit(
+            self._estimate, self._data, ax, band, f"{confidence:.0%} pointwise band"
+        )
+
+    def _band(self, method: str, x: ArrayLike, confidence: float) -> Band:
+        tail = (1 - probability(confidence, "confidence")) / 2
+        values = [getattr(refit, method)(x) for refit in self._refits]
+        # Weibull's positions give the nominal coverage however few the resamples.
+        return Band(*np.quantile(values, [tail, 1 - tail], axis=0, method="weibull"))
+
+
+def bootstrap(
+    fitted: Density,
+    data: Observations,
+    domain: Domain,
+    lam: float,
+    count: Any,
+    rng: Any,
+    workers: int | Map,
+    progress: bool,
+) -> Bootstrap:
+    count = whole_number(count, "n_resamples", 2, MAX_RESAMPLES)
+    seeds = np.random.default_rng(rng).integers(2**63, size=count).tolist()
+    refits = []
+    with (
+        mapper(workers, partial(_refit, data, domain, lam)) as run,
+        progress_bar(progress, "bootstrap", count) as tick,
+    ):
+        for refit in run(seeds):
+            refits += [refit] if refit else []
+            tick()
+    if len(refits) < 2:
+        raise DeconvolutionError(
+            "Almost no resample had a certified fit; use a larger lam or a wider support."
+        )
+    if len(refits) < count:
+        warnings.warn(
+            f"{count - len(refits)} of {count} resamples had no certified fit, and are left out.",
+            UncertifiedWarning,
+            stacklevel=3,
+        )
+    return Bootstrap(count, count - len(refits), lam, fitted, data, tuple(refits))
+
+
+def _refit(data: Observations, domain: Domain, lam: float, seed: int) -> Density | None:
+    blocks = resampled(data, np.random.default_rng(seed)).blocks()
+    try:
+        scale = measure(blocks)
+    except ValueError:  # a resample of heavily tied data can be constant
+        scale = measure(data.blocks())
+    tol = max(_RESAMPLE_TOL, default_tol(scale.count))
+    try:
+        result = estimate(Task(blocks, scale, domain), lam, tol, None)
+    except DeconvolutionError:
+        return None
+    if not result.objective - result.floor.overall <= tol:
+        return None
+    return Density(frozen(result.spline.t), frozen(result.spline.c))
+
+
+def resampled(data: Observations, rng: np.random.Generator) -> Observations:
+    """Draw whole subjects if there is a table of readings; otherwise rows and errors apart."""
+    counts = data.counts
+    if data.table is not None and data.weights is None:
+        while True:
+            chosen = rng.choice(np.flatnonzero(data.present), int(counts.sum()))
+            table, everyone = data.table[chosen], np.ones(len(chosen), dtype=bool)
+            if (reading_counts(table) > 1).any():
+                return Observations(
+                    data.low[chosen], None, None, everyone, replicate_groups(table, everyone)
+                )
+    draws = max(round(counts.sum()), 2)
+    weights = rng.multinomial(draws, counts / counts.sum()) * (counts.sum() / draws)
+    return replace(
+        data, weights=weights, groups=tuple(_resampled_errors(group, rng) for group in data.groups)
+    )
+
+
+def _resampled_errors(group: Group, rng: np.random.Generator) -> Group:
+    law = group.law
+    if not (isinstance(law, Atoms) and law.draws):
+        return group
+    counts = rng.multinomial(law.draws, law.masses / law.masses.sum())
+    return replace(
+        group, law=Atoms(law.points[counts > 0], counts[counts > 0] / law.draws, law.draws)
+    )

@@ -1,0 +1,167 @@
+"""The result of a deconvolution."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv_cvx._input.observations import Observations, observe
+from deconv_cvx._input.samples import Intervals
+from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.task import Task
+from deconv_cvx._parallel import Map
+from deconv_cvx._present import plotting
+from deconv_cvx._present.bootstrap import Bootstrap, bootstrap
+from deconv_cvx._present.density import Density, Values, pointwise
+from deconv_cvx._present.observed import predicted
+from deconv_cvx._present.posterior import Posterior
+from deconv_cvx._prove.certificate import Certificate
+from deconv_cvx._prove.refinement import Round
+from deconv_cvx._storage import stored
+from deconv_cvx._tune.selection import Selection
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@stored("Fit")
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Density):
+    """A deconvolved density, made by `deconvolve`. It behaves like a frozen scipy distribution.
+
+    Attributes
+    ----------
+    spline : scipy.interpolate.BSpline
+        The density, in the data's units.
+    lam : float
+        The penalty, in the data's units to the fifth power.
+    objective : float
+        J, which is ``-log_likelihood + lam * roughness``.
+    log_likelihood : float
+        Summed over the observations.
+    roughness : float
+        The integral of the squared second derivative.
+    solver : str
+        What produced the coefficients, such as "clarabel", or "clarabel+newton" for large data.
+    certificate : Certificate
+        What has been proved about the density.
+    refinement : tuple of Round
+        The knots, points, worst violation and gap of each round.
+    selection : Selection or None
+        The search for `lam`; None if it was given.
+    """
+
+    lam: float
+    objective: float
+    log_likelihood: float
+    roughness: float
+    solver: str
+    certificate: Certificate
+    refinement: tuple[Round, ...]
+    selection: Selection | None
+    _data: Observations
+    _domain: Domain
+
+    def __repr__(self) -> str:
+        low, high = self.support()
+        return (
+            f"Fit(n={self._data.counts.sum():.10g}, mean={self.mean():.4g}, var={self.var():.4g}, "
+            f"support=({low:.4g}, {high:.4g}), lam={self.lam:.3g}, solver={self.solver!r}, "
+            f"gap={self.certificate.gap:.1e}, certified={self.certificate.certified})"
+        )
+
+    def observed_pdf(self, y: ArrayLike) -> Values:
+        """The density of an observation: the fit convolved with the noise.
+
+        If the noise differs between rows, this is the average over them.
+        """
+        return pointwise(partial(predicted, self._pieces, self._data, cumulative=False), y, "y")
+
+    def observed_cdf(self, y: ArrayLike) -> Values:
+        """The distribution function that goes with `observed_pdf`."""
+        return pointwise(partial(predicted, self._pieces, self._data, cumulative=True), y, "y")
+
+    def posterior(self, y: ArrayLike | Intervals | None = None, *, noise: Any = None) -> Posterior:
+        """The distribution of each true value, given its observation.
+
+        The fitted density is the prior, and is treated as known.
+
+        Parameters
+        ----------
+        y : array_like or Intervals, optional
+            New observations. The default is the fitted ones.
+        noise : distribution or ErrorSample, optional
+            The noise of the new observations. It is needed if the fitted rows differ in theirs.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(scale=2**0.5, size=2000)
+        >>> fit = dc.deconvolve(y, scipy.stats.norm(scale=1))
+        >>> print(fit.posterior(1.0).mean().round(1))  # halfway back to the centre
+        0.5
+        """
+        density = Density(self._knots, self._coefficients)
+        if y is None:
+            if noise is not None:
+                raise TypeError("noise describes new observations; pass them as y too.")
+            return Posterior(density, self._data)
+        if noise is None:
+            noise = self._data.shared_noise()
+        scalar = not isinstance(y, Intervals) and np.ndim(y) == 0
+        return Posterior(
+            density, observe(np.ravel(y) if scalar else y, noise, None, "omit"), scalar
+        )
+
+    def bootstrap(
+        self,
+        n_resamples: int = 200,
+        *,
+        rng: Any = None,
+        workers: int | Map = 1,
+        progress: bool = False,
+        lam: float | None = None,
+    ) -> Bootstrap:
+        """Refit to resampled data, for bands and intervals.
+
+        An error sample is resampled too, and replicates are resampled by subject.
+
+        Parameters
+        ----------
+        n_resamples : int
+            The number of refits.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+        workers : int or callable
+            A number of processes (-1 for all), or a function like ``map``. The result does not
+            depend on it.
+        progress : bool
+            Whether to show a bar.
+        lam : float, optional
+            The penalty of the refits; by default the fit's. A smaller one gives wider bands
+            with less bias.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(size=200)
+        >>> fit = dc.deconvolve(y, scipy.stats.norm(scale=0.5))
+        >>> low, high = fit.bootstrap(40, rng=0).ppf(0.5)
+        >>> print(low < fit.ppf(0.5) < high)
+        True
+        """
+        lam = self.lam if lam is None else Task.of(self._data, self._domain).checked_lam(lam)
+        density = Density(self._knots, self._coefficients)
+        return bootstrap(
+            density, self._data, self._domain, lam, n_resamples, rng, workers, progress
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the data, the density and the reconvolved density, and return the axes."""
+        return plotting.plot_fit(self, self._data, ax)
+
+    def plot_diagnostics(self, axes: Any = None) -> Any:
+        """Draw the reconvolved fit, a QQ plot and the λ curve on three axes, and return them."""
+        return plotting.plot_diagnostics(self, self._data, self.selection, axes)

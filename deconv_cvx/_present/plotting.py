@@ -1,0 +1,106 @@
+"""Pictures of a fit. matplotlib is imported only when one is drawn."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from deconv_cvx._input.observations import Observations
+from deconv_cvx._present.density import Density
+from deconv_cvx._present.observed import Empirical, predicted
+from deconv_cvx._tune.selection import Selection
+from deconv_cvx._types import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def new_axes(rows: int = 1, columns: int = 1, **options: Any) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib; run: pip install matplotlib") from error
+    return pyplot.subplots(rows, columns, layout="constrained", **options)[1]
+
+
+def view(quantile: Callable[[Floats], Floats]) -> tuple[float, float]:
+    """Nearly all of a distribution, but not the outliers that would squeeze the rest."""
+    least, low, high, most = quantile(np.array([5e-4, 0.1, 0.9, 1 - 5e-4]))
+    reach = 2 * (high - low) or most - least
+    least, most = max(least, low - reach), min(most, high + reach)
+    return least - (most - least) / 20, most + (most - least) / 20
+
+
+def plot_fit(
+    density: Density,
+    data: Observations,
+    ax: "Axes | None",
+    band: Callable[[Floats], Any] | None = None,
+    label: str = "",
+) -> "Axes":
+    ax = ax or new_axes()
+    seen = Empirical(data)
+    ends = (*view(density.ppf), *view(seen.quantile))
+    _draw_observed(ax, density, data, seen, min(ends), max(ends))
+    x = np.linspace(min(ends), max(ends), 600)
+    x = np.union1d(x, np.linspace(*ends[:2], 400))
+    if band:
+        ax.fill_between(x, *band(x), color="C0", alpha=0.25, linewidth=0, label=label)
+    ax.plot(x, density.pdf(x), color="C0", linewidth=2, label="deconvolved density")
+    ax.set(xlabel="value", ylabel="density", xlim=(x[0], x[-1]))
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_diagnostics(
+    density: Density, data: Observations, selection: Selection | None, axes: Any
+) -> Any:
+    axes = new_axes(1, 3, figsize=(13, 4)) if axes is None else axes
+    if len(axes) != 3:
+        raise ValueError(f"axes has {len(axes)} entries; pass three, as from subplots(1, 3).")
+    seen = Empirical(data)
+    _draw_observed(axes[0], density, data, seen, *view(seen.quantile))
+    axes[0].set(xlabel="observed value", ylabel="density", title="Reconvolved fit")
+    axes[0].legend(frameon=False)
+    _draw_quantiles(axes[1], density, data, seen)
+    _draw_selection(axes[2], selection)
+    return axes
+
+
+def _draw_observed(
+    ax: "Axes", density: Density, data: Observations, seen: Empirical, low: float, high: float
+) -> None:
+    ax.stairs(*seen.histogram(low, high), fill=True, color="0.85", label="observations")
+    y = np.linspace(low, high, 300)
+    ax.plot(
+        y,
+        predicted(density._pieces, data, y, cumulative=False),
+        "--",
+        color="C1",
+        label="reconvolved with the noise",
+    )
+
+
+def _draw_quantiles(ax: "Axes", density: Density, data: Observations, seen: Empirical) -> None:
+    count = int(np.clip(seen.count, 10, 200))
+    shares = (np.arange(count) + 0.5) / count
+    shares = shares[(shares > seen.below) & (shares < 1 - seen.above)]
+    observed = seen.quantile(shares)
+    low, high = view(seen.quantile)
+    grid = np.union1d(observed, np.linspace(1.5 * low - high / 2, 1.5 * high - low / 2, 200))
+    fitted = np.interp(shares, predicted(density._pieces, data, grid, cumulative=True), grid)
+    ax.axline((low, low), slope=1, color="0.6", linewidth=1)
+    ax.plot(fitted, observed, ".", color="C0")
+    ax.set(xlabel="quantile of the reconvolved fit", ylabel="quantile of the data", title="QQ plot")
+
+
+def _draw_selection(ax: "Axes", selection: Selection | None) -> None:
+    ax.set(title="Choice of λ")
+    if selection is None:
+        ax.text(0.5, 0.5, "λ was given", ha="center", va="center", transform=ax.transAxes)
+        ax.set_axis_off()
+        return
+    ax.semilogx(selection.lams, selection.scores - selection.scores.min(), "o-", color="C0")
+    ax.axvline(selection.lam, color="C1", linestyle="--", label=f"λ = {selection.lam:.3g}")
+    ax.set(xlabel="λ", ylabel="score above its minimum")
+    ax.legend(frameon=False)

@@ -1,0 +1,1 @@
+"""Prove: the gap, from no solver's word, and the loop that closes it."""

@@ -1,0 +1,124 @@
+"""A lower bound on J over all admissible densities, from any multipliers.
+
+docs/certificate.md derives the terms.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deconv_cvx._input.laws import Panels
+from deconv_cvx._input.rows import Blocks
+from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._prove.offshore import Offshore, offshore
+from deconv_cvx._prove.residual import Dual, Residual, residual
+from deconv_cvx._solve.solution import Solution
+from deconv_cvx._types import Floats
+
+# Allowances for each observation's log-likelihood: tabulated noise, and plain rounding.
+_TABULATION, _ROUNDING = 1e-10, 1e-13
+_MOST_FINE_CELLS = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """The gap of one density, term by term, in the units of J."""
+
+    objective: float
+    rows: float
+    contact: float
+    allowance: float
+    cells: Floats
+    resolved_cells: Floats
+    offshore: Offshore
+    in_spline_space: float
+    compression: float = 0.0
+
+    @property
+    def norm(self) -> float:
+        """‖v - 2λf''‖² / 4λ over the whole domain."""
+        return float(self.cells.sum() + self.offshore.squares.sum())
+
+    @property
+    def gap(self) -> float:
+        return self._or_infinity(self.norm)
+
+    @property
+    def spline_gap(self) -> float:
+        return self._or_infinity(min(self.in_spline_space, self.norm))
+
+    def _or_infinity(self, norm: float) -> float:
+        norm = (norm**0.5 + self.compression**0.5) ** 2
+        gap = self.rows + self.contact + self.allowance + norm
+        return gap if np.isfinite(gap + self.objective) else np.inf
+
+
+def dual_of(problem: Problem, positivity: Positivity, solution: Solution) -> Dual:
+    """A solver's multipliers in the data's units."""
+    atoms = solution.multipliers / positivity.scales
+    rows = solution.row_multipliers / problem.likelihood.scales
+    return Dual(rows, positivity.points, atoms, solution.mass_multiplier)
+
+
+def mismatch(weights: Floats, ratios: Floats) -> float:
+    """Σ c (x - 1 - log x) for x = w t / c: zero when the multipliers suit the density."""
+    if not (ratios > 0).all():
+        return np.inf
+    return float(np.sum(weights * (ratios - 1 - np.log(ratios))))
+
+
+def bound(
+    blocks: Blocks, problem: Problem, coefficients: Floats, dual: Dual, tol: float, spacing: float
+) -> Bound:
+    """`tol` and `spacing` steer the effort spent on tightening; the bound holds whatever they are."""
+    mesh, lam = problem.basis.mesh, problem.lam
+    # The derivation needs μ ≥ 0, which a solver may miss by its tolerance or by a mile.
+    dual = replace(dual, atoms=np.maximum(dual.atoms, 0))
+    spline = problem.basis.spline(coefficients)
+    density = Pieces.of(spline)
+    budget = 4 * lam * tol
+
+    found = residual(blocks, mesh, mesh, density, lam, dual)
+    if found.known.sum() < 0.8 * budget:
+        found = _sharpened(found, blocks, mesh, density, lam, budget)
+    dry = offshore(blocks, mesh, found, allowed_offshore(mesh, budget), spacing)
+
+    dual = found.dual
+    each = _TABULATION if any(isinstance(rows.law, Panels) for rows in blocks) else _ROUNDING
+    objective = problem.objective(coefficients)
+    return Bound(
+        objective=objective,
+        rows=mismatch(
+            problem.weights, dual.rows * problem.densities(coefficients) / problem.weights
+        ),
+        contact=float(dual.atoms @ spline(dual.points)) + abs(dual.mass * (1 - coefficients.sum())),
+        allowance=each * problem.weights.sum() + 1e-15 * abs(objective),
+        cells=found.total / (4 * lam),
+        resolved_cells=found.known / (4 * lam),
+        offshore=replace(dry, squares=dry.squares / (4 * lam)),
+        in_spline_space=found.in_spline_space / (4 * lam),
+    )
+
+
+def allowed_offshore(mesh: Mesh, tol: float) -> float:
+    """The share of the tolerance that one dry stretch may take."""
+    return tol / (100 + 20 * len(mesh.shores[0]))
+
+
+def parts_needed(squares: Floats, target: float) -> Floats:
+    """The fewest parts of each cell that bring the sum to `target`, if each falls as parts⁻⁴."""
+    roots = squares**0.2
+    return roots * (roots.sum() / target) ** 0.25
+
+
+def _sharpened(
+    found: Residual, blocks: Blocks, mesh: Mesh, density: Pieces, lam: float, budget: float
+) -> Residual:
+    """Take the moments on finer cells, if what they leave out matters."""
+    if (found.total - found.known).sum() < 0.15 * budget:
+        return found
+    parts = np.ceil(parts_needed(found.unresolved, 0.15 * budget)).clip(1, None)
+    parts = np.ceil(parts * min(1, _MOST_FINE_CELLS / parts.sum())).astype(int)
+    return residual(blocks, mesh, mesh.split(parts), density, lam, found.dual)

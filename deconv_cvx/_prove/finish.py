@@ -1,0 +1,79 @@
+"""The last solve, by the solver that the caller chose, on the knots that refinement found."""
+
+import numpy as np
+from scipy import ndimage
+
+from deconv_cvx._exceptions import DeconvolutionError
+from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._prove.refinement import Refined, exchange
+from deconv_cvx._solve.newton import Newton
+from deconv_cvx._solve.positivity import repaired
+from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
+from deconv_cvx._types import Floats
+
+# Coefficients this many places from any that matters are fixed at zero.
+_MARGIN = 3
+
+
+def final_problem(refined: Refined, tol: float) -> tuple[Problem, Positivity, Floats]:
+    """The smallest problem with the same optimum, and that optimum by Newton's method.
+
+    Most coefficients in the tails, and most constraint points, serve only the proof. Dropping
+    them makes a conic solver several times faster, and less likely to stall.
+    """
+    problem = refined.problem
+    positivity, _, best = exchange(
+        problem, refined.positivity.points, tol / 5000, tol / 200, refined.coefficients
+    )
+    if problem.objective(best) > refined.bound.objective:
+        best = refined.coefficients
+    matters = np.abs(best) * problem.weights.sum() > tol / (1000 * len(best))
+    matters |= np.abs(best) * problem.likelihood.adjoint(1 / (problem.likelihood @ best)) > 1e-4
+    kept = ndimage.binary_dilation(matters, iterations=_MARGIN)
+    smaller = problem.restricted(kept)
+    # A constraint can bind only where its B-splines nearly cancel, or are all nearly zero.
+    slack, size = positivity.matrix @ best, positivity.matrix @ np.abs(best)
+    near = (slack < 0.9 * size) | (size * problem.weights.sum() < 1e-2)
+    return (
+        smaller,
+        Positivity.at_points(smaller.basis, positivity.points[near]),
+        best[kept] / best[kept].sum(),
+    )
+
+
+def solve_with_retries(
+    solver: Solver, problem: Problem, positivity: Positivity, goal: float | None = None
+) -> Solution:
+    """The first attempt whose density reaches the objective `goal`, or else the best one.
+
+    Without a goal, the solver's own status decides whether to try again.
+    """
+    attempts, failure = [], "no density that explains every observation"
+    for attempt in (solver, *solver.retries()):
+        try:
+            solution = attempt.solve(problem, positivity)
+        except SolverFailure as error:
+            failure = f"the status {str(error)!r}"
+            continue
+        p = solution.coefficients
+        objective = problem.objective(p if goal is None else repaired(problem.basis, p))
+        if np.isfinite(objective):
+            if solution.status == "optimal" if goal is None else objective <= goal:
+                return solution
+            attempts.append((objective, solution))
+    if attempts:
+        return min(attempts, key=lambda attempt: attempt[0])[1]
+    other = "clarabel" if solver.name == "newton" else "newton"
+    raise DeconvolutionError(
+        f"{solver.name} ended with {failure}. Remove any limits from solver_options, use "
+        f'solver="{other}", or choose a larger lam or a narrower support.'
+    )
+
+
+def finish(refined: Refined, solver: Solver, tol: float) -> tuple[Problem, Floats]:
+    """The problem that `solver` was given, and its answer made into a density."""
+    problem, positivity, best = final_problem(refined, tol)
+    if solver != Newton():
+        goal = min(problem.objective(best) + tol / 10, refined.bound.objective + tol / 5)
+        best = solve_with_retries(solver, problem, positivity, goal).coefficients
+    return problem, repaired(problem.basis, best)

@@ -1,0 +1,126 @@
+"""How much a density could gain by putting mass between the islands, or beyond them.
+
+For φ ≥ 0 on a window of width δ,
+
+    max φ    ≤ 2 ∫φ / δ  + 0.33 δ^1.5 ‖φ''‖,
+    max |φ'| ≤ 2 ∫φ / δ² + 0.76 δ^0.5 ‖φ''‖.
+
+Mass costs ν. If δ is wide enough for that cost to outweigh the ∫φ terms, the gain from the
+data and from a shore's force and torque is at most a multiple of ‖φ''‖, like a residual's.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deconv_cvx._input.rows import Blocks, by_block
+from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._prove.residual import Residual
+from deconv_cvx._types import Floats
+
+_VALUE, _SLOPE = 0.33, 0.76
+_MOST_STRETCHES = 20_000
+_MOST_PASSES = 80
+
+
+@dataclass(frozen=True, eq=False)
+class Offshore:
+    """Stretches that tile the dry land, each with a squared norm; infinite if none is proved."""
+
+    starts: Floats
+    stops: Floats
+    squares: Floats
+
+
+def offshore(
+    blocks: Blocks, mesh: Mesh, residual: Residual, allowed: float, finest: float
+) -> Offshore:
+    """Bisect stretches, down to `finest`, until each has a squared norm below `allowed`."""
+    pending = _beside_shores(mesh, residual)
+    settled = [np.empty((3, 0))]
+    for remaining in range(_MOST_PASSES, -1, -1):
+        starts, stops, forces, torques = pending
+        if not len(starts):
+            break
+        heights, masses = _envelope(blocks, residual.dual.rows, starts, stops)
+        masses += forces
+        window = _window(masses, torques, residual.dual.mass - heights)
+        fits = np.isfinite(window) & (window <= stops - starts)
+        window[~fits] = 0
+        norms = _VALUE * masses * window**1.5 + _SLOPE * torques * window**0.5
+        squares = np.where(fits, norms**2, np.inf)
+
+        endless = np.isinf(stops - starts)
+        split = (squares > allowed) & (stops - starts > finest) & (forces + torques == 0)
+        if not remaining or len(starts) > _MOST_STRETCHES or residual.dual.mass <= 0:
+            split[:] = False
+        settled.append(np.array([starts, stops, squares])[:, ~split])
+        starts, stops, endless = starts[split], stops[split], endless[split]
+        cuts = _cuts(starts, stops, endless, mesh, finest)
+        zeros = np.zeros((len(cuts) + 1) * len(starts))
+        pending = np.array(
+            [np.vstack([starts, cuts]).ravel(), np.vstack([cuts, stops]).ravel(), zeros, zeros]
+        )
+    return Offshore(*np.hstack(settled))
+
+
+def _cuts(starts: Floats, stops: Floats, endless: Floats, mesh: Mesh, finest: float) -> Floats:
+    """Three cuts in each stretch: even ones, or ever further apart towards infinity."""
+    low, high = mesh.support
+    steps = np.array([[1.0], [2.0], [3.0]])
+    with np.errstate(invalid="ignore"):
+        even = starts + (stops - starts) * steps / 4
+        right = starts + np.maximum(starts - high, finest) * steps**2
+        left = stops - np.maximum(low - stops, finest) * steps[::-1] ** 2
+    return np.where(endless, np.where(np.isinf(stops), right, left), even)
+
+
+def _window(masses: Floats, torques: Floats, cost: Floats | float) -> Floats:
+    """The δ with 2 mass / δ + 2 torque / δ² = cost."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(cost > 0, (masses + np.sqrt(masses**2 + 2 * cost * torques)) / cost, np.inf)
+
+
+def _beside_shores(mesh: Mesh, residual: Residual) -> Floats:
+    """Each dry gap as a stretch at each shore, to bear its force and torque, and one between."""
+    first, last = mesh.shores
+    forces, torques = np.maximum(residual.forces, 0), np.abs(residual.torques)
+    lengths = mesh.breaks[last] - mesh.breaks[first]
+    needed = np.minimum(3 * _window(forces, torques, residual.dual.mass), lengths)
+    reach = np.maximum(needed, mesh.widths[[first, last - 1]])
+
+    low, high = mesh.domain.limits
+    starts, stops = np.append(low, mesh.breaks[last]), np.append(mesh.breaks[first], high)
+    gap = starts < stops
+    starts, stops = starts[gap], stops[gap]
+    # The shore at a gap's start is the right one of the island before it.
+    after, before = (
+        np.array([np.append(0, part[1])[gap] for part in (reach, forces, torques)]),
+        np.array([np.append(part[0], 0)[gap] for part in (reach, forces, torques)]),
+    )
+    # In a short gap the two stretches share all of it, so that no sliver is left between them.
+    short = 1.5 * (after[0] + before[0]) > stops - starts
+    with np.errstate(invalid="ignore"):
+        share = after[0] / (after[0] + before[0])
+        middle = np.where(share < 1, starts + (stops - starts) * share, stops)
+    left, right = (
+        np.where(short, middle, starts + after[0]),
+        np.where(short, middle, stops - before[0]),
+    )
+    between = [left, right, np.zeros(len(left)), np.zeros(len(left))]
+    stretches = np.hstack([[starts, left, *after[1:]], between, [right, stops, *before[1:]]])
+    return stretches[:, (stretches[0] < stretches[1]) | (stretches[2] + stretches[3] > 0)]
+
+
+def _envelope(blocks: Blocks, multipliers: Floats, starts: Floats, stops: Floats) -> Floats:
+    """Σ w k on each stretch, bounded by a height plus a mass."""
+    result = np.zeros((2, len(starts)))
+    order = np.argsort(starts)
+    edges = np.append(starts[order], stops.max())
+    for rows, w in by_block(blocks, multipliers):
+        for run, cells in rows.windows(edges):
+            near = order[cells]
+            result[:, near] += (
+                np.array(rows[run].envelope(starts[near, None], stops[near, None])) @ w[run]
+            )
+    return result

@@ -1,0 +1,162 @@
+"""Solve under a chosen placement of the non-negativity constraints."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from deconv_cvx._input.arrays import as_floats
+from deconv_cvx._input.rows import row_count
+from deconv_cvx._limits import MAX_POINTS, MAX_RESEARCH_ROWS
+from deconv_cvx._model.mesh import Domain, Mesh
+from deconv_cvx._model.problem import Positivity, Problem, assemble
+from deconv_cvx._model.task import Task
+from deconv_cvx._prove.bound import bound, dual_of
+from deconv_cvx._prove.certificate import Floor
+from deconv_cvx._prove.estimate import Estimate, floor_of, refine_exactly
+from deconv_cvx._prove.finish import solve_with_retries
+from deconv_cvx._prove.refinement import Refined, Round, affordable, refined_mesh
+from deconv_cvx._solve.newton import Newton
+from deconv_cvx._solve.positivity import extremes, repaired, violation
+from deconv_cvx._solve.solution import Solver
+from deconv_cvx._types import Floats, frozen
+from deconv_cvx.constraints import Adaptive, Coefficients, Exact, Placement, Points
+
+Constraints = Placement | Coefficients | Exact
+_MOST_ROUNDS = 50
+_MOST_KNOT_ROUNDS = 10
+# A search that ends with a dip this small against the peak has converged, and the dip is lifted.
+_CONVERGED_DIP = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """`multipliers` are in the data's units, one for each of `positivity.points`."""
+
+    problem: Problem
+    positivity: Positivity
+    coefficients: Floats
+    multipliers: Floats
+    rounds: tuple[Round, ...]
+
+
+def check_constraints(constraints: object, solver: Solver, name: str = "constraints") -> None:
+    if isinstance(constraints, type) or not isinstance(constraints, Constraints):
+        raise TypeError(
+            f"{name} must be an instance from deconv_cvx.constraints, such as Grid(30), or have "
+            f"the methods initial and refine, not {constraints!r}."
+        )
+    if isinstance(constraints, Exact) and isinstance(solver, Newton):
+        raise ValueError(
+            'Exact() needs second-order cones, which newton lacks; use solver="clarabel".'
+        )
+
+
+def reference(task: Task, lam: float, tol: float) -> Refined:
+    """The certified solution on the exact rows, against which experiments are judged."""
+    if row_count(task.blocks) > MAX_RESEARCH_ROWS:
+        raise ValueError(
+            f"y has {row_count(task.blocks):,} distinct rows, past the limit of "
+            f"{MAX_RESEARCH_ROWS:,} for comparisons and chosen constraints; pass a subsample."
+        )
+    return refine_exactly(task, lam, tol)
+
+
+def without_dry_land(mesh: Mesh) -> Mesh:
+    """Points alone must decide where f may be negative, so no stretch can be fixed at zero."""
+    dry = np.flatnonzero(~mesh.wet)
+    flooded = mesh.flooded(mesh.breaks[dry], mesh.breaks[dry + 1], mesh.spacing)
+    return replace(flooded, domain=Domain(mesh.support, mesh.domain.free))
+
+
+def place(
+    constraints: Constraints, task: Task, problem: Problem, solver: Solver, floor: float
+) -> Placed:
+    """Run a placement to its end, on fixed knots."""
+    basis = problem.basis
+    if isinstance(constraints, Exact | Coefficients):
+        exact = isinstance(constraints, Exact)
+        positivity = Positivity.exact(basis) if exact else Positivity.on_coefficients(basis)
+        solved = solve_with_retries(solver, problem, positivity).coefficients
+        rounds = (_round(problem, positivity, solved, floor),)
+        return Placed(problem, positivity, repaired(basis, solved), np.empty(0), rounds)
+
+    y = frozen(task.scale.quantile(np.linspace(0, 1, 1001)))
+    points = _checked(constraints.initial(frozen(basis.mesh.breaks), y), task)
+    history = []
+    for _ in range(_MOST_ROUNDS):
+        positivity = Positivity.at_points(basis, points)
+        solution = solve_with_retries(solver, problem, positivity)
+        solved = solution.coefficients / solution.coefficients.sum()
+        multipliers = dual_of(problem, positivity, solution).atoms
+        history.append(_round(problem, positivity, solved, floor))
+        more = constraints.refine(
+            basis.spline(solved), frozen(positivity.points), frozen(multipliers)
+        )
+        more = np.setdiff1d(_checked(more, task), points)
+        if not len(more) or len(points) + len(more) > MAX_POINTS:
+            break
+        points = np.append(points, more)
+    peak = extremes(basis.spline(solved))[1].max()
+    if (len(history) > 1 or type(constraints) is Adaptive) and history[
+        -1
+    ].violation < _CONVERGED_DIP * peak:
+        solved = repaired(basis, solved)
+    return Placed(problem, positivity, solved, multipliers, tuple(history))
+
+
+def estimate_placed(
+    constraints: Constraints, task: Task, lam: float, tol: float, solver: Solver
+) -> Estimate:
+    refined = reference(task, lam, tol)
+    floor = floor_of(refined.bound).overall
+    if isinstance(constraints, Exact | Coefficients):
+        placed = place(constraints, task, refined.problem, solver, floor)
+    else:
+        problem = assemble(task.blocks, without_dry_land(refined.problem.basis.mesh), lam)
+        placed = place(constraints, task, problem, solver, floor)
+        if len(placed.rounds) == 1:
+            points = placed.positivity.points
+            finer = _knots_for(points, task, problem, tol)
+            if finer is not problem:
+                placed = place(Points(points), task, finer, solver, floor)
+    spline = placed.problem.basis.spline(placed.coefficients)
+    objective = placed.problem.objective(placed.coefficients)
+    return Estimate(spline, objective, Floor(floor, floor), solver.name, placed.rounds)
+
+
+def _knots_for(points: Floats, task: Task, problem: Problem, tol: float) -> Problem:
+    """Refine the knots until they no longer limit the problem that has only these constraints."""
+    for _ in range(_MOST_KNOT_ROUNDS):
+        mesh = problem.basis.mesh
+        positivity = Positivity.at_points(problem.basis, points)
+        solution = Newton(tol / 1000).solve(problem, positivity)
+        dual = dual_of(problem, positivity, solution)
+        proof = bound(task.blocks, problem, solution.coefficients, dual, tol, mesh.spacing)
+        finer = refined_mesh(mesh, proof, tol, mesh.spacing)
+        if len(finer.breaks) == len(mesh.breaks) or not affordable(task.blocks, finer):
+            break
+        problem = assemble(task.blocks, finer, problem.lam)
+    return problem
+
+
+def _round(problem: Problem, positivity: Positivity, solved: Floats, floor: float) -> Round:
+    basis = problem.basis
+    dip = violation(basis.spline(solved))
+    return Round(
+        len(basis.mesh.breaks), len(positivity.points), dip, problem.objective(solved) - floor
+    )
+
+
+def _checked(proposed: Any, task: Task) -> Floats:
+    points = as_floats(
+        [] if proposed is None else proposed, "constraints' points", MAX_POINTS
+    ).ravel()
+    low, high = task.domain.limits
+    outside = ~((points >= low) & (points <= high) & np.isfinite(points))
+    if outside.any():
+        raise ValueError(
+            f"constraints gave the point {points[outside][0]:g}, which is outside the support "
+            f"{task.domain.limits}; give finite points within it."
+        )
+    return points

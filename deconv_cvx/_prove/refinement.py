@@ -1,0 +1,155 @@
+"""The loop that closes the gap: assemble, solve, certify, refine."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deconv_cvx._input.rows import Blocks
+from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
+from deconv_cvx._model.likelihood import matrix_entries
+from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.problem import Positivity, Problem, assemble
+from deconv_cvx._parallel import Tick, silent
+from deconv_cvx._prove.bound import Bound, allowed_offshore, bound, dual_of, parts_needed
+from deconv_cvx._prove.residual import Dual
+from deconv_cvx._solve.newton import Newton
+from deconv_cvx._solve.positivity import cuts, dense_points, repaired, violation
+from deconv_cvx._solve.solution import Solution
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats
+
+MAX_ROUNDS = 25
+# The share of the tolerance to reach, which leaves room for the final solver's own error.
+_TARGET = 0.8
+# The gap to expect of the first knots, in tolerances.
+_FIRST_GAP = 200
+_MOST_EXCHANGES = 8
+_MOST_PARTS = 3
+_POINTS_PER_CELL = 4
+
+
+@stored("Round")
+@dataclass(frozen=True)
+class Round:
+    """One round of refinement.
+
+    Attributes
+    ----------
+    knots, points : int
+        The numbers of distinct knots and of constraint points.
+    violation : float
+        How far the solved spline dipped below zero, before any repair.
+    gap : float
+        The gap proved in this round; infinite if none could be.
+    """
+
+    knots: int
+    points: int
+    violation: float
+    gap: float
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """The best round's problem, its density and the proof."""
+
+    problem: Problem
+    positivity: Positivity
+    coefficients: Floats
+    dual: Dual
+    bound: Bound
+    rounds: tuple[Round, ...] = ()
+
+
+def refine(
+    blocks: Blocks,
+    mesh: Mesh,
+    lam: float,
+    tol: float,
+    *,
+    start: Floats | None = None,
+    max_rounds: int = MAX_ROUNDS,
+    tick: Tick = silent,
+) -> Refined:
+    """`start` is a good guess at the coefficients on `mesh`; `tick` is called after each round."""
+    spacing = mesh.spacing
+    expected = _FIRST_GAP * tol if start is None else tol
+    rounds: list[Round] = []
+    best: Refined | None = None
+    for _ in range(max_rounds):
+        problem = assemble(blocks, mesh, lam)
+        # Solving no better than the knots allow is quicker, and keeps the multipliers smooth.
+        points = dense_points(mesh.breaks, _POINTS_PER_CELL)
+        positivity, solution, density = exchange(
+            problem, points, expected / 12, expected / 25, start
+        )
+        dual = dual_of(problem, positivity, solution)
+        proof = bound(blocks, problem, density, dual, tol, spacing)
+
+        dip = violation(problem.basis.spline(solution.coefficients))
+        rounds.append(Round(len(mesh.breaks), len(positivity.points), dip, proof.gap))
+        if best is None or proof.gap <= best.bound.gap:
+            best = Refined(problem, positivity, density, dual, proof)
+        tick()
+        if proof.gap <= _TARGET * tol or _stalled(rounds):
+            break
+        mesh, start = refined_mesh(mesh, proof, tol, spacing), None
+        expected = max(tol, min(proof.resolved_cells.sum() / _MOST_PARTS**4, expected))
+        if not affordable(blocks, mesh):
+            break
+    assert best is not None
+    return replace(best, rounds=tuple(rounds))
+
+
+def exchange(
+    problem: Problem, points: Floats, accuracy: float, allowed: float, start: Floats | None
+) -> tuple[Positivity, Solution, Floats]:
+    """Add constraint points until making the spline a density raises J by at most `allowed`."""
+    basis = problem.basis
+    cost = np.inf
+    for _ in range(_MOST_EXCHANGES):
+        positivity = Positivity.at_points(basis, _away_from_clamps(basis.mesh, points))
+        solution = Newton(accuracy, start=start).solve(problem, positivity)
+        start = repaired(basis, solution.coefficients)
+        before, cost = cost, problem.objective(start) - problem.objective(solution.coefficients)
+        if not allowed < cost < 0.8 * before:
+            break
+        points = np.append(
+            points, cuts(basis.spline(solution.coefficients), positivity.points, 1e-13)
+        )
+    return positivity, solution, start
+
+
+def _away_from_clamps(mesh: Mesh, points: Floats) -> Floats:
+    """A point right beside a clamp can push against it with any multiplier, which spoils the dual."""
+    first, last = mesh.shores
+    beside = np.zeros(len(mesh.wet), dtype=bool)
+    beside[first] = beside[last - 1] = True
+    beside[[0, -1]] &= np.logical_not(mesh.domain.free)
+    cell = mesh.cell_of(points)
+    return points[~beside[cell] | (points == mesh.breaks[cell])]
+
+
+def refined_mesh(mesh: Mesh, proof: Bound, tol: float, spacing: float) -> Mesh:
+    """Split the cells, and flood the dry stretches, that hold too much of the gap."""
+    squares = np.nan_to_num(proof.resolved_cells, posinf=0)
+    parts = np.ones(len(squares), dtype=int)
+    if squares.sum() > 0.4 * tol:
+        target = max(0.3 * tol, squares.sum() / _MOST_PARTS**4 / 4)
+        parts = np.ceil(parts_needed(squares, target) - 0.15).clip(1, _MOST_PARTS).astype(int)
+    dry = proof.offshore
+    leaking = (dry.squares > allowed_offshore(mesh, tol)) & np.isfinite(dry.stops - dry.starts)
+    return mesh.split(parts).flooded(dry.starts[leaking], dry.stops[leaking], spacing)
+
+
+def affordable(blocks: Blocks, mesh: Mesh) -> bool:
+    return (
+        mesh.wet.sum() <= MAX_COEFFICIENTS
+        and matrix_entries(blocks, mesh.breaks) <= MAX_MATRIX_ENTRIES
+    )
+
+
+def _stalled(rounds: list[Round]) -> bool:
+    """Rounding has the last word: four rounds have not halved the best gap before them."""
+    gaps = [entry.gap for entry in rounds]
+    return len(gaps) > 4 and np.isfinite(min(gaps[:-4])) and min(gaps[-4:]) > min(gaps[:-4]) / 2

@@ -1,0 +1,189 @@
+"""The dual function v on the islands, and its distance from 2λf''.
+
+v'' = Σ w k + μ - ν. On each cell of a fine mesh, Σ w k is replaced by the cubic with the same
+four moments, which makes v a known quintic; what that leaves out is bounded separately.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import linalg
+
+from deconv_cvx._input.laws import gauss_rule
+from deconv_cvx._input.rows import Blocks, by_block
+from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._types import Floats
+
+# On a unit cell, the L² norm of the double integral of (measure - its cubic) is at most the
+# first constant times the measure's mass, and the second times its density's total variation.
+PER_MASS = 0.0241
+PER_VARIATION = 0.00132
+_MOMENTS_TO_CUBIC = linalg.invhilbert(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Dual:
+    """w for each row, the atoms of μ, and ν. Any such values give a valid bound."""
+
+    rows: Floats
+    points: Floats
+    atoms: Floats
+    mass: float
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """Squared norms of r = v - 2λf'' on each cell of the mesh, and what goes with them.
+
+    `known` is for the quintic, `unresolved` bounds what the cubics left out, and `total` bounds
+    their sum. `in_spline_space` is for the part of r that splines on the mesh can feel.
+    `forces` and `torques` multiply a density's value and slope at each island's two shores.
+    """
+
+    known: Floats
+    unresolved: Floats
+    total: Floats
+    in_spline_space: float
+    forces: Floats
+    torques: Floats
+    dual: Dual
+
+
+def loads(blocks: Blocks, multipliers: Floats, edges: Floats) -> tuple[Floats, Floats]:
+    """The moments of Σ w k on each cell, and a bound on the norm that they leave out."""
+    widths = np.diff(edges)
+    moments, rest = np.zeros((4, len(widths))), np.zeros(len(widths))
+    for rows, w in by_block(blocks, multipliers):
+        for run, cells in rows.windows(edges):
+            window = edges[cells.start : cells.stop + 1, None]
+            each = rows[run].moments(window)
+            moments[:, cells] += each @ w[run]
+            smooth = PER_VARIATION * widths[cells, None] * rows[run].variation(window)
+            rest[cells] += np.minimum(PER_MASS * each[0], smooth) @ w[run]
+    return moments, rest * widths**1.5
+
+
+def residual(
+    blocks: Blocks, mesh: Mesh, fine: Mesh, density: Pieces, lam: float, dual: Dual
+) -> Residual:
+    moments, rest = loads(blocks, dual.rows, fine.breaks)
+    rest *= fine.wet
+    if all(mesh.domain.free) and mesh.wet.all():
+        dual = _balanced(dual, fine, moments)
+    load = _MOMENTS_TO_CUBIC @ moments / fine.widths
+    load[0] -= dual.mass
+    grid = _Grid(fine, dual.points)
+    v, forces, torques = _integrate(grid, load, dual, mesh)
+
+    cell = mesh.cell_of(grid.left)
+    u = grid.within(mesh)
+    r = v - 2 * lam * density.at(cell, u, 2)
+    cells = len(mesh.wet)
+    squares = np.bincount(grid.cell, (grid.weights * r**2).sum(axis=0), len(fine.wet))
+    # What the cubics left out is orthogonal to lines, so it meets only the curved part of r.
+    level, tilt = (
+        np.bincount(grid.cell, (grid.weights * r * line).sum(axis=0), len(fine.wet))
+        for line in (1, 2 * grid.u - 1)
+    )
+    curved = np.sqrt(np.maximum(squares - (level**2 + 3 * tilt**2) / fine.widths, 0))
+    owner = mesh.cell_of(fine.breaks[:-1])
+    known, unresolved, total = (
+        np.bincount(owner, part, cells)
+        for part in (squares, rest**2, squares + rest * (2 * curved + rest))
+    )
+    hats = [np.bincount(cell, (grid.weights * r * hat).sum(axis=0), cells) for hat in (1 - u, u)]
+    return Residual(known, unresolved, total, _projected(mesh, *hats), forces, torques, dual)
+
+
+class _Grid:
+    """The wet cells of a mesh, cut at the atoms of μ, with six Gauss nodes on each piece."""
+
+    def __init__(self, fine: Mesh, points: Floats) -> None:
+        cuts = np.unique(np.append(fine.breaks, points))
+        wet = fine.wet[fine.cell_of(cuts[:-1])]
+        self.left, self.width = cuts[:-1][wet], np.diff(cuts)[wet]
+        self.cell = fine.cell_of(self.left)
+        nodes, weights = gauss_rule(6)
+        self.offsets = nodes[:, None] * self.width
+        self.weights = weights[:, None] * self.width
+        self.u = self.within(fine)
+        self.cell_width = fine.widths[self.cell]
+        self.start = (self.left - fine.breaks[self.cell]) / self.cell_width
+
+    def within(self, mesh: Mesh) -> Floats:
+        """The nodes in the local variable of the mesh's cells."""
+        cell = mesh.cell_of(self.left)
+        return (self.left - mesh.breaks[cell] + self.offsets) / mesh.widths[cell]
+
+
+def _integrate(grid: _Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Floats, Floats, Floats]:
+    """v at the nodes, and the forces and torques at the shores, each with shape (2, islands)."""
+    # Within a piece, integrate the load's Taylor series about the piece's left end.
+    taylor, series = load[:, grid.cell], []
+    for order in range(4):
+        series.append(polynomial.polyval(grid.start, taylor, tensor=False) / (order + 1))
+        taylor = taylor[1:] * np.arange(1, len(taylor))[:, None] / (order + 1)
+    once = np.array(series)
+    twice = once / np.arange(2, 6)[:, None]
+    span, inner = grid.width / grid.cell_width, grid.offsets / grid.cell_width
+    bend = grid.offsets**2 * polynomial.polyval(inner, twice, tensor=False)
+    turn = grid.width * polynomial.polyval(span, once, tensor=False)
+    rise = grid.width**2 * polynomial.polyval(span, twice, tensor=False)
+
+    # Across pieces, carry the slope and the value along. Each island then gets its own line.
+    at_end = dual.points == mesh.breaks[-1]
+    piece = np.searchsorted(grid.left, dual.points[~at_end])
+    kicks = np.bincount(piece, dual.atoms[~at_end], len(grid.left))
+    slopes = (kicks + turn).cumsum() - turn
+    steps = slopes * grid.width + rise
+    values = steps.cumsum() - steps
+    v = values + slopes * grid.offsets + bend
+
+    first = np.searchsorted(grid.left, mesh.breaks[mesh.shores[0]])
+    last = np.append(first[1:], len(grid.left)) - 1
+    island = np.repeat(np.arange(len(first)), last - first + 1)
+    lengths = np.add.reduceat(grid.width, first)
+    x = (grid.left - grid.left[first][island] + grid.offsets) / lengths[island] - 0.5
+    end_values = np.array([values[first], (values + steps)[last]])
+    end_slopes = np.array([(slopes - kicks)[first], (slopes + turn)[last]])
+    end_slopes[1, -1] += dual.atoms[at_end].sum()
+
+    # Clamped at both shores, the line is free, and least squares is best. A free end fixes it.
+    level = np.add.reduceat((grid.weights * v).sum(axis=0), first) / lengths
+    tilt = 12 * np.add.reduceat((grid.weights * v * x).sum(axis=0), first) / lengths
+    for side, end in enumerate((0, -1)):
+        if mesh.domain.free[side] and mesh.wet[end]:
+            tilt[end] = end_slopes[side, end] * lengths[end]
+            level[end] = end_values[side, end] - tilt[end] * (side - 0.5)
+    outward = np.array([[-1], [1]])
+    forces = outward * (end_slopes - tilt / lengths)
+    torques = end_values - level - outward * tilt / 2
+    return v - level[island] - tilt[island] * x, forces, torques
+
+
+def _balanced(dual: Dual, fine: Mesh, moments: Floats) -> Dual:
+    """With two free ends, v'' must annihilate lines exactly; atoms at the ends make it so."""
+    low, high = fine.support
+    length = high - low
+    upper = (
+        moments[0] @ (fine.breaks[:-1] - low)
+        + moments[1] @ fine.widths
+        + dual.atoms @ (dual.points - low)
+    ) / length
+    shares = np.array([moments[0].sum() + dual.atoms.sum() - upper, upper])
+    points, atoms = (
+        np.append(dual.points, [low, high]),
+        np.append(dual.atoms, shares.max() - shares),
+    )
+    return Dual(dual.rows, points, atoms, 2 * shares.max() / length)
+
+
+def _projected(mesh: Mesh, falling: Floats, rising: Floats) -> float:
+    """The squared norm of r's projection on the hat functions, from its products with them."""
+    widths = mesh.widths * mesh.wet
+    diagonal = (np.append(widths, 0) + np.append(0, widths)) / 3
+    gram = np.array([np.where(diagonal > 0, diagonal, 1), np.append(widths, 0) / 6])
+    products = np.append(falling, 0) + np.append(0, rising)
+    return float(products @ linalg.solveh_banded(gram, products, lower=True, check_finite=False))

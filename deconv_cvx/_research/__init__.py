@@ -1,0 +1,1 @@
+"""Research: comparisons and the paper's method, built on everything else."""

@@ -1,0 +1,139 @@
+"""The paper's expansion of f'' in h_i, 1, r, r² and b_x, and its Gram problem.
+
+Each function is held as its coordinates in an orthonormal basis of broken lines on a fine grid.
+Inner products are then dot products, and any combination integrates to an exact cubic spline.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.interpolate import PPoly
+
+from deconv_cvx._input.laws import gauss_rule
+from deconv_cvx._input.rows import Rows
+from deconv_cvx._solve.conic import POSING, run_cvxpy
+from deconv_cvx._solve.solution import SolverFailure
+from deconv_cvx._types import Floats, Indices
+
+_CELLS = 600
+# Directions of the basis this weak, against the strongest, are rounding.
+_RANK = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The columns of `h`, `powers` and `b` are the three kinds of basis function."""
+
+    edges: Floats
+    h: Floats
+    powers: Floats
+    b: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, rows: Rows, low: float, high: float, points: Floats) -> "Expansion":
+        edges = np.union1d(np.linspace(low, high, _CELLS + 1), points)
+        r = nodes_of(edges)[..., None]
+        left, right, length = points - low, high - points, high - low
+        b = (
+            right**2 * (right + 3 * left) * np.maximum(points - r, 0)
+            + left**2 * (left + 3 * right) * np.maximum(r - points, 0)
+            - 2 * right**2 * left**2
+        ) / length**3
+        powers = coordinates(edges, (r - low) ** np.arange(3))
+        return cls(edges, _ramps(rows, edges), powers, coordinates(edges, b), rows.weight)
+
+    def columns(self, chosen: Indices | slice = slice(None)) -> Floats:
+        """The basis with only the chosen h_i. Its Gram matrix is `columns.T @ columns`."""
+        return np.hstack([self.h[:, chosen], self.powers, self.b])
+
+    def objective(self, curvature: Floats, lam: float) -> float:
+        t = self.h.T @ curvature
+        return (
+            float(lam * curvature @ curvature - self.weights @ np.log(t))
+            if (t > 0).all()
+            else np.inf
+        )
+
+    def solve(self, chosen: Indices, lam: float) -> Floats:
+        """The coordinates of the best f'' in the span of the chosen basis.
+
+        The Gram matrix is singular to working precision, so the variables are those in which it
+        is the identity. That is the same problem, in a form that a solver can finish.
+        """
+        import cvxpy as cp
+
+        span = self._span(chosen)
+        # Lines are orthogonal to every feasible f'', and dwarf the part of h_i that counts.
+        lines = linalg.orth(_unit(self.powers[:, :2]))
+        h = _unit(self.h - lines @ (lines.T @ self.h))
+        square = self.powers[:, 2] - lines @ (lines.T @ self.powers[:, 2])
+        size = 2 / np.linalg.norm(square)  # the least norm that f'' can have
+
+        with POSING:
+            beta = cp.Variable(span.shape[1])
+            fit = self.weights @ cp.log(h.T @ span @ beta)
+            constraints = [
+                lines.T @ span @ beta == 0,
+                square * size / 2 @ span @ beta == 1,
+                _unit(self.b).T @ span @ beta >= 0,
+            ]
+            problem = cp.Problem(
+                cp.Minimize(lam * size**2 * cp.sum_squares(beta) - fit), constraints
+            )
+        run_cvxpy(problem, "clarabel", {"max_step_fraction": 0.9})
+        curvature = size * span @ beta.value
+        curvature -= lines @ (lines.T @ curvature)
+        curvature *= 2 / (square @ curvature)
+        if not np.isfinite(self.objective(curvature, lam)):
+            raise SolverFailure("an observation has no likelihood")
+        return curvature
+
+    def project(self, curvature: Floats) -> Floats:
+        """The nearest f'' in the span of the whole basis that meets the three equalities."""
+        span = self._span(slice(None))
+        inside = span @ (span.T @ curvature)
+        norms = np.linalg.norm(self.powers, axis=0)
+        excess = (self.powers.T @ inside - [0, 0, 2]) / norms
+        return inside - linalg.lstsq(_unit(self.powers).T, excess)[0]
+
+    def density(self, curvature: Floats) -> PPoly:
+        widths = np.diff(self.edges)
+        level, tilt = curvature.reshape(2, -1) / np.sqrt(widths) * [[1], [np.sqrt(3)]]
+        return PPoly(
+            [2 * tilt / widths, level - tilt], self.edges, extrapolate=False
+        ).antiderivative(2)
+
+    def _span(self, chosen: Indices | slice) -> Floats:
+        return linalg.orth(_unit(self.columns(chosen)), _RANK)
+
+
+def nodes_of(edges: Floats) -> Floats:
+    return edges[:-1] + np.outer(gauss_rule(2)[0], np.diff(edges))
+
+
+def coordinates(edges: Floats, values: Floats) -> Floats:
+    """From the values of some functions, along a last axis, at `nodes_of(edges)`."""
+    root = np.sqrt(np.diff(edges))[:, None] / 2
+    return np.vstack([root * (values[1] + values[0]), root * (values[1] - values[0])])
+
+
+def _unit(columns: Floats) -> Floats:
+    norms = np.linalg.norm(columns, axis=0)
+    return columns / np.where(norms > 0, norms, 1)
+
+
+def _ramps(rows: Rows, edges: Floats) -> Floats:
+    """h_i(r) = H(y_i - r) = ∫ (x - r)₊ k_i(x) dx, from the moments of k_i on each cell."""
+    length = edges[-1] - edges[0]
+    # Noise without a mean has no H; cutting it off far away changes h_i only by a line.
+    far = np.append(edges, edges[-1] + 100 * length)[:, None]
+    moments, widths = rows.moments(far), np.diff(far, axis=0)
+    slope = moments[0, ::-1].cumsum(axis=0)[::-1]
+    beyond = np.vstack([slope[1:], np.zeros(len(rows))])
+    value = (widths * (beyond + moments[1]))[::-1].cumsum(axis=0)[::-1]
+    widths, value, slope = widths[:-1], value[1:], slope[1:]
+    mean = value + widths * (slope + moments[2, :-1]) / 2
+    first = value / 2 + widths * (slope + moments[3, :-1]) / 6
+    return np.vstack([np.sqrt(widths) * mean, np.sqrt(3 * widths) * (2 * first - mean)])

@@ -1,0 +1,261 @@
+"""Run several placements of the constraints on the same knots."""
+
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
+
+from deconv_cvx._exceptions import DeconvolutionError
+from deconv_cvx._input.arrays import listed
+from deconv_cvx._input.observations import observe
+from deconv_cvx._input.samples import Intervals
+from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.problem import assemble
+from deconv_cvx._model.task import Task
+from deconv_cvx._present.density import Density
+from deconv_cvx._present.plotting import new_axes
+from deconv_cvx._prove.certificate import checked_tol
+from deconv_cvx._prove.estimate import floor_of
+from deconv_cvx._prove.placement import (
+    Constraints,
+    Placed,
+    check_constraints,
+    place,
+    reference,
+    without_dry_land,
+)
+from deconv_cvx._research.table import Table, shown
+from deconv_cvx._solve.positivity import extremes
+from deconv_cvx._solve.registry import solver_named
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, frozen
+from deconv_cvx.constraints import Adaptive, Chebyshev, Coefficients, Exact, Grid, Quantiles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@stored("PlacementRecord")
+@dataclass(frozen=True)
+class PlacementRecord:
+    """One placement's result. The numbers are NaN if the solver failed on it.
+
+    Attributes
+    ----------
+    placement : str
+    objective : float
+        J of the spline. It is below the exact optimum only by going negative.
+    min_density, negative_mass : float
+        The spline's minimum, and the integral of its negative part.
+    points, active_points : int
+        How many constraint points there are, and how many bind; 0 for `Exact` and
+        `Coefficients`, which use none.
+    rounds : int
+        The number of solves.
+    seconds : float
+    distance : float
+        The largest difference from the solution under `Exact` on the same knots.
+    """
+
+    placement: str
+    objective: float = shown(".7f")
+    min_density: float = shown(".1e")
+    negative_mass: float = shown(".1e")
+    points: int = shown("d")
+    active_points: int = shown("d")
+    rounds: int = shown("d")
+    seconds: float = shown(".3f")
+    distance: float = shown(".1e")
+
+
+@stored("PlacementDetail")
+@dataclass(frozen=True, eq=False)
+class PlacementDetail:
+    """The arrays behind a `PlacementRecord`.
+
+    Attributes
+    ----------
+    density : object with ``pdf`` and ``spline``
+    points, multipliers, active : numpy.ndarray
+        The final constraint points, their multipliers, and which of them bind.
+    violations : numpy.ndarray
+        The worst dip below zero in each round.
+    """
+
+    density: Density
+    points: Floats
+    multipliers: Floats
+    active: Any
+    violations: Floats
+
+
+@stored("PlacementComparison")
+@dataclass(frozen=True, eq=False, repr=False)
+class PlacementComparison(Table[PlacementRecord]):
+    """A `PlacementRecord` for each placement, in order, and its `details` (None on failure)."""
+
+    details: tuple[PlacementDetail | None, ...]
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw each density above its points and their multipliers; return one axes for each."""
+        if axes is None:
+            axes = new_axes(
+                len(self), 1, figsize=(8, 1 + 1.7 * len(self)), sharex=True, squeeze=False
+            )[:, 0]
+        for ax, record, detail in zip(np.ravel(axes), self, self.details, strict=True):
+            ax.set_title(record.placement, loc="left", fontsize="medium")
+            if detail:
+                _draw_points(ax, detail)
+        return axes
+
+    def plot_violations(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the worst dip below zero by round, and return the axes."""
+        ax = ax or new_axes()
+        for record, detail in zip(self, self.details, strict=True):
+            if detail and detail.violations.any():
+                ax.plot(
+                    np.arange(len(detail.violations)) + 1,
+                    detail.violations,
+                    "o-",
+                    label=record.placement,
+                )
+        ax.set(xlabel="round", ylabel="worst dip below zero")
+        ax.locator_params(axis="x", integer=True)
+        if ax.lines:
+            ax.set_yscale("log")
+            ax.legend(frameon=False)
+        return ax
+
+
+def _draw_points(ax: "Axes", detail: PlacementDetail) -> None:
+    x = np.union1d(np.linspace(*detail.density.support(), 1000), detail.density.spline.t)
+    values = detail.density.pdf(x)
+    ax.plot(x, values, color="C0")
+    ax.axhline(0, color="0.7", linewidth=0.8)
+    ax.set_ylabel("density")
+    if len(detail.points):
+        ax.plot(detail.points, np.zeros(len(detail.points)), "|", color="0.4")
+    if detail.active.any():
+        largest = detail.multipliers.max()
+        depths = -0.5 * values.max() * detail.multipliers[detail.active] / largest
+        ax.vlines(
+            detail.points[detail.active],
+            depths,
+            0,
+            color="C3",
+            label=f"multipliers, up to {largest:.3g}",
+        )
+        ax.legend(frameon=False, fontsize="small", loc="upper right")
+
+
+def compare_placements(
+    y: ArrayLike | Intervals,
+    noise: Any,
+    *,
+    lam: float,
+    placements: Iterable[Constraints] | None = None,
+    support: tuple[float, float] | None = None,
+    boundary: Literal["clamped", "free"] = "clamped",
+    weights: ArrayLike | None = None,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    tol: float | None = None,
+    solver: str = "clarabel",
+    solver_options: Mapping[str, Any] | None = None,
+) -> PlacementComparison:
+    """Solve under each placement of the constraints, on the knots of the certified fit.
+
+    Parameters
+    ----------
+    y, noise, lam, support, boundary, weights, nan_policy, tol, solver, solver_options
+        As for `deconvolve`, but `lam` must be a number.
+    placements : list, optional
+        Objects from `deconv_cvx.constraints`, or your own. The default is one of each kind.
+
+    Returns
+    -------
+    PlacementComparison
+        It prints as a table, converts with ``pandas.DataFrame``, and has ``plot()`` and
+        ``plot_violations()``.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.stats, deconv_cvx as dc
+    >>> y, noise = np.random.default_rng(0).normal(size=100), scipy.stats.norm(scale=0.5)
+    >>> placements = [dc.constraints.Grid(30), dc.constraints.Adaptive()]
+    >>> grid, adaptive = dc.compare_placements(y, noise, lam=1.0, placements=placements)
+    >>> grid.min_density < 0 <= adaptive.min_density
+    True
+    """
+    if placements is None:
+        placements = [Grid(30), Chebyshev(30), Quantiles(30), Coefficients(), Adaptive(), Exact()]
+    placements, method = listed(placements, "placements"), solver_named(solver, solver_options)
+    for placement in placements:
+        check_constraints(placement, method, "each of placements")
+    task = Task.of(observe(y, noise, weights, nan_policy), Domain.parse(support, boundary))
+    lam, tol = task.checked_lam(lam), checked_tol(tol, task.scale.count)
+
+    refined = reference(task, lam, tol)
+    floor = floor_of(refined.bound).overall
+    problem = assemble(task.blocks, without_dry_land(refined.problem.basis.mesh), lam)
+    exact = place(Exact(), task, problem, solver_named("clarabel"), floor).coefficients
+    records, details = [], []
+    for placement in placements:
+        name = (
+            type(placement).__name__
+            if type(placement).__repr__ is object.__repr__
+            else repr(placement)
+        )
+        began = time.perf_counter()
+        try:
+            placed = place(placement, task, problem, method, floor)
+        except DeconvolutionError:
+            placed = None
+        record, detail = _describe(name, placed, exact, time.perf_counter() - began)
+        records.append(record)
+        details.append(detail)
+    return PlacementComparison(tuple(records), tuple(details))
+
+
+def _describe(
+    name: str, placed: Placed | None, exact: Floats, seconds: float
+) -> tuple[PlacementRecord, PlacementDetail | None]:
+    if placed is None:
+        return PlacementRecord(name, np.nan, np.nan, np.nan, 0, 0, 0, seconds, np.nan), None
+    problem, points = placed.problem, placed.positivity.points
+    spline = problem.basis.spline(placed.coefficients)
+    values = extremes(spline)[1]
+    # Of a slack and its multiplier, an interior-point method sends one to zero. See which.
+    forces = placed.multipliers * values.max() / problem.weights.sum()
+    active = (forces > 1e-6) & (spline(points) < 1e-6 * values.max())
+    active.flags.writeable = False
+    record = PlacementRecord(
+        placement=name,
+        objective=problem.objective(placed.coefficients),
+        min_density=float(values.min()),
+        negative_mass=negative_mass(spline) if values.min() < 0 else 0.0,
+        points=len(points),
+        active_points=int(active.sum()),
+        rounds=len(placed.rounds),
+        seconds=seconds,
+        distance=float(
+            np.abs(extremes(problem.basis.spline(placed.coefficients - exact))[1]).max()
+        ),
+    )
+    density = Density(frozen(spline.t), frozen(spline.c))
+    violations = frozen([entry.violation for entry in placed.rounds])
+    return record, PlacementDetail(
+        density, frozen(points), frozen(placed.multipliers), active, violations
+    )
+
+
+def negative_mass(spline: BSpline) -> float:
+    """Between knots and roots the spline is one cubic of one sign, which Simpson's rule integrates."""
+    pieces = Pieces.of(spline)
+    x = np.union1d(pieces.breaks, pieces.roots())
+    masses = np.diff(x) * (spline(x[:-1]) + 4 * spline((x[:-1] + x[1:]) / 2) + spline(x[1:])) / 6
+    return float(-masses[masses < 0].sum())

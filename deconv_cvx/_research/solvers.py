@@ -1,0 +1,165 @@
+"""Give several solvers the same finite problem, and judge them all alike."""
+
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv_cvx._input.arrays import listed
+from deconv_cvx._input.observations import observe
+from deconv_cvx._input.samples import Intervals
+from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._model.task import Task
+from deconv_cvx._present.plotting import new_axes
+from deconv_cvx._prove.certificate import checked_tol
+from deconv_cvx._prove.estimate import floor_of
+from deconv_cvx._prove.finish import final_problem
+from deconv_cvx._prove.placement import reference
+from deconv_cvx._research.table import Table, shown
+from deconv_cvx._solve.positivity import extremes, repaired
+from deconv_cvx._solve.registry import available, solver_named
+from deconv_cvx._solve.solution import SolverFailure
+from deconv_cvx._storage import stored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@stored("SolverRecord")
+@dataclass(frozen=True)
+class SolverRecord:
+    """One solver's result. Numbers that a failure left undefined are NaN.
+
+    Attributes
+    ----------
+    solver, status : str
+        Its name, and what it claims.
+    objective : float
+        J, recomputed after its coefficients were made into a density.
+    gap : float
+        How far that is above the lower bound on all densities.
+    min_density : float
+        The minimum of its spline as solved, before any repair.
+    iterations : int
+    compile_seconds, solve_seconds : float
+        The time to put the problem into the solver's form, and the time in the solver.
+    """
+
+    solver: str
+    status: str
+    objective: float = shown(".7f")
+    gap: float = shown(".2e")
+    min_density: float = shown(".1e")
+    iterations: int = shown("d")
+    compile_seconds: float = shown(".3f")
+    solve_seconds: float = shown(".3f")
+
+
+@stored("SolverComparison")
+@dataclass(frozen=True, eq=False, repr=False)
+class SolverComparison(Table[SolverRecord]):
+    """A `SolverRecord` for each solver, in order. `tol` is the gap that counts as certified."""
+
+    tol: float
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each solver's gap against its time, and return the axes."""
+        ax = ax or new_axes()
+        for record in self:
+            seconds = record.compile_seconds + record.solve_seconds
+            ax.plot(
+                seconds, record.gap, "o", markersize=9, label=f"{record.solver}: {record.status}"
+            )
+        ax.axhline(self.tol, color="0.5", linestyle="--", label="certified below this")
+        ax.set(xscale="log", yscale="log", xlabel="seconds", ylabel="gap to the lower bound")
+        ax.legend(frameon=False)
+        return ax
+
+
+def compare_solvers(
+    y: ArrayLike | Intervals,
+    noise: Any,
+    *,
+    lam: float,
+    solvers: Iterable[str] | None = None,
+    solver_options: Mapping[str, Mapping[str, Any]] | None = None,
+    support: tuple[float, float] | None = None,
+    boundary: Literal["clamped", "free"] = "clamped",
+    weights: ArrayLike | None = None,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    tol: float | None = None,
+) -> SolverComparison:
+    """Give each solver one cold attempt at the finite problem that `deconvolve` would solve.
+
+    Parameters
+    ----------
+    y, noise, lam, support, boundary, weights, nan_policy, tol
+        As for `deconvolve`, but `lam` must be a number.
+    solvers : list of str, optional
+        The default is every one available. One that fails or is missing gets a row that says so.
+    solver_options : dict, optional
+        Settings by solver, such as ``{"scs": {"max_iters": 500}}``.
+
+    Returns
+    -------
+    SolverComparison
+        It prints as a table, converts with ``pandas.DataFrame``, and has ``plot()``.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.stats, deconv_cvx as dc
+    >>> y, noise = np.random.default_rng(0).normal(size=100), scipy.stats.norm(scale=0.5)
+    >>> first, second = dc.compare_solvers(y, noise, lam=1.0, solvers=["clarabel", "newton"])
+    >>> abs(first.objective - second.objective) < 1e-5
+    True
+    """
+    names = available() if solvers is None else listed(solvers, "solvers")
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f'solvers must be names, such as ["clarabel", "newton"], not {names!r}.')
+    names = [name.lower() for name in names]
+    options = {name.lower(): settings for name, settings in (solver_options or {}).items()}
+    if strangers := options.keys() - set(names):
+        raise ValueError(
+            f"solver_options has {strangers}, not among the solvers; key it by solver name."
+        )
+    task = Task.of(observe(y, noise, weights, nan_policy), Domain.parse(support, boundary))
+    lam, tol = task.checked_lam(lam), checked_tol(tol, task.scale.count)
+
+    refined = reference(task, lam, tol)
+    problem, positivity, _ = final_problem(refined, tol)
+    floor = floor_of(refined.bound).overall
+    return SolverComparison(
+        tuple(_attempt(name, options.get(name), problem, positivity, floor) for name in names), tol
+    )
+
+
+def _attempt(
+    name: str,
+    options: Mapping[str, Any] | None,
+    problem: Problem,
+    positivity: Positivity,
+    floor: float,
+) -> SolverRecord:
+    began = time.perf_counter()
+    try:
+        solution = solver_named(name, options).solve(problem, positivity)
+    except (SolverFailure, ValueError) as error:
+        return SolverRecord(
+            name, f"failed: {error}", np.nan, np.nan, np.nan, 0, np.nan, time.perf_counter() - began
+        )
+    objective = problem.objective(repaired(problem.basis, solution.coefficients))
+    least = float(extremes(problem.basis.spline(solution.coefficients))[1].min())
+    return SolverRecord(
+        name,
+        solution.status,
+        objective,
+        objective - floor,
+        least,
+        solution.iterations,
+        solution.compile_seconds,
+        solution.solve_seconds,
+    )

@@ -1,0 +1,1 @@
+"""Solve: a finite problem in, coefficients and multipliers out."""

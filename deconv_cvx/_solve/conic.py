@@ -1,0 +1,138 @@
+"""The problem as posed in cvxpy, for Clarabel or any other solver with exponential cones."""
+
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
+
+# Smaller entries only slow the factorisation. The certificate uses the whole matrix regardless.
+_CUTOFF = 1e-10
+# cvxpy numbers its objects from one counter, which threads must not race for.
+POSING = threading.RLock()
+
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "clarabel": {
+        "tol_gap_abs": 1e-9,
+        "tol_gap_rel": 1e-10,
+        "tol_feas": 1e-10,
+        "max_step_fraction": 0.9,
+        "direct_solve_method": "qdldl",
+    },
+    "ecos": {"abstol": 1e-8, "reltol": 1e-8, "feastol": 1e-8, "max_iters": 200},
+    "scs": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 20_000},
+}
+# Clarabel's failures are stalls in the exponential cone, which another path usually avoids.
+_CLARABEL_RETRIES: tuple[dict[str, Any], ...] = (
+    {"max_step_fraction": 0.7},
+    {"max_step_fraction": 0.8, "equilibrate_enable": False},
+    {"max_step_fraction": 0.5, "static_regularization_constant": 1e-11, "max_iter": 400},
+)
+
+
+@dataclass(frozen=True)
+class Conic:
+    """`options` are the caller's, which win over the defaults and over those of a `retry`."""
+
+    name: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    retry: Mapping[str, Any] = field(default_factory=dict)
+
+    def retries(self) -> tuple[Solver, ...]:
+        policy = _CLARABEL_RETRIES if self.name == "clarabel" else ()
+        return tuple(replace(self, retry=settings) for settings in policy)
+
+    def solve(self, problem: Problem, positivity: Positivity) -> Solution:
+        with POSING:
+            import cvxpy as cp
+
+            began = time.perf_counter()
+            # Scaled so that the variables and the weights are about 1.
+            size, unit = problem.basis.size, problem.weights.mean()
+            x = cp.Variable(size)
+            p = x / size
+            fit = problem.weights / unit @ cp.log(problem.likelihood.sparse(_CUTOFF) @ x)
+            penalty = cp.sum_squares(np.sqrt(problem.lam / unit) * problem.curvature @ p)
+            mass = cp.sum(p) == 1
+            positive = [positivity.matrix @ x >= 0] if positivity.matrix.shape[0] else []
+            cones = (
+                _nonnegative_cubics(*(b @ x for b in positivity.cones)) if positivity.cones else []
+            )
+            posed = cp.Problem(cp.Minimize(penalty - fit), [mass, *positive, *cones])
+
+        options = {**DEFAULTS.get(self.name, {}), **self.retry, **self.options}
+        try:
+            status, iterations, seconds = run_cvxpy(posed, self.name, options)
+        except (TypeError, ValueError, OverflowError) as error:
+            if not self.options:
+                raise
+            raise ValueError(
+                f"solver_options were refused by {self.name} ({error}); check its list of settings."
+            ) from error
+        coefficients = np.array(x.value) / size
+        with np.errstate(divide="ignore"):
+            rows = problem.weights / (problem.likelihood @ coefficients)
+        multipliers = size * unit * np.ravel([constraint.dual_value for constraint in positive])
+        compiling = time.perf_counter() - began - seconds
+        return Solution(
+            coefficients,
+            rows,
+            multipliers,
+            unit * float(mass.dual_value),
+            status,
+            iterations,
+            compiling,
+            seconds,
+        )
+
+
+def run_cvxpy(posed: Any, name: str, options: dict[str, Any]) -> tuple[str, int, float]:
+    """Solve in place, and return the status, the iterations and the seconds in the solver.
+
+    These are the steps of `Problem.solve`, less its warning about an inaccurate status.
+    """
+    import cvxpy as cp
+
+    try:
+        with POSING:
+            data, chain, inverse = posed.get_problem_data(name.upper(), solver_opts=options)
+        began = time.perf_counter()
+        raw = chain.solve_via_data(posed, data, warm_start=False, solver_opts=options)
+        seconds = time.perf_counter() - began
+        result = chain.invert(raw, inverse)
+    except cp.SolverError as error:
+        raise SolverFailure(f"solver_error ({error})") from error
+    if result.status not in cp.settings.SOLUTION_PRESENT:
+        raise SolverFailure(result.status)
+    if not all(np.isfinite(value).all() for value in result.primal_vars.values()):
+        raise SolverFailure(f"{result.status}, with values that are not numbers")
+    with np.errstate(
+        all="ignore"
+    ):  # cvxpy evaluates the logs, even at a point outside their domain
+        posed.unpack(result)
+    return result.status, int(result.attr.get(cp.settings.NUM_ITERS) or 0), seconds
+
+
+def exponential_cone_solvers() -> list[str]:
+    import cvxpy as cp
+    from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
+
+    installed = (SOLVER_MAP_CONIC.get(name) for name in cp.installed_solvers())
+    return [s.name().lower() for s in installed if s and cp.ExpCone in s.SUPPORTED_CONSTRAINTS]
+
+
+def _nonnegative_cubics(b0: Any, b1: Any, b2: Any, b3: Any) -> list[Any]:
+    """Markov-Lukács: a cubic is non-negative on [0, 1] iff it is u q₁ + (1 - u) q₂, with q ≥ 0."""
+    import cvxpy as cp
+
+    alpha, beta = cp.Variable(b0.shape), cp.Variable(b0.shape)
+    gamma, delta = 3 * b2 - 2 * beta, 3 * b1 - 2 * alpha
+    return [
+        cp.SOC(b0 + gamma, cp.vstack([2 * alpha, b0 - gamma])),
+        cp.SOC(b3 + delta, cp.vstack([2 * beta, b3 - delta])),
+    ]

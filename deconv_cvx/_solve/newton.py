@@ -1,0 +1,123 @@
+"""A primal-dual interior-point method (Mehrotra's predictor and corrector).
+
+The logarithms are treated like the constraints. With t = A p and s = G p, the optimum has
+w t = c and z s = 0 for multipliers w and z, and the iteration drives both products there.
+"""
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._solve.banded import NormalMatrix
+from deconv_cvx._solve.solution import Solution, Solver
+from deconv_cvx._types import Floats
+
+_STEP_FRACTION = 0.995
+
+
+@dataclass(frozen=True)
+class Newton:
+    """`tol` is the duality gap to reach. `start` is a guess that satisfies the constraints."""
+
+    tol: float = 1e-8
+    max_iter: int = 100
+    start: Floats | None = field(default=None, compare=False)
+
+    @property
+    def name(self) -> str:
+        return "newton"
+
+    def retries(self) -> tuple[Solver, ...]:
+        return ()
+
+    def solve(self, problem: Problem, positivity: Positivity) -> Solution:
+        began = time.perf_counter()
+        state = _Iterate(problem, positivity, self.start)
+        compiled = time.perf_counter()
+        status, iterations = "iteration_limit", 0
+        while iterations < self.max_iter:
+            try:
+                state.step(self.tol)
+            except (np.linalg.LinAlgError, FloatingPointError):
+                status = "stalled"
+                break
+            iterations += 1
+            if state.error() <= self.tol:
+                status = "optimal"
+                break
+        w, z = np.split(state.duals, [len(problem.weights)])
+        seconds = compiled - began, time.perf_counter() - compiled
+        return Solution(state.p, w, z, state.nu, status, iterations, *seconds)
+
+
+class _Iterate:
+    """`slacks` is (t, s) and `duals` is (w, z), so that one set of formulas serves both."""
+
+    def __init__(self, problem: Problem, positivity: Positivity, start: Floats | None) -> None:
+        self.A, self.c, self.lam = problem.likelihood, problem.weights, problem.lam
+        self.G, self.D = positivity.matrix, problem.curvature
+        self.Gt, self.Dt = self.G.T, self.D.T
+        self.normal = NormalMatrix(problem, self.G)
+        self.rows = len(self.c)
+        self.nu = float(self.c.sum())
+
+        # One EM step from a flat density puts some mass near every observation.
+        flat = np.full(problem.basis.size, 1 / problem.basis.size)
+        self.p = 0.95 * flat * self.A.adjoint(self.c / (self.A @ flat)) / self.nu + 0.05 * flat
+        share = 1.0
+        if start is not None and (self._apply(mixed := 0.98 * start + 0.02 * self.p) > 0).all():
+            self.p, share = mixed, 0.02
+        self.slacks = self._apply(self.p)
+        count = self.G.shape[0]
+        self.duals = np.append(self.c, np.full(count, 0.3 * share * self.nu / max(count, 1)))
+        self.duals /= self.slacks
+        self.infeasibility = 1.0
+
+    def _apply(self, p: Floats) -> Floats:
+        return np.concatenate([self.A @ p, self.G @ p])
+
+    def error(self) -> float:
+        """The duality gap, plus what is left of the first iterate's dual infeasibility."""
+        products = self.slacks * self.duals
+        excess = products[: self.rows] / self.c - 1
+        gap = products[self.rows :].sum() + self.c @ excess**2 / 2
+        return float(gap + self.infeasibility * self.c.sum())
+
+    @np.errstate(over="raise", invalid="raise", divide="raise")
+    def step(self, tol: float) -> None:
+        n, slacks, duals = self.rows, self.slacks, self.duals
+        ratio = duals / slacks
+        solve = self.normal.factor(ratio[:n], ratio[n:])
+        unit = solve(np.ones(len(self.p)))
+        gradient = 2 * self.lam * (self.Dt @ (self.D @ self.p)) + self.nu
+
+        def direction(products: Floats) -> tuple[Floats, float, Floats, Floats]:
+            """The Newton step towards `slacks * duals == products`."""
+            aim = products / slacks
+            free = solve(self.A.adjoint(aim[:n]) + self.Gt @ aim[n:] - gradient)
+            d_nu = (free.sum() + self.p.sum() - 1) / unit.sum()
+            d_p = free - d_nu * unit
+            d_slacks = self._apply(d_p)
+            return d_p, d_nu, d_slacks, aim - duals - ratio * d_slacks
+
+        def longest(d_slacks: Floats, d_duals: Floats) -> float:
+            fall = -min((d_slacks / slacks).min(), (d_duals / duals).min())
+            return _STEP_FRACTION / max(fall, _STEP_FRACTION)
+
+        products = np.concatenate([self.c, np.zeros(len(slacks) - n)])
+        d_p, d_nu, d_slacks, d_duals = direction(products)
+        length = longest(d_slacks, d_duals)
+        if len(slacks) > n:
+            now = slacks[n:] @ duals[n:]
+            then = (slacks[n:] + length * d_slacks[n:]) @ (duals[n:] + length * d_duals[n:])
+            # Going far below the tolerance would only ruin the conditioning.
+            products[n:] = max(now * min(then / now, 1) ** 3, tol / 10) / (len(slacks) - n)
+            d_p, d_nu, d_slacks, d_duals = direction(products - length * d_slacks * d_duals)
+            length = longest(d_slacks, d_duals)
+
+        self.p = self.p + length * d_p
+        self.nu += length * d_nu
+        self.slacks, self.duals = slacks + length * d_slacks, duals + length * d_duals
+        self.infeasibility *= 1 - length

@@ -1,0 +1,61 @@
+"""Find where a spline is negative: to constrain it there, or to lift it."""
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from deconv_cvx._model.basis import Basis
+from deconv_cvx._model.mesh import subdivide
+from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._types import Floats
+
+# A value must beat the cancelling terms by this share, to be non-negative however it is rounded.
+_MARGIN = 1e-12
+_LIFTS = 12
+
+
+def extremes(spline: BSpline) -> tuple[Floats, Floats]:
+    """Points that include every local minimum and maximum, and the values there."""
+    x = Pieces.of(spline).extrema()
+    return x, spline(x)
+
+
+def violation(spline: BSpline) -> float:
+    return max(0.0, -float(extremes(spline)[1].min()))
+
+
+def dense_points(breaks: Floats, per_cell: int = 2) -> Floats:
+    parts = np.full(len(breaks) - 1, per_cell)
+    return np.append(subdivide(breaks[:-1], breaks[1:], parts), breaks[-1])
+
+
+def cuts(spline: BSpline, points: Floats, depth: float) -> Floats:
+    """New points for each dip below `-depth` times the peak.
+
+    The minimum alone would halve the distance to the true point of contact. With the points
+    halfway to its neighbours, a round quarters it, and the dip shrinks sixteenfold.
+    """
+    x, values = extremes(spline)
+    dips = x[values < -depth * values.max()]
+    fence = np.unique(np.r_[x[0], points, x[-1]])
+    after = np.clip(np.searchsorted(fence, dips), 1, len(fence) - 1)
+    return np.setdiff1d(
+        np.r_[dips, (dips + fence[after - 1]) / 2, (dips + fence[after]) / 2], points
+    )
+
+
+def repaired(basis: Basis, coefficients: Floats) -> Floats:
+    """A nearby density: negative coefficients shrink only where, and as far as, they must."""
+    p = coefficients.copy()
+    for attempt in range(_LIFTS + 1):
+        x, values = extremes(basis.spline(p))
+        deficit = basis.spline(np.maximum(-p, 0))(x)
+        low = values < _MARGIN * deficit
+        if not low.any():
+            break
+        needed = (2 * _MARGIN - values[low] / deficit[low]) * 1.25 * 1.5**attempt
+        shrink = np.zeros(len(p))
+        np.maximum.at(shrink, basis.touching(basis.mesh.cell_of(x[low])), needed[:, None])
+        p = np.where(p < 0, p * (1 - np.minimum(shrink, 1)), p)
+    else:
+        p = np.maximum(p, 0)
+    return p / p.sum()

@@ -1,0 +1,35 @@
+"""What every solver returns, and the interface that they share."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """At the optimum, 2λ DᵀD p - Aᵀ row_multipliers - Gᵀ multipliers + mass_multiplier = 0."""
+
+    coefficients: Floats
+    row_multipliers: Floats
+    multipliers: Floats
+    mass_multiplier: float
+    status: str
+    iterations: int
+    compile_seconds: float
+    solve_seconds: float
+
+
+class SolverFailure(Exception):
+    """A solver returned nothing. The message is its status."""
+
+
+class Solver(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def solve(self, problem: Problem, positivity: Positivity) -> Solution: ...
+
+    def retries(self) -> tuple["Solver", ...]:
+        """The same solver with other settings, to try in turn if this one falls short."""

@@ -1,0 +1,45 @@
+"""Pickles that outlive the layout of the package.
+
+A stored record is a name, a format version and a dict of fields, so its class may move or gain
+caches. Pickles refer to `restore`, which must therefore keep its name and its module.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+FORMAT = 1
+_CLASSES: dict[str, type] = {}
+_Class = TypeVar("_Class", bound=type)
+
+
+def stored(name: str) -> Callable[[_Class], _Class]:
+    """Pickle a frozen dataclass under `name`, which must never change."""
+
+    def reduce(record: Any) -> tuple[Any, ...]:
+        fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+        return restore, (name, FORMAT, fields)
+
+    def register(cls: _Class) -> _Class:
+        _CLASSES[name] = cls
+        cls.__reduce__ = reduce  # type: ignore[method-assign,assignment]
+        return cls
+
+    return register
+
+
+def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
+    if version > FORMAT:
+        raise ValueError(
+            f"This {name} was stored in format {version}, but this release reads up to "
+            f"{FORMAT}; upgrade deconv_cvx."
+        )
+    record: Any = object.__new__(_CLASSES[name])
+    for field, value in fields.items():
+        if isinstance(value, np.ndarray):
+            value = value.view()
+            value.flags.writeable = False
+        object.__setattr__(record, field, value)
+    return record

@@ -1,0 +1,1 @@
+"""Tune: the choice of the penalty."""

@@ -1,0 +1,61 @@
+"""Quick fits at many penalties, on one mesh and on binned rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from deconv_cvx._input.binning import coarsened
+from deconv_cvx._input.rows import Blocks, Rows
+from deconv_cvx._input.scale import Scale
+from deconv_cvx._model.mesh import first_mesh
+from deconv_cvx._model.problem import Positivity, Problem, assemble
+from deconv_cvx._model.task import Task
+from deconv_cvx._solve.newton import Newton
+from deconv_cvx._solve.positivity import dense_points
+from deconv_cvx._solve.solution import Solution
+from deconv_cvx._types import Floats
+
+_MOST_CELLS = 600
+# Scores differ by whole units, so this duality gap is ample.
+_ACCURACY = 1e-2
+# A row with less than this share of the data, or fewer than two rows, within two spreads is isolated.
+_COMPANY = 1 / 200
+
+
+class Ladder:
+    """Resolves penalties from `lowest`, or as near to it as the limit on cells allows, to `highest`."""
+
+    def __init__(self, task: Task, lowest: float, highest: float) -> None:
+        scale = self.scale = task.scale
+        # Without noise, the fit smooths like a kernel of width (2 λ f / n)^¼.
+        spacing = 1.3 * (0.8 * lowest / (scale.spread * scale.count)) ** 0.25
+        spacing = min(spacing, scale.spread / 4, np.ptp(task.domain.limits) / 12)
+        bulk = _bulk(task.blocks, scale)
+        self.lowest = lowest
+        while True:
+            self.blocks = coarsened(bulk, scale.centre, spacing / 3)
+            mesh = first_mesh(self.blocks, scale, task.domain, highest / 30, spacing)
+            if mesh.wet.sum() <= _MOST_CELLS or spacing > scale.spread:
+                break
+            spacing, self.lowest = spacing * 1.5, self.lowest * 1.5**4
+        self.problem = assemble(self.blocks, mesh, 1.0)
+        self.positivity = Positivity.at_points(self.problem.basis, dense_points(mesh.breaks, 1))
+
+    def solve(self, problem: Problem, lam: float, start: Floats | None) -> Solution:
+        return Newton(_ACCURACY, start=start).solve(replace(problem, lam=lam), self.positivity)
+
+
+def _bulk(blocks: Blocks, scale: Scale) -> Blocks:
+    """Leave out isolated rows. They hold almost no mass, but would need most of the knots."""
+    reach = 2 * max(scale.spread, scale.noise_width)
+    cumulative = np.append(0, scale.weights.cumsum())
+
+    def in_company(rows: Rows) -> Rows:
+        centres = rows.centres
+        before, after = (np.searchsorted(scale.values, centres + side) for side in (-reach, reach))
+        kept = cumulative[after] - cumulative[before] >= max(2, _COMPANY * scale.count)
+        kept |= ~scale.informative(rows) | (rows.top - rows.low > reach)
+        return rows if kept.all() else rows[kept]
+
+    bulk = tuple(rows for rows in map(in_company, blocks) if len(rows))
+    return bulk if sum(rows.weight.sum() for rows in bulk) > 0.75 * scale.count else blocks

@@ -1,0 +1,14 @@
+"""The simulation study of Cai, Gu and Kenney, for any estimator.
+
+Examples
+--------
+>>> import deconv_cvx as dc
+>>> len(dc.study.SCENARIOS)
+189
+"""
+
+from deconv_cvx.study._results import Results, Score, Trial, published
+from deconv_cvx.study._runner import run
+from deconv_cvx.study._scenarios import SCENARIOS, Scenario, ise
+
+__all__ = ["SCENARIOS", "Results", "Scenario", "Score", "Trial", "ise", "published", "run"]

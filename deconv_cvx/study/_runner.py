@@ -1,0 +1,111 @@
+"""Run an estimator over scenarios."""
+
+import inspect
+import math
+import os
+import zlib
+from collections.abc import Callable, Iterable
+from dataclasses import astuple
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from deconv_cvx._input.arrays import listed, whole_number
+from deconv_cvx._limits import MAX_RESAMPLES
+from deconv_cvx._parallel import Map, mapper, progress_bar
+from deconv_cvx.study._journal import journal
+from deconv_cvx.study._results import Results, Trial, summarise
+from deconv_cvx.study._scenarios import SCENARIOS, Scenario, ise
+
+# A map that returns only when it has finished can lose at most this many trials.
+_BATCH = 500
+
+
+def run(
+    estimator: Callable[..., Any],
+    scenarios: Iterable[Scenario] = SCENARIOS,
+    *,
+    replicates: int = 100,
+    seed: int = 0,
+    path: str | os.PathLike[str] | None = None,
+    label: str = "",
+    workers: int | Map = 1,
+    progress: bool = False,
+) -> Results:
+    """Measure an estimator's mean integrated squared error in each scenario.
+
+    Parameters
+    ----------
+    estimator : callable
+        Called as ``estimator(y, noise)`` with an `ErrorSample`, and with a seeded ``rng=`` if it
+        has that parameter. It returns an object with ``pdf``, or the pdf itself. An exception
+        or a value that is not finite counts as a failure.
+    scenarios : list of Scenario
+        The default is the paper's 189.
+    replicates : int
+        The number of data sets in each scenario.
+    seed : int
+        With the scenario and the replicate's number, this alone decides each data set.
+    path : path, optional
+        A CSV file to which each trial is added. Trials already in it are not run again.
+    label : str
+        A name for the estimator. A file with another label or seed is refused.
+    workers : int or callable
+        A number of processes (-1 for all), or a function like ``map``, which may return futures.
+    progress : bool
+        Whether to show a bar.
+
+    Examples
+    --------
+    >>> import deconv_cvx as dc
+    >>> scenario = dc.study.Scenario("normal", "laplace", 0.5, 100)
+    >>> results = dc.study.run(dc.deconvolve, [scenario], replicates=3)
+    >>> results.failures, results[0].mise < 0.05
+    (0, True)
+    """
+    if not callable(estimator):
+        raise TypeError(f"estimator must be a function of (y, noise), not {estimator!r}.")
+    chosen = listed(scenarios, "scenarios")
+    if not all(isinstance(scenario, Scenario) for scenario in chosen):
+        raise TypeError("scenarios must hold Scenario objects, such as those of study.SCENARIOS.")
+    replicates = whole_number(replicates, "replicates", 1, MAX_RESAMPLES)
+    seed = whole_number(seed, "seed", 0, 2**63)
+    # Replicates come outermost, so that an unfinished run covers all the scenarios alike.
+    jobs = [(scenario, k) for k in range(replicates) for scenario in dict.fromkeys(chosen)]
+
+    with (
+        mapper(workers, partial(_trial, estimator, seed)) as apply,
+        journal(path, seed, label) as (earlier, save),
+    ):
+        done = {(trial.scenario, trial.replicate): trial for trial in earlier}
+        waiting = [job for job in jobs if job not in done]
+        with progress_bar(progress, label or "study", len(waiting)) as tick:
+            for start in range(0, len(waiting), _BATCH):
+                for trial in apply(waiting[start : start + _BATCH]):
+                    save(trial)
+                    done[trial.scenario, trial.replicate] = trial
+                    tick()
+    return summarise(done[job] for job in jobs)
+
+
+def _trial(estimator: Callable[..., Any], seed: int, job: tuple[Scenario, int]) -> Trial:
+    scenario, replicate = job
+    rng = np.random.default_rng([seed, zlib.crc32(repr(astuple(scenario)).encode()), replicate])
+    y, noise = scenario.sample(rng)
+    try:
+        options = {"rng": rng} if "rng" in inspect.signature(estimator).parameters else {}
+        estimate = estimator(y, noise, **options)
+        error = ise(estimate, scenario)
+    except Exception as failure:  # anybody's estimator may fail in any way, and each is counted
+        return Trial(
+            scenario,
+            replicate,
+            math.nan,
+            None,
+            " ".join(f"{type(failure).__name__}: {failure}".split()),
+        )
+    if not math.isfinite(error):
+        return Trial(scenario, replicate, math.nan, None, "the estimate is not finite everywhere")
+    certified = getattr(getattr(estimate, "certificate", None), "certified", None)
+    return Trial(scenario, replicate, error, certified, "")
