@@ -161,26 +161,24 @@ class Panels:
         """Moments of u in each cell, with the powers along a new first axis."""
         inside = np.clip(z, *self.reach)
         panel = self._panel(inside)
-        result = np.zeros((degree + 1, width.size))
-        live = np.flatnonzero((z[:-1] >= self.edges[0]) & (z[1:] < self.edges[-1]))
-        top, bottom, widths, high, low, upper, lower = (
-            array.ravel()[live]
-            for array in (z[:-1], z[1:], width, inside[:-1], inside[1:], panel[:-1], panel[1:])
-        )
-        # A cell within one panel keeps its exact width, however small against z.
-        within = (upper == lower) & (high == top) & (low == bottom)
-        length = np.where(within, widths, high - np.maximum(low, self.edges[upper]))
-        sums = self._part(upper, high, length, top, widths, degree)
+        live = (z[:-1] >= self.edges[0]) & (z[1:] < self.edges[-1])
+        if not live.any():
+            return np.zeros((degree + 1, *width.shape))
+        high, low, upper, lower = inside[:-1], inside[1:], panel[:-1], panel[1:]
+        top = np.where(live, z[:-1], high)
 
-        k = np.flatnonzero(upper > lower)
-        edge = self.edges[lower[k] + 1]
-        rest = self._part(lower[k], edge, edge - low[k], top[k], widths[k], degree)
-        j = np.flatnonzero(upper[k] > lower[k] + 1)
-        far = k[j]
-        rest[:, j] += self._table(degree)(lower[far] + 1, upper[far] - 1, top[far], widths[far])
-        sums[:, k] += rest
-        result[:, live] = sums
-        return result.reshape(degree + 1, *width.shape)
+        # A cell is the end of one panel, some whole panels, and the start of another. If it is
+        # all within one, it keeps its exact width, however small that is against z.
+        within = (upper == lower) & (high == z[:-1]) & (low == z[1:])
+        length = np.where(within, width, high - np.maximum(low, self.edges[upper]))
+        sums = self._part(upper, high, length, top, width, degree)
+        if (upper > lower).any():
+            edge = np.minimum(self.edges[lower + 1], high)
+            sums += self._part(lower, edge, (edge - low) * (upper > lower), top, width, degree)
+        if (whole := upper > lower + 1).any():
+            first, last = (lower + 1) * whole, (upper - 1) * whole
+            sums += whole * self._table(degree)(first, last, top, np.where(whole, width, np.inf))
+        return sums
 
     def _part(
         self, panel: Indices, high: Floats, length: Floats, top: Floats, width: Floats, degree: int
@@ -191,9 +189,8 @@ class Panels:
         t = np.multiply.outer(nodes, -length / size)
         t += (high - self.edges[panel]) / size
         values = _horner(self.coefficients.take(panel, axis=1), t)
-        sums = (weights * nodes ** np.arange(degree + 1)[:, None]) @ np.maximum(
-            values, 0, out=values
-        )
+        np.maximum(values, 0, out=values)
+        sums = np.tensordot(weights * nodes ** np.arange(degree + 1)[:, None], values, axes=1)
         sums *= length
         return transformed(sums, (top - high) / width, length / width)
 

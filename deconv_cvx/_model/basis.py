@@ -47,10 +47,19 @@ class Basis:
         sums = Pieces.of(self._dealt).coefficients.transpose(1, 2, 0)
         self.local = np.take_along_axis(sums, self._on_cell[:, :, None] % 4, axis=1)
 
-    def spline(self, coefficients: Floats) -> BSpline:
+    def padded(self, coefficients: Floats) -> Floats:
+        """With zeros for the B-splines that are not in the basis."""
         full = np.zeros(len(self.active))
         full[self.active] = coefficients
-        return BSpline.construct_fast(self.knots, full * self._heights, 3, extrapolate=False)
+        return full
+
+    def spline(self, coefficients: Floats) -> BSpline:
+        heights = self.padded(coefficients) * self._heights
+        return BSpline.construct_fast(self.knots, heights, 3, extrapolate=False)
+
+    def pieces(self, coefficients: Floats) -> Pieces:
+        on_cell = self.padded(coefficients)[self._on_cell]
+        return Pieces(self.mesh.breaks, np.einsum("jb,jbp->pj", on_cell, self.local))
 
     def values(self, x: Floats) -> sparse.csr_array:
         """The matrix that evaluates a spline at `x`."""

@@ -17,6 +17,7 @@ from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask
 
 _LEAST_CELLS = 4
+_MOST_NEW_CELLS = 64
 _MOST_FIRST_CELLS = 4000
 # How far, in spreads, the mass of an open interval may lie beyond the last finite value.
 _OPEN_REACH = 3
@@ -89,6 +90,12 @@ class Mesh:
         return np.flatnonzero(change > 0), np.flatnonzero(change < 0)
 
     @property
+    def gaps(self) -> tuple[Floats, Floats]:
+        """The dry land before, between and after the islands; the outer two may be empty."""
+        (first, last), (low, high) = self.shores, self.domain.limits
+        return np.append(low, self.breaks[last]), np.append(self.breaks[first], high)
+
+    @property
     def knots(self) -> Floats:
         """Doubled at each shore, where the density need only be once differentiable."""
         repeats = np.r_[4, 1 + (self.wet[1:] != self.wet[:-1]), 4]
@@ -104,11 +111,16 @@ class Mesh:
         )
         return Mesh(breaks, self.wet[self.cell_of(breaks[:-1])], self.domain)
 
-    def flooded(self, starts: Floats, stops: Floats, spacing: float) -> "Mesh":
-        """Make dry stretches wet, with cells of about `spacing`."""
+    def flooded(self, starts: Floats, stops: Floats, margins: Floats, spacing: float) -> "Mesh":
+        """Make dry stretches wet, with their margins, in cells of about `spacing`."""
         if not len(starts):
             return self
-        parts = np.clip(np.ceil((stops - starts) / spacing), 3, 16).astype(int)
+        lows, highs = (end[np.searchsorted(self.gaps[1], starts, "right")] for end in self.gaps)
+        # A margin that would leave a sliver of dry land takes that too.
+        starts = np.where(starts - 1.5 * margins <= lows, lows, starts - margins)
+        stops = np.where(stops + 1.5 * margins >= highs, highs, stops + margins)
+        starts, stops = _union(starts, stops, 0)
+        parts = np.clip(np.ceil((stops - starts) / spacing), 3, _MOST_NEW_CELLS).astype(int)
         breaks = np.unique(np.r_[self.breaks, subdivide(starts, stops, parts), stops])
         left = breaks[:-1]
         was_wet = self.wet[self.cell_of(left)] & (left >= self.breaks[0]) & (left < self.breaks[-1])

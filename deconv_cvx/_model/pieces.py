@@ -1,7 +1,7 @@
 """A spline as one polynomial for each cell, in a local variable that avoids cancellation."""
 
 from dataclasses import dataclass
-from math import factorial
+from math import factorial, perm
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -36,8 +36,15 @@ class Pieces:
         return len(self.coefficients) - 1
 
     def at(self, cell: Indices | slice, u: Floats, derivative: int = 0) -> Floats:
-        coefficients = polynomial.polyder(self.coefficients, derivative)[:, cell]
+        coefficients = self._derivative(derivative)[:, cell]
         return polynomial.polyval(u, coefficients, tensor=False) / self.widths[cell] ** derivative
+
+    def _derivative(self, order: int) -> Floats:
+        """With respect to u."""
+        if order > self.degree:
+            return np.zeros_like(self.coefficients[:1])
+        factors = [perm(power, order) for power in range(order, self.degree + 1)]
+        return self.coefficients[order:] * np.array(factors)[:, None]
 
     def masses(self) -> Floats:
         return 1 / np.arange(1, self.degree + 2) @ self.coefficients * self.widths
@@ -53,7 +60,7 @@ class Pieces:
 
     def roots(self, derivative: int = 0) -> Floats:
         """Where a derivative vanishes inside a cell."""
-        coefficients = polynomial.polyder(self.coefficients, derivative)
+        coefficients = self._derivative(derivative)
         size = np.abs(coefficients).max(axis=0)
         cells = np.arange(len(self.breaks), dtype=float)
         curve = PPoly.construct_fast(

@@ -105,6 +105,5 @@ def _draft(
         blocks = coarsened(blocks, task.scale.centre, step)
     small = refine(blocks, mesh, lam, tol, start=draft.coefficients, max_rounds=1)
     problem, coefficients = finish(small, solver, tol)
-    start = np.zeros(len(problem.basis.active))
-    start[problem.basis.active] = coefficients
+    start = problem.basis.padded(coefficients)
     return mesh, start[draft.problem.basis.active], f"{solver.name}+newton"

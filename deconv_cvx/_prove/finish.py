@@ -16,29 +16,26 @@ _MARGIN = 3
 
 
 def final_problem(refined: Refined, tol: float) -> tuple[Problem, Positivity, Floats]:
-    """The smallest problem with the same optimum, and that optimum by Newton's method.
+    """A smaller problem with as good an optimum, and that optimum by Newton's method.
 
     Most coefficients in the tails, and most constraint points, serve only the proof. Dropping
     them makes a conic solver several times faster, and less likely to stall.
     """
-    problem = refined.problem
-    positivity, _, best = exchange(
-        problem, refined.positivity.points, tol / 5000, tol / 200, refined.coefficients
-    )
-    if problem.objective(best) > refined.bound.objective:
-        best = refined.coefficients
-    matters = np.abs(best) * problem.weights.sum() > tol / (1000 * len(best))
-    matters |= np.abs(best) * problem.likelihood.adjoint(1 / (problem.likelihood @ best)) > 1e-4
+    whole, p, matrix = refined.problem, refined.coefficients, refined.positivity.matrix
+    count, points = whole.weights.sum(), refined.positivity.points
+    matters = np.abs(p) * count > tol / len(p)
+    matters |= np.abs(p) * whole.likelihood.adjoint(1 / (whole.likelihood @ p)) > 0.1 / len(p)
     kept = ndimage.binary_dilation(matters, iterations=_MARGIN)
-    smaller = problem.restricted(kept)
     # A constraint can bind only where its B-splines nearly cancel, or are all nearly zero.
-    slack, size = positivity.matrix @ best, positivity.matrix @ np.abs(best)
-    near = (slack < 0.9 * size) | (size * problem.weights.sum() < 1e-2)
-    return (
-        smaller,
-        Positivity.at_points(smaller.basis, positivity.points[near]),
-        best[kept] / best[kept].sum(),
-    )
+    # The knots stay too, to hold a solver in directions that J barely feels.
+    slack, size = matrix @ p, matrix @ np.abs(p)
+    near = (slack < 0.9 * size) | (size * count < 10 * tol) | np.isin(points, whole.basis.mesh.breaks)
+
+    for problem, chosen, start in (whole.restricted(kept), points[near], p[kept]), (whole, points, p):
+        positivity, _, best = exchange(problem, chosen, tol / 5000, tol / 100, start)
+        if problem.objective(best) <= refined.bound.objective + tol / 20:
+            break
+    return problem, positivity, best
 
 
 def solve_with_retries(
@@ -73,7 +70,10 @@ def solve_with_retries(
 def finish(refined: Refined, solver: Solver, tol: float) -> tuple[Problem, Floats]:
     """The problem that `solver` was given, and its answer made into a density."""
     problem, positivity, best = final_problem(refined, tol)
-    if solver != Newton():
+    if solver == Newton():
+        if not problem.objective(best) <= refined.bound.objective + tol / 20:
+            return refined.problem, refined.coefficients
+    else:
         goal = min(problem.objective(best) + tol / 10, refined.bound.objective + tol / 5)
         best = solve_with_retries(solver, problem, positivity, goal).coefficients
     return problem, repaired(problem.basis, best)

@@ -89,8 +89,7 @@ def _beside_shores(mesh: Mesh, residual: Residual) -> Floats:
     needed = np.minimum(3 * _window(forces, torques, residual.dual.mass), lengths)
     reach = np.maximum(needed, mesh.widths[[first, last - 1]])
 
-    low, high = mesh.domain.limits
-    starts, stops = np.append(low, mesh.breaks[last]), np.append(mesh.breaks[first], high)
+    starts, stops = mesh.gaps
     gap = starts < stops
     starts, stops = starts[gap], stops[gap]
     # The shore at a gap's start is the right one of the island before it.

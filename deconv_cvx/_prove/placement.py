@@ -65,7 +65,7 @@ def reference(task: Task, lam: float, tol: float) -> Refined:
 def without_dry_land(mesh: Mesh) -> Mesh:
     """Points alone must decide where f may be negative, so no stretch can be fixed at zero."""
     dry = np.flatnonzero(~mesh.wet)
-    flooded = mesh.flooded(mesh.breaks[dry], mesh.breaks[dry + 1], mesh.spacing)
+    flooded = mesh.flooded(mesh.breaks[dry], mesh.breaks[dry + 1], np.zeros(len(dry)), mesh.spacing)
     return replace(flooded, domain=Domain(mesh.support, mesh.domain.free))
 
 

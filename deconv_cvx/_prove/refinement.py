@@ -139,7 +139,9 @@ def refined_mesh(mesh: Mesh, proof: Bound, tol: float, spacing: float) -> Mesh:
         parts = np.ceil(parts_needed(squares, target) - 0.15).clip(1, _MOST_PARTS).astype(int)
     dry = proof.offshore
     leaking = (dry.squares > allowed_offshore(mesh, tol)) & np.isfinite(dry.stops - dry.starts)
-    return mesh.split(parts).flooded(dry.starts[leaking], dry.stops[leaking], spacing)
+    # Where nothing could be proved, the density may want to go much further.
+    margins = np.where(np.isinf(dry.squares), 2 * spacing, 0)[leaking]
+    return mesh.split(parts).flooded(dry.starts[leaking], dry.stops[leaking], margins, spacing)
 
 
 def affordable(blocks: Blocks, mesh: Mesh) -> bool:

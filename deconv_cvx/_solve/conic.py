@@ -31,7 +31,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 _CLARABEL_RETRIES: tuple[dict[str, Any], ...] = (
     {"max_step_fraction": 0.7},
     {"max_step_fraction": 0.8, "equilibrate_enable": False},
-    {"max_step_fraction": 0.5, "static_regularization_constant": 1e-11, "max_iter": 400},
+    {"max_step_fraction": 0.5, "static_regularization_constant": 1e-11, "max_iter": 200},
 )
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from deconv_cvx._model.problem import Positivity, Problem
-from deconv_cvx._solve.banded import NormalMatrix
+from deconv_cvx._solve.normal import NormalMatrix
 from deconv_cvx._solve.solution import Solution, Solver
 from deconv_cvx._types import Floats
 

@@ -47,7 +47,10 @@ def repaired(basis: Basis, coefficients: Floats) -> Floats:
     """A nearby density: negative coefficients shrink only where, and as far as, they must."""
     p = coefficients.copy()
     for attempt in range(_LIFTS + 1):
-        x, values = extremes(basis.spline(p))
+        if p.min() >= 0:
+            break
+        x = basis.pieces(p).extrema()
+        values = basis.spline(p)(x)
         deficit = basis.spline(np.maximum(-p, 0))(x)
         low = values < _MARGIN * deficit
         if not low.any():

@@ -16,6 +16,7 @@ from deconv_cvx._solve.solution import Solution
 from deconv_cvx._types import Floats
 
 _MOST_CELLS = 600
+_FEW = 20
 # Scores differ by whole units, so this duality gap is ample.
 _ACCURACY = 1e-2
 # A row with less than this share of the data, or fewer than two rows, within two spreads is isolated.
@@ -47,6 +48,8 @@ class Ladder:
 
 def _bulk(blocks: Blocks, scale: Scale) -> Blocks:
     """Leave out isolated rows. They hold almost no mass, but would need most of the knots."""
+    if scale.count < _FEW:
+        return blocks
     reach = 2 * max(scale.spread, scale.noise_width)
     cumulative = np.append(0, scale.weights.cumsum())
 

@@ -1,4 +1,4 @@
-"""The two cross-validation scores of a penalty. Lower is better."""
+"""Two ways to cross-validate a penalty."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ _ERROR_QUANTILES = 32
 _MOST_LEVERAGE = 0.8
 
 
-class PlainScore:
+class FiveFold:
     """Minus the five-fold held-out log-likelihood. Folds deal the sorted rows round-robin."""
 
     def __init__(self, ladder: Ladder) -> None:
@@ -65,15 +65,15 @@ class PlainScore:
         return float(score)
 
 
-class StableScore:
-    """Minus the leave-one-out log-likelihood, plus a charge for the estimate's own variance.
+class LeaveOneOut:
+    """The leave-one-out loss, and the estimate's own variance.
 
     The likelihood barely sees the wiggles that the noise smooths away; the variance does. Both
     come from one fit, through the influence of each row on the coefficients.
     """
 
-    def __init__(self, ladder: Ladder, charge: float) -> None:
-        self.ladder, self.charge = ladder, charge
+    def __init__(self, ladder: Ladder) -> None:
+        self.ladder = ladder
         problem = ladder.problem
         self.rows = problem.likelihood.dense()
         self.constraints = ladder.positivity.matrix.toarray()
@@ -81,12 +81,8 @@ class StableScore:
         self.products = _inner_products(problem.basis)
         self.start: Floats | None = None
 
-    def __call__(self, lam: float) -> float:
-        cross_validation, relative_variance = self.terms(lam)
-        return cross_validation + self.charge * relative_variance
-
-    def terms(self, lam: float) -> tuple[float, float]:
-        """The cross-validation score, and ∫ var f ÷ ∫ f²."""
+    def __call__(self, lam: float) -> tuple[float, float]:
+        """Minus the held-out log-likelihood, and spread · ∫ var f, which has no units."""
         problem = self.ladder.problem
         solution = self.ladder.solve(problem, lam, self.start)
         p = self.start = solution.coefficients
@@ -107,7 +103,7 @@ class StableScore:
             [influence * np.sqrt(c), *self._error_sample_shifts(p, influence * (c / densities))]
         )
         variance = np.sum(shifts * (self.products @ shifts))
-        return float(cross_validation), float(variance / (p @ self.products @ p))
+        return float(cross_validation), float(variance * self.ladder.scale.spread)
 
     def _error_sample_shifts(self, p: Floats, response: Floats) -> list[Floats]:
         """How the coefficients move as weight goes to each of some quantiles of an error sample."""

@@ -1,0 +1,147 @@
+"""The fast paths against their plain twins."""
+
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import oracles
+import pytest
+from scipy import stats
+
+import deconv_cvx as dc
+from deconv_cvx._input.observations import observe
+from deconv_cvx._model.convolution import convolved
+from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.task import Task
+from deconv_cvx._prove.compression import compress, lifted
+from deconv_cvx._prove.estimate import refine_exactly
+from deconv_cvx._prove.refinement import refine
+from deconv_cvx._solve.normal import NormalMatrix
+
+
+@pytest.fixture(scope="module")
+def many():
+    rng = np.random.default_rng(4)
+    return rng.gamma(4, 0.5, 12_000) + rng.normal(0, 0.5, 12_000)
+
+
+@pytest.fixture(scope="module", params=["noise", "errors"])
+def either(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="module")
+def exactly(many, either):
+    task = Task.of(observe(many, either), Domain())
+    return task, refine_exactly(task, 5.0, 0.012)
+
+
+def test_compressed_fit_refers_to_the_exact_rows(many, either, exactly):
+    fit, plain = dc.deconvolve(many, either, lam=5.0), exactly[1].bound
+    assert fit.solver == "clarabel+newton"
+    assert fit.certificate.certified
+    assert fit.certificate.tol == pytest.approx(0.012)
+    assert fit.objective == pytest.approx(oracles.objective(fit.spline, many, either, 5.0), abs=1e-4)
+    assert fit.certificate.lower_bound <= plain.objective
+    assert plain.objective - plain.gap <= fit.objective
+
+
+@pytest.mark.parametrize("width", [0.1, 0.4])
+def test_a_coarse_compression_is_charged_for(exactly, width):
+    task, plain = exactly
+    compression = compress(task.blocks, width, free=False)
+    rough = refine(compression.blocks, plain.problem.basis.mesh, 5.0, 0.012, max_rounds=1)
+    density = Pieces.of(rough.problem.basis.spline(rough.coefficients))
+    proof = lifted(compression, rough.bound, rough.dual, density, 5.0)
+    assert proof.compression > 0.012
+    assert proof.objective - proof.gap <= plain.bound.objective
+
+
+@pytest.mark.parametrize("noise", [stats.norm(scale=1e-4), stats.uniform(-1, 2), dc.ErrorSample([-0.3, 0.2])])
+def test_interpolant_is_within_its_bound(fit, many, noise):
+    (rows,) = observe(many, noise).blocks()
+    density = Pieces.of(fit.spline)
+    values, errors = convolved(density, rows, 0.05)
+    exact = density.against(rows)
+    assert (errors > 0).mean() > 0.1
+    assert (np.abs(values - exact) <= errors + 1e-12).all()
+    assert (errors <= 1e-8 * np.abs(values)).all()
+
+
+@pytest.mark.parametrize("method", range(3))
+def test_each_factorisation_solves_the_dense_system(y, noise, rng, method):
+    best = refine_exactly(Task.of(observe(np.append(y, 40), noise), Domain()), 1.0, 0.1)
+    A, D, G = best.problem.likelihood.dense(), best.problem.curvature.toarray(), best.positivity.matrix.toarray()
+    a, g, x = rng.uniform(1, 1e3, len(A)), rng.uniform(1, 1e3, len(G)), rng.normal(size=A.shape[1])
+    normal = NormalMatrix(best.problem, best.positivity.matrix)
+    normal.method = method
+    right = (2 * D.T @ D + (A.T * a) @ A + (G.T * g) @ G) @ x
+    np.testing.assert_allclose(normal.factor(a, g)(right), x, atol=1e-6)
+
+
+def test_a_large_error_sample_needs_no_table_of_all_pairs(rng):
+    y, noise = dc.study.Scenario("chisq", "normal", 0.5, 100_000).sample(rng)
+    tracemalloc.start()
+    fit = dc.deconvolve(y, noise, solver="newton")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert fit.certificate.certified
+    assert peak < len(y) * len(noise.errors) / 10
+
+
+def test_many_error_bars(rng):
+    sd = rng.uniform(0.1, 0.8, 6000)
+    y = rng.normal(0, np.hypot(1, sd))
+    fit = dc.deconvolve(y, stats.norm(scale=sd))
+    x, w = oracles.nodes(np.unique(fit.spline.t))
+    exact = np.log(stats.norm.pdf(y[:, None] - x, scale=sd[:, None]) @ (w * fit.pdf(x))).sum()
+    assert fit.certificate.certified
+    assert fit.log_likelihood == pytest.approx(exact, abs=1e-5)
+
+
+def test_heavy_tails_at_size(rng):
+    fit = dc.deconvolve(rng.standard_cauchy(5000) + rng.normal(0, 0.5, 5000), stats.norm(scale=0.5))
+    assert fit.certificate.certified
+    assert fit.pdf(0) == pytest.approx(1 / np.pi, abs=0.04)
+
+
+def test_newton_needs_neither_cvxpy_nor_matplotlib():
+    code = (
+        "import sys, deconv_cvx as dc;"
+        "dc.deconvolve([1, 2, 4], dc.ErrorSample([-0.1, 0.1]), solver='newton');"
+        "print({'cvxpy', 'matplotlib', 'tqdm'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limit on address space")
+def test_refusal_comes_before_memory_is_spent():
+    code = """
+import resource, numpy as np, deconv_cvx as dc
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**27, used + 2**27))
+for call in dc.ErrorSample, dc.from_replicates, lambda y: dc.deconvolve(y, dc.ErrorSample([0])):
+    try:
+        call(np.broadcast_to(np.int8(1), (30_000_000, 1)))
+    except ValueError as error:
+        print("past the limit" in str(error))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["True"] * 3
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends itself a POSIX signal")
+def test_ctrl_c_stops_a_long_call():
+    code = """
+import os, signal, threading, numpy as np, scipy.stats, deconv_cvx as dc
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sd = np.linspace(0.1, 1, 300_000)
+y = np.random.default_rng(0).normal(0, 1 + sd)
+threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    dc.deconvolve(y, scipy.stats.norm(scale=sd))
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "stopped\n"
