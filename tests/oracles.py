@@ -16,7 +16,12 @@ def likelihoods(spline, y, noise):
     if hasattr(noise, "errors"):
         return np.array([np.nan_to_num(spline(value - noise.errors)).mean(axis=0) for value in y])
     x, w = nodes(np.unique(spline.t))
-    return np.concatenate([(noise.pdf(part[:, None] - x) * w) @ spline(x) for part in np.array_split(y, len(y) // 2000 + 1)])
+    return np.concatenate(
+        [
+            (noise.pdf(part[:, None] - x) * w) @ spline(x)
+            for part in np.array_split(y, len(y) // 2000 + 1)
+        ]
+    )
 
 
 def roughness(spline):
@@ -39,7 +44,9 @@ def feasible_density(y, noise, lam, support, cells=80, degree=3, free=False):
     p = cp.Variable(columns.shape[1], nonneg=True)
     bending = cp.sum_squares((np.sqrt(w)[:, None] * basis(x, 2)) @ p)
     fit = cp.sum(cp.log(likelihoods(basis, y, noise) @ p))
-    cp.Problem(cp.Minimize(lam * bending - fit), [cp.sum(p) == 1]).solve("CLARABEL", max_step_fraction=0.8)
+    cp.Problem(cp.Minimize(lam * bending - fit), [cp.sum(p) == 1]).solve(
+        "CLARABEL", max_step_fraction=0.8
+    )
     shares = p.value.clip(0)
     return BSpline(knots, columns @ shares / shares.sum(), degree, extrapolate=False)
 

@@ -13,14 +13,21 @@ from deconv_cvx._present.bootstrap import resampled
 def test_posterior_matches_the_normal_closed_form():
     """Weights that follow the normal density exactly stand for an endless sample."""
     grid = np.linspace(-9, 9, 721)
-    fit = dc.deconvolve(grid, stats.norm(), weights=1e6 * stats.norm.pdf(grid, scale=2**0.5), lam=10)
+    fit = dc.deconvolve(
+        grid, stats.norm(), weights=1e5 * stats.norm.pdf(grid, scale=2**0.5), lam=1, solver="newton"
+    )
     y = np.array([-2.0, 0.3, 1.5])
-    for sd, posterior in (1, fit.posterior(y)), (y**2, fit.posterior(y, noise=stats.norm(scale=y**2))):
+    for sd, posterior in (
+        (1, fit.posterior(y)),
+        (y**2, fit.posterior(y, noise=stats.norm(scale=y**2))),
+    ):
         exact = stats.norm(y / (1 + sd**2), sd / np.sqrt(1 + sd**2))
         np.testing.assert_allclose(posterior.mean(), exact.mean(), atol=2e-3)
         np.testing.assert_allclose(posterior.std(), exact.std(), atol=2e-3)
         np.testing.assert_allclose(posterior.interval(0.9), exact.interval(0.9), atol=5e-3)
-        np.testing.assert_allclose(posterior.cdf(y[:, None] / 2), exact.cdf(y[:, None] / 2), atol=2e-3)
+        np.testing.assert_allclose(
+            posterior.cdf(y[:, None] / 2), exact.cdf(y[:, None] / 2), atol=2e-3
+        )
 
 
 def test_posterior_of_fitted_rows_matches_quadrature(fit, y, noise):
@@ -94,6 +101,9 @@ def test_bootstrap_draws_whole_subjects(rng):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_bootstrap_does_not_depend_on_workers(fit, capfd):
-    bands = [fit.bootstrap(4, rng=5, workers=workers, progress=workers == 2).pdf(2.0) for workers in (1, 2, map)]
+    bands = [
+        fit.bootstrap(4, rng=5, workers=workers, progress=workers == 2).pdf(2.0)
+        for workers in (1, 2, map)
+    ]
     assert bands[0] == bands[1] == bands[2] != fit.bootstrap(4, rng=6).pdf(2.0)
     assert "4/4" in capfd.readouterr().err

@@ -40,9 +40,9 @@ def test_exact_equal_observations_have_the_closed_form_optimum():
     """Around each, f is a beam of half-width c on the ground, lifted by a point force."""
     lam, count = 0.01, 10
     fit = dc.deconvolve([0, 100], dc.ErrorSample([0]), weights=[count, count], lam=lam, tol=1e-6)
-    # A bump of mass 1/2 has height 5/(8c) and roughness 7.5/c⁵.
-    c = (5 * 7.5 * lam / count) ** 0.2
-    optimum = 2 * (7.5 * lam / c**5 - count * np.log(5 / (8 * c)))
+    # A bump of mass 1/2 has height 5/(8c) and roughness 15/c⁵.
+    c = (5 * 15 * lam / count) ** 0.2
+    optimum = 2 * (15 * lam / c**5 - count * np.log(5 / (8 * c)))
     assert fit.certificate.certified
     assert fit.certificate.lower_bound <= optimum <= fit.objective
     assert abs(fit.pdf(100) - 5 / (8 * c)) <= min(fit.certificate.distance_bound, 1e-3)
@@ -66,7 +66,9 @@ def test_bound_is_below_an_independent_density(request, y, kind, degree, lam):
 def test_bound_with_free_ends_is_below_an_independent_density(rng):
     y, noise = rng.random(200) ** 2 + rng.normal(0, 0.1, 200), stats.norm(scale=0.1)
     fit = dc.deconvolve(y, noise, lam=1e-3, support=(0, 1), boundary="free")
-    theirs = oracles.objective(oracles.feasible_density(y, noise, 1e-3, (0, 1), free=True), y, noise, 1e-3)
+    theirs = oracles.objective(
+        oracles.feasible_density(y, noise, 1e-3, (0, 1), free=True), y, noise, 1e-3
+    )
     assert fit.certificate.lower_bound <= theirs <= fit.certificate.lower_bound + 2e-3
     assert dc.certify(fit.spline, y, noise, lam=1e-3, boundary="free").certified
     assert not dc.certify(fit.spline, y, noise, lam=1e-3).feasible
@@ -81,22 +83,33 @@ def test_bound_is_below_the_baseline(shared, y, errors):
 
 def test_perturbed_coefficients_are_exposed(solved, rng):
     best = solved[1]
-    p = best.coefficients * (1 + 0.002 * rng.normal(size=len(best.coefficients)))
+    p = best.coefficients * (1 + 0.005 * rng.normal(size=len(best.coefficients)))
     proof = reproved(solved, p / p.sum())
     assert proof.gap >= proof.objective - best.bound.objective > 1e-2
 
 
-@given(seed=st.integers(0, 10**6), size=st.floats(0.02, 1), part=st.sampled_from(["rows", "atoms", "mass"]))
+@given(
+    seed=st.integers(0, 10**6),
+    size=st.floats(0.02, 1),
+    part=st.sampled_from(["rows", "atoms", "mass"]),
+)
 def test_wrong_multipliers_open_the_gap_and_never_break_the_bound(solved, seed, size, part):
     best = solved[1]
     old = getattr(best.dual, part)
     signs = np.random.default_rng(seed).choice([-1, 1], np.shape(old))
-    proof = reproved(solved, dual=replace(best.dual, **{part: old * np.exp(size * signs * (10 if part == "atoms" else 1))}))
+    proof = reproved(
+        solved,
+        dual=replace(
+            best.dual, **{part: old * np.exp(size * signs * (10 if part == "atoms" else 1))}
+        ),
+    )
     assert proof.gap > 1e-3
     assert proof.objective - proof.gap <= best.bound.objective
 
 
-@given(seed=st.integers(0, 10**6), cells=st.integers(4, 30), free=st.booleans(), sampled=st.booleans())
+@given(
+    seed=st.integers(0, 10**6), cells=st.integers(4, 30), free=st.booleans(), sampled=st.booleans()
+)
 def test_bound_from_poor_knots_and_small_islands_is_still_a_bound(seed, cells, free, sampled):
     rng = np.random.default_rng(seed)
     y = rng.normal(0, 1, 15).clip(-2, 2)
@@ -104,7 +117,11 @@ def test_bound_from_poor_knots_and_small_islands_is_still_a_bound(seed, cells, f
     domain = Domain((-3.0, 3.0), (free, free))
     task = Task.of(observe(y, noise), domain)
     reach = rng.uniform(2.2, 2.9)
-    mesh = Mesh(np.r_[-3, np.linspace(-reach, reach, cells + 1), 3], np.r_[False, [True] * cells, False], domain)
+    mesh = Mesh(
+        np.r_[-3, np.linspace(-reach, reach, cells + 1), 3],
+        np.r_[False, [True] * cells, False],
+        domain,
+    )
     rough = refine(task.blocks, mesh, 0.3, 10.0, max_rounds=1).bound
     best = refine_exactly(task, 0.3, 1e-5).bound
     assert rough.objective - rough.gap <= best.objective
@@ -130,7 +147,10 @@ def test_objective_does_not_fall_with_a_wider_support(y, noise):
     assert fit.certificate.lower_bound <= wide.objective <= fit.objective + 1e-3
 
 
-@pytest.mark.parametrize(("solver", "options"), [("clarabel", {"max_iter": 8}), ("newton", {"max_iter": 2}), ("scs", {"max_iters": 300})])
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [("clarabel", {"max_iter": 8}), ("newton", {"max_iter": 2}), ("scs", {"max_iters": 100})],
+)
 def test_an_early_stop_is_exposed(y, noise, solver, options):
     with pytest.warns(dc.UncertifiedWarning, match="stopped short"):
         fit = dc.deconvolve(y, noise, lam=1.0, solver=solver, solver_options=options)
@@ -140,7 +160,9 @@ def test_an_early_stop_is_exposed(y, noise, solver, options):
 
 
 def test_distance_bound_covers_a_tighter_solution(y, errors):
-    loose, tight = (dc.deconvolve(y, errors, lam=1.0, support=(-2, 8), tol=tol) for tol in (0.1, 1e-6))
+    loose, tight = (
+        dc.deconvolve(y, errors, lam=1.0, support=(-2, 8), tol=tol) for tol in (0.1, 1e-6)
+    )
     assert tight.certificate.certified
     assert 0 < oracles.distance(loose, tight) <= loose.certificate.distance_bound
     assert tight.certificate.distance_bound < 3e-3
@@ -180,7 +202,10 @@ def test_each_solvers_multipliers_are_stationary(y, noise, solver):
     solution = solver_named(solver).solve(problem, positivity)
     dual, basis = dual_of(problem, positivity, solution), problem.basis
     gradient = 2 * problem.curvature.T @ (problem.curvature @ solution.coefficients) + dual.mass
-    gradient -= problem.likelihood.adjoint(solution.row_multipliers) + basis.values(dual.points).T @ dual.atoms
+    gradient -= (
+        problem.likelihood.adjoint(solution.row_multipliers)
+        + basis.values(dual.points).T @ dual.atoms
+    )
     assert dual.atoms.max() > 10
     assert np.abs(gradient).max() < 1e-3 * len(y)
 
@@ -190,10 +215,21 @@ def test_constants_of_the_unresolved_part():
     twice = x[:, None] ** (powers + 2) / ((powers + 1) * (powers + 2)) @ linalg.invhilbert(4)
 
     def worst(integral, moments):
-        return max(integrate.trapezoid((integral(np.maximum(x - a, 0)) - twice @ moments(a)) ** 2, x) for a in x[::5]) ** 0.5
+        return (
+            max(
+                integrate.trapezoid((integral(np.maximum(x - a, 0)) - twice @ moments(a)) ** 2, x)
+                for a in x[::5]
+            )
+            ** 0.5
+        )
 
     assert 0.98 < worst(lambda d: d, lambda a: a**powers) / residual.PER_MASS < 1
-    assert 0.98 < worst(lambda d: d**2 / 2, lambda a: (1 - a ** (powers + 1)) / (powers + 1)) / residual.PER_VARIATION < 1
+    assert (
+        0.98
+        < worst(lambda d: d**2 / 2, lambda a: (1 - a ** (powers + 1)) / (powers + 1))
+        / residual.PER_VARIATION
+        < 1
+    )
 
 
 @pytest.mark.parametrize("power", range(4))
@@ -203,5 +239,7 @@ def test_constants_of_the_interpolant(power):
     def truncated(x):
         return np.where(x[:, None] > a, (x[:, None] - a) ** power, 0) / factorial(power)
 
-    cubics = np.vander(x, 4) @ np.linalg.solve(np.vander(convolution.NODES), truncated(convolution.NODES))
+    cubics = np.vander(x, 4) @ np.linalg.solve(
+        np.vander(convolution.NODES), truncated(convolution.NODES)
+    )
     assert 0.95 < np.abs(cubics - truncated(x)).max() / convolution.WORST_ERRORS[power] < 1

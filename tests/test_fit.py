@@ -53,9 +53,13 @@ def test_rvs(fit):
 
 
 def test_observed_distribution(fit, y, noise):
-    np.testing.assert_allclose(fit.observed_pdf(y), oracles.likelihoods(fit.spline, y, noise), rtol=1e-9)
+    np.testing.assert_allclose(
+        fit.observed_pdf(y), oracles.likelihoods(fit.spline, y, noise), rtol=1e-9
+    )
     assert np.log(fit.observed_pdf(y)).sum() == pytest.approx(fit.log_likelihood, abs=1e-8)
-    assert fit.observed_cdf(2.0) == pytest.approx(integrate.quad(fit.observed_pdf, -8, 2)[0], abs=1e-9)
+    assert fit.observed_cdf(2.0) == pytest.approx(
+        integrate.quad(fit.observed_pdf, -8, 2)[0], abs=1e-9
+    )
 
 
 def test_immutable(fit):

@@ -78,7 +78,7 @@ def test_missing_values(y):
         ({"noise": stats.norm(scale=np.nan)}, ValueError, "finite"),
         ({"noise": stats.t(-1)}, ValueError, "invalid parameters"),
         ({"noise": stats.poisson(-1)}, ValueError, "invalid parameters"),
-        ({"noise": stats.vonmises(1)}, ValueError, "integrates to"),
+        ({"noise": stats.vonmises(1)}, ValueError, "never dies away"),
         ({"noise": stats.norm(scale=np.ones(3))}, ValueError, "y has 8 rows"),
         ({"noise": stats.norm(scale=[1, -1] * 4)}, ValueError, "negative scale at rows 1, 3"),
         ({"noise": stats.norm(scale=[np.inf] + [1] * 7)}, ValueError, "infinite scale at row 0"),

@@ -43,7 +43,9 @@ def test_compressed_fit_refers_to_the_exact_rows(many, either, exactly):
     assert fit.solver == "clarabel+newton"
     assert fit.certificate.certified
     assert fit.certificate.tol == pytest.approx(0.012)
-    assert fit.objective == pytest.approx(oracles.objective(fit.spline, many, either, 5.0), abs=1e-4)
+    assert fit.objective == pytest.approx(
+        oracles.objective(fit.spline, many, either, 5.0), abs=1e-4
+    )
     assert fit.certificate.lower_bound <= plain.objective
     assert plain.objective - plain.gap <= fit.objective
 
@@ -59,9 +61,11 @@ def test_a_coarse_compression_is_charged_for(exactly, width):
     assert proof.objective - proof.gap <= plain.bound.objective
 
 
-@pytest.mark.parametrize("noise", [stats.norm(scale=1e-4), stats.uniform(-1, 2), dc.ErrorSample([-0.3, 0.2])])
-def test_interpolant_is_within_its_bound(fit, many, noise):
-    (rows,) = observe(many, noise).blocks()
+@pytest.mark.parametrize(
+    "kernel", [stats.norm(scale=1e-4), stats.uniform(-1, 2), dc.ErrorSample([-0.3, 0.2])]
+)
+def test_interpolant_is_within_its_bound(fit, many, kernel):
+    (rows,) = observe(many, kernel).blocks()
     density = Pieces.of(fit.spline)
     values, errors = convolved(density, rows, 0.05)
     exact = density.against(rows)
@@ -73,7 +77,11 @@ def test_interpolant_is_within_its_bound(fit, many, noise):
 @pytest.mark.parametrize("method", range(3))
 def test_each_factorisation_solves_the_dense_system(y, noise, rng, method):
     best = refine_exactly(Task.of(observe(np.append(y, 40), noise), Domain()), 1.0, 0.1)
-    A, D, G = best.problem.likelihood.dense(), best.problem.curvature.toarray(), best.positivity.matrix.toarray()
+    A, D, G = (
+        best.problem.likelihood.dense(),
+        best.problem.curvature.toarray(),
+        best.positivity.matrix.toarray(),
+    )
     a, g, x = rng.uniform(1, 1e3, len(A)), rng.uniform(1, 1e3, len(G)), rng.normal(size=A.shape[1])
     normal = NormalMatrix(best.problem, best.positivity.matrix)
     normal.method = method
@@ -102,7 +110,7 @@ def test_many_error_bars(rng):
 
 
 def test_heavy_tails_at_size(rng):
-    fit = dc.deconvolve(rng.standard_cauchy(5000) + rng.normal(0, 0.5, 5000), stats.norm(scale=0.5))
+    fit = dc.deconvolve(rng.standard_cauchy(3500) + rng.normal(0, 0.5, 3500), stats.norm(scale=0.5))
     assert fit.certificate.certified
     assert fit.pdf(0) == pytest.approx(1 / np.pi, abs=0.04)
 

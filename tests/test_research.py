@@ -16,7 +16,10 @@ def test_solvers_answer_to_the_same_certificate(y, noise, solver):
     fit = dc.deconvolve(y[:40], noise, solver=solver, **options)
     assert fit.solver == solver.lower()
     assert fit.certificate.certified
-    assert fit.certificate.lower_bound == dc.deconvolve(y[:40], noise, **options).certificate.lower_bound
+    assert (
+        fit.certificate.lower_bound
+        == dc.deconvolve(y[:40], noise, **options).certificate.lower_bound
+    )
 
 
 @pytest.mark.parametrize("scenario", dc.study.SCENARIOS[4::23], ids=str)
@@ -31,12 +34,16 @@ def test_independent_routes_agree(scenario):
 
 def test_solver_comparison(y, noise):
     names = ["newton", "nonesuch", "CLARABEL", "ecos"]
-    result = dc.compare_solvers(y, noise, lam=1.0, solvers=names, solver_options={"ecos": {"max_iters": 2}})
+    result = dc.compare_solvers(
+        y, noise, lam=1.0, solvers=names, solver_options={"ecos": {"max_iters": 2}}
+    )
     frame = pd.DataFrame(result)
     assert list(frame.solver) == [name.lower() for name in names]
     assert list(frame.gap.between(0, 1e-3)) == [True, False, True, False]
     assert "not installed" in result[1].status
-    assert result[2].objective == pytest.approx(dc.deconvolve(y, noise, lam=1.0).objective, abs=1e-6)
+    assert result[2].objective == pytest.approx(
+        dc.deconvolve(y, noise, lam=1.0).objective, abs=1e-6
+    )
     assert str(result).split()[:3] == ["solver", "status", "objective"]
     assert len(result.plot().lines) == 5
 
@@ -60,12 +67,16 @@ def test_placement_comparison(y, noise):
     assert len(result.plot_violations().lines) >= 4
 
 
-@pytest.mark.parametrize("constraints", [Grid(30), Chebyshev(12), Quantiles(9), Points([-1, 0, 6])], ids=repr)
+@pytest.mark.parametrize(
+    "constraints", [Grid(30), Chebyshev(12), Quantiles(9), Points([-1, 0, 6])], ids=repr
+)
 def test_a_fixed_placement_is_returned_as_solved(y, noise, constraints):
     with pytest.warns(dc.UncertifiedWarning, match="dips"):
         fit = dc.deconvolve(y, noise, lam=1.0, support=(-2, 8), constraints=constraints)
     assert not fit.certificate.certified
-    assert fit.certificate.min_density == pytest.approx(fit.pdf(np.linspace(-2, 8, 50_001)).min(), rel=1e-3)
+    assert fit.certificate.min_density == pytest.approx(
+        fit.pdf(np.linspace(-2, 8, 50_001)).min(), rel=1e-3
+    )
     assert fit.pdf(constraints.initial(np.array([-2.0, 8]), y)).min() > -1e-3
 
 
@@ -73,7 +84,8 @@ def test_a_fixed_placement_is_returned_as_solved(y, noise, constraints):
 def test_cone_placements_certify(fit, y, noise, constraints):
     other = dc.deconvolve(y, noise, lam=fit.lam, constraints=constraints)
     assert other.certificate.certified
-    assert other.objective == pytest.approx(fit.objective, abs=1e-4)
+    # Non-negative coefficients are a restriction, so they may cost more than the exact cones.
+    assert -1e-4 < other.objective - fit.objective < (1e-4 if constraints == Exact() else 1e-3)
 
 
 @pytest.mark.parametrize("sampled", [False, True])

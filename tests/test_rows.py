@@ -57,7 +57,12 @@ def test_continuous_noise_matches_adaptive_quadrature(name, scale):
         def integrand(z, value=value):
             return together(value - scale * z) * standard.pdf(z)
 
-        expected.append(sum(integrate.quad_vec(integrand, a, b, epsabs=1e-15, epsrel=1e-12)[0] for a, b in pairwise(cuts)))
+        expected.append(
+            sum(
+                integrate.quad_vec(integrand, a, b, epsabs=1e-15, epsrel=1e-12)[0]
+                for a, b in pairwise(cuts)
+            )
+        )
     assert_rows_close(matrix(Y, standard.dist(*standard.args, scale=scale)), np.array(expected))
 
 
@@ -68,7 +73,14 @@ def test_error_sample_is_exact(size, rng):
     assert_rows_close(matrix(Y + 1e3, dc.ErrorSample(errors)), expected, 1e-12)
 
 
-@pytest.mark.parametrize("noise", [stats.poisson(2, loc=-1), stats.dlaplace(0.7), stats.rv_discrete(values=([-0.5, 0.25], [0.2, 0.8]))(loc=1)])
+@pytest.mark.parametrize(
+    "noise",
+    [
+        stats.poisson(2, loc=-1),
+        stats.dlaplace(0.7),
+        stats.rv_discrete(values=([-0.5, 0.25], [0.2, 0.8]))(loc=1),
+    ],
+)
 def test_discrete_noise_is_exact(noise):
     atoms = np.arange(-10, 10, 0.25)
     expected = np.array([all_splines(value - atoms) @ noise.pmf(atoms) for value in Y])
@@ -81,7 +93,10 @@ def test_discrete_noise_is_exact(noise):
         (stats.Normal(mu=1, sigma=0.3), stats.norm(1, 0.3)),
         (stats.Uniform(a=-1, b=2), stats.uniform(-1, 3)),
         (stats.make_distribution(stats.gamma)(a=2) * 0.2 - 0.1, stats.gamma(2, -0.1, 0.2)),
-        (stats.Uniform(a=-np.arange(1.0, 5), b=1), stats.uniform(-np.arange(1.0, 5), np.arange(2.0, 6))),
+        (
+            stats.Uniform(a=-np.arange(1.0, 5), b=1),
+            stats.uniform(-np.arange(1.0, 5), np.arange(2.0, 6)),
+        ),
     ],
 )
 def test_newer_distributions_match_classic_ones(new, classic):
@@ -89,19 +104,26 @@ def test_newer_distributions_match_classic_ones(new, classic):
     assert_rows_close(ours[np.lexsort(ours.round(6).T)], theirs[np.lexsort(theirs.round(6).T)])
 
 
-@pytest.mark.parametrize("noise", [stats.norm(0.1, 0.4), stats.laplace(0, 0.05), dc.ErrorSample([-0.3, 0.1, 0.35])])
+@pytest.mark.parametrize(
+    "noise", [stats.norm(0.1, 0.4), stats.laplace(0, 0.05), dc.ErrorSample([-0.3, 0.1, 0.35])]
+)
 def test_intervals_match_quadrature(noise):
     low, high = np.array([-np.inf, -1, 0.5, 2]), np.array([-2, 0.3, 0.501, np.inf])
     cdf = getattr(noise, "cdf", lambda e: np.mean(e[:, None] >= noise.errors, axis=1))
     kinks = np.subtract.outer(np.r_[low, high], getattr(noise, "errors", 0)).ravel()
     expected = sum(
-        integrate.quad_vec(lambda x: np.outer(cdf(high - x) - cdf(low - x), all_splines(x)), a, b, epsrel=1e-12)[0]
+        integrate.quad_vec(
+            lambda x: np.outer(cdf(high - x) - cdf(low - x), all_splines(x)), a, b, epsrel=1e-12
+        )[0]
         for a, b in pairwise(np.unique(np.r_[BREAKS, kinks].clip(-3, 3)))
     )
     assert_rows_close(matrix(dc.Intervals(low, high), noise), expected, 1e-9)
 
 
-@pytest.mark.parametrize("noise", [stats.beta(0.5, 0.5), stats.gamma(0.2), stats.lognorm(2), stats.triang(0.3), stats.levy()])
+@pytest.mark.parametrize(
+    "noise",
+    [stats.beta(0.5, 0.5), stats.gamma(0.2), stats.lognorm(2), stats.triang(0.3), stats.levy()],
+)
 def test_poles_kinks_and_tails_keep_their_mass(noise):
     law = observe([0, 1], noise).groups[0].law
     z = noise.ppf([1e-4, 0.1, 0.37, 0.9, 1 - 1e-4])
@@ -112,7 +134,9 @@ def test_a_narrow_rare_component_is_found():
     parts = [stats.Normal(), stats.Normal(mu=0.7137, sigma=1e-5)]
     group = observe([0, 1], stats.Mixture(parts, weights=[0.99, 0.01])).groups[0]
     ends = np.array([0.7136, 0.7138]) / group.scale
-    assert group.law.mass(*ends) == pytest.approx(0.01 + 0.99 * np.diff(stats.norm.cdf([0.7136, 0.7138]))[0])
+    assert group.law.mass(*ends) == pytest.approx(
+        0.01 + 0.99 * np.diff(stats.norm.cdf([0.7136, 0.7138]))[0]
+    )
 
 
 @given(st.sampled_from(list(FAMILIES)), st.floats(-4, 4), st.floats(1e-3, 5))

@@ -45,7 +45,9 @@ def test_ise_has_the_closed_form_for_normals():
 def test_results_do_not_depend_on_workers_and_count_failures():
     with ThreadPoolExecutor(2) as pool:
         choices = [1, 2, pool.map, lambda job, items: [pool.submit(job, item) for item in items]]
-        first, *others = (study.run(moments, FEW, replicates=6, workers=workers) for workers in choices)
+        first, *others = (
+            study.run(moments, FEW, replicates=6, workers=workers) for workers in choices
+        )
     for other in others:
         pd.testing.assert_frame_equal(pd.DataFrame(first), pd.DataFrame(other))
     assert 0 < first.failures == sum("RuntimeError" in trial.error for trial in first.trials) < 24

@@ -106,7 +106,16 @@ class Rows:
             high, width, degree + 1
         )
         powers = np.arange(1, degree + 2)[:, None, None]
-        return np.maximum(self.law.mass(low[1:], high[1:]) - change[1:], 0) * steps / powers
+        moments = np.maximum(self.law.mass(low[1:], high[1:]) - change[1:], 0) * steps / powers
+        # Those two cancel for a very narrow interval, for which the midpoint rule is exact enough.
+        lengths = self.high - self.low
+        narrow = lengths < 1e-5 * np.median(steps, axis=0)
+        narrow |= (lengths < 1e-7 * self.noise_width) & isinstance(self.law, Panels)
+        if narrow.any():
+            middles = replace(self[narrow], low=self.low[narrow] + lengths[narrow] / 2, high=None)
+            own = edges if edges.shape[1] == 1 else edges[:, narrow]
+            moments[..., narrow] = middles.moments(own, degree) * lengths[narrow]
+        return moments
 
     def variation(self, edges: Floats) -> Floats:
         """A bound on each kernel's total variation in each cell; infinite for atoms."""

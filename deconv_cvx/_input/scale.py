@@ -33,6 +33,10 @@ class Scale:
         return _informative(rows, max(self.spread, self.noise_width))
 
     @property
+    def informative_count(self) -> float:
+        return float(self.weights.sum())
+
+    @property
     def variance(self) -> float:
         return _variance(self.values - self.centre, self.weights)
 

@@ -56,7 +56,12 @@ def _first_edges(curves: Curves, quantiles: int) -> tuple[Floats, float]:
         if np.isfinite(end):
             edges = np.append(edges, end)
         else:
-            gone = np.flatnonzero(~(curves.pdf(ray) * spread > _NEGLIGIBLE))
+            heights = curves.pdf(ray) * spread
+            if heights[-1] > 1e-10:
+                raise ValueError(
+                    "noise has a pdf that never dies away; pass one that integrates to 1."
+                )
+            gone = np.flatnonzero(~(heights > _NEGLIGIBLE))
             edges = np.append(edges, ray[: gone[0] + 1] if len(gone) else ray)
     return np.unique(np.clip(edges, *curves.support)), spread
 

@@ -1,6 +1,6 @@
 """The likelihood matrix: one row for each observation, one column for each basis function."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +26,7 @@ class Tile:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Dense tiles along a band. Row i, times `scales[i]`, is `∫ k_i B_j`; its largest entry is 1."""
+    """Dense tiles along a band. Row i, times `scales[i]`, is `∫ k_i B_j`."""
 
     tiles: tuple[Tile, ...]
     scales: Floats
@@ -57,6 +57,12 @@ class Likelihood:
         )
         return Likelihood(tuple(tiles), self.scales, int(before[-1]))
 
+    def rescaled(self, factors: Floats) -> "Likelihood":
+        tiles = (
+            replace(tile, entries=tile.entries * factors[tile.rows, None]) for tile in self.tiles
+        )
+        return Likelihood(tuple(tiles), self.scales / factors, self.size)
+
     def dense(self) -> Floats:
         result = np.zeros((len(self.scales), self.size))
         for tile in self.tiles:
@@ -85,6 +91,7 @@ def matrix_entries(blocks: Blocks, breaks: Floats) -> int:
 
 
 def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:
+    """Each row is scaled to a largest entry of 1."""
     tiles: list[Tile] = []
     scales = []
     done = stored = 0

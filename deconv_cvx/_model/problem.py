@@ -1,6 +1,6 @@
 """One finite problem: minimise -Σ c log(A p) + λ‖D p‖² over Σ p = 1 and G p ≥ 0."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -35,6 +35,14 @@ class Problem:
         basis = Basis(self.basis.mesh, kept)
         return Problem(
             basis, self.likelihood.restricted(kept), self.weights, basis.curvature(), self.lam
+        )
+
+    def balanced(self, coefficients: Floats) -> "Problem":
+        """The same problem, with rows scaled to be equally likely under these coefficients."""
+        t = self.likelihood @ coefficients
+        return replace(
+            self,
+            likelihood=self.likelihood.rescaled(1 / (len(coefficients) * np.where(t > 0, t, 1))),
         )
 
 

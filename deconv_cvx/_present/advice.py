@@ -46,7 +46,7 @@ def _noise_exceeds_data(task: Task) -> bool:
     if np.isinf(variance):
         low, high = scale.quantile([0.16, 0.84])
         return bool(scale.noise_width > (high - low) / 2)
-    return bool(variance / scale.weights.sum() > scale.variance)
+    return bool(variance / scale.informative_count > scale.variance)
 
 
 def shortfall(certificate: Certificate, result: Estimate) -> str:

@@ -19,7 +19,7 @@ def final_problem(refined: Refined, tol: float) -> tuple[Problem, Positivity, Fl
     """A smaller problem with as good an optimum, and that optimum by Newton's method.
 
     Most coefficients in the tails, and most constraint points, serve only the proof. Dropping
-    them makes a conic solver several times faster, and less likely to stall.
+    them makes a conic solver several times faster, and balancing the rows keeps it from stalling.
     """
     whole, p, matrix = refined.problem, refined.coefficients, refined.positivity.matrix
     count, points = whole.weights.sum(), refined.positivity.points
@@ -29,13 +29,18 @@ def final_problem(refined: Refined, tol: float) -> tuple[Problem, Positivity, Fl
     # A constraint can bind only where its B-splines nearly cancel, or are all nearly zero.
     # The knots stay too, to hold a solver in directions that J barely feels.
     slack, size = matrix @ p, matrix @ np.abs(p)
-    near = (slack < 0.9 * size) | (size * count < 10 * tol) | np.isin(points, whole.basis.mesh.breaks)
+    near = (
+        (slack < 0.9 * size) | (size * count < 10 * tol) | np.isin(points, whole.basis.mesh.breaks)
+    )
 
-    for problem, chosen, start in (whole.restricted(kept), points[near], p[kept]), (whole, points, p):
+    for problem, chosen, start in (
+        (whole.restricted(kept), points[near], p[kept]),
+        (whole, points, p),
+    ):
         positivity, _, best = exchange(problem, chosen, tol / 5000, tol / 100, start)
         if problem.objective(best) <= refined.bound.objective + tol / 20:
             break
-    return problem, positivity, best
+    return problem.balanced(best), positivity, best
 
 
 def solve_with_retries(

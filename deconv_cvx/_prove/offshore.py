@@ -20,7 +20,7 @@ from deconv_cvx._types import Floats
 
 _VALUE, _SLOPE = 0.33, 0.76
 _MOST_STRETCHES = 20_000
-_MOST_PASSES = 80
+_MOST_PASSES = 300
 
 
 @dataclass(frozen=True, eq=False)

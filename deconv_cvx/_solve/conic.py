@@ -29,9 +29,9 @@ DEFAULTS: dict[str, dict[str, Any]] = {
 }
 # Clarabel's failures are stalls in the exponential cone, which another path usually avoids.
 _CLARABEL_RETRIES: tuple[dict[str, Any], ...] = (
-    {"max_step_fraction": 0.7},
     {"max_step_fraction": 0.8, "equilibrate_enable": False},
-    {"max_step_fraction": 0.5, "static_regularization_constant": 1e-11, "max_iter": 200},
+    {"max_step_fraction": 0.7},
+    {"max_step_fraction": 0.95, "static_regularization_constant": 1e-10},
 )
 
 

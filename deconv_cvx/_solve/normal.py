@@ -54,7 +54,9 @@ class NormalMatrix:
         # Row j holds column j of the band, so a skewed view of it is the square matrix.
         stored = np.zeros((size, 2 * band + 1))
         step = stored.itemsize
-        self._add_rows(as_strided(stored.ravel()[band:], (size, size), (2 * band * step, step)), root)
+        self._add_rows(
+            as_strided(stored.ravel()[band:], (size, size), (2 * band * step, step)), root
+        )
         lower = stored[:, band:]
         lower[:, :4] += diagonals[:, : band + 1]
         cholesky = _cholesky(lapack.dpbtrf, lower, lower[:, 0])
@@ -78,12 +80,12 @@ class NormalMatrix:
         small = _cholesky(lapack.dpotrf, inner, inner.ravel()[:: len(root) + 1])
 
         def invert(right: Floats) -> Floats:
-            return right - w @ lapack.dpotrs(small, right @ w, lower=1)[0]
+            return right - w @ lapack.dpotrs(small, w.T @ right, lower=1)[0]
 
         def solve(right: Floats) -> Floats:
             half = lapack.dtbtrs(cholesky, right, uplo="L")[0]
             x = invert(half)
-            x += invert(half - x - w @ (x @ w))  # win back the digits that the identity cancels
+            x += invert(half - x - w @ (w.T @ x))  # win back the digits that the identity cancels
             return lapack.dtbtrs(cholesky, x, uplo="L", trans="T")[0]
 
         return solve

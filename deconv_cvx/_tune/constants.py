@@ -1,40 +1,41 @@
 """The tuned constants of lam="auto", which stand here and nowhere else.
 
 `examples/benchmarks/tune_selection.py` found them, by minimising the integrated squared error
-on random mixtures. None of the paper's seven truths or the Marron-Wand densities took part.
+on random mixtures. None of the paper's seven truths or the Marron-Wand densities is among those.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-
-from deconv_cvx._types import Floats
 
 
 @dataclass(frozen=True)
 class Constants:
     """With g = log₁₀(λ / spread⁵) and size = log₁₀(n / 100), the score of g is
 
-        held-out loss + charge · spread · ∫ var f + pull · (g - centre)².
+        trust · held-out loss + pull · (g - centre)².
 
-    The score's minimum is too smooth, the more so the wider the noise, and `shift` corrects it.
+    The likelihood barely sees the wiggles that the noise smooths away, so its minimum is flat
+    and erratic. The pull moves the minimum to where the loss starts to climb, which is well
+    determined but too smooth; `shift` then steps back. The methods also take arrays.
     """
 
-    log_charge: float = 2.6
-    pull: float = 0.86
-    centre_at_100: float = 2.0
-    centre_per_size: float = 0.5
-    shift_at_100: float = -0.72
-    shift_per_size: float = 0.2
-    shift_per_noise: float = -0.81
+    pull: float = 0.9
+    centre_at_100: float = 3.33
+    centre_per_size: float = 0.22
+    shift_at_100: float = -1.0
+    shift_per_size: float = 0.23
+    shift_per_noise: float = -0.55
+    log_rows_per_error: float = 2.03
 
-    def centre(self, count: Floats | float) -> Floats | float:
-        return self.centre_at_100 + self.centre_per_size * np.log10(count / 100)
+    def score(self, g: Any, loss: Any, count: Any, rows_per_error: Any) -> Any:
+        # Against a much smaller error sample, a better likelihood mostly fits that sample's flaws.
+        trust = 1 / (1 + rows_per_error / 10**self.log_rows_per_error)
+        centre = self.centre_at_100 + self.centre_per_size * np.log10(count / 100)
+        return trust * loss + self.pull * (g - centre) ** 2
 
-    def score(self, g: Floats | float, count: Floats | float, loss: Floats | float, variance: Floats | float) -> Floats | float:
-        return loss + 10**self.log_charge * variance + self.pull * (g - self.centre(count)) ** 2
-
-    def shift(self, count: Floats | float, noise_share: Floats | float) -> Floats | float:
+    def shift(self, count: Any, noise_share: Any) -> Any:
         """`noise_share` is the noise's width over the data's spread."""
         size, share = np.log10(count / 100), np.minimum(noise_share, 1)
         return self.shift_at_100 + self.shift_per_size * size + self.shift_per_noise * share

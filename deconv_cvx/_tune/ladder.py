@@ -1,7 +1,5 @@
 """Quick fits at many penalties, on one mesh and on binned rows."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from deconv_cvx._input.binning import coarsened
@@ -29,7 +27,7 @@ class Ladder:
     def __init__(self, task: Task, lowest: float, highest: float) -> None:
         scale = self.scale = task.scale
         # Without noise, the fit smooths like a kernel of width (2 λ f / n)^¼.
-        spacing = 1.3 * (0.8 * lowest / (scale.spread * scale.count)) ** 0.25
+        spacing = 1.3 * (0.8 * lowest / (scale.spread * scale.informative_count)) ** 0.25
         spacing = min(spacing, scale.spread / 4, np.ptp(task.domain.limits) / 12)
         bulk = _bulk(task.blocks, scale)
         self.lowest = lowest
@@ -42,8 +40,8 @@ class Ladder:
         self.problem = assemble(self.blocks, mesh, 1.0)
         self.positivity = Positivity.at_points(self.problem.basis, dense_points(mesh.breaks, 1))
 
-    def solve(self, problem: Problem, lam: float, start: Floats | None) -> Solution:
-        return Newton(_ACCURACY, start=start).solve(replace(problem, lam=lam), self.positivity)
+    def solve(self, problem: Problem, start: Floats | None) -> Solution:
+        return Newton(_ACCURACY, start=start).solve(problem, self.positivity)
 
 
 def _bulk(blocks: Blocks, scale: Scale) -> Blocks:
@@ -56,7 +54,7 @@ def _bulk(blocks: Blocks, scale: Scale) -> Blocks:
     def in_company(rows: Rows) -> Rows:
         centres = rows.centres
         before, after = (np.searchsorted(scale.values, centres + side) for side in (-reach, reach))
-        kept = cumulative[after] - cumulative[before] >= max(2, _COMPANY * scale.count)
+        kept = cumulative[after] - cumulative[before] >= max(2, _COMPANY * scale.informative_count)
         kept |= ~scale.informative(rows) | (rows.top - rows.low > reach)
         return rows if kept.all() else rows[kept]
 

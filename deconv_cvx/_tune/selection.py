@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from deconv_cvx._input.laws import Atoms
 from deconv_cvx._model.task import Task
 from deconv_cvx._parallel import Tick
 from deconv_cvx._storage import stored
@@ -46,11 +47,13 @@ class Selection:
 
 def select(task: Task, rule: str, tick: Tick) -> Selection:
     scale, constants = task.scale, Constants()
-    unit = scale.spread**5
+    unit, count = scale.spread**5, scale.informative_count
+    draws = [rows.law.draws for rows in task.blocks if isinstance(rows.law, Atoms)]
+    rows_per_error = count / max(draws) if any(draws) else 0
 
     def stable(ladder: Ladder) -> Score:
-        terms = LeaveOneOut(ladder)
-        return lambda g: float(constants.score(g, scale.count, *terms(unit * 10**g)))
+        loss = LeaveOneOut(ladder)
+        return lambda g: float(constants.score(g, loss(unit * 10**g), count, rows_per_error))
 
     def plain(ladder: Ladder) -> Score:
         loss = FiveFold(ladder)
@@ -59,9 +62,9 @@ def select(task: Task, rule: str, tick: Tick) -> Selection:
     rounding = rounding_of(task)
     least = rounding.least_lam if rounding else 0.0
     floor = max(_WIDEST_RANGE[0], float(np.log10(least / unit))) if least else _WIDEST_RANGE[0]
-    high = 3 + 0.3 * float(np.log10(scale.count / 100))  # only where the search begins
+    high = 3 + 0.3 * float(np.log10(count / 100))  # only where the search begins
     if rule == "auto":
-        shift = float(constants.shift(scale.count, scale.noise_width / scale.spread))
+        shift = float(constants.shift(count, scale.noise_width / scale.spread))
         g, scores = _search(task, stable, high, floor, tick)
     else:
         shift = 0.0
@@ -70,7 +73,9 @@ def select(task: Task, rule: str, tick: Tick) -> Selection:
     return Selection(rule, float(lam), frozen(unit * 10 ** (g + shift)), frozen(scores))
 
 
-def _search(task: Task, scorer: Callable[[Ladder], Score], high: float, floor: float, tick: Tick) -> tuple[Floats, Floats]:
+def _search(
+    task: Task, scorer: Callable[[Ladder], Score], high: float, floor: float, tick: Tick
+) -> tuple[Floats, Floats]:
     """The curve, over a range that grows until the best value is inside it or a limit is met."""
     unit = task.scale.spread**5
     low = max(high - 2 * _EXTENSION, floor)

@@ -13,7 +13,9 @@ def main() -> int:
     parser.add_argument("--workers", type=int, default=1)
     args = parser.parse_args()
     warnings.simplefilter("ignore", dc.DataWarning)
-    results = dc.study.run(dc.deconvolve, replicates=1, seed=args.seed, workers=args.workers, progress=True)
+    results = dc.study.run(
+        dc.deconvolve, replicates=1, seed=args.seed, workers=args.workers, progress=True
+    )
     missed = [trial for trial in results.trials if not trial.certified]
     print(f"{len(results) - len(missed)} of {len(results)} certified", *missed, sep="\n")
     return bool(missed)

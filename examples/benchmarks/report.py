@@ -18,7 +18,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "cvxpy", "clarabel"))
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "cvxpy", "clarabel")
+    )
     processor = model[1] if model else platform.machine()
     return f"Measured on {os.cpu_count()} cores of {processor}, with Python {platform.python_version()}, {packages}."
 

@@ -68,7 +68,9 @@ def large_fit(n: int, noise: str) -> tuple[float, float]:
 def heavy_tails() -> tuple[list[float], float]:
     """Times over that of a light-tailed fit: for each Cauchy scenario, and for far outliers."""
     y, noise = gamma_data(300, "sample")
-    light = float(np.median([fit_seconds(*gamma_data(300, "sample", seed), 3) for seed in range(5)]))
+    light = float(
+        np.median([fit_seconds(*gamma_data(300, "sample", seed), 3) for seed in range(5)])
+    )
     cauchy = [fit_seconds(*s.sample(0)) / light for s in dc.study.SCENARIOS if s.truth == "cauchy"]
     return cauchy, fit_seconds(np.r_[y, -300, 1e3, 1e4, 1e6], noise, 3) / light
 
@@ -100,7 +102,9 @@ def main() -> None:
     for k, name in enumerate(["defaults", '`solver="newton"`']):
         gain = times[:, 2] / times[:, k]
         result = f"{np.median(gain):.0f}× faster ({gain.min():.0f}× to {gain.max():.0f}×)"
-        rows.append([f"n = 300, error sample of 300, {name}", f"{np.median(times[:, k]):.2f} s", result])
+        rows.append(
+            [f"n = 300, error sample of 300, {name}", f"{np.median(times[:, k]):.2f} s", result]
+        )
     sizes = {n: isolated(large_fit, n, "known") for n in 10 ** np.arange(3, 8)}
     for name, (elapsed, memory) in {
         "n = 1,000,000, known noise": sizes[10**6],
@@ -108,21 +112,47 @@ def main() -> None:
         "n = 10,000, each with its own error bar": isolated(large_fit, 10**4, "bars"),
         "n = 100,000, each with its own error bar": isolated(large_fit, 10**5, "bars"),
     }.items():
-        rows.append([name, f"{elapsed:.1f} s", f"{elapsed / baseline:.2f}× its time; {memory:.0f} MiB"])
+        rows.append(
+            [name, f"{elapsed:.1f} s", f"{elapsed / baseline:.2f}× its time; {memory:.0f} MiB"]
+        )
     cauchy, outliers = isolated(heavy_tails)
     others = [
-        ["The 27 Cauchy scenarios, over a light-tailed fit", f"median {np.median(cauchy):.1f}×, worst {max(cauchy):.1f}×"],
+        [
+            "The 27 Cauchy scenarios, over a light-tailed fit",
+            f"median {np.median(cauchy):.1f}×, worst {max(cauchy):.1f}×",
+        ],
         ["Four far outliers, over a light-tailed fit", f"{outliers:.1f}×"],
-        ["Default BLAS threads over one thread, n = 300", f"{np.median(threaded[:, :2] / times[:, :2]):.2f}×"],
+        [
+            "Default BLAS threads over one thread, n = 300",
+            f"{np.median(threaded[:, :2] / times[:, :2]):.2f}×",
+        ],
     ]
     growth = [
-        [f"{n:,}", f"{t:.2f} s", f"{m:.0f} MiB", *([f"{t / sizes[n // 10][0]:.1f}×", f"{m / sizes[n // 10][1]:.1f}×"] if n > 1000 else ["", ""])]
+        [
+            f"{n:,}",
+            f"{t:.2f} s",
+            f"{m:.0f} MiB",
+            *(
+                [f"{t / sizes[n // 10][0]:.1f}×", f"{m / sizes[n // 10][1]:.1f}×"]
+                if n > 1000
+                else ["", ""]
+            ),
+        ]
         for n, (t, m) in sizes.items()
     ]
     parts = [
         table(["Work", "Time", f"Against the baseline at n = 300 ({baseline:.1f} s)"], rows),
         table(["Time of", "Ratio"], others),
-        table(["Rows, known noise", "Time", "Memory", "Time over the row above", "Memory over the row above"], growth),
+        table(
+            [
+                "Rows, known noise",
+                "Time",
+                "Memory",
+                "Time over the row above",
+                "Memory over the row above",
+            ],
+            growth,
+        ),
         hardware(),
     ]
     publish("performance.md", "speed", "\n\n".join(parts))

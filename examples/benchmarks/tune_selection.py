@@ -27,7 +27,7 @@ TO_FINE = CubicSpline(GRID, np.eye(len(GRID)))(FINE).T
 
 
 def curves(seed: int) -> Floats:
-    """For one random problem and each λ: the loss, the variance, the ISE, n and the noise share."""
+    """For one random problem and each λ: the loss, the ISE, n, the noise share and n / errors."""
     rng = np.random.default_rng([2024, seed])
     truth = random_mixture(rng)
     n = int(30 * 3333 ** (rng.random() ** 1.7))
@@ -42,17 +42,17 @@ def curves(seed: int) -> Floats:
     ladder = Ladder(task, spread**5 * 1e-2 * (n / 100) ** 0.7, spread**5 * 10 ** GRID[-1])
     terms, target, rows = LeaveOneOut(ladder), truth.pdf(x), []
     for g in GRID[::-1]:
-        loss, variance = terms(spread**5 * 10**g)
+        loss = terms(spread**5 * 10**g)
         fitted = np.nan_to_num(ladder.problem.basis.spline(terms.start)(x))
         ise = np.trapezoid((fitted - target) ** 2, x)
-        rows.append([loss, variance, ise, n, task.scale.noise_width / spread])
+        rows.append([loss, ise, n, task.scale.noise_width / spread, n / errors if errors else 0])
     return np.array(rows[::-1]).T
 
 
 class Problems:
     def __init__(self, table: Floats) -> None:
-        self.loss, self.variance, ise, count, share = table.transpose(1, 0, 2)
-        self.count, self.share = count[:, :1], share[:, :1]
+        self.loss, ise, count, share, per_error = table.transpose(1, 0, 2)
+        self.count, self.share, self.per_error = count[:, :1], share[:, :1], per_error[:, :1]
         self.ise = np.exp(np.log(ise) @ TO_FINE)
         # The least ISE is a noisy yardstick, so each problem is weighed by the ISE on either side.
         best = FINE[self.ise.argmin(axis=1)]
@@ -65,7 +65,7 @@ class Problems:
 
     def regret(self, constants: Constants, use_data: bool = True) -> float:
         """The rule's ISE over that of the best power of ten for each problem."""
-        scores = constants.score(GRID, self.count, self.loss * use_data, self.variance * use_data)
+        scores = constants.score(GRID, self.loss * use_data, self.count, self.per_error)
         g = FINE[(scores @ TO_FINE).argmin(axis=1)] + constants.shift(self.count, self.share)[:, 0]
         return float(self.at(g) @ self.weights / (self.oracle @ self.weights))
 
@@ -74,7 +74,7 @@ def tuned(problems: Problems, fixed: dict[str, float], use_data: bool = True) ->
     def rule(values: Floats) -> Constants:
         return replace(Constants(*np.round(values, 2).tolist()), **fixed)
 
-    start = np.array([2.5, 1, 2, 0.5, -0.7, 0.2, -0.8])
+    start = np.array([1, 3, 0.2, -1, 0.2, -0.7, 2])
     for size in 0.5, 0.25:
         start = optimize.minimize(
             lambda values: problems.regret(rule(values), use_data),
@@ -98,14 +98,11 @@ def main() -> None:
     problems = Problems(np.load(args.cache))
 
     no_shift = {"shift_at_100": 0, "shift_per_size": 0, "shift_per_noise": 0}
-    no_charge = {"log_charge": -np.inf}
     rules = {
-        "Leave-one-out likelihood alone": (no_shift | no_charge | {"pull": 0}, True),
+        "Leave-one-out likelihood alone": (no_shift | {"pull": 0}, True),
         "A formula in n and the noise, without cross-validation": ({}, False),
-        "Likelihood and variance": (no_shift | {"pull": 0}, True),
-        "Likelihood and prior, shifted": (no_charge, True),
-        "Likelihood and variance, shifted": ({"pull": 0}, True),
-        "Likelihood, variance and prior, shifted": ({}, True),
+        "Likelihood and prior": (no_shift, True),
+        "Likelihood and prior, then a shift": ({}, True),
     }
     for name, (fixed, use_data) in rules.items():
         constants = tuned(problems, fixed, use_data)
