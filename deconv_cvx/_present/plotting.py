@@ -61,7 +61,8 @@ def plot_diagnostics(
     seen = Empirical(data)
     _draw_observed(axes[0], density, data, seen, *view(seen.quantile))
     axes[0].set(xlabel="observed value", ylabel="density", title="Reconvolved fit")
-    axes[0].legend(frameon=False)
+    axes[0].set_ylim(top=1.2 * axes[0].get_ylim()[1])
+    axes[0].legend(frameon=False, loc="upper right", fontsize="small")
     _draw_quantiles(axes[1], density, data, seen)
     _draw_selection(axes[2], selection)
     return axes

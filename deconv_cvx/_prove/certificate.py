@@ -35,7 +35,8 @@ class Certificate:
     spline_gap : float
         A bound on the part of the gap that other coefficients on the same knots could close.
     distance_bound : float
-        A bound on the largest difference from the optimal density; infinite if infeasible.
+        A bound on its largest difference from the optimal density on the support; infinite if
+        it is infeasible.
     min_density : float
         Its minimum over the support.
     mass_error : float
@@ -122,14 +123,13 @@ def _smooth(pieces: Pieces, domain: Domain) -> bool:
 
 def _distance(curvature: float, pieces: Pieces, domain: Domain) -> float:
     """A bound on max |f - f*| from ‖f'' - f*''‖² ≤ `curvature`."""
-    low, high = domain.limits
+    low, high = np.where(np.isfinite(domain.limits), domain.limits, pieces.breaks[[0, -1]])
     length, norm = high - low, np.sqrt(curvature)
     if not 0 < norm < np.inf:
         return float(norm)
-    if np.isfinite(length) and not all(domain.free):
-        by_ends = norm * length**1.5 / np.sqrt(3 if any(domain.free) else 192)
-    else:
-        by_ends = np.inf
+    by_ends = (
+        np.inf if all(domain.free) else norm * length**1.5 / np.sqrt(3 if any(domain.free) else 192)
+    )
     # On any window, max |d| ≤ 4 ∫|d| / δ + δ^1.5 ‖d''‖ / √105, and two densities have ∫|d| ≤ 2.
     window = min((8 * np.sqrt(105) / (1.5 * norm)) ** 0.4, length)
     return float(min(by_ends, 8 / window + window**1.5 * norm / np.sqrt(105)))

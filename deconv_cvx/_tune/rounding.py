@@ -23,10 +23,8 @@ def rounding_of(task: Task) -> Rounding | None:
     """The step of the rounding, unless there is none or the noise smooths it away."""
     plain = [rows for rows in task.blocks if rows.high is None]
     count = sum(rows.weight.sum() for rows in plain)
-    if (
-        count < _LEAST_COUNT
-        or max(map(len, plain)) > count / 2
-        and all(rows.shifts_of_one_kernel for rows in plain)
+    if count < _LEAST_COUNT or (
+        max(map(len, plain)) > count / 2 and all(rows.shifts_of_one_kernel for rows in plain)
     ):
         return None
     values, kind = np.unique(np.concatenate([rows.low for rows in plain]), return_inverse=True)

@@ -36,7 +36,8 @@ class Selection:
     lam : float
         The choice: the minimum of the curve, unless rounding in the data set a floor.
     lams, scores : numpy.ndarray
-        The curve, in rising order of λ. Lower scores are better.
+        The curve, in rising order of λ. Lower scores are better. Under "auto", each score
+        stands at the λ that it leads to, after the rule's shift.
     """
 
     rule: str

@@ -1,0 +1,122 @@
+"""Compare the solvers, and the conditioning of the Gram and spline forms.
+
+The spline form's matrices are not public, so this script reaches into the library's internals.
+"""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from report import hardware, publish, table
+from spread import SCENARIOS, problem
+
+import deconv_cvx as dc
+from deconv_cvx._input.observations import observe
+from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.task import Task
+from deconv_cvx._prove.estimate import refine_exactly
+from deconv_cvx._prove.finish import final_problem
+from deconv_cvx._solve.conic import DEFAULTS
+from deconv_cvx._solve.newton import Newton
+
+SOLVERS = ["clarabel", "newton", "ecos", "scs"]
+
+
+def spline_condition(y: Any, noise: dc.ErrorSample, lam: float) -> float:
+    """Of the objective's Hessian at the optimum, scaled to a unit diagonal."""
+    posed, _, p = final_problem(
+        refine_exactly(Task.of(observe(y, noise), Domain()), lam, 1e-3), 1e-3
+    )
+    rows = posed.likelihood.dense() * (np.sqrt(posed.weights) / (posed.likelihood @ p))[:, None]
+    root = np.vstack([rows, np.sqrt(2 * lam) * posed.curvature.toarray()])
+    return float(np.linalg.cond(root / np.linalg.norm(root, axis=0)) ** 2)
+
+
+def compare(scenario: dc.study.Scenario) -> pd.DataFrame:
+    y, noise, lam = problem(scenario)
+    frame = pd.DataFrame(dc.compare_solvers(y, noise, lam=lam, solvers=SOLVERS))
+    frame["apart"] = (frame.objective - frame.objective[SOLVERS.index("newton")]).abs()
+    gram = spline = np.nan
+    if scenario.truth != "cauchy":
+        gram = dc.paper.fit(y, noise, lam=lam, shrink=False, rng=0).condition
+        spline = spline_condition(y, noise, lam)
+    return frame.assign(n=scenario.n, gram=gram, spline=spline)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workers", type=int, default=1)
+    with ProcessPoolExecutor(parser.parse_args().workers) as pool:
+        frame = pd.concat(pool.map(compare, SCENARIOS), ignore_index=True)
+    frame["status"] = frame.status.str.replace(r"failed.*", "failed", regex=True)
+    frame["seconds"] = frame.compile_seconds.fillna(0) + frame.solve_seconds
+
+    by_size = [
+        [
+            solver,
+            n,
+            f"{(g.gap <= 1e-3).sum()} of {len(g)}",
+            f"{g.iterations.median():.0f}",
+            f"{g.compile_seconds.median():.3f}",
+            f"{g.seconds.median():.3f}",
+        ]
+        for (solver, n), g in frame.groupby(["solver", "n"])
+    ]
+    by_status = [
+        [
+            solver,
+            status,
+            len(g),
+            (g.gap <= 1e-3).sum(),
+            *(f"{worst:.0e}".replace("nan", "") for worst in (g.gap.max(), g.apart.max())),
+        ]
+        for (solver, status), g in frame.groupby(["solver", "status"])
+    ]
+    conditions = [
+        [n, f"{g.gram.median():.0e}", f"{g.spline.median():.0e}"] for n, g in frame.groupby("n")
+    ]
+    settings = DEFAULTS | {"newton": {"tol": Newton.tol, "max_iter": Newton.max_iter}}
+    options = [
+        [name, ", ".join(f"`{key}={value!r}`" for key, value in settings[name].items())]
+        for name in SOLVERS
+    ]
+
+    publish("solvers.md", "settings", table(["Solver", "Settings"], options))
+    publish(
+        "solvers.md",
+        "size",
+        table(
+            [
+                "Solver",
+                "n",
+                "Certified",
+                "Median iterations",
+                "Median seconds compiling",
+                "Median seconds in all",
+            ],
+            by_size,
+        )
+        + f"\n\n{hardware()}",
+    )
+    publish(
+        "solvers.md",
+        "status",
+        table(
+            [
+                "Solver",
+                "Claimed status",
+                "Problems",
+                "Certified",
+                "Worst gap",
+                "Worst distance from Newton's J",
+            ],
+            by_status,
+        ),
+    )
+    publish("solvers.md", "conditioning", table(["n", "Gram form", "Spline form"], conditions))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+"""The code in the README, the docs and the examples runs, and their links lead somewhere."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import deconv_cvx as dc
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
+# What each example must print.
+EXAMPLES = {
+    "blood_pressure": r"5,247 adults.*true pressure +126\.\d.*\ncertified",
+    "custom_placement": r"EveryDip.*Exact",
+    "detection_limit": r"fitted 1[345]\.\d%.*\ncertified",
+    "error_bars": r"truth: (8[89]|9[012])%\ncertified",
+    "error_sample": r"sd (0\.9|1\.0)\d \(truly.*\ncertified",
+    "histogram": r"quartiles: \[21\.\d 28\.\d 37\.\d\].*\ncertified",
+    "natural_limit": r"f\(0\) = (0\.[89]|1\.[01]).*\ncertified",
+    "replicates": r"above 3: 1\d\.\d%.*\ncertified",
+    "survey_weights": r"mean (0\.9|1\.0).*\ncertified",
+}
+
+
+def run_example(name, monkeypatch, capsys, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    return capsys.readouterr().out
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_pages_run_without_a_warning(page):
+    names = {}
+    for block in BLOCK.findall(page.read_text("utf-8")):
+        exec(block, names)
+    assert names["dc"] is dc
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_resolve(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.filterwarnings("default::deconv_cvx.DataWarning")
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples(name, monkeypatch, capsys):
+    assert re.search(EXAMPLES[name], run_example(name, monkeypatch, capsys), re.DOTALL)
+
+
+def test_framingham_example_gives_the_documented_figures(shared, monkeypatch, capsys):
+    printed = run_example("framingham", monkeypatch, capsys, shared("data/framingham.csv"))
+    ours = re.findall(r"ours +AD (\S+) +KS (\S+) \(mid-tie (\S+)\) +ISE (\S+)", printed)
+    page = (ROOT / "docs" / "accuracy.md").read_text("utf-8")
+    documented = re.findall(r"Ours \| (\S+) \| (\S+) \| (\S+) \| (\S+) \|", page)
+    assert len(ours) == 2
+    for got, stated in zip(ours, documented, strict=True):
+        assert list(map(float, got)) == pytest.approx(list(map(float, stated)), rel=0.06)
+
+
+def test_ci_runs_the_readmes_test_command():
+    (command,) = re.findall(r"^.*bin/pytest$", PAGES[0].read_text("utf-8"), re.MULTILINE)
+    assert command in (ROOT / ".ci" / "run").read_text("utf-8").splitlines()
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in dc.__all__ if f"`{name}" not in page] == []
