@@ -43,9 +43,8 @@ def mapper(
     if callable(workers):
         yield lambda items: map(_resolved, workers(job, items))
         return
-    if workers == -1:
-        workers = os.cpu_count() or 1
-    if whole_number(workers, "workers", 1, _MOST_WORKERS) == 1:
+    count = (os.cpu_count() or 1) if workers == -1 else workers
+    if whole_number(count, "workers", 1, _MOST_WORKERS) == 1:
         yield lambda items: map(job, items)
         return
     try:
@@ -55,7 +54,7 @@ def mapper(
             f"workers={workers} must send the job to other processes, but it cannot be pickled "
             f"({error}); use a function defined at the top of a module, or workers=1."
         ) from error
-    pool = ProcessPoolExecutor(workers)
+    pool = ProcessPoolExecutor(count)
     try:
         yield lambda items: pool.map(job, items)
     finally:

@@ -64,7 +64,7 @@ class PaperFit:
 
     def __repr__(self) -> str:
         low, high = self.support()
-        return f"PaperFit(support=({low:.4g}, {high:.4g}), lam={self.lam:.3g}, subsamples={self.subsamples})"
+        return f"PaperFit(support=({low:.4g}, {high:.4g}), lam={self.lam:.3g})"
 
     def support(self) -> tuple[float, float]:
         """The final boundaries."""
@@ -126,7 +126,8 @@ def fit(
         )
     if task.scale.count > MAX_PAPER_ROWS:
         raise ValueError(
-            f"y has {task.scale.count:,.0f} rows, past the limit of {MAX_PAPER_ROWS:,} for the paper's method; use deconvolve."
+            f"y has {task.scale.count:,.0f} rows, past the limit of {MAX_PAPER_ROWS:,} for the "
+            "paper's method; use deconvolve."
         )
 
     method = _Method(task, constraints, subsample, np.random.default_rng(rng))
@@ -170,7 +171,8 @@ class _Method:
         points = points[(points > low) & (points < high)]
         if not 0 < len(points) <= _MOST_POINTS:
             raise ValueError(
-                f"constraints has {len(points)} points inside ({low:.4g}, {high:.4g}); give from 1 to {_MOST_POINTS}."
+                f"constraints has {len(points)} points inside ({low:.4g}, {high:.4g}); "
+                f"give from 1 to {_MOST_POINTS}."
             )
         return Expansion.of(self.rows, low, high, points)
 
@@ -219,7 +221,7 @@ def _inwards(end: float, x: Floats, values: Floats) -> float:
 
 
 def _first_support(task: Task) -> tuple[float, float]:
-    """The range of y less the range of the errors, widened by the noise and a tenth of y's range."""
+    """The range of y less the range of the errors, widened."""
     rows, share = task.blocks[0], 1 / (task.scale.count + 1)
     ends = np.sort(rows.low[[0, -1]] - rows.scale[0] * rows.law.quantile([share, 1 - share]))
     ends += (task.scale.noise_width + np.ptp(rows.low) / 10) * np.array([-1, 1])

@@ -1,4 +1,4 @@
-"""Spread the study over a Dask cluster. Install dask[distributed] first; the library does not need it."""
+"""Spread the study over a Dask cluster. Install dask[distributed] first."""
 
 import argparse
 from functools import partial

@@ -51,11 +51,9 @@ def main() -> None:
     figure, axes = pyplot.subplots(1, 2, figsize=(11, 4), sharey=True, layout="constrained")
     for ax, (name, noise) in zip(axes, noises.items(), strict=True):
         fit = dc.deconvolve(y, noise)
-        anderson, kolmogorov, at_middles, ise = distances(fit, y)
+        ad, ks, mid_tie, ise = distances(fit, y)
         print(f"\n{name} error: {fit}")
-        print(
-            f"  ours   AD {anderson:.3f}  KS {kolmogorov:.4f} (mid-tie {at_middles:.4f})  ISE {ise:.1e}"
-        )
+        print(f"  ours   AD {ad:.3f}  KS {ks:.4f} (mid-tie {mid_tie:.4f})  ISE {ise:.1e}")
         print("  paper  AD {:.3f}  KS {:.4f}  ISE {:.4f}".format(*PUBLISHED[name]))
         fit.plot(ax).set(title=f"{name} error", xlabel="systolic blood pressure (mmHg)")
     figure.savefig(args.plot, dpi=100)

@@ -11,7 +11,6 @@ edges = np.array([-np.inf, 10, 20, 30, 40, 50, np.inf])
 counts, _ = np.histogram(truth.rvs(5000, rng) + rng.normal(0, 5, 5000), edges)
 
 fit = dc.deconvolve(dc.Intervals(edges[:-1], edges[1:]), stats.norm(scale=5), weights=counts)
-print(
-    f"quartiles: {fit.ppf([0.25, 0.5, 0.75]).round(1)}, truly {truth.ppf([0.25, 0.5, 0.75]).round(1)}"
-)
+shares = [0.25, 0.5, 0.75]
+print(f"quartiles: {fit.ppf(shares).round(1)}, truly {truth.ppf(shares).round(1)}")
 print(fit.certificate)

@@ -1,4 +1,4 @@
-"""True values cannot be negative and are densest at zero, yet noise makes some readings negative."""
+"""True values start at zero and are densest there, yet noise makes some readings negative."""
 
 import numpy as np
 from scipy import stats

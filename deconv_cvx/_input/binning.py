@@ -6,7 +6,7 @@ from deconv_cvx._input.laws import Panels
 from deconv_cvx._input.rows import Blocks, Rows, run_starts
 from deconv_cvx._types import Floats
 
-# Bin edges sit at this odd fraction of a bin from the origin, so that rounded data never lie on one.
+# Edges sit at this odd fraction of a bin from the origin, so that rounded data never lie on one.
 _OFFSET = 0.381966
 _SCALE_RATIO = 1.15
 

@@ -64,7 +64,7 @@ class Rows:
         return middle - self.scale * self.law.quantile(0.5)
 
     def merged(self) -> "Rows":
-        """The same likelihood from distinct rows, in an order that does not depend on the input's."""
+        """The same likelihood from distinct rows, in an order independent of the input's."""
         if self.shifts_of_one_kernel and (self.weight == 1).all():
             low, counts = np.unique(self.low, return_counts=True)
             return Rows(self.law, low, None, self.scale[: len(low)], counts.astype(float))

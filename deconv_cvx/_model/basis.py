@@ -76,7 +76,7 @@ class Basis:
         return matrix[np.diff(matrix.indptr) > 0]
 
     def bernstein(self) -> list[sparse.csr_array]:
-        """For each of the four Bernstein coefficients, the matrix that gives it on each wet cell."""
+        """The four matrices that give the Bernstein coefficients on each wet cell."""
         cell = np.flatnonzero(self.mesh.wet)
         entries = _BERNSTEIN @ self.local[cell].mT
         entries /= entries.max(axis=(1, 2), keepdims=True)

@@ -60,7 +60,9 @@ class Bootstrap:
     _refits: tuple[Density, ...]
 
     def __repr__(self) -> str:
-        return f"Bootstrap(n_resamples={self.n_resamples}, failures={self.failures}, lam={self.lam:.4g})"
+        return (
+            f"Bootstrap({self.n_resamples} resamples, {self.failures} failed, lam={self.lam:.4g})"
+        )
 
     def pdf(self, x: ArrayLike, confidence: float = 0.95) -> Band:
         """A band for the density at `x`."""

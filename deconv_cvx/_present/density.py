@@ -76,7 +76,7 @@ class Density:
         rng: Any = None,
         random_state: Any = None,
     ) -> Values:
-        """Draw true values. `rng`, or `random_state` as in scipy.stats, is a seed or a Generator."""
+        """Draw true values. `rng`, or `random_state` as in scipy, is a seed or a Generator."""
         if rng is not None and random_state is not None:
             raise TypeError("rng and random_state mean the same; pass only one of them.")
         return self.ppf(np.random.default_rng(random_state if rng is None else rng).random(size))

@@ -111,9 +111,7 @@ class Fit(Density):
         if noise is None:
             noise = self._data.shared_noise()
         scalar = not isinstance(y, Intervals) and np.ndim(y) == 0
-        return Posterior(
-            density, observe(np.ravel(y) if scalar else y, noise, None, "omit"), scalar
-        )
+        return Posterior(density, observe([y] if scalar else y, noise, None, "omit"), scalar)
 
     def bootstrap(
         self,

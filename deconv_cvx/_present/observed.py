@@ -1,6 +1,7 @@
 """The distribution of the observations: as the fit predicts it, and as it was seen."""
 
 from collections.abc import Iterator
+from itertools import repeat
 
 import numpy as np
 
@@ -50,8 +51,8 @@ def _components(data: Observations) -> Iterator[tuple[Law, float, float, float]]
             place = bin_of(loc, loc[0], np.maximum(np.exp(level * _POOL), loc.std()) * 4 * _POOL)
             _, kind = np.unique([level, place], axis=1, return_inverse=True)
         totals = np.bincount(kind.ravel(), weights)
-        means = (np.bincount(kind.ravel(), weights * value) / totals for value in (loc, scale))
-        yield from ((group.law, *parameters) for parameters in zip(*means, totals, strict=True))
+        locs, scales = (np.bincount(kind.ravel(), weights * v) / totals for v in (loc, scale))
+        yield from zip(repeat(group.law), locs, scales, totals, strict=False)
 
 
 class Empirical:

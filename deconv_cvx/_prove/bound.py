@@ -72,7 +72,7 @@ def mismatch(weights: Floats, ratios: Floats) -> float:
 def bound(
     blocks: Blocks, problem: Problem, coefficients: Floats, dual: Dual, tol: float, spacing: float
 ) -> Bound:
-    """`tol` and `spacing` steer the effort spent on tightening; the bound holds whatever they are."""
+    """`tol` and `spacing` only steer the effort; the bound holds whatever they are."""
     mesh, lam = problem.basis.mesh, problem.lam
     # The derivation needs μ ≥ 0, which a solver may miss by its tolerance or by a mile.
     dual = replace(dual, atoms=np.maximum(dual.atoms, 0))

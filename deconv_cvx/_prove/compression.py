@@ -132,7 +132,7 @@ def _spread(part: _Binned, w: Floats) -> Floats:
 
 
 def _difference_norm(part: _Binned, spread: Floats, w: Floats) -> float:
-    """The L² norm of the double integral of (exact atoms - node atoms), which is zero between bins."""
+    """The L² norm of the double integral of (exact atoms - node atoms), zero between bins."""
     starts = np.repeat(part.sizes.cumsum() - part.sizes, 2)
     stops = starts + np.repeat(part.sizes, 2)
     places = np.clip(np.searchsorted(part.rows.low, part.nodes.low), starts, stops)

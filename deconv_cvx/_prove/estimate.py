@@ -97,13 +97,16 @@ def _draft(
     blocks = coarsened(task.blocks, task.scale.centre, step)
     draft = refine(blocks, mesh, lam, tol, max_rounds=3, tick=tick)
     mesh = draft.problem.basis.mesh
-    if isinstance(solver, Newton):
+    if solver == Newton():
         return mesh, draft.coefficients, solver.name
 
     while row_count(blocks) > _CONIC_DRAFT_ROWS and step < task.scale.spread / 4:
         step *= 2
         blocks = coarsened(blocks, task.scale.centre, step)
     small = refine(blocks, mesh, lam, tol, start=draft.coefficients, max_rounds=1)
-    problem, coefficients = finish(small, solver, tol)
+    try:
+        problem, coefficients = finish(small, solver, tol)
+    except DeconvolutionError:  # only a start is lost, and the name says who did the work
+        return mesh, draft.coefficients, Newton().name
     start = problem.basis.padded(coefficients)
-    return mesh, start[draft.problem.basis.active], f"{solver.name}+newton"
+    return mesh, start[draft.problem.basis.active], "+".join(dict.fromkeys([solver.name, "newton"]))

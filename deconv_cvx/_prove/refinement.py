@@ -110,18 +110,18 @@ def exchange(
     for _ in range(_MOST_EXCHANGES):
         positivity = Positivity.at_points(basis, _away_from_clamps(basis.mesh, points))
         solution = Newton(accuracy, start=start).solve(problem, positivity)
-        start = repaired(basis, solution.coefficients)
-        before, cost = cost, problem.objective(start) - problem.objective(solution.coefficients)
+        start = density = repaired(basis, solution.coefficients)
+        before, cost = cost, problem.objective(density) - problem.objective(solution.coefficients)
         if not allowed < cost < 0.8 * before:
             break
         points = np.append(
             points, cuts(basis.spline(solution.coefficients), positivity.points, 1e-13)
         )
-    return positivity, solution, start
+    return positivity, solution, density
 
 
 def _away_from_clamps(mesh: Mesh, points: Floats) -> Floats:
-    """A point right beside a clamp can push against it with any multiplier, which spoils the dual."""
+    """A point beside a clamp can push against it with any multiplier, which spoils the dual."""
     first, last = mesh.shores
     beside = np.zeros(len(mesh.wet), dtype=bool)
     beside[first] = beside[last - 1] = True

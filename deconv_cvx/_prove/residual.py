@@ -14,7 +14,7 @@ from deconv_cvx._input.laws import gauss_rule
 from deconv_cvx._input.rows import Blocks, by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._types import Floats
+from deconv_cvx._types import Floats, Indices
 
 # On a unit cell, the L² norm of the double integral of (measure - its cubic) is at most the
 # first constant times the measure's mass, and the second times its density's total variation.
@@ -80,21 +80,28 @@ def residual(
     cell = mesh.cell_of(grid.left)
     u = grid.within(mesh)
     r = v - 2 * lam * density.at(cell, u, 2)
-    cells = len(mesh.wet)
-    squares = np.bincount(grid.cell, (grid.weights * r**2).sum(axis=0), len(fine.wet))
+
+    def on_fine_cells(values: Floats) -> Floats:
+        return _totals(grid.cell, (grid.weights * values).sum(axis=0), fine)
+
     # What the cubics left out is orthogonal to lines, so it meets only the curved part of r.
-    level, tilt = (
-        np.bincount(grid.cell, (grid.weights * r * line).sum(axis=0), len(fine.wet))
-        for line in (1, 2 * grid.u - 1)
-    )
+    squares, level, tilt = map(on_fine_cells, (r**2, r, r * (2 * grid.u - 1)))
     curved = np.sqrt(np.maximum(squares - (level**2 + 3 * tilt**2) / fine.widths, 0))
     owner = mesh.cell_of(fine.breaks[:-1])
-    known, unresolved, total = (
-        np.bincount(owner, part, cells)
-        for part in (squares, rest**2, squares + rest * (2 * curved + rest))
+    hats = [_totals(cell, (grid.weights * r * hat).sum(axis=0), mesh) for hat in (1 - u, u)]
+    return Residual(
+        known=_totals(owner, squares, mesh),
+        unresolved=_totals(owner, rest**2, mesh),
+        total=_totals(owner, squares + rest * (2 * curved + rest), mesh),
+        in_spline_space=_projected(mesh, *hats),
+        forces=forces,
+        torques=torques,
+        dual=dual,
     )
-    hats = [np.bincount(cell, (grid.weights * r * hat).sum(axis=0), cells) for hat in (1 - u, u)]
-    return Residual(known, unresolved, total, _projected(mesh, *hats), forces, torques, dual)
+
+
+def _totals(cell: Indices, values: Floats, mesh: Mesh) -> Floats:
+    return np.bincount(cell, values, len(mesh.wet)).astype(float)
 
 
 class _Grid:

@@ -254,7 +254,7 @@ def _describe(
 
 
 def negative_mass(spline: BSpline) -> float:
-    """Between knots and roots the spline is one cubic of one sign, which Simpson's rule integrates."""
+    """Between knots and roots the spline is a cubic of one sign, so Simpson's rule is exact."""
     pieces = Pieces.of(spline)
     x = np.union1d(pieces.breaks, pieces.roots())
     masses = np.diff(x) * (spline(x[:-1]) + 4 * spline((x[:-1] + x[1:]) / 2) + spline(x[1:])) / 6

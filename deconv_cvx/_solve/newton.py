@@ -110,8 +110,8 @@ class _Iterate:
         d_p, d_nu, d_slacks, d_duals = direction(products)
         length = longest(d_slacks, d_duals)
         if len(slacks) > n:
-            now = slacks[n:] @ duals[n:]
-            then = (slacks[n:] + length * d_slacks[n:]) @ (duals[n:] + length * d_duals[n:])
+            now = float(slacks[n:] @ duals[n:])
+            then = float((slacks + length * d_slacks)[n:] @ (duals + length * d_duals)[n:])
             # Going far below the tolerance would only ruin the conditioning.
             products[n:] = max(now * min(then / now, 1) ** 3, tol / 10) / (len(slacks) - n)
             d_p, d_nu, d_slacks, d_duals = direction(products - length * d_slacks * d_duals)

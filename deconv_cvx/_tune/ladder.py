@@ -17,12 +17,12 @@ _MOST_CELLS = 600
 _FEW = 20
 # Scores differ by whole units, so this duality gap is ample.
 _ACCURACY = 1e-2
-# A row with less than this share of the data, or fewer than two rows, within two spreads is isolated.
+# A row is isolated if less than this share of the data, or no other row, is within two spreads.
 _COMPANY = 1 / 200
 
 
 class Ladder:
-    """Resolves penalties from `lowest`, or as near to it as the limit on cells allows, to `highest`."""
+    """Resolves penalties from `lowest`, if the limit on cells allows, up to `highest`."""
 
     def __init__(self, task: Task, lowest: float, highest: float) -> None:
         scale = self.scale = task.scale

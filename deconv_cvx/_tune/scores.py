@@ -61,7 +61,7 @@ class FiveFold:
 
 
 class LeaveOneOut:
-    """Minus the leave-one-out log-likelihood, each omission by one Newton step from the full fit."""
+    """Minus the leave-one-out log-likelihood, by one Newton step for each row left out."""
 
     def __init__(self, ladder: Ladder) -> None:
         self.ladder = ladder

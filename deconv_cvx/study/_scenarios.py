@@ -112,7 +112,7 @@ def ise(estimate: Any, scenario: Scenario) -> float:
     ends = [end for _, part in _components(scenario.truth) for end in part.ppf([_TAIL, 1 - _TAIL])]
     if hasattr(estimate, "support"):
         ends += [end for end in estimate.support() if math.isfinite(end)]
-    x = np.sinh(np.linspace(*np.arcsinh([min(ends), max(ends)]), 4001))
+    x = np.sinh(np.linspace(math.asinh(min(ends)), math.asinh(max(ends)), 4001))
     if hasattr(estimate, "spline"):  # bumps at far outliers are narrower than that grid
         x = np.union1d(x, estimate.spline.t)
     values = getattr(estimate, "pdf", estimate)(x)

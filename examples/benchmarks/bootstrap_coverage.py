@@ -54,8 +54,9 @@ def main() -> None:
         for (name, factor), line in zip(CASES, shares, strict=True)
     ]
     method = (
-        f"Each row is {args.data_sets} data sets of {N} values, with normal noise of sd 0.5 known through {N} errors, "
-        f"and {RESAMPLES} resamples. The standard error of a figure near 90% is {0.3 / args.data_sets**0.5:.0%}."
+        f"Each row is {args.data_sets} data sets of {N} values, with normal noise of sd 0.5 known "
+        f"through {N} errors, and {RESAMPLES} resamples. The standard error of a figure near 90% "
+        f"is {0.3 / args.data_sets**0.5:.0%}."
     )
     publish(
         "answers.md", "coverage", f"{table(['Truth', 'Refits at', *TARGETS], rows)}\n\n{method}"

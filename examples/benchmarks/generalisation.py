@@ -44,7 +44,7 @@ def trial(job: tuple[str, int, int]) -> tuple[float, float]:
         return float(np.trapezoid((fit.pdf(x) - truth.pdf(x)) ** 2, x)), fit.lam
 
     default, lam = ise("auto")
-    # Climb down the ladder, and up it, until the two rungs below the best and the one above are no better.
+    # Go on until the two rungs below the best, and the one above it, are no better.
     rungs = {(start := round(np.log10(lam))): ise(10.0**start)[0]}
     while untried := {min(rungs, key=rungs.get) + step for step in (-2, -1, 1)} - set(rungs):
         rungs |= {power: ise(10.0**power)[0] for power in untried}
@@ -74,9 +74,9 @@ def main() -> None:
     rows.append(["**Geometric mean**", *(f"**{ratio:.2f}**" for ratio in stats.gmean(ratios))])
     falling = (np.diff(mise[:, :4, 0]) < 0).all(axis=1).sum()
     summary = (
-        f"Over all {ratios.size} cells the geometric mean is **{stats.gmean(ratios, None):.2f}** and the "
-        f"worst is {ratios.max():.2f}; cells above 2: {(ratios > 2).sum()}. The MISE falls at each step "
-        f"from n = 50 to 100,000 for {falling} of the {len(SHAPES)} truths."
+        f"Over all {ratios.size} cells the geometric mean is **{stats.gmean(ratios, None):.2f}** "
+        f"and the worst is {ratios.max():.2f}; cells above 2: {(ratios > 2).sum()}. The MISE falls "
+        f"at each step from n = 50 to 100,000 for {falling} of the {len(SHAPES)} truths."
     )
     publish("accuracy.md", "generalisation", f"{table(header, rows)}\n\n{summary}")
 

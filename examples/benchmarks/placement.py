@@ -89,7 +89,8 @@ def main() -> None:
         [name, f"{light[key].median():.2g}", f"{light[key].max():.2g}"]
         for key, name in measures.items()
     ]
-    negative = f"The spline is negative somewhere in **{(light.dip > 1e-8).sum()} of {len(light)}** data sets."
+    count = f"{(light.dip > 1e-8).sum()} of {len(light)}"
+    negative = f"The spline is negative somewhere in **{count}** data sets."
     publish("placement.md", "thirty", f"{negative}\n\n{table(['', 'Median', 'Largest'], rows)}")
 
     rows = []
@@ -97,16 +98,15 @@ def main() -> None:
         reached = light[name][np.isfinite(light[name])]
         needed = [f"{value:,.0f}".replace("nan", "") for value in (reached.median(), reached.max())]
         rows.append([f"`{name}`", f"{len(reached)} of {len(light)}", *needed])
+    cost = light.coefficients_cost
     notes = (
-        f"`Coefficients` uses no points, and its J is above `Exact` by a median of {light.coefficients_cost.median():.0e} "
-        f"and at most {light.coefficients_cost.max():.0e}. Over all {len(every)} data sets, the Cauchy ones included, "
-        f"`Adaptive` and `Exact` differ by at most {every.adaptive_apart.max():.0e}."
+        "`Coefficients` uses no points, and its J is above `Exact` by a median of "
+        f"{cost.median():.0e} and at most {cost.max():.0e}. Over all {len(every)} data sets, the "
+        "Cauchy ones included, `Adaptive` and `Exact` differ by at most "
+        f"{every.adaptive_apart.max():.0e}."
     )
-    publish(
-        "placement.md",
-        "needed",
-        f"{table(['Strategy', 'Came within 1e-6', 'Median points, when it did', 'Most'], rows)}\n\n{notes}",
-    )
+    header = ["Strategy", "Came within 1e-6", "Median points, when it did", "Most"]
+    publish("placement.md", "needed", f"{table(header, rows)}\n\n{notes}")
 
     places = {
         "beyond": "Beyond the outermost 0.01% of the mass",

@@ -22,7 +22,8 @@ def hardware() -> str:
         f"{name} {version(name)}" for name in ("numpy", "scipy", "cvxpy", "clarabel")
     )
     processor = model[1] if model else platform.machine()
-    return f"Measured on {os.cpu_count()} cores of {processor}, with Python {platform.python_version()}, {packages}."
+    python = platform.python_version()
+    return f"Measured on {os.cpu_count()} cores of {processor}, with Python {python}, {packages}."
 
 
 def publish(page: str, section: str, text: str) -> None:
