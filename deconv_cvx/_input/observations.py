@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from deconv_cvx._input.arrays import as_column, omits_missing, refuse_missing, refuse_rows
+from deconv_cvx._input.laws import Atoms
 from deconv_cvx._input.noise import Group, describe
 from deconv_cvx._input.replicates import ReplicateNoise, subject_means
 from deconv_cvx._input.rows import Blocks, Rows
@@ -69,22 +70,26 @@ class Observations:
         parts = (rows if rows.weight.all() else rows[rows.weight > 0] for _, rows in self.parts())
         return tuple(rows.merged() for rows in parts if len(rows))
 
-    def check_explained_by(self, support: tuple[float, float], free: bool) -> None:
+    def check_explained_by(self, support: tuple[float, float], free: bool, spread: float) -> None:
         if np.isinf(support).all():
             return
-        # At a clamped end the density is zero, so an atom exactly there explains nothing.
-        inset = 0 if free else 1
-        low, high = (
-            end + sign * inset * 4 * np.spacing(abs(end)) if np.isfinite(end) else end
-            for end, sign in zip(support, (1, -1), strict=True)
-        )
+        ends = np.array(support)
+        inset = (1e-12 * spread + 4 * np.spacing(np.abs(np.where(np.isinf(ends), 0, ends)))) * [
+            1,
+            -1,
+        ]
         bad = np.zeros(len(self), dtype=bool)
         for index, rows in self.parts():
-            height, mass = rows.envelope(np.array(low), np.array(high))
+            # Merely touching an end explains nothing, unless an atom meets a free one.
+            touch = free and rows.high is None and isinstance(rows.law, Atoms)
+            height, mass = rows.envelope(*(ends if touch else ends + inset))
             chance = mass + height * (rows.scale if rows.high is None else 1)
             bad[index] = (chance < _UNEXPLAINED) & (rows.weight > 0)
         cause = f"cannot be explained by this noise and a density on support={support}"
-        remedy = 'widen the support, or use boundary="free" for values on its very end'
+        remedy = (
+            "widen the support, or use noise with longer tails (an error sample ends at its "
+            'extremes); an exact value on the very end needs boundary="free"'
+        )
         refuse_rows(bad, "y", cause, remedy)
 
 

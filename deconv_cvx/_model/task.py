@@ -31,7 +31,7 @@ class Task:
                 "error bars, intervals or a free boundary; round them so that rows coincide."
             )
         scale = measure(blocks)
-        data.check_explained_by(domain.limits, free)
+        data.check_explained_by(domain.limits, free, scale.spread)
         return cls(blocks, scale, domain.closed_for(blocks, scale))
 
     def widened_to(self, low: float, high: float) -> "Task":

@@ -20,7 +20,8 @@ import deconv_cvx as dc
 SEED = 2026
 METHODS = {
     "auto": ("The default", partial(dc.deconvolve, solver="newton"), 100),
-    "cv": ('`lam="cv"`', partial(dc.deconvolve, solver="newton", lam="cv"), 2),
+    # Its tiny penalties are slow to certify to the default tolerance.
+    "cv": ('`lam="cv", tol=0.05`', partial(dc.deconvolve, solver="newton", lam="cv", tol=0.05), 3),
     "paper": ("`dc.paper.fit`", dc.paper.fit, 2),
 }
 RIVALS = {"pmle": "P-MLE", "deamer": "deamer", "decon": "decon"}
