@@ -90,6 +90,15 @@ def test_bootstrap_resamples_the_errors(rng):
     assert (high - low) / 2 > 0.09
 
 
+def test_bootstrap_keeps_rows_that_only_one_error_explains(rng):
+    y, errors = (
+        np.append(rng.exponential(size=60), -0.9),
+        dc.ErrorSample([-1, *rng.normal(0, 0.1, 20)]),
+    )
+    fit = dc.deconvolve(y, errors, support=(0, np.inf), boundary="free")
+    assert fit.bootstrap(12, rng=0).failures == 0
+
+
 def test_bootstrap_draws_whole_subjects(rng):
     table = np.column_stack([np.arange(1.0, 41), -np.arange(1.0, 41) / 2])
     with pytest.warns(dc.DataWarning):

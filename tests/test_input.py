@@ -92,6 +92,11 @@ def test_missing_values(y):
         ({"support": (0, 7), "noise": stats.uniform(-1, 2)}, ValueError, "explained.* row 5"),
         ({"support": (100, np.inf)}, ValueError, "explained.* and 3 more"),
         ({"support": (1, 10), "noise": dc.ErrorSample([0])}, ValueError, "explained.* rows 1, 3"),
+        (
+            {"support": (1, 10), "noise": stats.uniform(), "boundary": "free"},
+            ValueError,
+            "rows 1, 3",
+        ),
         ({"boundary": "open"}, ValueError, "boundary"),
         ({"boundary": "free"}, ValueError, "finite end"),
         ({"nan_policy": "propagate"}, ValueError, "nan_policy"),
@@ -127,7 +132,7 @@ def test_untidy_files_get_their_cause_named(cell, words):
         lambda: dc.from_replicates(frame),
     ]
     for call in calls:
-        with pytest.raises(TypeError, match=words):
+        with pytest.raises(TypeError, match=f"at row 1 .*{words}"):
             call()
 
 

@@ -14,6 +14,8 @@ from deconv_cvx._limits import MAX_ROWS
 from deconv_cvx._types import Floats, Mask
 
 _ROWS_SHOWN = 5
+_PLAIN_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_WITH_COMMA = re.compile(r"[-+]?[0-9. ]*,[0-9,.]+([eE][-+]?[0-9]+)?")
 
 
 def name_rows(bad: Mask) -> str:
@@ -129,15 +131,18 @@ def _from_objects(cells: Any, name: str) -> Floats:
     bad = np.array([number is None for number in flat], dtype=bool)
     if not bad.any():
         return np.array(flat, dtype=float).reshape(cells.shape)
-    culprits = cells.ravel()[bad]
-    where = f" at {name_rows(bad.reshape(cells.shape))} (counting from 0)" if cells.ndim else ""
-    texts = [cell for cell in culprits if isinstance(cell, str)]
-    if not texts:
+    # One stray cell makes pandas read its whole column as text, so that is the cell to name.
+    stray = bad & np.array([not _spells_number(cell) for cell in cells.flat])
+    named = stray if stray.any() else bad
+    first = cells.flat[named.argmax()]
+    where = f" at {name_rows(named.reshape(cells.shape))} (counting from 0)" if cells.ndim else ""
+    if isinstance(first, str):
         raise TypeError(
-            f"{name} holds a {type(culprits[0]).__name__}{where}; "
-            "pass a list, array or column of real numbers."
+            f"{name} holds text{where}: {reprlib.repr(str(first))} {_diagnosis(first)}."
         )
-    raise TypeError(f"{name} holds text{where}: {_diagnose(texts)}.")
+    raise TypeError(
+        f"{name} holds a {type(first).__name__}{where}; pass a list, array or column of numbers."
+    )
 
 
 def _as_number(cell: object) -> float | None:
@@ -147,21 +152,20 @@ def _as_number(cell: object) -> float | None:
     return float(cell) if isinstance(cell, Real | Decimal) and not isinstance(cell, bool) else None
 
 
-def _diagnose(texts: list[str]) -> str:
-    """Why a column was read as text, judged by its first cell that is not a plain number."""
-    for text in texts:
-        shown = reprlib.repr(str(text))
-        if not text.strip():
-            return f"{shown} is a blank cell; convert with pandas.to_numeric(..., errors='coerce')"
-        if re.fullmatch(r"\s*[-+]?[\d. ]*,[\d,.]+([eE][-+]?\d+)?\s*", text):
-            return (
-                f"{shown} has a decimal comma or a thousands separator; read the file with "
-                "pandas.read_csv(..., decimal=',') or thousands=','"
-            )
-        if re.match(r"\s*[<>≤≥]", text):
-            return f"{shown} is a censored value; pass its limits as Intervals(low, high)"
-        try:
-            float(text)
-        except ValueError:
-            return f"{shown} is not a number; correct it, or name it in read_csv's na_values"
-    return f"{str(texts[0])!r} is a number stored as text; convert with pandas.to_numeric"
+def _spells_number(cell: object) -> bool:
+    return isinstance(cell, str) and bool(_PLAIN_NUMBER.fullmatch(cell.strip()))
+
+
+def _diagnosis(text: str) -> str:
+    if _spells_number(text):
+        return "is a number stored as text; convert the column with pandas.to_numeric"
+    if not text.strip():
+        return "is a blank cell; convert the column with pandas.to_numeric(..., errors='coerce')"
+    if _WITH_COMMA.fullmatch(text.strip()):
+        return (
+            "has a decimal comma or a thousands separator; read the file with "
+            "pandas.read_csv(..., decimal=',') or thousands=','"
+        )
+    if text.strip()[0] in "<>≤≥":
+        return "is a censored value; pass its limits as Intervals(low, high)"
+    return "is not a number; correct it, or name it in read_csv's na_values"

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 # Resampling moves J by several units, so a gap of this size is lost in the width of a band.
 _RESAMPLE_TOL = 0.02
+_TRACE = 1e-4
 
 
 @stored("Bootstrap")
@@ -166,6 +167,6 @@ def _resampled_errors(group: Group, rng: np.random.Generator) -> Group:
     if not (isinstance(law, Atoms) and law.draws):
         return group
     counts = rng.multinomial(law.draws, law.masses / law.masses.sum())
-    return replace(
-        group, law=Atoms(law.points[counts > 0], counts[counts > 0] / law.draws, law.draws)
-    )
+    # A trace of each error stays, or a row beyond a limit of the support could lose its only cause.
+    masses = (1 - _TRACE) * counts / law.draws + _TRACE * law.masses
+    return replace(group, law=replace(law, masses=masses))
