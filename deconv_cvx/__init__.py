@@ -4,7 +4,8 @@ from deconv_cvx import constraints, paper, study
 from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
 from deconv_cvx._input.replicates import from_replicates
 from deconv_cvx._input.samples import ErrorSample, Intervals
-from deconv_cvx._present.api import certify, deconvolve
+from deconv_cvx._present.api import deconvolve
+from deconv_cvx._present.audit import certify
 from deconv_cvx._present.bootstrap import Bootstrap
 from deconv_cvx._present.fit import Fit
 from deconv_cvx._present.posterior import Posterior

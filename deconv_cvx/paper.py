@@ -16,7 +16,7 @@ from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.rows import Rows
 from deconv_cvx._limits import MAX_PAPER_ROWS
-from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.task import Task
 from deconv_cvx._present.density import Values, pointwise
 from deconv_cvx._research.gram import Expansion, coordinates, nodes_of

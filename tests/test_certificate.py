@@ -15,13 +15,15 @@ from scipy.interpolate import BSpline
 import deconv_cvx as dc
 from deconv_cvx._input.observations import observe
 from deconv_cvx._model import convolution
-from deconv_cvx._model.mesh import Domain, Mesh
-from deconv_cvx._model.problem import assemble
+from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.problem import Positivity, assemble
 from deconv_cvx._model.task import Task
 from deconv_cvx._prove import residual
 from deconv_cvx._prove.bound import bound, dual_of
 from deconv_cvx._prove.estimate import refine_exactly
 from deconv_cvx._prove.refinement import refine
+from deconv_cvx._solve.registry import solver_named
 
 
 @pytest.fixture(scope="module", params=["noise", "errors"])
@@ -149,7 +151,7 @@ def test_objective_does_not_fall_with_a_wider_support(y, noise):
 
 @pytest.mark.parametrize(
     ("solver", "options"),
-    [("clarabel", {"max_iter": 8}), ("newton", {"max_iter": 2}), ("scs", {"max_iters": 100})],
+    [("clarabel", {"max_iter": 8}), ("newton", {"max_iter": 2}), ("scs", {"max_iters": 30})],
 )
 def test_an_early_stop_is_exposed(y, noise, solver, options):
     with pytest.warns(dc.UncertifiedWarning, match="stopped short"):
@@ -157,6 +159,13 @@ def test_an_early_stop_is_exposed(y, noise, solver, options):
     assert fit.certificate.feasible
     assert not fit.certificate.certified
     assert fit.certificate.gap >= fit.objective - dc.deconvolve(y, noise, lam=1.0).objective > 1e-3
+
+
+def test_an_unreachable_tolerance_gives_a_valid_density_and_a_warning(y, noise):
+    with pytest.warns(dc.UncertifiedWarning, match="larger lam or tol"):
+        fit = dc.deconvolve(y[:30], noise, lam=1.0, tol=1e-15)
+    assert fit.certificate.feasible
+    assert 1e-15 < fit.certificate.gap < 1e-6
 
 
 def test_distance_bound_covers_a_tighter_solution(y, errors):
@@ -193,9 +202,6 @@ def test_certify_refuses_other_objects(fit, y, noise):
 
 @pytest.mark.parametrize("solver", ["clarabel", "ecos", "scs", "newton"])
 def test_each_solvers_multipliers_are_stationary(y, noise, solver):
-    from deconv_cvx._model.problem import Positivity
-    from deconv_cvx._solve.registry import solver_named
-
     mesh = Mesh(np.linspace(-2, 8, 21), np.ones(20, dtype=bool), Domain())
     problem = assemble(observe(y, noise).blocks(), mesh, 1.0)
     positivity = Positivity.at_points(problem.basis, mesh.breaks)

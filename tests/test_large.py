@@ -12,7 +12,7 @@ from scipy import stats
 import deconv_cvx as dc
 from deconv_cvx._input.observations import observe
 from deconv_cvx._model.convolution import convolved
-from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.task import Task
 from deconv_cvx._prove.compression import compress, lifted
@@ -113,6 +113,12 @@ def test_heavy_tails_at_size(rng):
     fit = dc.deconvolve(rng.standard_cauchy(3500) + rng.normal(0, 0.5, 3500), stats.norm(scale=0.5))
     assert fit.certificate.certified
     assert fit.pdf(0) == pytest.approx(1 / np.pi, abs=0.04)
+
+
+def test_too_many_islands_are_refused():
+    y = np.append(np.linspace(-1, 1, 30_000), 100 * np.arange(1, 8000))
+    with pytest.raises(ValueError, match="limit of 20,000 coefficients"):
+        dc.deconvolve(y, stats.norm(scale=0.1), lam=1.0)
 
 
 def test_newton_needs_neither_cvxpy_nor_matplotlib():

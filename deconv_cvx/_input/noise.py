@@ -1,30 +1,15 @@
-"""Describe any noise as groups of rows whose errors are `loc + scale * Z` for one law of Z."""
+"""Describe whatever was passed as `noise`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from deconv_cvx._input.arrays import as_floats, refuse_rows
-from deconv_cvx._input.laws import EXACT, Atoms, Law
+from deconv_cvx._input.distributions import distribution_groups
+from deconv_cvx._input.groups import Group
+from deconv_cvx._input.laws import Atoms
 from deconv_cvx._input.replicates import ReplicateNoise, errors_of_means, reading_counts
 from deconv_cvx._input.samples import ErrorSample
-from deconv_cvx._input.tabulate import Curves, tabulate
-from deconv_cvx._limits import MAX_ERRORS, MAX_NOISE_SHAPES
-from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask
-
-
-@stored("Group")
-@dataclass(frozen=True, eq=False)
-class Group:
-    """`rows` is None for noise that all rows share; `loc` and `scale` may be scalars."""
-
-    law: Law
-    loc: Floats | float = 0.0
-    scale: Floats | float = 1.0
-    rows: Indices | None = None
 
 
 def describe(noise: Any, wanted: Mask) -> tuple[Group, ...]:
@@ -34,22 +19,8 @@ def describe(noise: Any, wanted: Mask) -> tuple[Group, ...]:
     if isinstance(noise, ErrorSample):
         return (_sampled(noise.errors, len(noise.errors)),)
 
-    # Importing scipy.stats takes a second, which a caller with an error sample need not pay.
-    from scipy import stats
-
-    if isinstance(noise, stats.rv_histogram) or hasattr(noise, "xk"):
-        noise = noise()
-    if isinstance(getattr(noise, "dist", None), stats.rv_continuous | stats.rv_discrete):
-        names = [*(noise.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        given = {"loc": 0, "scale": 1} | dict(zip(names, noise.args, strict=False)) | noise.kwds
-        return _family(noise.dist, {name: given[name] for name in names}, wanted)
-    if isinstance(noise, stats.Normal):
-        # This class turns an sd of zero or less into NaN, which must not pass for a missing one.
-        broken = np.isnan(_per_row(noise.sigma, "sigma", len(wanted))) & wanted
-        refuse_rows(broken, "noise", "has an invalid sigma", "use norm(scale=sd), which allows 0")
-        return _family(stats.norm, {"loc": noise.mu, "scale": noise.sigma}, wanted)
-    if hasattr(noise, "icdf") and not isinstance(noise, type):
-        return (_random_variable(noise, wanted),)
+    if (groups := distribution_groups(noise, wanted)) is not None:
+        return groups
     raise TypeError(
         f"noise is a {type(noise).__name__}, which does not say what kind of error it describes. "
         "For a sample of pure errors, pass ErrorSample(errors). For a standard error, or a "
@@ -80,137 +51,3 @@ def _sampled(errors: Floats, draws: int, rows: Indices | None = None) -> Group:
     # A power of two makes the atoms unitless without rounding them.
     scale = float(np.ldexp(1.0, np.frexp(np.abs(points).max())[1]))
     return Group(Atoms(points / scale, counts / len(errors), draws), 0.0, scale, rows)
-
-
-def _per_row(values: Any, name: str, size: int) -> Floats:
-    array = as_floats(values, f"noise's {name}")
-    if array.ndim and (array.size != len(array) or len(array) != size):
-        raise ValueError(
-            f"noise's {name} has shape {array.shape}, but y has {size} rows; pass one number, "
-            "or one for each row."
-        )
-    return array.ravel() if array.ndim else array
-
-
-def _family(family: Any, given: dict[str, Any], wanted: Mask) -> tuple[Group, ...]:
-    """A classic scipy family. Only distinct shape parameters need laws of their own."""
-    parameters = {name: _per_row(value, name, len(wanted)) for name, value in given.items()}
-    *shapes, loc, scale = parameters.values()
-    if not any(value.ndim for value in parameters.values()):
-        if not (np.isfinite(loc) and 0 <= scale < np.inf):
-            raise ValueError(
-                f"noise has loc {loc} and scale {scale}; both must be finite, and the scale "
-                "(the sd, for a normal) must not be negative."
-            )
-        law = _standard(family, shapes) if scale else EXACT
-        return (Group(law, float(loc), float(scale) or 1.0),)
-
-    remedy = "give each row a finite, non-negative scale (sd), or leave the row out"
-    refuse_rows(wanted & (scale < 0), "noise", "has a negative scale", remedy)
-    refuse_rows(wanted & np.isinf(scale), "noise", "has an infinite scale", remedy)
-    refuse_rows(wanted & np.isinf(loc), "noise", "has an infinite loc", "correct those rows")
-    for value in parameters.values():
-        wanted = wanted & ~np.isnan(value)
-    loc, scale = (np.broadcast_to(value, wanted.shape) for value in (loc, scale))
-    exact, rest = np.flatnonzero(wanted & (scale == 0)), np.flatnonzero(wanted & (scale > 0))
-    groups = [Group(EXACT, loc[exact], 1.0, exact)]
-    for shape, rows in _by_shape(shapes, rest, len(wanted)):
-        groups.append(Group(_standard(family, shape), loc[rows], scale[rows], rows))
-    return tuple(group for group in groups if np.size(group.loc))
-
-
-def _by_shape(shapes: list[Floats], rows: Indices, size: int) -> list[tuple[Any, Indices]]:
-    if not any(shape.ndim for shape in shapes):
-        return [(shapes, rows)]
-    table = np.column_stack([np.broadcast_to(shape, size)[rows] for shape in shapes])
-    kinds, kind = np.unique(table, axis=0, return_inverse=True)
-    if len(kinds) > MAX_NOISE_SHAPES:
-        raise ValueError(
-            f"noise has {len(kinds):,} distinct shapes, past the limit of {MAX_NOISE_SHAPES:,}; "
-            "round the shape parameters. Any number of locs and scales is fine."
-        )
-    return [(shape, rows[kind.ravel() == k]) for k, shape in enumerate(kinds)]
-
-
-def _standard(family: Any, shapes: Any) -> Law:
-    def curve(method: Any) -> Callable[[Floats], Floats]:
-        return lambda z: method(z, *shapes)
-
-    if hasattr(family, "xk"):
-        return Atoms(family.xk[family.pk > 0].astype(float), family.pk[family.pk > 0])
-    if hasattr(family, "pmf"):
-        return _lattice(curve(family.pmf), float(family.ppf(0.5, *shapes)))
-    support = family.support(*shapes)
-    return tabulate(Curves(curve(family.pdf), curve(family.cdf), curve(family.ppf), support))
-
-
-def _lattice(pmf: Callable[[Floats], Floats], median: float) -> Atoms:
-    """The integers around the median, out to where no mass that rounding could see is left."""
-    if not np.isfinite(median):
-        raise ValueError("noise has invalid parameters; check that its median is a number.")
-    half = 64
-    while True:
-        points = median + np.arange(-half, half + 1.0)
-        masses = pmf(points)
-        if masses.sum() > 1 - 1e-10 and masses[np.abs(points - median) > half / 2].sum() < 1e-12:
-            return Atoms(points[masses > 1e-45], masses[masses > 1e-45])
-        half *= 2
-        if 2 * half > MAX_ERRORS:
-            raise ValueError(
-                f"noise has mass on more integers than the limit of {MAX_ERRORS:,}; pass a "
-                "continuous approximation, or ErrorSample(...) of a large sample from it."
-            )
-
-
-def _random_variable(noise: Any, wanted: Mask) -> Group:
-    """One of scipy's newer distributions, whose parameters have no common names."""
-    median = np.asarray(noise.icdf(0.5), dtype=float)
-    if median.ndim:
-        return _location_scale(noise, _per_row(median, "parameters", len(wanted)), wanted)
-    if hasattr(noise, "pmf") and noise.pmf(median) > 0:
-        return Group(_lattice(noise.pmf, float(median)))
-    scale = float(noise.icdf(0.75) - noise.icdf(0.25))
-    low, high = noise.support()
-    curves = Curves(
-        lambda z: noise.pdf(z * scale) * scale,
-        lambda z: noise.cdf(z * scale),
-        lambda p: noise.icdf(p) / scale,
-        (low / scale, high / scale) if scale > 0 else (0, 0),
-    )
-    return Group(tabulate(curves), 0.0, scale)
-
-
-def _location_scale(noise: Any, loc: Floats, wanted: Mask) -> Group:
-    """Array parameters in the newer kind: rows may differ by a shift and a stretch."""
-    shape = np.shape(noise.icdf(0.5))
-    scale = np.ravel(noise.icdf(0.75) - noise.icdf(0.25))
-    valid = scale > 0
-    remedy = "correct them, or use a frozen distribution such as t(df, scale=sd)"
-    refuse_rows(wanted & ~valid, "noise", "has invalid parameters", remedy)
-    rows = np.flatnonzero(valid)
-    for share in 0.01, 0.3, 0.99:
-        z = (np.ravel(noise.icdf(share)) - loc) / np.where(valid, scale, 1)
-        other = valid & ~np.isclose(z, z[rows[0]], rtol=1e-8, atol=1e-8)
-        refuse_rows(other, "noise", "changes shape from row to row", remedy)
-
-    def dealt(function: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
-        """The rows are all alike once standardised, so each can answer for a different point."""
-
-        def curve(z: Floats) -> Floats:
-            grid = np.full((-(-z.size // len(rows)), len(loc)), 0.5)
-            grid[:, rows] = np.resize(z, (len(grid), len(rows)))
-            return function(grid)[:, rows].ravel()[: z.size].reshape(z.shape)
-
-        return curve
-
-    def call(method: Any, x: Floats) -> Floats:
-        return method(x.reshape(-1, *shape)).reshape(x.shape)
-
-    low, high = ((np.ravel(end) - loc)[rows[0]] / scale[rows[0]] for end in noise.support())
-    curves = Curves(
-        dealt(lambda z: call(noise.pdf, loc + scale * z) * scale),
-        dealt(lambda z: call(noise.cdf, loc + scale * z)),
-        dealt(lambda p: (call(noise.icdf, p) - loc) / scale),
-        (low, high),
-    )
-    return Group(tabulate(curves), loc[rows], scale[rows], rows)

@@ -7,7 +7,6 @@ from scipy import sparse
 
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.rows import Blocks, Rows
-from deconv_cvx._limits import MAX_MATRIX_ENTRIES
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._types import Floats, Mask
 
@@ -94,7 +93,7 @@ def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:
     """Each row is scaled to a largest entry of 1."""
     tiles: list[Tile] = []
     scales = []
-    done = stored = 0
+    done = 0
     for rows in blocks:
         for run, cells in rows.windows(basis.mesh.breaks):
             start, entries = _integrals(rows[run], basis, cells)
@@ -114,12 +113,6 @@ def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:
             )
             scales.append(scale)
             done += len(scale)
-            stored += len(scale) * (last + 1 - first)
-            if stored > MAX_MATRIX_ENTRIES:
-                raise ValueError(
-                    f"y needs a likelihood matrix past the limit of {MAX_MATRIX_ENTRIES:,} "
-                    "entries; round y and its error bars so that rows coincide, or raise lam."
-                )
     return Likelihood(tuple(tiles), np.concatenate(scales), basis.size)
 
 

@@ -8,7 +8,7 @@ from deconv_cvx._input.observations import Observations
 from deconv_cvx._input.rows import Blocks
 from deconv_cvx._input.scale import Scale, measure
 from deconv_cvx._limits import MAX_UNBINNED_ROWS
-from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.domain import Domain
 
 # In units of spread⁵. Beyond these, the density is a set of spikes or thousands of spreads wide.
 _LAM_RANGE = (1e-15, 1e20)

@@ -1,27 +1,22 @@
-"""The entry points: fit a density, or audit somebody else's."""
+"""The main entry point."""
 
 import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline
 
 from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
 from deconv_cvx._input.arrays import one_of, positive_number
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._limits import MAX_COEFFICIENTS
-from deconv_cvx._model.convolution import convolved
-from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._model.task import Task
 from deconv_cvx._parallel import progress_bar
 from deconv_cvx._present.advice import doubts_about_data, shortfall
 from deconv_cvx._present.fit import Fit
-from deconv_cvx._prove.certificate import Certificate, Floor, checked_tol, judge
+from deconv_cvx._prove.certificate import checked_tol, judge
 from deconv_cvx._prove.estimate import estimate
 from deconv_cvx._prove.placement import Constraints, check_constraints, estimate_placed
 from deconv_cvx._solve.registry import solver_named
@@ -145,83 +140,3 @@ def deconvolve(
         _data=data,
         _domain=task.domain,
     )
-
-
-def certify(
-    spline: BSpline,
-    y: ArrayLike | Intervals,
-    noise: Any,
-    *,
-    lam: float,
-    support: tuple[float, float] | None = None,
-    boundary: Literal["clamped", "free"] = "clamped",
-    weights: ArrayLike | None = None,
-    nan_policy: Literal["raise", "omit"] = "raise",
-    tol: float | None = None,
-) -> Certificate:
-    """Audit any candidate: is it a density, and how far is its J above the optimum?
-
-    Parameters
-    ----------
-    spline : scipy.interpolate.BSpline
-        The candidate, of degree up to 5. It counts as zero outside its base interval.
-    y, noise, lam, boundary, weights, nan_policy, tol
-        As for `deconvolve`, but `lam` must be a number.
-    support : (float, float), optional
-        Where the rival densities may lie. The default is the spline's base interval.
-
-    Returns
-    -------
-    Certificate
-        For a feasible candidate, ``gap`` is within `tol` of its true excess over the optimum.
-
-    Examples
-    --------
-    >>> import numpy as np, scipy.stats, deconv_cvx as dc
-    >>> y, noise = np.random.default_rng(0).normal(size=100), scipy.stats.norm(scale=0.5)
-    >>> fit = dc.deconvolve(y, noise, lam=1.0)
-    >>> dc.certify(fit.spline, y, noise, lam=1.0).certified
-    True
-    >>> dc.certify(fit.spline, y, noise, lam=50.0).certified
-    False
-    """
-    pieces = _checked_pieces(spline)
-    low, high = pieces.breaks[[0, -1]]
-    domain = Domain.parse((low, high) if support is None else support, boundary)
-    if low < domain.limits[0] or high > domain.limits[1]:
-        raise ValueError(
-            f"support={support} must contain the spline's base interval ({low}, {high})."
-        )
-    task = Task.of(observe(y, noise, weights, nan_policy), domain)
-    lam, tol = task.checked_lam(lam), checked_tol(tol, task.scale.count)
-    # An open interval limits the rivals' support, which must still hold the candidate.
-    task = task.widened_to(low, high)
-
-    objective, error = lam * pieces.roughness(), 0.0
-    for rows in task.blocks:
-        values, errors = convolved(pieces, rows, task.scale.spread / 64)
-        objective -= log_likelihood(rows.weight, values)
-        error += float(rows.weight[errors > 0] @ (errors[errors > 0] / np.abs(values[errors > 0])))
-    # A tight bound of our own leaves nearly all of the tolerance to the candidate.
-    best = estimate(task, lam, tol / 8, None)
-    if not best.objective - best.floor.overall <= tol:
-        message = "The optimum could not be located to within tol, so the gap may be overstated."
-        warnings.warn(message, UncertifiedWarning, stacklevel=2)
-    floor = best.floor.overall - error
-    return judge(spline, objective, Floor(floor, floor), task.domain, lam, tol)
-
-
-def _checked_pieces(spline: object) -> Pieces:
-    if not isinstance(spline, BSpline):
-        raise TypeError(
-            f"spline must be a scipy.interpolate.BSpline, not a {type(spline).__name__}; pass "
-            "fit.spline, or build one with make_interp_spline."
-        )
-    if spline.c.ndim != 1 or spline.c.dtype.kind != "f" or not np.isfinite(spline.c).all():
-        raise ValueError("spline must have one finite, real coefficient for each basis function.")
-    if spline.k > 5 or len(spline.c) > 10 * MAX_COEFFICIENTS:
-        raise ValueError(
-            f"spline has degree {spline.k} and {len(spline.c):,} coefficients, past the limits of "
-            f"5 and {10 * MAX_COEFFICIENTS:,}; refit it with a smaller spline."
-        )
-    return Pieces.of(spline)

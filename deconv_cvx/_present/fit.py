@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._input.observations import Observations, observe
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.task import Task
 from deconv_cvx._parallel import Map
 from deconv_cvx._present import plotting

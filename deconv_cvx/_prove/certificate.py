@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from deconv_cvx._input.arrays import positive_number
-from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._storage import stored
 

@@ -9,7 +9,8 @@ from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.binning import coarsened
 from deconv_cvx._input.rows import row_count
 from deconv_cvx._limits import MAX_CONIC_ROWS
-from deconv_cvx._model.mesh import Mesh, first_mesh
+from deconv_cvx._model.islands import first_mesh
+from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.task import Task
 from deconv_cvx._parallel import Tick, silent
@@ -24,6 +25,7 @@ from deconv_cvx._types import Floats
 
 _CONIC_DRAFT_ROWS = 1000
 _MOST_COMPRESSIONS = 4
+_FINEST_TOL = 5e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,11 @@ def floor_of(proof: Bound) -> Floor:
     return Floor(proof.objective - proof.gap, proof.objective - proof.spline_gap)
 
 
+def reachable(tol: float, task: Task) -> float:
+    """Below this, the allowance for rounding fills the gap, and more knots only waste time."""
+    return max(tol, _FINEST_TOL * task.scale.count)
+
+
 def refine_exactly(task: Task, lam: float, tol: float, tick: Tick = silent) -> Refined:
     mesh = first_mesh(task.blocks, task.scale, task.domain, lam)
     return refine(task.blocks, mesh, lam, tol, tick=tick)
@@ -50,6 +57,7 @@ def estimate(
     task: Task, lam: float, tol: float, solver: Solver | None, tick: Tick = silent
 ) -> Estimate:
     """Without a `solver`, the density is the one that refinement happened to end on."""
+    tol = reachable(tol, task)
     if row_count(task.blocks) <= MAX_CONIC_ROWS:
         refined = refine_exactly(task, lam, tol, tick)
         problem, coefficients = refined.problem, refined.coefficients

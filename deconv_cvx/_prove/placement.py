@@ -8,12 +8,13 @@ import numpy as np
 from deconv_cvx._input.arrays import as_floats
 from deconv_cvx._input.rows import row_count
 from deconv_cvx._limits import MAX_POINTS, MAX_RESEARCH_ROWS
-from deconv_cvx._model.mesh import Domain, Mesh
+from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.problem import Positivity, Problem, assemble
 from deconv_cvx._model.task import Task
 from deconv_cvx._prove.bound import bound, dual_of
 from deconv_cvx._prove.certificate import Floor
-from deconv_cvx._prove.estimate import Estimate, floor_of, refine_exactly
+from deconv_cvx._prove.estimate import Estimate, floor_of, reachable, refine_exactly
 from deconv_cvx._prove.finish import solve_with_retries
 from deconv_cvx._prove.refinement import Refined, Round, affordable, refined_mesh
 from deconv_cvx._solve.newton import Newton
@@ -59,7 +60,7 @@ def reference(task: Task, lam: float, tol: float) -> Refined:
             f"y has {row_count(task.blocks):,} distinct rows, past the limit of "
             f"{MAX_RESEARCH_ROWS:,} for comparisons and chosen constraints; pass a subsample."
         )
-    return refine_exactly(task, lam, tol)
+    return refine_exactly(task, lam, reachable(tol, task))
 
 
 def without_dry_land(mesh: Mesh) -> Mesh:
@@ -117,7 +118,7 @@ def estimate_placed(
         placed = place(constraints, task, problem, solver, floor)
         if len(placed.rounds) == 1:
             points = placed.positivity.points
-            finer = _knots_for(points, task, problem, tol)
+            finer = _knots_for(points, task, problem, reachable(tol, task))
             if finer is not problem:
                 placed = place(Points(points), task, finer, solver, floor)
     spline = placed.problem.basis.spline(placed.coefficients)
@@ -134,7 +135,7 @@ def _knots_for(points: Floats, task: Task, problem: Problem, tol: float) -> Prob
         dual = dual_of(problem, positivity, solution)
         proof = bound(task.blocks, problem, solution.coefficients, dual, tol, mesh.spacing)
         finer = refined_mesh(mesh, proof, tol, mesh.spacing)
-        if len(finer.breaks) == len(mesh.breaks) or not affordable(task.blocks, finer):
+        if proof.resolved_cells.sum() <= tol / 2 or not affordable(task.blocks, finer):
             break
         problem = assemble(task.blocks, finer, problem.lam)
     return problem

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._input.rows import Blocks
+from deconv_cvx._input.rows import Blocks, row_count
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
 from deconv_cvx._model.likelihood import matrix_entries
 from deconv_cvx._model.mesh import Mesh
@@ -18,7 +18,7 @@ from deconv_cvx._solve.solution import Solution
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 
-MAX_ROUNDS = 25
+_MOST_ROUNDS = 25
 # The share of the tolerance to reach, which leaves room for the final solver's own error.
 _TARGET = 0.8
 # The gap to expect of the first knots, in tolerances.
@@ -68,14 +68,15 @@ def refine(
     tol: float,
     *,
     start: Floats | None = None,
-    max_rounds: int = MAX_ROUNDS,
+    max_rounds: int = _MOST_ROUNDS,
     tick: Tick = silent,
 ) -> Refined:
     """`start` is a good guess at the coefficients on `mesh`; `tick` is called after each round."""
+    _check_affordable(blocks, mesh)
     spacing = mesh.spacing
     expected = _FIRST_GAP * tol if start is None else tol
     rounds: list[Round] = []
-    best: Refined | None = None
+    best: list[Refined] = []
     for _ in range(max_rounds):
         problem = assemble(blocks, mesh, lam)
         # Solving no better than the knots allow is quicker, and keeps the multipliers smooth.
@@ -88,8 +89,8 @@ def refine(
 
         dip = violation(problem.basis.spline(solution.coefficients))
         rounds.append(Round(len(mesh.breaks), len(positivity.points), dip, proof.gap))
-        if best is None or proof.gap <= best.bound.gap:
-            best = Refined(problem, positivity, density, dual, proof)
+        latest = Refined(problem, positivity, density, dual, proof)
+        best = [min([latest, *best], key=lambda result: result.bound.gap)]
         tick()
         if proof.gap <= _TARGET * tol or _stalled(rounds):
             break
@@ -97,8 +98,7 @@ def refine(
         expected = max(tol, min(proof.resolved_cells.sum() / _MOST_PARTS**4, expected))
         if not affordable(blocks, mesh):
             break
-    assert best is not None
-    return replace(best, rounds=tuple(rounds))
+    return replace(best[0], rounds=tuple(rounds))
 
 
 def exchange(
@@ -133,12 +133,12 @@ def _away_from_clamps(mesh: Mesh, points: Floats) -> Floats:
 def refined_mesh(mesh: Mesh, proof: Bound, tol: float, spacing: float) -> Mesh:
     """Split the cells, and flood the dry stretches, that hold too much of the gap."""
     squares = np.nan_to_num(proof.resolved_cells, posinf=0)
-    parts = np.ones(len(squares), dtype=int)
-    if squares.sum() > 0.4 * tol:
-        target = max(0.3 * tol, squares.sum() / _MOST_PARTS**4 / 4)
-        parts = np.ceil(parts_needed(squares, target) - 0.15).clip(1, _MOST_PARTS).astype(int)
     dry = proof.offshore
     leaking = (dry.squares > allowed_offshore(mesh, tol)) & np.isfinite(dry.stops - dry.starts)
+    parts, total = np.ones(len(squares), dtype=int), squares.sum()
+    if total > 0.4 * tol or (total > 0 and not leaking.any()):
+        target = max(min(0.3 * tol, total / 2), total / _MOST_PARTS**4 / 4)
+        parts = np.ceil(parts_needed(squares, target) - 0.15).clip(1, _MOST_PARTS).astype(int)
     # Where nothing could be proved, the density may want to go much further.
     margins = np.where(np.isinf(dry.squares), 2 * spacing, 0)[leaking]
     return mesh.split(parts).flooded(dry.starts[leaking], dry.stops[leaking], margins, spacing)
@@ -149,6 +149,15 @@ def affordable(blocks: Blocks, mesh: Mesh) -> bool:
         mesh.wet.sum() <= MAX_COEFFICIENTS
         and matrix_entries(blocks, mesh.breaks) <= MAX_MATRIX_ENTRIES
     )
+
+
+def _check_affordable(blocks: Blocks, mesh: Mesh) -> None:
+    if not affordable(blocks, mesh):
+        raise ValueError(
+            f"y needs {mesh.wet.sum():,} coefficients for its {row_count(blocks):,} distinct rows, "
+            f"past the limit of {MAX_COEFFICIENTS:,} coefficients or {MAX_MATRIX_ENTRIES:,} matrix "
+            "entries; censor far outliers with Intervals, or round the data so that rows coincide."
+        )
 
 
 def _stalled(rounds: list[Round]) -> bool:

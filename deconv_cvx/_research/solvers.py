@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.problem import Positivity, Problem
 from deconv_cvx._model.task import Task
 from deconv_cvx._present.plotting import new_axes

@@ -5,7 +5,7 @@ import numpy as np
 from deconv_cvx._input.binning import coarsened
 from deconv_cvx._input.rows import Blocks, Rows
 from deconv_cvx._input.scale import Scale
-from deconv_cvx._model.mesh import first_mesh
+from deconv_cvx._model.islands import first_mesh
 from deconv_cvx._model.problem import Positivity, Problem, assemble
 from deconv_cvx._model.task import Task
 from deconv_cvx._solve.newton import Newton

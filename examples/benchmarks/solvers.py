@@ -14,7 +14,7 @@ from spread import SCENARIOS, problem
 
 import deconv_cvx as dc
 from deconv_cvx._input.observations import observe
-from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.task import Task
 from deconv_cvx._prove.estimate import refine_exactly
 from deconv_cvx._prove.finish import final_problem

@@ -15,7 +15,7 @@ from shapes import Floats, noise_named, random_mixture
 
 import deconv_cvx as dc
 from deconv_cvx._input.observations import observe
-from deconv_cvx._model.mesh import Domain
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.task import Task
 from deconv_cvx._tune.constants import Constants
 from deconv_cvx._tune.ladder import Ladder

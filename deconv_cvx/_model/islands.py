@@ -1,0 +1,70 @@
+"""The first mesh: islands around the data, with even knots."""
+
+import numpy as np
+
+from deconv_cvx._input.laws import Atoms
+from deconv_cvx._input.rows import Blocks, Rows
+from deconv_cvx._input.scale import Scale
+from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.mesh import Mesh, covered, subdivide, union
+from deconv_cvx._types import Floats
+
+_LEAST_CELLS = 4
+_MOST_FIRST_CELLS = 4000
+
+
+def bump_width(lam: float, count: float, share: float = 1.0) -> float:
+    """The half-width of the optimal density around a `share` of exact, equal observations."""
+    return float((108 * lam * share / count) ** 0.2)
+
+
+def first_mesh(
+    blocks: Blocks, scale: Scale, domain: Domain, lam: float, spacing: float | None = None
+) -> Mesh:
+    """Only a guess, which refinement corrects."""
+    whole = bump_width(lam, scale.count)
+    spacing = spacing or max(whole / 3, scale.spread / 16)
+    pad = max(1.5 * bump_width(lam, scale.count, min(1 / scale.count, 1)), 1.5 * spacing)
+    spans = [_spans(rows, scale, domain, spacing) for rows in blocks]
+    core = np.clip(scale.centre, *domain.limits) + np.array([[-whole], [whole]])
+    starts, stops = np.hstack([core, *spans])
+    starts, stops = union(starts - pad, stops + pad, 4 * spacing)
+
+    low, high = domain.limits
+    starts = np.where(starts < low + 4 * spacing, low, starts)
+    stops = np.where(stops > high - 4 * spacing, high, stops)
+    lengths = stops - starts
+    spacing = max(spacing, lengths.sum() / _MOST_FIRST_CELLS)
+    parts = np.maximum(np.ceil(lengths / spacing - 1e-3), _LEAST_CELLS).astype(int)
+    limits = [end for end in domain.limits if np.isfinite(end)]
+    breaks = np.unique(np.r_[subdivide(starts, stops, parts), stops, limits])
+    return Mesh(breaks, covered(breaks[:-1], starts, stops), domain)
+
+
+def _spans(rows: Rows, scale: Scale, domain: Domain, spacing: float) -> Floats:
+    """Stretches that hold the likeliest true values of the rows, as (starts, stops)."""
+    low, high = domain.limits
+    if rows.shifts_of_one_kernel:  # then neighbours add nothing
+        cell = np.floor((rows.low - rows.low[0]) / spacing + 0.382)
+        edge = cell[1:] != cell[:-1]
+        rows = rows[np.append(True, edge) | np.append(edge, True)]
+    # A row too vague to place needs no island, provided that it can reach the others.
+    centre = np.clip(scale.centre, low, high)
+    beyond = [(end - centre) / rows.scale for end in (rows.low, rows.top)]
+    least, most = rows.law.quantile([1e-4, 1 - 1e-4])
+    rows = rows[scale.informative(rows) | (beyond[0] > most) | (beyond[1] < least)]
+
+    # Quantiles of the noise, given that the true value is within the limits.
+    with np.errstate(invalid="ignore"):
+        bounds = np.array([rows.low - high, rows.top - low]) / rows.scale
+    bounds = np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds)
+    below, upto = rows.law.mass(np.array(-np.inf), bounds)
+    outer = 0.05 if isinstance(rows.law, Atoms) else 0.25
+    shares = np.linspace(outer, 1 - outer, 7)[:, None]
+    shift = rows.scale * rows.law.quantile(below + shares * (upto - below))
+    starts, stops = (np.clip(end - shift, low, high) for end in (rows.low, rows.top))
+    # Of a very wide interval, the part nearest the data is enough to begin with.
+    nearest, reach = np.clip(centre, starts, stops), 20 * scale.spread
+    return np.array(
+        [np.maximum(starts, nearest - reach), np.minimum(stops, nearest + reach)]
+    ).reshape(2, -1)
