@@ -52,7 +52,7 @@ class Bound:
     def _or_infinity(self, norm: float) -> float:
         norm = (norm**0.5 + self.compression**0.5) ** 2
         gap = self.rows + self.contact + self.allowance + norm
-        return gap if np.isfinite(gap + self.objective) else np.inf
+        return float(gap) if np.isfinite(gap + self.objective) else np.inf
 
 
 def dual_of(problem: Problem, positivity: Positivity, solution: Solution) -> Dual:

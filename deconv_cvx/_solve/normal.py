@@ -1,17 +1,21 @@
 """Factor the matrix 2λ DᵀD + Gᵀ diag(g) G + Aᵀ diag(a) A of a Newton step.
 
 The first two terms have three diagonals on each side. The shape of A decides the method.
+
+numpy and scipy each bring their own BLAS. When calls alternate between the two, their idle threads
+fight for the cores, so the large products here all go through scipy's.
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
+from deconv_cvx._model.likelihood import Tile
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._types import Floats
 
@@ -19,6 +23,8 @@ Solve = Callable[[Floats], Floats]
 _PAIRS = np.triu_indices(4)
 # Rounding can cost the matrix its definiteness near the optimum; these inflate its diagonal.
 _RIDGES = (0, 1e-14, 1e-11, 1e-8)
+_BLOCK = 256
+_MARGIN = 256
 
 
 class NormalMatrix:
@@ -45,9 +51,10 @@ class NormalMatrix:
         return method(np.sqrt(a), self._penalty + self._constraints(g))
 
     def _add_rows(self, square: Floats, root: Floats) -> None:
+        """Add to the upper triangle, which is LAPACK's lower one."""
         for tile in self._likelihood.tiles:
             weighted = tile.entries * root[tile.rows, None]
-            square[tile.columns, tile.columns] += weighted.T @ weighted
+            square[tile.columns, tile.columns] += blas.dsyrk(1, weighted.T, lower=1).T
 
     def _banded(self, root: Floats, diagonals: Floats) -> Solve:
         size, band = self._size, self._band
@@ -74,25 +81,48 @@ class NormalMatrix:
     def _low_rank(self, root: Floats, diagonals: Floats) -> Solve:
         """Woodbury's identity, for far fewer rows than coefficients."""
         cholesky = _cholesky(lapack.dpbtrf, diagonals, diagonals[:, 0])
-        w = lapack.dtbtrs(cholesky, self._rows.T * root, uplo="L", overwrite_b=1)[0]
-        w[np.abs(w) < 1e-100] = 0  # subnormal numbers would slow the product a hundredfold
-        inner = w.T @ w + np.eye(len(root))
+        w = np.zeros((self._size, len(root)), order="F")
+        for tile in self._likelihood.tiles:
+            _forward(cholesky, tile, root[tile.rows], w[:, tile.rows])
+        inner = np.eye(len(root))
+        for start in range(0, self._size, _BLOCK):  # most of w is zero
+            block = w[start : start + _BLOCK]
+            if len(used := np.flatnonzero(block.any(axis=0))):
+                span = slice(used[0], used[-1] + 1)
+                inner[span, span] += blas.dsyrk(1, block[:, span], trans=1, lower=1).T
         small = _cholesky(lapack.dpotrf, inner, inner.ravel()[:: len(root) + 1])
 
         def invert(right: Floats) -> Floats:
-            return right - w @ lapack.dpotrs(small, w.T @ right, lower=1)[0]
+            return right - _times(w, lapack.dpotrs(small, _times(w, right, 1), lower=1)[0])
 
         def solve(right: Floats) -> Floats:
             half = lapack.dtbtrs(cholesky, right, uplo="L")[0]
             x = invert(half)
-            x += invert(half - x - w @ (w.T @ x))  # win back the digits that the identity cancels
+            x += invert(half - x - _times(w, _times(w, x, 1)))  # win back cancelled digits
             return lapack.dtbtrs(cholesky, x, uplo="L", trans="T")[0]
 
         return solve
 
-    @cached_property
-    def _rows(self) -> Floats:
-        return self._likelihood.dense()
+
+def _forward(cholesky: Floats, tile: Tile, root: Floats, out: Floats) -> None:
+    """Solve for the tile's weighted rows, only as far as the solution takes to die away."""
+    start, size, margin = tile.columns.start, len(out), _MARGIN
+    while True:
+        stop = min(tile.columns.stop + margin, size)
+        right = np.zeros((stop - start, len(root)), order="F")
+        right[: tile.entries.shape[1]] = tile.entries.T * root
+        part = lapack.dtbtrs(cholesky[:, start:stop], right, uplo="L", overwrite_b=1)[0]
+        if stop == size or np.abs(part[-3:]).max() < 1e-20:
+            break
+        margin *= 4
+    part[np.abs(part) < 1e-100] = 0  # subnormal numbers would slow the products a hundredfold
+    out[start:stop] = part
+
+
+def _times(matrix: Floats, right: Floats, transposed: int = 0) -> Floats:
+    if right.ndim == 1:
+        return blas.dgemv(1, matrix, right, trans=transposed)
+    return blas.dgemm(1, matrix, right, trans_a=transposed)
 
 
 def _cholesky(routine: Any, matrix: Floats, diagonal: Floats) -> Floats:

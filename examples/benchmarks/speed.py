@@ -71,7 +71,8 @@ def heavy_tails() -> tuple[list[float], float]:
     light = float(
         np.median([fit_seconds(*gamma_data(300, "sample", seed), 3) for seed in range(5)])
     )
-    cauchy = [fit_seconds(*s.sample(0)) / light for s in dc.study.SCENARIOS if s.truth == "cauchy"]
+    scenarios = [scenario for scenario in dc.study.SCENARIOS if scenario.truth == "cauchy"]
+    cauchy = [fit_seconds(*scenario.sample(0), 3) / light for scenario in scenarios]
     return cauchy, fit_seconds(np.r_[y, -300, 1e3, 1e4, 1e6], noise, 3) / light
 
 
@@ -119,7 +120,8 @@ def main() -> None:
     others = [
         [
             "The 27 Cauchy scenarios, over a light-tailed fit",
-            f"median {np.median(cauchy):.1f}×, worst {max(cauchy):.1f}×",
+            f"median {np.median(cauchy):.1f}×, worst {max(cauchy):.1f}×; "
+            f"{sum(ratio <= 10 for ratio in cauchy)} within 10×",
         ],
         ["Four far outliers, over a light-tailed fit", f"{outliers:.1f}×"],
         [
