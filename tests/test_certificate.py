@@ -151,7 +151,7 @@ def test_objective_does_not_fall_with_a_wider_support(y, noise):
 
 @pytest.mark.parametrize(
     ("solver", "options"),
-    [("clarabel", {"max_iter": 8}), ("newton", {"max_iter": 2}), ("scs", {"max_iters": 30})],
+    [("clarabel", {"max_iter": 8}), ("newton", {"max_iter": 2}), ("scs", {"max_iters": 15})],
 )
 def test_an_early_stop_is_exposed(y, noise, solver, options):
     with pytest.warns(dc.UncertifiedWarning, match="stopped short"):

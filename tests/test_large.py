@@ -64,8 +64,8 @@ def test_a_coarse_compression_is_charged_for(exactly, width):
 @pytest.mark.parametrize(
     "kernel", [stats.norm(scale=1e-4), stats.uniform(-1, 2), dc.ErrorSample([-0.3, 0.2])]
 )
-def test_interpolant_is_within_its_bound(fit, many, kernel):
-    (rows,) = observe(many, kernel).blocks()
+def test_interpolant_is_within_its_bound(fit, rng, kernel):
+    (rows,) = observe(rng.gamma(4, 0.5, 50_000), kernel).blocks()
     density = Pieces.of(fit.spline)
     values, errors = convolved(density, rows, 0.05)
     exact = density.against(rows)
@@ -75,8 +75,9 @@ def test_interpolant_is_within_its_bound(fit, many, kernel):
 
 
 @pytest.mark.parametrize("method", range(3))
-def test_each_factorisation_solves_the_dense_system(y, noise, rng, method):
-    best = refine_exactly(Task.of(observe(np.append(y, 40), noise), Domain()), 1.0, 0.1)
+@pytest.mark.parametrize("outliers", [[40], np.arange(10, 200, 3), np.arange(20, 2000, 40)])
+def test_each_factorisation_solves_the_dense_system(y, noise, rng, method, outliers):
+    best = refine_exactly(Task.of(observe(np.append(y, outliers), noise), Domain()), 1.0, 0.1)
     A, D, G = (
         best.problem.likelihood.dense(),
         best.problem.curvature.toarray(),
