@@ -69,7 +69,7 @@ def test_interpolant_is_within_its_bound(fit, rng, kernel):
     density = Pieces.of(fit.spline)
     values, errors = convolved(density, rows, 0.05)
     exact = density.against(rows)
-    assert (errors > 0).mean() > 0.1
+    assert (errors > 0).sum() > 1200  # a bin that no knot reaches is exact, and tests little
     assert (np.abs(values - exact) <= errors + 1e-12).all()
     assert (errors <= 1e-8 * np.abs(values)).all()
 
