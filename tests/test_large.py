@@ -116,9 +116,16 @@ def test_heavy_tails_at_size(rng):
     assert fit.pdf(0) == pytest.approx(1 / np.pi, abs=0.04)
 
 
+def test_many_far_outliers_each_get_their_share():
+    y = np.append(np.linspace(-1, 1, 8000), 100 * np.arange(1, 131))
+    fit = dc.deconvolve(y, stats.norm(scale=0.1), lam=1.0, solver="newton")
+    assert fit.certificate.certified
+    assert fit.sf(50) == pytest.approx(130 / len(y), rel=0.05)
+
+
 def test_too_many_islands_are_refused():
-    y = np.append(np.linspace(-1, 1, 30_000), 100 * np.arange(1, 8000))
-    with pytest.raises(ValueError, match="limit of 20,000 coefficients"):
+    y = np.append(np.linspace(-1, 1, 150_000), 100 * np.arange(1, 40_000))
+    with pytest.raises(ValueError, match="limit of 100,000 coefficients"):
         dc.deconvolve(y, stats.norm(scale=0.1), lam=1.0)
 
 

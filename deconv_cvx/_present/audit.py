@@ -92,9 +92,9 @@ def _checked_pieces(spline: object) -> Pieces:
         )
     if spline.c.ndim != 1 or spline.c.dtype.kind != "f" or not np.isfinite(spline.c).all():
         raise ValueError("spline must have one finite, real coefficient for each basis function.")
-    if spline.k > 5 or len(spline.c) > 10 * MAX_COEFFICIENTS:
+    if spline.k > 5 or len(spline.c) > 2 * MAX_COEFFICIENTS:
         raise ValueError(
             f"spline has degree {spline.k} and {len(spline.c):,} coefficients, past the limits of "
-            f"5 and {10 * MAX_COEFFICIENTS:,}; refit it with a smaller spline."
+            f"5 and {2 * MAX_COEFFICIENTS:,}; refit it with a smaller spline."
         )
     return Pieces.of(spline)
