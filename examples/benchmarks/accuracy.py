@@ -32,6 +32,7 @@ warnings.simplefilter("ignore", dc.UncertifiedWarning)  # the results count thes
 
 def headline(name: str, results: dc.study.Results) -> list[object]:
     ratios = [score.mise / score.pmle for score in results if np.isfinite(score.mise)]
+    light = [score.mise / score.pmle for score in results if score.truth != "cauchy"]
     uncertified = sum(score.uncertified for score in results)
     certifies = any(trial.certified is not None for trial in results.trials)
     return [
@@ -39,6 +40,7 @@ def headline(name: str, results: dc.study.Results) -> list[object]:
         len(results.trials) // len(results),
         f"{stats.gmean(ratios):.3f}"
         + (f" (over {len(ratios)})" if len(ratios) < len(results) else ""),
+        f"{stats.gmean(light, nan_policy='omit'):.3f}",
         results.wins,
         results.failures,
         uncertified if certifies else "all",
@@ -54,6 +56,14 @@ def breakdown(results: dc.study.Results) -> str:
             lost = sum(score.mise >= score.best_published for score in scores)
             rows.append([f"{field} = {value}", f"{ratio:.2f}", f"{lost} of {count}"])
     return table(["Scenarios", "MISE ÷ published P-MLE", "Lost to some published method"], rows)
+
+
+def close_calls(results: dc.study.Results) -> str:
+    close = sum(abs(score.mise - score.best_published) < score.se for score in results)
+    return (
+        f"In {close} scenarios our MISE is within one standard error of the best published one, so "
+        "the count of wins moves by a few with the seed. These are the largest losses:"
+    )
 
 
 def worst_losses(results: dc.study.Results) -> str:
@@ -122,6 +132,7 @@ def main() -> None:
         "Method",
         "Replicates",
         "MISE ÷ published P-MLE",
+        "Without the Cauchy truth",
         "Below every published method, of 189",
         "Failed",
         "Uncertified",
@@ -131,9 +142,8 @@ def main() -> None:
         "headline",
         table(header, [headline(METHODS[key][0], found) for key, found in results.items()]),
     )
-    publish(
-        "accuracy.md", "losses", f"{breakdown(results['auto'])}\n\n{worst_losses(results['auto'])}"
-    )
+    parts = (part(results["auto"]) for part in (breakdown, close_calls, worst_losses))
+    publish("accuracy.md", "losses", "\n\n".join(parts))
     draw(results["auto"])
 
 
