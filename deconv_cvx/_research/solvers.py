@@ -76,7 +76,7 @@ class SolverComparison(Table[SolverRecord]):
             )
         ax.axhline(self.tol, color="0.5", linestyle="--", label="certified below this")
         ax.set(xscale="log", yscale="log", xlabel="seconds", ylabel="gap to the lower bound")
-        ax.legend(frameon=False)
+        ax.legend()  # framed, or its markers would pass for results
         return ax
 
 
