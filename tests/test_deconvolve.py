@@ -123,6 +123,13 @@ def test_noise_wider_than_the_data_warns(y, noise):
     assert fit.certificate.certified
 
 
+@pytest.mark.filterwarnings("ignore:noise has more variance")
+@pytest.mark.parametrize("index", [24, 60, 84, 96, 120])
+def test_a_tiny_lam_certifies_under_a_loose_tolerance(index):
+    y, noise = dc.study.SCENARIOS[index].sample(5)
+    assert dc.deconvolve(y, noise, lam=1e-5, tol=0.05, solver="newton").certificate.certified
+
+
 def test_selection_holds_the_curve(fit, y, noise):
     plain = dc.deconvolve(y, noise, lam="cv")
     for found, rule in (fit, "auto"), (plain, "cv"):

@@ -94,8 +94,12 @@ def refine(
         tick()
         if proof.gap <= _TARGET * tol or _stalled(rounds):
             break
+        if proof.in_spline_space > max(expected, proof.cells.sum() / 2):
+            # A small λ magnifies the solver's own error, which more knots would not mend.
+            expected, start = expected / 100, density
+            continue
         mesh, start = refined_mesh(mesh, proof, tol, spacing), None
-        expected = max(tol, min(proof.resolved_cells.sum() / _MOST_PARTS**4, expected))
+        expected = min(expected, max(tol, proof.resolved_cells.sum() / _MOST_PARTS**4))
         if not affordable(blocks, mesh):
             break
     return replace(best[0], rounds=tuple(rounds))
