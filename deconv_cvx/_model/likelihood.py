@@ -14,6 +14,8 @@ from deconv_cvx._types import Floats, Mask
 _NEGLIGIBLE = 1e-17
 # Tiles are merged up to this size, at which BLAS outweighs Python but stays on one thread.
 _TILE_ENTRIES = 50_000
+# Wide tiles are merged up to this height, as Newton pays the square of the width for each one.
+_TILE_ROWS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +94,7 @@ def matrix_entries(blocks: Blocks, breaks: Floats) -> int:
 def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:
     """Each row is scaled to a largest entry of 1."""
     tiles: list[Tile] = []
+    group: list[Tile] = []
     scales = []
     done = 0
     for rows in blocks:
@@ -107,13 +110,14 @@ def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:
             entries[entries < _NEGLIGIBLE] = 0
             first, last = np.flatnonzero(entries.any(axis=0))[[0, -1]]
             columns = slice(start + first, start + last + 1)
-            _append(
-                tiles,
-                Tile(slice(done, done + len(scale)), columns, entries[:, first : last + 1].copy()),
-            )
+            new = Tile(slice(done, done + len(scale)), columns, entries[:, first : last + 1])
+            if group and not _belongs(new, group):
+                tiles.append(_merged(group))
+                group = []
+            group.append(new)
             scales.append(scale)
             done += len(scale)
-    return Likelihood(tuple(tiles), np.concatenate(scales), basis.size)
+    return Likelihood((*tiles, _merged(group)), np.concatenate(scales), basis.size)
 
 
 def _integrals(rows: Rows, basis: Basis, cells: slice) -> tuple[int, Floats]:
@@ -127,20 +131,22 @@ def _integrals(rows: Rows, basis: Basis, cells: slice) -> tuple[int, Floats]:
     return int(basis.active[: first[0]].sum()), sums[basis.active[first[0] : first[-1] + 4]].T
 
 
-def _append(tiles: list[Tile], new: Tile) -> None:
-    """Add a tile, merging it with the last one when that wastes little."""
-    if tiles:
-        old = tiles[-1]
-        low, high = (
-            min(old.columns.start, new.columns.start),
-            max(old.columns.stop, new.columns.stop),
-        )
-        shape = (new.rows.stop - old.rows.start, high - low)
-        widest = max(old.entries.shape[1], new.entries.shape[1])
-        if shape[0] * shape[1] <= _TILE_ENTRIES and shape[1] <= max(widest, 128):
-            entries = np.zeros(shape)
-            for tile, part in zip((old, new), np.split(entries, [len(old.entries)]), strict=True):
-                part[:, tile.columns.start - low : tile.columns.stop - low] = tile.entries
-            tiles[-1] = Tile(slice(old.rows.start, new.rows.stop), slice(low, high), entries)
-            return
-    tiles.append(new)
+def _belongs(new: Tile, group: list[Tile]) -> bool:
+    """Whether merging them wastes little."""
+    tiles = [*group, new]
+    height = new.rows.stop - group[0].rows.start
+    width = max(tile.columns.stop for tile in tiles) - min(tile.columns.start for tile in tiles)
+    widest = max(tile.entries.shape[1] for tile in tiles)
+    if height <= _TILE_ROWS and width <= 1.1 * widest:
+        return True
+    return height * width <= _TILE_ENTRIES and width <= max(widest, 128)
+
+
+def _merged(group: list[Tile]) -> Tile:
+    rows = slice(group[0].rows.start, group[-1].rows.stop)
+    low, high = min(tile.columns.start for tile in group), max(tile.columns.stop for tile in group)
+    entries = np.zeros((rows.stop - rows.start, high - low))
+    for tile in group:
+        top, left = tile.rows.start - rows.start, tile.columns.start - low
+        entries[top : top + len(tile.entries), left : left + tile.entries.shape[1]] = tile.entries
+    return Tile(rows, slice(low, high), entries)
