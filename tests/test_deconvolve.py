@@ -130,6 +130,14 @@ def test_a_tiny_lam_certifies_under_a_loose_tolerance(index):
     assert dc.deconvolve(y, noise, lam=1e-5, tol=0.05, solver="newton").certificate.certified
 
 
+@pytest.mark.parametrize("lam", [50, 1e3, 1e6])
+def test_a_large_lam_certifies_on_a_narrow_support(lam):
+    y, noise = np.random.default_rng(0).normal(size=100), stats.norm(scale=0.5)
+    for end in 2.5, 3, 3.5:
+        fit = dc.deconvolve(y, noise, lam=lam, support=(-end, end), tol=1e-4, solver="newton")
+        assert fit.certificate.certified
+
+
 def test_selection_holds_the_curve(fit, y, noise):
     plain = dc.deconvolve(y, noise, lam="cv")
     for found, rule in (fit, "auto"), (plain, "cv"):

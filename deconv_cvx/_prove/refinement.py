@@ -77,6 +77,7 @@ def refine(
     expected = _FIRST_GAP * tol if start is None else tol
     rounds: list[Round] = []
     best: list[Refined] = []
+    again = False
     for _ in range(max_rounds):
         problem = assemble(blocks, mesh, lam)
         # Solving no better than the knots allow is quicker, and keeps the multipliers smooth.
@@ -94,9 +95,11 @@ def refine(
         tick()
         if proof.gap <= _TARGET * tol or _stalled(rounds):
             break
-        if proof.in_spline_space > max(expected, proof.cells.sum() / 2):
-            # A small λ magnifies the solver's own error, which more knots would not mend.
-            expected, start = expected / 100, density
+        # A small λ magnifies the solver's own error, which more knots would not mend. Very coarse
+        # knots can look the same, so each mesh is solved again at most once.
+        again = not again and proof.in_spline_space > max(expected, proof.cells.sum() / 2)
+        if again:
+            expected, start = max(expected / 100, tol / 1e4), density
             continue
         mesh, start = refined_mesh(mesh, proof, tol, spacing), None
         expected = min(expected, max(tol, proof.resolved_cells.sum() / _MOST_PARTS**4))
