@@ -79,7 +79,8 @@ def refine(
     best: list[Refined] = []
     again = False
     for _ in range(max_rounds):
-        problem = assemble(blocks, mesh, lam)
+        if not again:
+            problem = assemble(blocks, mesh, lam)
         # Solving no better than the knots allow is quicker, and keeps the multipliers smooth.
         points = dense_points(mesh.breaks, _POINTS_PER_CELL)
         positivity, solution, density = exchange(
