@@ -1,0 +1,44 @@
+"""What a stored object of each public kind must go on answering."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+import deconv_cvx as dc
+
+X = np.array([0.5, 1.5, 3.0])
+
+
+def answers(thing):
+    """A flat list of the numbers and words that `thing` gives through its first public methods."""
+    if isinstance(thing, dc.Fit):
+        curve = [] if thing.selection is None else [*thing.selection.lams, thing.selection.rule]
+        return [
+            *thing.pdf(X),
+            *thing.ppf([0.1, 0.9]),
+            *thing.observed_cdf(X),
+            thing.lam,
+            thing.objective,
+            thing.solver,
+            *answers(thing.certificate),
+            *answers(thing.refinement),
+            *curve,
+        ]
+    if isinstance(thing, dc.Posterior):
+        return answers([thing.mean(), thing.std(), thing.cdf(1.5), thing.interval(0.8)])
+    if isinstance(thing, dc.Bootstrap):
+        return answers([thing.pdf(X), thing.ppf(0.5), thing.failures, thing.lam])
+    if isinstance(thing, dc.paper.PaperFit):
+        return [*thing.pdf(X), thing.lam, thing.objective]
+    if isinstance(thing, dc.ErrorSample):
+        return list(thing.errors)
+    if isinstance(thing, str):
+        return [thing]
+    if isinstance(thing, np.ndarray):
+        return list(thing.ravel())
+    if isinstance(thing, Sequence):
+        return [value for part in thing for value in answers(part)]
+    if dataclasses.is_dataclass(thing):
+        return answers([getattr(thing, field.name) for field in dataclasses.fields(thing)])
+    return [thing]

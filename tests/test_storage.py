@@ -1,0 +1,45 @@
+"""Whatever a release stored opens whole. The files in data/ are never rewritten."""
+
+import gzip
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+from stored import answers
+
+import deconv_cvx as dc
+
+DATA = Path(__file__).parent / "data"
+# For each name: the object's pickle, and what the object answered when it was stored.
+KINDS = pickle.loads(gzip.decompress((DATA / "format_1_kinds.pickle.gz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_every_kind_answers_as_it_did(name):
+    stored, expected = KINDS[name]
+    thing = pickle.loads(stored)
+    for copy in thing, pickle.loads(pickle.dumps(thing)):
+        assert answers(copy) == pytest.approx(expected, rel=1e-7, abs=1e-9, nan_ok=True)
+        assert repr(copy) == repr(thing)
+
+
+@pytest.mark.parametrize("name", [name for name in KINDS if name.startswith("fit")])
+def test_stored_fits_can_be_refitted_and_drawn(name):
+    fit = pickle.loads(KINDS[name][0])
+    assert fit.bootstrap(2, rng=0).failures == 0
+    assert fit.posterior().mean().shape >= (40,)
+    assert fit.plot().lines
+
+
+def test_stored_comparisons_keep_their_details():
+    placements = pickle.loads(KINDS["placements"][0])
+    assert placements.details[0].density.pdf(2.0) > 0.1
+    assert len(placements.plot()) == 6
+    assert pickle.loads(KINDS["solvers"][0]).plot().lines
+
+
+def test_a_study_file_resumes(tmp_path):
+    path = shutil.copy(DATA / "format_1_study.csv", tmp_path)
+    results = dc.study.run(lambda y, noise: 1 / 0, dc.study.SCENARIOS[:2], replicates=2, path=path)
+    assert results.trials == pickle.loads(KINDS["study"][0]).trials
