@@ -1,6 +1,7 @@
 """Certified density deconvolution: from y = x + error, recover the distribution of x."""
 
 from deconv_cvx import constraints, paper, study
+from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
 from deconv_cvx._input.replicates import from_replicates
 from deconv_cvx._input.samples import ErrorSample, Intervals
@@ -9,7 +10,6 @@ from deconv_cvx._present.audit import certify
 from deconv_cvx._present.bootstrap import Bootstrap
 from deconv_cvx._present.fit import Fit
 from deconv_cvx._present.posterior import Posterior
-from deconv_cvx._prove.certificate import Certificate
 from deconv_cvx._research.placements import compare_placements
 from deconv_cvx._research.solvers import compare_solvers
 

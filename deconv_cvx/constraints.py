@@ -19,7 +19,7 @@ from scipy.interpolate import BSpline
 
 from deconv_cvx._input.arrays import as_column, refuse_rows, whole_number
 from deconv_cvx._limits import MAX_POINTS
-from deconv_cvx._solve.positivity import cuts, dense_points
+from deconv_cvx._refine.constraint_points import cuts, dense_points
 from deconv_cvx._types import Floats, frozen
 
 __all__ = [

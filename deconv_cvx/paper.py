@@ -14,10 +14,10 @@ from scipy.interpolate import PPoly
 
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.observations import observe
-from deconv_cvx._input.rows import Rows
+from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._limits import MAX_PAPER_ROWS
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.task import Task
+from deconv_cvx._model.model import Task
 from deconv_cvx._present.density import Values, pointwise
 from deconv_cvx._research.gram import Expansion, coordinates, nodes_of
 from deconv_cvx._solve.solution import SolverFailure

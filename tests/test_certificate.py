@@ -13,17 +13,18 @@ from scipy import integrate, linalg, stats
 from scipy.interpolate import BSpline
 
 import deconv_cvx as dc
+from deconv_cvx._certificate import residual
+from deconv_cvx._certificate.bound import bound
 from deconv_cvx._input.observations import observe
 from deconv_cvx._model import convolution
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.model import Task
 from deconv_cvx._model.problem import Positivity, assemble
-from deconv_cvx._model.task import Task
-from deconv_cvx._prove import residual
-from deconv_cvx._prove.bound import bound, dual_of
-from deconv_cvx._prove.estimate import refine_exactly
-from deconv_cvx._prove.refinement import refine
+from deconv_cvx._refine.estimate import refine_exactly
+from deconv_cvx._refine.loop import refine
 from deconv_cvx._solve.registry import solver_named
+from deconv_cvx._solve.solution import dual_of
 
 
 @pytest.fixture(scope="module", params=["noise", "errors"])

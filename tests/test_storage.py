@@ -5,10 +5,12 @@ import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from stored import answers
 
 import deconv_cvx as dc
+from deconv_cvx._storage import FORMAT, restore
 
 DATA = Path(__file__).parent / "data"
 # For each name: the object's pickle, and what the object answered when it was stored.
@@ -20,7 +22,12 @@ def test_every_kind_answers_as_it_did(name):
     stored, expected = KINDS[name]
     thing = pickle.loads(stored)
     for copy in thing, pickle.loads(pickle.dumps(thing)):
-        assert answers(copy) == pytest.approx(expected, rel=1e-7, abs=1e-9, nan_ok=True)
+        assert answers(copy) == [
+            pytest.approx(value, rel=1e-7, abs=1e-9, nan_ok=True)
+            if isinstance(value, float)
+            else value
+            for value in expected
+        ]
         assert repr(copy) == repr(thing)
 
 
@@ -43,3 +50,16 @@ def test_a_study_file_resumes(tmp_path):
     path = shutil.copy(DATA / "format_1_study.csv", tmp_path)
     results = dc.study.run(lambda y, noise: 1 / 0, dc.study.SCENARIOS[:2], replicates=2, path=path)
     assert results.trials == pickle.loads(KINDS["study"][0]).trials
+
+
+def test_format_1_still_opens():
+    """The file holds a fit, its bootstrap, and what they answered when stored."""
+    stored = pickle.loads((DATA / "format_1.pickle").read_bytes())
+    fit, x = stored["fit"], stored["x"]
+    np.testing.assert_allclose(fit.pdf(x), stored["pdf"])
+    np.testing.assert_allclose(fit.observed_pdf(x), stored["observed_pdf"])
+    np.testing.assert_allclose(fit.posterior().mean(), stored["posterior_mean"])
+    np.testing.assert_allclose(stored["bootstrap"].cdf(x), stored["band"])
+    assert dc.certify(fit.spline, stored["y"], stored["noise"], lam=fit.lam).certified
+    with pytest.raises(ValueError, match="upgrade"):
+        restore("Fit", FORMAT + 1, {})

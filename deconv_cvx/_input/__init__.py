@@ -1,1 +1,1 @@
-"""Input: validate the data, describe the noise, and measure their scale."""
+"""Input: the caller's values, checked and turned into rows."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from deconv_cvx._input.arrays import as_floats, refuse_rows
 from deconv_cvx._input.groups import Group
-from deconv_cvx._input.laws import EXACT, Atoms, Law
-from deconv_cvx._input.tabulate import Curves, tabulate
+from deconv_cvx._kernels.atoms import Atoms
+from deconv_cvx._kernels.laws import EXACT, Law
+from deconv_cvx._kernels.tabulate import Curves, tabulate
 from deconv_cvx._limits import MAX_ERRORS, MAX_NOISE_SHAPES
 from deconv_cvx._types import Floats, Indices, Mask
 

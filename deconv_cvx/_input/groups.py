@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from deconv_cvx._input.laws import Law
+from deconv_cvx._kernels.laws import Law
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices
 

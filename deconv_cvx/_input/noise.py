@@ -6,9 +6,9 @@ import numpy as np
 
 from deconv_cvx._input.distributions import distribution_groups
 from deconv_cvx._input.groups import Group
-from deconv_cvx._input.laws import Atoms
 from deconv_cvx._input.replicates import ReplicateNoise, errors_of_means, reading_counts
 from deconv_cvx._input.samples import ErrorSample
+from deconv_cvx._kernels.atoms import Atoms
 from deconv_cvx._types import Floats, Indices, Mask
 
 

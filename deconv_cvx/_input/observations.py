@@ -8,11 +8,11 @@ import numpy as np
 
 from deconv_cvx._input.arrays import as_column, omits_missing, refuse_missing, refuse_rows
 from deconv_cvx._input.groups import Group
-from deconv_cvx._input.laws import Atoms
 from deconv_cvx._input.noise import describe
 from deconv_cvx._input.replicates import ReplicateNoise, subject_means
-from deconv_cvx._input.rows import Blocks, Rows
 from deconv_cvx._input.samples import Intervals
+from deconv_cvx._kernels.atoms import Atoms
+from deconv_cvx._kernels.rows import Blocks, Rows
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask
 

@@ -1,1 +1,1 @@
-"""Model: knots, and the matrices of one finite problem."""
+"""Model: the problem over all densities, and the matrices of its finite version on a mesh."""

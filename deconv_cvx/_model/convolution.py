@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.polynomial import polynomial
 
-from deconv_cvx._input.binning import bin_of
-from deconv_cvx._input.rows import Rows, run_starts
+from deconv_cvx._kernels.binning import bin_of
+from deconv_cvx._kernels.rows import Rows, run_starts
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._types import Floats
 

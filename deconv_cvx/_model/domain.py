@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from deconv_cvx._input.arrays import as_floats, one_of
-from deconv_cvx._input.rows import Blocks, Rows
-from deconv_cvx._input.scale import Scale
+from deconv_cvx._kernels.rows import Blocks, Rows
+from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 

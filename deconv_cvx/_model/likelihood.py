@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._input.rows import Blocks, Rows
+from deconv_cvx._kernels.rows import Blocks, Rows
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._types import Floats, Mask
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy.interpolate import BSpline, PPoly
 
-from deconv_cvx._input.laws import gauss_rule
-from deconv_cvx._input.rows import Rows
+from deconv_cvx._kernels.rows import Rows
+from deconv_cvx._kernels.sums import gauss_rule
 from deconv_cvx._types import Floats, Indices
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from deconv_cvx._input.rows import Blocks
+from deconv_cvx._kernels.rows import Blocks
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.likelihood import Likelihood, assemble_likelihood
 from deconv_cvx._model.mesh import Mesh

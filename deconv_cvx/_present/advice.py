@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._input.observations import Observations
-from deconv_cvx._model.task import Task
-from deconv_cvx._prove.certificate import Certificate
-from deconv_cvx._prove.estimate import Estimate
+from deconv_cvx._model.model import Task
+from deconv_cvx._refine.estimate import Estimate
 from deconv_cvx._tune.rounding import rounding_of
 
 

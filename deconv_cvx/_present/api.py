@@ -6,19 +6,19 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from deconv_cvx._certificate.verdict import checked_tol, judge
 from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
 from deconv_cvx._input.arrays import one_of, positive_number
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.model import Task
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.task import Task
 from deconv_cvx._parallel import progress_bar
 from deconv_cvx._present.advice import doubts_about_data, shortfall
 from deconv_cvx._present.fit import Fit
-from deconv_cvx._prove.certificate import checked_tol, judge
-from deconv_cvx._prove.estimate import estimate
-from deconv_cvx._prove.placement import Constraints, check_constraints, estimate_placed
+from deconv_cvx._refine.estimate import estimate
+from deconv_cvx._refine.placement import Constraints, check_constraints, estimate_placed
 from deconv_cvx._solve.registry import solver_named
 from deconv_cvx._tune.selection import select
 from deconv_cvx._types import frozen

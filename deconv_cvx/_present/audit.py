@@ -7,17 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
+from deconv_cvx._certificate.verdict import Certificate, Floor, checked_tol, judge
 from deconv_cvx._exceptions import UncertifiedWarning
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._limits import MAX_COEFFICIENTS
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.model import Task
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import log_likelihood
-from deconv_cvx._model.task import Task
-from deconv_cvx._prove.certificate import Certificate, Floor, checked_tol, judge
-from deconv_cvx._prove.estimate import estimate
+from deconv_cvx._refine.estimate import estimate
 
 
 def certify(

@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deconv_cvx._certificate.verdict import default_tol
 from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
 from deconv_cvx._input.arrays import probability, whole_number
 from deconv_cvx._input.groups import Group
-from deconv_cvx._input.laws import Atoms
 from deconv_cvx._input.noise import replicate_groups
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._input.replicates import reading_counts
-from deconv_cvx._input.scale import measure
+from deconv_cvx._kernels.atoms import Atoms
+from deconv_cvx._kernels.scale import measure
 from deconv_cvx._limits import MAX_RESAMPLES
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.task import Task
+from deconv_cvx._model.model import Task
 from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._present import plotting
 from deconv_cvx._present.density import Density
 from deconv_cvx._present.posterior import Band
-from deconv_cvx._prove.certificate import default_tol
-from deconv_cvx._prove.estimate import estimate
+from deconv_cvx._refine.estimate import estimate
 from deconv_cvx._storage import stored
 from deconv_cvx._types import frozen
 

@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import elementwise
 
 from deconv_cvx._input.arrays import as_floats
-from deconv_cvx._input.laws import gauss_rule
+from deconv_cvx._kernels.sums import gauss_rule
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._input.observations import Observations, observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.task import Task
+from deconv_cvx._model.model import Task
 from deconv_cvx._parallel import Map
 from deconv_cvx._present import plotting
 from deconv_cvx._present.bootstrap import Bootstrap, bootstrap
 from deconv_cvx._present.density import Density, Values, pointwise
 from deconv_cvx._present.observed import predicted
 from deconv_cvx._present.posterior import Posterior
-from deconv_cvx._prove.certificate import Certificate
-from deconv_cvx._prove.refinement import Round
+from deconv_cvx._refine.loop import Round
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.selection import Selection
 

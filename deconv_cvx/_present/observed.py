@@ -5,10 +5,10 @@ from itertools import repeat
 
 import numpy as np
 
-from deconv_cvx._input.binning import bin_of
-from deconv_cvx._input.laws import Law
 from deconv_cvx._input.observations import Observations
-from deconv_cvx._input.rows import Rows
+from deconv_cvx._kernels.binning import bin_of
+from deconv_cvx._kernels.laws import Law
+from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._types import Floats

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._input.arrays import as_floats, probability
-from deconv_cvx._input.moments import transformed
 from deconv_cvx._input.observations import Observations
-from deconv_cvx._input.rows import Rows
+from deconv_cvx._kernels.moments import transformed
+from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._present.density import Density, Values, solve_in_unit_cell
 from deconv_cvx._storage import stored

@@ -9,19 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
+from deconv_cvx._certificate.verdict import checked_tol
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.model import Task
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import assemble
-from deconv_cvx._model.task import Task
 from deconv_cvx._present.density import Density
 from deconv_cvx._present.plotting import new_axes
-from deconv_cvx._prove.certificate import checked_tol
-from deconv_cvx._prove.estimate import floor_of
-from deconv_cvx._prove.placement import (
+from deconv_cvx._refine.constraint_points import extremes
+from deconv_cvx._refine.estimate import floor_of
+from deconv_cvx._refine.placement import (
     Constraints,
     Placed,
     check_constraints,
@@ -30,7 +31,6 @@ from deconv_cvx._prove.placement import (
     without_dry_land,
 )
 from deconv_cvx._research.table import Table, shown
-from deconv_cvx._solve.positivity import extremes
 from deconv_cvx._solve.registry import solver_named
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, frozen

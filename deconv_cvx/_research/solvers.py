@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deconv_cvx._certificate.verdict import checked_tol
 from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.model import Task
 from deconv_cvx._model.problem import Positivity, Problem
-from deconv_cvx._model.task import Task
 from deconv_cvx._present.plotting import new_axes
-from deconv_cvx._prove.certificate import checked_tol
-from deconv_cvx._prove.estimate import floor_of
-from deconv_cvx._prove.finish import final_problem
-from deconv_cvx._prove.placement import reference
+from deconv_cvx._refine.constraint_points import extremes, repaired
+from deconv_cvx._refine.estimate import floor_of
+from deconv_cvx._refine.finish import final_problem
+from deconv_cvx._refine.placement import reference
 from deconv_cvx._research.table import Table, shown
-from deconv_cvx._solve.positivity import extremes, repaired
 from deconv_cvx._solve.registry import available, solver_named
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from deconv_cvx._certificate.residual import Dual
 from deconv_cvx._model.problem import Positivity, Problem
 from deconv_cvx._types import Floats
 
@@ -33,3 +34,10 @@ class Solver(Protocol):
 
     def retries(self) -> tuple["Solver", ...]:
         """The same solver with other settings, to try in turn if this one falls short."""
+
+
+def dual_of(problem: Problem, positivity: Positivity, solution: Solution) -> Dual:
+    """A solver's multipliers in the data's units."""
+    atoms = solution.multipliers / positivity.scales
+    rows = solution.row_multipliers / problem.likelihood.scales
+    return Dual(rows, positivity.points, atoms, solution.mass_multiplier)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from deconv_cvx._input.binning import coarsened
-from deconv_cvx._input.rows import Blocks, Rows
-from deconv_cvx._input.scale import Scale
-from deconv_cvx._model.islands import first_mesh
+from deconv_cvx._kernels.binning import coarsened
+from deconv_cvx._kernels.rows import Blocks, Rows
+from deconv_cvx._kernels.scale import Scale
+from deconv_cvx._model.first_mesh import first_mesh
+from deconv_cvx._model.model import Task
 from deconv_cvx._model.problem import Positivity, Problem, assemble
-from deconv_cvx._model.task import Task
+from deconv_cvx._refine.constraint_points import dense_points
 from deconv_cvx._solve.newton import Newton
-from deconv_cvx._solve.positivity import dense_points
 from deconv_cvx._solve.solution import Solution
 from deconv_cvx._types import Floats
 

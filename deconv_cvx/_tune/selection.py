@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from deconv_cvx._input.laws import Atoms
-from deconv_cvx._model.task import Task
+from deconv_cvx._kernels.atoms import Atoms
+from deconv_cvx._model.model import Task
 from deconv_cvx._parallel import Tick
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.constants import Constants
+from deconv_cvx._tune.cross_validation import FiveFold, LeaveOneOut
 from deconv_cvx._tune.ladder import Ladder
 from deconv_cvx._tune.rounding import rounding_of
-from deconv_cvx._tune.scores import FiveFold, LeaveOneOut
 from deconv_cvx._types import Floats, frozen
 
 # The search runs over g = log₁₀(λ / spread⁵).

@@ -15,9 +15,9 @@ from spread import SCENARIOS, problem
 import deconv_cvx as dc
 from deconv_cvx._input.observations import observe
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.task import Task
-from deconv_cvx._prove.estimate import refine_exactly
-from deconv_cvx._prove.finish import final_problem
+from deconv_cvx._model.model import Task
+from deconv_cvx._refine.estimate import refine_exactly
+from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._solve.conic import DEFAULTS
 from deconv_cvx._solve.newton import Newton
 

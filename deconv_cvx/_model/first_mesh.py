@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from deconv_cvx._input.laws import Atoms
-from deconv_cvx._input.rows import Blocks, Rows
-from deconv_cvx._input.scale import Scale
+from deconv_cvx._kernels.atoms import Atoms
+from deconv_cvx._kernels.rows import Blocks, Rows
+from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh, covered, subdivide, union
 from deconv_cvx._types import Floats

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from deconv_cvx._certificate.bound import bound
+from deconv_cvx._certificate.verdict import Floor
 from deconv_cvx._input.arrays import as_floats
-from deconv_cvx._input.rows import row_count
+from deconv_cvx._kernels.rows import row_count
 from deconv_cvx._limits import MAX_POINTS, MAX_RESEARCH_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.model import Task
 from deconv_cvx._model.problem import Positivity, Problem, assemble
-from deconv_cvx._model.task import Task
-from deconv_cvx._prove.bound import bound, dual_of
-from deconv_cvx._prove.certificate import Floor
-from deconv_cvx._prove.estimate import Estimate, floor_of, reachable, refine_exactly
-from deconv_cvx._prove.finish import solve_with_retries
-from deconv_cvx._prove.refinement import Refined, Round, affordable, refined_mesh
+from deconv_cvx._refine.constraint_points import extremes, repaired, violation
+from deconv_cvx._refine.estimate import Estimate, floor_of, reachable, refine_exactly
+from deconv_cvx._refine.finish import solve_with_retries
+from deconv_cvx._refine.loop import Refined, Round, affordable, refined_mesh
 from deconv_cvx._solve.newton import Newton
-from deconv_cvx._solve.positivity import extremes, repaired, violation
-from deconv_cvx._solve.solution import Solver
+from deconv_cvx._solve.solution import Solver, dual_of
 from deconv_cvx._types import Floats, frozen
 from deconv_cvx.constraints import Adaptive, Coefficients, Exact, Placement, Points
 

@@ -10,8 +10,8 @@ from scipy import integrate, stats
 from scipy.interpolate import BSpline
 
 import deconv_cvx as dc
-from deconv_cvx._input import laws
 from deconv_cvx._input.observations import observe
+from deconv_cvx._kernels.panels import Panels
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.likelihood import assemble_likelihood
@@ -143,7 +143,7 @@ def test_a_narrow_rare_component_is_found():
 @given(st.sampled_from(list(FAMILIES)), st.floats(-4, 4), st.floats(1e-3, 5))
 def test_envelopes_are_upper_bounds(name, low, width):
     law = observe([0, 1], FAMILIES[name]).groups[0].law
-    assert isinstance(law, laws.Panels)
+    assert isinstance(law, Panels)
     values = FAMILIES[name].pdf(np.linspace(low, low + width, 2001)[1:-1])
     ends = np.array([low]), np.array([low + width])
     assert law.ceiling(*ends) >= values.max() * (1 - 1e-9)

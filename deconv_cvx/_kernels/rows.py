@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._input.laws import Law, Panels
+from deconv_cvx._kernels.laws import Law
+from deconv_cvx._kernels.panels import Panels
 from deconv_cvx._types import Floats, Indices, Mask
 
 # Row-cell pairs handled at once: enough to amortise numpy's overhead, few enough to stay in cache.

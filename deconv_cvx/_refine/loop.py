@@ -4,17 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._input.rows import Blocks, row_count
+from deconv_cvx._certificate.bound import Bound, allowed_offshore, bound, parts_needed
+from deconv_cvx._certificate.residual import Dual
+from deconv_cvx._kernels.rows import Blocks, row_count
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
 from deconv_cvx._model.likelihood import matrix_entries
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.problem import Positivity, Problem, assemble
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._prove.bound import Bound, allowed_offshore, bound, dual_of, parts_needed
-from deconv_cvx._prove.residual import Dual
-from deconv_cvx._solve.newton import Newton
-from deconv_cvx._solve.positivity import cuts, dense_points, repaired, violation
-from deconv_cvx._solve.solution import Solution
+from deconv_cvx._refine.constraint_points import dense_points, exchange, violation
+from deconv_cvx._solve.solution import dual_of
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 
@@ -23,7 +22,6 @@ _MOST_ROUNDS = 25
 _TARGET = 0.8
 # The gap to expect of the first knots, in tolerances.
 _FIRST_GAP = 200
-_MOST_EXCHANGES = 8
 _MOST_PARTS = 3
 _POINTS_PER_CELL = 4
 
@@ -107,35 +105,6 @@ def refine(
         if not affordable(blocks, mesh):
             break
     return replace(best[0], rounds=tuple(rounds))
-
-
-def exchange(
-    problem: Problem, points: Floats, accuracy: float, allowed: float, start: Floats | None
-) -> tuple[Positivity, Solution, Floats]:
-    """Add constraint points until making the spline a density raises J by at most `allowed`."""
-    basis = problem.basis
-    cost = np.inf
-    for _ in range(_MOST_EXCHANGES):
-        positivity = Positivity.at_points(basis, _away_from_clamps(basis.mesh, points))
-        solution = Newton(accuracy, start=start).solve(problem, positivity)
-        start = density = repaired(basis, solution.coefficients)
-        before, cost = cost, problem.objective(density) - problem.objective(solution.coefficients)
-        if not allowed < cost < 0.8 * before:
-            break
-        points = np.append(
-            points, cuts(basis.spline(solution.coefficients), positivity.points, 1e-13)
-        )
-    return positivity, solution, density
-
-
-def _away_from_clamps(mesh: Mesh, points: Floats) -> Floats:
-    """A point beside a clamp can push against it with any multiplier, which spoils the dual."""
-    first, last = mesh.shores
-    beside = np.zeros(len(mesh.wet), dtype=bool)
-    beside[first] = beside[last - 1] = True
-    beside[[0, -1]] &= np.logical_not(mesh.domain.free)
-    cell = mesh.cell_of(points)
-    return points[~beside[cell] | (points == mesh.breaks[cell])]
 
 
 def refined_mesh(mesh: Mesh, proof: Bound, tol: float, spacing: float) -> Mesh:

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import linalg
 
-from deconv_cvx._input.laws import gauss_rule
-from deconv_cvx._input.rows import Blocks, by_block
+from deconv_cvx._kernels.rows import Blocks, by_block
+from deconv_cvx._kernels.sums import gauss_rule
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._types import Floats, Indices

@@ -1,120 +1,16 @@
-"""The two forms that all noise takes: atoms, or a piecewise polynomial density.
-
-A law answers questions about cells of its own variable z. The edges `z` of the cells fall along
-the first axis, as they do when x = y - z rises, and a cell runs from u = 0 at its top to u = 1.
-"""
+"""A continuous law, as a piecewise polynomial density."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import legendre, polynomial
+from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.moments import RunMoments, transformed
+from deconv_cvx._kernels.moments import RunMoments, transformed
+from deconv_cvx._kernels.sums import between, gauss_rule, horner, tails
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices
-
-# Past this many atoms the table holds bundles of them, which keeps it under 100 MB.
-_MOST_BUNDLES = 2**16
-
-
-@cache
-def gauss_rule(count: int) -> tuple[Floats, Floats]:
-    """Gauss-Legendre nodes and weights on [0, 1]."""
-    nodes, weights = legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
-
-
-def _tails(masses: Floats) -> tuple[Floats, Floats]:
-    """The mass before and after each boundary, each summed from its own small end."""
-    return np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
-
-
-def _between(low: tuple[Floats, Floats], high: tuple[Floats, Floats]) -> Floats:
-    """A difference of (before, after) pairs, from the side that does not cancel."""
-    return np.maximum(np.where(high[0] < low[1], high[0] - low[0], low[1] - high[1]), 0)
-
-
-@stored("Atoms")
-@dataclass(frozen=True, eq=False)
-class Atoms:
-    """Masses at sorted points. `draws` is the size of the sample behind them, or 0 if known."""
-
-    points: Floats
-    masses: Floats
-    draws: int = 0
-
-    @property
-    def reach(self) -> tuple[float, float]:
-        return self.points[0], self.points[-1]
-
-    @property
-    def variance(self) -> float:
-        return float(self.masses @ (self.points - self.masses @ self.points) ** 2)
-
-    def quantile(self, share: ArrayLike) -> Floats:
-        # The nudge keeps a share that equals a cumulative mass from depending on rounding.
-        return self.points[np.searchsorted(self._tails[0][1:-1], np.multiply(share, 1 - 1e-9))]
-
-    def mass(self, low: Floats, high: Floats) -> Floats:
-        """The probability of (low, high]."""
-        before, after = self._tails
-        i, j = (np.searchsorted(self.points, z, "right") for z in (low, high))
-        return _between((before[i], after[i]), (before[j], after[j]))
-
-    def moments(self, z: Floats, width: Floats, degree: int) -> Floats:
-        """Moments of u in each cell, with the powers along a new first axis."""
-        index = np.searchsorted(self.points, z, "right")
-        start, stop = index[1:].ravel(), index[:-1].ravel()
-        result = np.zeros((degree + 1, len(start)))
-        full = np.flatnonzero(stop > start)
-        top, widths = z[:-1].ravel()[full], width.ravel()[full]
-        result[:, full] = self._runs(start[full], stop[full], top, widths, degree)
-        return result.reshape(degree + 1, *width.shape)
-
-    def _runs(
-        self, start: Indices, stop: Indices, top: Floats, width: Floats, degree: int
-    ) -> Floats:
-        table, size = self._table(degree), self._bundle
-        if size == 1:
-            return table(start, stop - 1, top, width)
-        first = -(-start // size)
-        end = np.maximum(stop // size, first)
-        sums = np.zeros((degree + 1, len(start)))
-        whole = np.flatnonzero(end > first)
-        sums[:, whole] = table(first[whole], end[whole] - 1, top[whole], width[whole])
-        for begin, limit in (start, np.minimum(first * size, stop)), (end * size, stop):
-            for step in range(size - 1):
-                atom = np.minimum(begin + step, stop - 1)
-                term = self.masses[atom] * (begin + step < limit)
-                u = (top - self.points[atom]) / width
-                for row in sums:
-                    row += term
-                    term *= u
-        return sums
-
-    def _table(self, degree: int) -> RunMoments:
-        if degree not in self._tables:
-            spare = (0, -len(self.points) % self._bundle)
-            points = np.pad(self.points, spare, mode="edge").reshape(-1, self._bundle)
-            masses = np.pad(self.masses, spare).reshape(points.shape)
-            offsets = points - points[:, :1]
-            moments = np.array([(masses * offsets**p).sum(axis=1) for p in range(degree + 1)])
-            self._tables[degree] = RunMoments(points[:, 0], moments)
-        return self._tables[degree]
-
-    @property
-    def _bundle(self) -> int:
-        return -(-len(self.points) // _MOST_BUNDLES)
-
-    @cached_property
-    def _tails(self) -> tuple[Floats, Floats]:
-        return _tails(self.masses)
-
-    @cached_property
-    def _tables(self) -> dict[int, RunMoments]:
-        return {}
 
 
 @stored("Panels")
@@ -145,13 +41,13 @@ class Panels:
 
     def mass(self, low: Floats, high: Floats) -> Floats:
         """The probability of (low, high]."""
-        return _between(self._split(low), self._split(high))
+        return between(self._split(low), self._split(high))
 
     def variation(self, low: Floats, high: Floats) -> Floats:
         """An upper bound on the density's total variation over [low, high]."""
         nodes, *sums = self._variation
         (a, b), (c, d) = ([np.interp(z, nodes, side) for side in sums] for z in (low, high))
-        return _between((a, b), (c, d))
+        return between((a, b), (c, d))
 
     def ceiling(self, low: Floats, high: Floats) -> Floats:
         """An upper bound on the density over [low, high]."""
@@ -188,7 +84,7 @@ class Panels:
         size = self._widths[panel]
         t = np.multiply.outer(nodes, -length / size)
         t += (high - self.edges[panel]) / size
-        values = _horner(self.coefficients.take(panel, axis=1), t)
+        values = horner(self.coefficients.take(panel, axis=1), t)
         np.maximum(values, 0, out=values)
         sums = np.tensordot(weights * nodes ** np.arange(degree + 1)[:, None], values, axes=1)
         sums *= length
@@ -204,11 +100,11 @@ class Panels:
 
     def _density(self, z: Floats) -> Floats:
         panel, t = self._locate(z)
-        return _horner(self.coefficients[:, panel], t) * (z >= self.edges[0]) * (z < self.edges[-1])
+        return horner(self.coefficients[:, panel], t) * (z >= self.edges[0]) * (z < self.edges[-1])
 
     def _split(self, z: Floats) -> tuple[Floats, Floats]:
         panel, t = self._locate(z)
-        part = _horner(self._integrals.take(panel, axis=1), t)
+        part = horner(self._integrals.take(panel, axis=1), t)
         before, after = self._tails
         return before[panel] + part, np.where(z < self.edges[-1], after[panel] - part, 0)
 
@@ -231,7 +127,7 @@ class Panels:
 
     @cached_property
     def _tails(self) -> tuple[Floats, Floats]:
-        return _tails(self._integrals.sum(axis=0))
+        return tails(self._integrals.sum(axis=0))
 
     @cached_property
     def _variation(self) -> tuple[Floats, Floats, Floats]:
@@ -242,22 +138,8 @@ class Panels:
         steps[0::2] = np.abs(np.append(starts, 0) - np.append(0, ends))
         steps[1::2] = 1.05 * np.abs(slopes).max(axis=1)  # Markov's inequality covers the gaps
         nodes = np.column_stack([np.nextafter(self.edges, -np.inf), self.edges]).ravel()
-        return nodes, *_tails(steps)
+        return nodes, *tails(steps)
 
     @cached_property
     def _tables(self) -> dict[int, RunMoments]:
         return {}
-
-
-def _horner(coefficients: Floats, t: Floats) -> Floats:
-    # In place, which makes it several times faster than polyval on this hottest of paths.
-    values = coefficients[-1] * t
-    for coefficient in coefficients[-2:0:-1]:
-        values += coefficient
-        values *= t
-    values += coefficients[0]
-    return values
-
-
-Law = Atoms | Panels
-EXACT = Atoms(np.zeros(1), np.ones(1))

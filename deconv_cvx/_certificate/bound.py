@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._input.laws import Panels
-from deconv_cvx._input.rows import Blocks
+from deconv_cvx._certificate.exterior import Offshore, offshore
+from deconv_cvx._certificate.residual import Dual, Residual, residual
+from deconv_cvx._kernels.panels import Panels
+from deconv_cvx._kernels.rows import Blocks
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.problem import Positivity, Problem
-from deconv_cvx._prove.offshore import Offshore, offshore
-from deconv_cvx._prove.residual import Dual, Residual, residual
-from deconv_cvx._solve.solution import Solution
+from deconv_cvx._model.problem import Problem
 from deconv_cvx._types import Floats
 
 # Allowances for each observation's log-likelihood: tabulated noise, and plain rounding.
@@ -53,13 +52,6 @@ class Bound:
         norm = (norm**0.5 + self.compression**0.5) ** 2
         gap = self.rows + self.contact + self.allowance + norm
         return float(gap) if np.isfinite(gap + self.objective) else np.inf
-
-
-def dual_of(problem: Problem, positivity: Positivity, solution: Solution) -> Dual:
-    """A solver's multipliers in the data's units."""
-    atoms = solution.multipliers / positivity.scales
-    rows = solution.row_multipliers / problem.likelihood.scales
-    return Dual(rows, positivity.points, atoms, solution.mass_multiplier)
 
 
 def mismatch(weights: Floats, ratios: Floats) -> float:

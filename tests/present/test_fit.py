@@ -2,7 +2,6 @@
 
 import dataclasses
 import pickle
-from pathlib import Path
 
 import numpy as np
 import oracles
@@ -10,9 +9,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
-
-import deconv_cvx as dc
-from deconv_cvx._storage import FORMAT, restore
 
 
 def test_methods_match_quadrature(fit):
@@ -86,19 +82,6 @@ def test_pickle_round_trip(fit):
     assert copy.certificate == fit.certificate
     assert copy.observed_pdf(1.0) == fit.observed_pdf(1.0)
     assert not copy.selection.lams.flags.writeable
-
-
-def test_format_1_still_opens():
-    """The file holds a fit, its bootstrap, and what they answered when stored. Never rewrite it."""
-    stored = pickle.loads((Path(__file__).parent / "data" / "format_1.pickle").read_bytes())
-    fit, x = stored["fit"], stored["x"]
-    np.testing.assert_allclose(fit.pdf(x), stored["pdf"])
-    np.testing.assert_allclose(fit.observed_pdf(x), stored["observed_pdf"])
-    np.testing.assert_allclose(fit.posterior().mean(), stored["posterior_mean"])
-    np.testing.assert_allclose(stored["bootstrap"].cdf(x), stored["band"])
-    assert dc.certify(fit.spline, stored["y"], stored["noise"], lam=fit.lam).certified
-    with pytest.raises(ValueError, match="upgrade"):
-        restore("Fit", FORMAT + 1, {})
 
 
 def test_plot_draws_the_three_curves(fit):

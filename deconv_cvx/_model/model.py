@@ -5,8 +5,8 @@ from typing import Any
 
 from deconv_cvx._input.arrays import positive_number
 from deconv_cvx._input.observations import Observations
-from deconv_cvx._input.rows import Blocks
-from deconv_cvx._input.scale import Scale, measure
+from deconv_cvx._kernels.rows import Blocks
+from deconv_cvx._kernels.scale import Scale, measure
 from deconv_cvx._limits import MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from deconv_cvx._input.laws import Panels
-from deconv_cvx._input.rows import Blocks, Rows, run_starts
+from deconv_cvx._kernels.panels import Panels
+from deconv_cvx._kernels.rows import Blocks, Rows, run_starts
 from deconv_cvx._types import Floats
 
 # Edges sit at this odd fraction of a bin from the origin, so that rounded data never lie on one.

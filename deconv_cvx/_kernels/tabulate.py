@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv_cvx._input.laws import Panels
+from deconv_cvx._kernels.panels import Panels
 from deconv_cvx._types import Floats
 
 _DEGREE = 6

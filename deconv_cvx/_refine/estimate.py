@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import BSpline
 
+from deconv_cvx._certificate.bound import Bound
+from deconv_cvx._certificate.compression import bin_width, compress, lifted
+from deconv_cvx._certificate.verdict import Floor
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._input.binning import coarsened
-from deconv_cvx._input.rows import row_count
+from deconv_cvx._kernels.binning import coarsened
+from deconv_cvx._kernels.rows import row_count
 from deconv_cvx._limits import MAX_CONIC_ROWS
-from deconv_cvx._model.islands import first_mesh
+from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.model import Task
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.task import Task
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._prove.bound import Bound
-from deconv_cvx._prove.certificate import Floor
-from deconv_cvx._prove.compression import bin_width, compress, lifted
-from deconv_cvx._prove.finish import finish
-from deconv_cvx._prove.refinement import Refined, Round, refine
+from deconv_cvx._refine.finish import finish
+from deconv_cvx._refine.loop import Refined, Round, refine
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver
 from deconv_cvx._types import Floats

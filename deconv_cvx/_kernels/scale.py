@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.rows import Blocks, Rows, run_starts, total_weight
+from deconv_cvx._kernels.rows import Blocks, Rows, run_starts, total_weight
 from deconv_cvx._types import Floats, Mask
 
 # λ has units to the fifth power, which must stay within floating point.

@@ -10,14 +10,14 @@ import pytest
 from scipy import stats
 
 import deconv_cvx as dc
+from deconv_cvx._certificate.compression import compress, lifted
 from deconv_cvx._input.observations import observe
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.model import Task
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.task import Task
-from deconv_cvx._prove.compression import compress, lifted
-from deconv_cvx._prove.estimate import refine_exactly
-from deconv_cvx._prove.refinement import refine
+from deconv_cvx._refine.estimate import refine_exactly
+from deconv_cvx._refine.loop import refine
 from deconv_cvx._solve.normal import NormalMatrix
 
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._input.binning import bin_of
-from deconv_cvx._input.rows import Blocks, Rows, by_block, run_starts
-from deconv_cvx._input.scale import Scale
+from deconv_cvx._certificate.bound import Bound, mismatch
+from deconv_cvx._certificate.residual import Dual
+from deconv_cvx._kernels.binning import bin_of
+from deconv_cvx._kernels.rows import Blocks, Rows, by_block, run_starts
+from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._prove.bound import Bound, mismatch
-from deconv_cvx._prove.residual import Dual
 from deconv_cvx._types import Floats, Indices
 
 _CROWDED_BIN = 6

@@ -5,9 +5,9 @@ from scipy import ndimage
 
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._model.problem import Positivity, Problem
-from deconv_cvx._prove.refinement import Refined, exchange
+from deconv_cvx._refine.constraint_points import exchange, repaired
+from deconv_cvx._refine.loop import Refined
 from deconv_cvx._solve.newton import Newton
-from deconv_cvx._solve.positivity import repaired
 from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
 from deconv_cvx._types import Floats
 

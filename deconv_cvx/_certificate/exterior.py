@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv_cvx._input.rows import Blocks, by_block
+from deconv_cvx._certificate.residual import Residual
+from deconv_cvx._kernels.rows import Blocks, by_block
 from deconv_cvx._model.mesh import Mesh
-from deconv_cvx._prove.residual import Residual
 from deconv_cvx._types import Floats
 
 _VALUE, _SLOPE = 0.33, 0.76

@@ -4,13 +4,17 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from deconv_cvx._model.basis import Basis
-from deconv_cvx._model.mesh import subdivide
+from deconv_cvx._model.mesh import Mesh, subdivide
 from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._solve.newton import Newton
+from deconv_cvx._solve.solution import Solution
 from deconv_cvx._types import Floats
 
 # A value must beat the cancelling terms by this share, to be non-negative however it is rounded.
 _MARGIN = 1e-12
 _LIFTS = 12
+_MOST_EXCHANGES = 8
 
 
 def extremes(spline: BSpline) -> tuple[Floats, Floats]:
@@ -62,3 +66,32 @@ def repaired(basis: Basis, coefficients: Floats) -> Floats:
     else:
         p = np.maximum(p, 0)
     return p / p.sum()
+
+
+def exchange(
+    problem: Problem, points: Floats, accuracy: float, allowed: float, start: Floats | None
+) -> tuple[Positivity, Solution, Floats]:
+    """Add constraint points until making the spline a density raises J by at most `allowed`."""
+    basis = problem.basis
+    cost = np.inf
+    for _ in range(_MOST_EXCHANGES):
+        positivity = Positivity.at_points(basis, _away_from_clamps(basis.mesh, points))
+        solution = Newton(accuracy, start=start).solve(problem, positivity)
+        start = density = repaired(basis, solution.coefficients)
+        before, cost = cost, problem.objective(density) - problem.objective(solution.coefficients)
+        if not allowed < cost < 0.8 * before:
+            break
+        points = np.append(
+            points, cuts(basis.spline(solution.coefficients), positivity.points, 1e-13)
+        )
+    return positivity, solution, density
+
+
+def _away_from_clamps(mesh: Mesh, points: Floats) -> Floats:
+    """A point beside a clamp can push against it with any multiplier, which spoils the dual."""
+    first, last = mesh.shores
+    beside = np.zeros(len(mesh.wet), dtype=bool)
+    beside[first] = beside[last - 1] = True
+    beside[[0, -1]] &= np.logical_not(mesh.domain.free)
+    cell = mesh.cell_of(points)
+    return points[~beside[cell] | (points == mesh.breaks[cell])]

@@ -1,0 +1,1 @@
+"""Kernels: each row of data as a linear functional of the density."""

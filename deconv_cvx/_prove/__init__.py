@@ -1,1 +1,0 @@
-"""Prove: the gap, from no solver's word, and the loop that closes it."""
