@@ -17,7 +17,7 @@ from deconv_cvx._input.observations import observe
 from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._limits import MAX_PAPER_ROWS
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._present.density import Values, pointwise
 from deconv_cvx._research.gram import Expansion, coordinates, nodes_of
 from deconv_cvx._solve.solution import SolverFailure
@@ -119,20 +119,20 @@ def fit(
         raise TypeError(
             f"constraints must be Grid, Chebyshev, Quantiles or Points, not {constraints!r}."
         )
-    task = Task.of(observe(y, noise, None, nan_policy), Domain.parse(support, "clamped"))
-    if len(task.blocks) > 1 or not task.blocks[0].shifts_of_one_kernel:
+    model = Model.of(observe(y, noise, None, nan_policy), Domain.parse(support, "clamped"))
+    if len(model.blocks) > 1 or not model.blocks[0].shifts_of_one_kernel:
         raise ValueError(
             "The paper's method needs plain y and one noise for all rows; use deconvolve."
         )
-    if task.scale.count > MAX_PAPER_ROWS:
+    if model.scale.count > MAX_PAPER_ROWS:
         raise ValueError(
-            f"y has {task.scale.count:,.0f} rows, past the limit of {MAX_PAPER_ROWS:,} for the "
+            f"y has {model.scale.count:,.0f} rows, past the limit of {MAX_PAPER_ROWS:,} for the "
             "paper's method; use deconvolve."
         )
 
-    method = _Method(task, constraints, subsample, np.random.default_rng(rng))
-    expansion = method.expand(*_first_support(task))
-    lam = _heuristic_lam(expansion, task) if lam is None else task.checked_lam(lam)
+    method = _Method(model, constraints, subsample, np.random.default_rng(rng))
+    expansion = method.expand(*_first_support(model))
+    lam = _heuristic_lam(expansion, model) if lam is None else model.with_lam(lam).lam
     if shrink:
         expansion = method.shrunk(expansion, lam)
     count = method.subsamples
@@ -149,7 +149,7 @@ def fit(
 
 @dataclass
 class _Method:
-    task: Task
+    model: Model
     constraints: _Fixed
     subsample: bool
     rng: np.random.Generator
@@ -157,7 +157,7 @@ class _Method:
 
     @property
     def rows(self) -> Rows:
-        return self.task.blocks[0]
+        return self.model.blocks[0]
 
     @property
     def subsamples(self) -> int:
@@ -166,7 +166,7 @@ class _Method:
         return 1 if whole else math.ceil(1.5 * len(self.rows) / _SUBSAMPLE)
 
     def expand(self, low: float, high: float) -> Expansion:
-        y = self.task.scale.quantile(np.linspace(0, 1, 1001))
+        y = self.model.scale.quantile(np.linspace(0, 1, 1001))
         points = np.unique(self.constraints.initial(np.array([low, high]), y))
         points = points[(points > low) & (points < high)]
         if not 0 < len(points) <= _MOST_POINTS:
@@ -220,22 +220,22 @@ def _inwards(end: float, x: Floats, values: Floats) -> float:
     return end
 
 
-def _first_support(task: Task) -> tuple[float, float]:
+def _first_support(model: Model) -> tuple[float, float]:
     """The range of y less the range of the errors, widened."""
-    rows, share = task.blocks[0], 1 / (task.scale.count + 1)
+    rows, share = model.blocks[0], 1 / (model.scale.count + 1)
     ends = np.sort(rows.low[[0, -1]] - rows.scale[0] * rows.law.quantile([share, 1 - share]))
-    ends += (task.scale.noise_width + np.ptp(rows.low) / 10) * np.array([-1, 1])
-    low, high = np.where(np.isfinite(task.domain.limits), task.domain.limits, ends)
+    ends += (model.scale.noise_width + np.ptp(rows.low) / 10) * np.array([-1, 1])
+    low, high = np.where(np.isfinite(model.domain.limits), model.domain.limits, ends)
     if not low < high:
         raise ValueError(
-            f"support={task.domain.limits} lies beyond the data; give both of its ends."
+            f"support={model.domain.limits} lies beyond the data; give both of its ends."
         )
     return float(low), float(high)
 
 
-def _heuristic_lam(expansion: Expansion, task: Task) -> float:
+def _heuristic_lam(expansion: Expansion, model: Model) -> float:
     """The ratio of the two terms' gradients at the projected kernel estimate, divided by R."""
-    scale = task.scale
+    scale = model.scale
     spread = min(scale.variance**0.5, float(np.ptp(scale.quantile([0.25, 0.75]))) / 1.34)
     bandwidth = 0.9 * spread * scale.count**-0.2  # Silverman's rule of thumb
     z = (nodes_of(expansion.edges)[..., None] - scale.values) / bandwidth

@@ -7,6 +7,7 @@ from math import factorial
 import numpy as np
 import oracles
 import pytest
+from building import model_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, linalg, stats
@@ -14,12 +15,10 @@ from scipy.interpolate import BSpline
 
 import deconv_cvx as dc
 from deconv_cvx._certificate import residual
-from deconv_cvx._certificate.bound import bound
-from deconv_cvx._input.observations import observe
+from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._model import convolution
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
-from deconv_cvx._model.model import Task
 from deconv_cvx._model.problem import Positivity, assemble
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
@@ -29,14 +28,14 @@ from deconv_cvx._solve.solution import dual_of
 
 @pytest.fixture(scope="module", params=["noise", "errors"])
 def solved(request, y):
-    task = Task.of(observe(y, request.getfixturevalue(request.param)), Domain())
-    return task, refine_exactly(task, 1.0, 1e-3)
+    model = model_of(y, request.getfixturevalue(request.param))
+    return model, refine_exactly(model, 1e-3)
 
 
 def reproved(solved, coefficients=None, dual=None):
-    task, best = solved
+    best = solved[1]
     p = best.coefficients if coefficients is None else coefficients
-    return bound(task.blocks, best.problem, p, dual or best.dual, 1e-3, 0.2)
+    return gap_terms(best.problem, p, dual or best.dual, 1e-3, 0.2)
 
 
 def test_exact_equal_observations_have_the_closed_form_optimum():
@@ -88,7 +87,7 @@ def test_perturbed_coefficients_are_exposed(solved, rng):
     best = solved[1]
     p = best.coefficients * (1 + 0.005 * rng.normal(size=len(best.coefficients)))
     proof = reproved(solved, p / p.sum())
-    assert proof.gap >= proof.objective - best.bound.objective > 1e-2
+    assert proof.gap >= proof.objective - best.terms.objective > 1e-2
 
 
 @given(
@@ -107,7 +106,7 @@ def test_wrong_multipliers_open_the_gap_and_never_break_the_bound(solved, seed, 
         ),
     )
     assert proof.gap > 1e-3
-    assert proof.objective - proof.gap <= best.bound.objective
+    assert proof.objective - proof.gap <= best.terms.objective
 
 
 @given(
@@ -118,26 +117,26 @@ def test_bound_from_poor_knots_and_small_islands_is_still_a_bound(seed, cells, f
     y = rng.normal(0, 1, 15).clip(-2, 2)
     noise = dc.ErrorSample(rng.normal(0, 1, 9)) if sampled else stats.laplace(scale=0.7)
     domain = Domain((-3.0, 3.0), (free, free))
-    task = Task.of(observe(y, noise), domain)
+    model = model_of(y, noise, 0.3, domain)
     reach = rng.uniform(2.2, 2.9)
     mesh = Mesh(
         np.r_[-3, np.linspace(-reach, reach, cells + 1), 3],
         np.r_[False, [True] * cells, False],
         domain,
     )
-    rough = refine(task.blocks, mesh, 0.3, 10.0, max_rounds=1).bound
-    best = refine_exactly(task, 0.3, 1e-5).bound
+    rough = refine(model, mesh, 10.0, max_rounds=1).terms
+    best = refine_exactly(model, 1e-5).terms
     assert rough.objective - rough.gap <= best.objective
     assert rough.spline_gap <= rough.gap
 
 
-def test_mass_that_belongs_on_dry_land_is_exposed():
+def test_mass_that_belongs_outside_the_islands_is_exposed():
     """An error of 50 lets a bump near -50 explain what the one island explains badly."""
     y, noise = np.r_[np.linspace(-1, 1, 9), np.linspace(49, 51, 9)], dc.ErrorSample([0, 0, 0, 50])
-    task = Task.of(observe(y, noise), Domain())
+    model = model_of(y, noise)
     mesh = Mesh(np.linspace(-4, 4, 400), np.ones(399, dtype=bool), Domain())
-    alone = refine(task.blocks, mesh, 1.0, 1e-3, max_rounds=1).bound
-    best = refine(task.blocks, mesh, 1.0, 1e-3).bound
+    alone = refine(model, mesh, 1e-3, max_rounds=1).terms
+    best = refine(model, mesh, 1e-3).terms
     assert alone.spline_gap < 0.1
     assert alone.gap >= alone.objective - best.objective > 1
     assert best.gap <= 1e-3
@@ -204,7 +203,7 @@ def test_certify_refuses_other_objects(fit, y, noise):
 @pytest.mark.parametrize("solver", ["clarabel", "ecos", "scs", "newton"])
 def test_each_solvers_multipliers_are_stationary(y, noise, solver):
     mesh = Mesh(np.linspace(-2, 8, 21), np.ones(20, dtype=bool), Domain())
-    problem = assemble(observe(y, noise).blocks(), mesh, 1.0)
+    problem = assemble(model_of(y, noise), mesh)
     positivity = Positivity.at_points(problem.basis, mesh.breaks)
     solution = solver_named(solver).solve(problem, positivity)
     dual, basis = dual_of(problem, positivity, solution), problem.basis

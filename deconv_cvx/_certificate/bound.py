@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._certificate.exterior import Offshore, offshore
+from deconv_cvx._certificate import shares
+from deconv_cvx._certificate.exterior import Exterior, exterior
 from deconv_cvx._certificate.residual import Dual, Residual, residual
+from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._kernels.panels import Panels
-from deconv_cvx._kernels.rows import Blocks
 from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._types import Floats
@@ -22,7 +24,7 @@ _MOST_FINE_CELLS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
-class Bound:
+class GapTerms:
     """The gap of one density, term by term, in the units of J."""
 
     objective: float
@@ -31,14 +33,14 @@ class Bound:
     allowance: float
     cells: Floats
     resolved_cells: Floats
-    offshore: Offshore
+    exterior: Exterior
     in_spline_space: float
     compression: float = 0.0
 
     @property
     def norm(self) -> float:
         """‖v - 2λf''‖² / 4λ over the whole domain."""
-        return float(self.cells.sum() + self.offshore.squares.sum())
+        return float(self.cells.sum() + self.exterior.squares.sum())
 
     @property
     def gap(self) -> float:
@@ -47,6 +49,12 @@ class Bound:
     @property
     def spline_gap(self) -> float:
         return self._or_infinity(min(self.in_spline_space, self.norm))
+
+    @property
+    def lower_bound(self) -> LowerBound:
+        if not np.isfinite(self.objective):
+            return LowerBound(-np.inf, -np.inf)
+        return LowerBound(self.objective - self.gap, self.objective - self.spline_gap)
 
     def _or_infinity(self, norm: float) -> float:
         norm = (norm**0.5 + self.compression**0.5) ** 2
@@ -61,26 +69,27 @@ def mismatch(weights: Floats, ratios: Floats) -> float:
     return float(np.sum(weights * (ratios - 1 - np.log(ratios))))
 
 
-def bound(
-    blocks: Blocks, problem: Problem, coefficients: Floats, dual: Dual, tol: float, spacing: float
-) -> Bound:
-    """`tol` and `spacing` only steer the effort; the bound holds whatever they are."""
-    mesh, lam = problem.basis.mesh, problem.lam
+def gap_terms(
+    problem: Problem, coefficients: Floats, dual: Dual, tol: float, spacing: float
+) -> GapTerms:
+    """Bound the gap of one spline. `tol` and `spacing` only steer the effort."""
+    model, mesh, lam = problem.model, problem.basis.mesh, problem.lam
+    blocks = model.blocks
     # The derivation needs μ ≥ 0, which a solver may miss by its tolerance or by a mile.
     dual = replace(dual, atoms=np.maximum(dual.atoms, 0))
     spline = problem.basis.spline(coefficients)
     density = Pieces.of(spline)
     budget = 4 * lam * tol
 
-    found = residual(blocks, mesh, mesh, density, lam, dual)
-    if found.known.sum() < 0.8 * budget:
-        found = _sharpened(found, blocks, mesh, density, lam, budget)
-    dry = offshore(blocks, mesh, found, allowed_offshore(mesh, budget), spacing)
+    found = residual(model, mesh, mesh, density, dual)
+    if found.known.sum() < shares.REFINEMENT * budget:
+        found = _sharpened(found, model, mesh, density, budget)
+    outside = exterior(blocks, mesh, found, allowed_outside(mesh, budget), spacing)
 
     dual = found.dual
     each = _TABULATION if any(isinstance(rows.law, Panels) for rows in blocks) else _ROUNDING
     objective = problem.objective(coefficients)
-    return Bound(
+    return GapTerms(
         objective=objective,
         rows=mismatch(
             problem.weights, dual.rows * problem.densities(coefficients) / problem.weights
@@ -89,14 +98,14 @@ def bound(
         allowance=each * problem.weights.sum() + 1e-15 * abs(objective),
         cells=found.total / (4 * lam),
         resolved_cells=found.known / (4 * lam),
-        offshore=replace(dry, squares=dry.squares / (4 * lam)),
+        exterior=replace(outside, squares=outside.squares / (4 * lam)),
         in_spline_space=found.in_spline_space / (4 * lam),
     )
 
 
-def allowed_offshore(mesh: Mesh, tol: float) -> float:
-    """The share of the tolerance that one dry stretch may take."""
-    return tol / (100 + 20 * len(mesh.shores[0]))
+def allowed_outside(mesh: Mesh, tol: float) -> float:
+    """The share of the tolerance that one exterior stretch may take."""
+    return tol * shares.EXTERIOR_STRETCH / (1 + len(mesh.island_ends[0]) / 5)
 
 
 def parts_needed(squares: Floats, target: float) -> Floats:
@@ -106,11 +115,11 @@ def parts_needed(squares: Floats, target: float) -> Floats:
 
 
 def _sharpened(
-    found: Residual, blocks: Blocks, mesh: Mesh, density: Pieces, lam: float, budget: float
+    found: Residual, model: Model, mesh: Mesh, density: Pieces, budget: float
 ) -> Residual:
     """Take the moments on finer cells, if what they leave out matters."""
-    if (found.total - found.known).sum() < 0.15 * budget:
+    if (found.total - found.known).sum() < shares.UNRESOLVED * budget:
         return found
-    parts = np.ceil(parts_needed(found.unresolved, 0.15 * budget)).clip(1, None)
+    parts = np.ceil(parts_needed(found.unresolved, shares.UNRESOLVED * budget)).clip(1, None)
     parts = np.ceil(parts * min(1, _MOST_FINE_CELLS / parts.sum())).astype(int)
-    return residual(blocks, mesh, mesh.split(parts), density, lam, found.dual)
+    return residual(model, mesh, mesh.split(parts), density, found.dual)

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._certificate.bound import Bound, mismatch
+from deconv_cvx._certificate import shares
+from deconv_cvx._certificate.bound import GapTerms, mismatch
 from deconv_cvx._certificate.residual import Dual
 from deconv_cvx._kernels.binning import bin_of
 from deconv_cvx._kernels.rows import Blocks, Rows, by_block, run_starts
-from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.convolution import convolved
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._types import Floats, Indices
 
@@ -42,16 +43,18 @@ class Compression:
         return (*self.kept, *(part.nodes for part in self.binned))
 
 
-def bin_width(scale: Scale, lam: float, tol: float) -> float:
-    """Bins that should cost a hundredth of the tolerance. `lifted` finds what they did cost."""
-    width = (0.01 * tol * 4 * lam / (10 * scale.spread * _GAUSS_ERROR * scale.count**2)) ** 0.25
+def bin_width(model: Model, tol: float) -> float:
+    """The width of bins that should cost their share. `lifted` finds what they did cost."""
+    scale, budget = model.scale, shares.COMPRESSION * tol * 4 * model.lam
+    width = (budget / (10 * scale.spread * _GAUSS_ERROR * scale.count**2)) ** 0.25
     return min(width, scale.spread / 32)
 
 
-def compress(blocks: Blocks, width: float, free: bool) -> Compression:
-    """A `free` end prevents it: the bound needs a density that is smooth across its ends."""
+def compress(model: Model, width: float) -> Compression:
+    """Replace each crowded bin by two rows."""
+    free = any(model.domain.free)  # the bound needs a density that is smooth across its ends
     kept, binned = [], []
-    for rows in blocks:
+    for rows in model.blocks:
         if rows.shifts_of_one_kernel and not free:
             starts = run_starts(bin_of(rows.low, rows.low[len(rows) // 2], width))
             sizes = np.diff(starts, append=len(rows))
@@ -89,9 +92,10 @@ def _gauss_nodes(rows: Rows, sizes: Indices) -> Rows:
 
 
 def lifted(
-    compression: Compression, proof: Bound, dual: Dual, density: Pieces, lam: float
-) -> Bound:
+    model: Model, compression: Compression, proof: GapTerms, dual: Dual, density: Pieces
+) -> GapTerms:
     """Turn a bound for the compressed rows into one for the exact rows."""
+    lam = model.lam
     objective, rows_term, allowance, norm = lam * density.roughness(), 0.0, proof.allowance, 0.0
     multipliers = [w for _, w in by_block(compression.blocks, dual.rows)]
     exact = list(zip(compression.kept, multipliers, strict=False))

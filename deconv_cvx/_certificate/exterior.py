@@ -6,7 +6,7 @@ For φ ≥ 0 on a window of width δ,
     max |φ'| ≤ 2 ∫φ / δ² + 0.76 δ^0.5 ‖φ''‖.
 
 Mass costs ν. If δ is wide enough for that cost to outweigh the ∫φ terms, the gain from the
-data and from a shore's force and torque is at most a multiple of ‖φ''‖, like a residual's.
+data and from an island end's force and torque is at most a multiple of ‖φ''‖, like a residual's.
 """
 
 from dataclasses import dataclass
@@ -24,19 +24,19 @@ _MOST_PASSES = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Offshore:
-    """Stretches that tile the dry land, each with a squared norm; infinite if none is proved."""
+class Exterior:
+    """Stretches that tile the exterior, each with a squared norm; infinite if none is proved."""
 
     starts: Floats
     stops: Floats
     squares: Floats
 
 
-def offshore(
+def exterior(
     blocks: Blocks, mesh: Mesh, residual: Residual, allowed: float, finest: float
-) -> Offshore:
+) -> Exterior:
     """Bisect stretches, down to `finest`, until each has a squared norm below `allowed`."""
-    pending = _beside_shores(mesh, residual)
+    pending = _beside_islands(mesh, residual)
     settled = [np.empty((3, 0))]
     for remaining in range(_MOST_PASSES, -1, -1):
         starts, stops, forces, torques = pending
@@ -61,7 +61,7 @@ def offshore(
         pending = np.array(
             [np.vstack([starts, cuts]).ravel(), np.vstack([cuts, stops]).ravel(), zeros, zeros]
         )
-    return Offshore(*np.hstack(settled))
+    return Exterior(*np.hstack(settled))
 
 
 def _cuts(starts: Floats, stops: Floats, endless: Floats, mesh: Mesh, finest: float) -> Floats:
@@ -81,9 +81,9 @@ def _window(masses: Floats, torques: Floats, cost: Floats | float) -> Floats:
         return np.where(cost > 0, (masses + np.sqrt(masses**2 + 2 * cost * torques)) / cost, np.inf)
 
 
-def _beside_shores(mesh: Mesh, residual: Residual) -> Floats:
-    """Each dry gap as a stretch at each shore, to bear its force and torque, and one between."""
-    first, last = mesh.shores
+def _beside_islands(mesh: Mesh, residual: Residual) -> Floats:
+    """Each gap as a stretch beside each island, to bear its force and torque, and one between."""
+    first, last = mesh.island_ends
     forces, torques = np.maximum(residual.forces, 0), np.abs(residual.torques)
     lengths = mesh.breaks[last] - mesh.breaks[first]
     needed = np.minimum(3 * _window(forces, torques, residual.dual.mass), lengths)
@@ -92,7 +92,7 @@ def _beside_shores(mesh: Mesh, residual: Residual) -> Floats:
     starts, stops = mesh.gaps
     gap = starts < stops
     starts, stops = starts[gap], stops[gap]
-    # The shore at a gap's start is the right one of the island before it.
+    # The end at a gap's start is the right one of the island before it.
     after, before = (
         np.array([np.append(0, part[1])[gap] for part in (reach, forces, torques)]),
         np.array([np.append(part[0], 0)[gap] for part in (reach, forces, torques)]),

@@ -13,6 +13,7 @@ from scipy import linalg
 from deconv_cvx._kernels.rows import Blocks, by_block
 from deconv_cvx._kernels.sums import gauss_rule
 from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._types import Floats, Indices
 
@@ -39,7 +40,7 @@ class Residual:
 
     `known` is for the quintic, `unresolved` bounds what the cubics left out, and `total` bounds
     their sum. `in_spline_space` is for the part of r that splines on the mesh can feel.
-    `forces` and `torques` multiply a density's value and slope at each island's two shores.
+    `forces` and `torques` multiply a density's value and slope at each island's two ends.
     """
 
     known: Floats
@@ -65,12 +66,10 @@ def loads(blocks: Blocks, multipliers: Floats, edges: Floats) -> tuple[Floats, F
     return moments, rest * widths**1.5
 
 
-def residual(
-    blocks: Blocks, mesh: Mesh, fine: Mesh, density: Pieces, lam: float, dual: Dual
-) -> Residual:
-    moments, rest = loads(blocks, dual.rows, fine.breaks)
-    rest *= fine.wet
-    if all(mesh.domain.free) and mesh.wet.all():
+def residual(model: Model, mesh: Mesh, fine: Mesh, density: Pieces, dual: Dual) -> Residual:
+    moments, rest = loads(model.blocks, dual.rows, fine.breaks)
+    rest *= fine.inside
+    if all(mesh.domain.free) and mesh.inside.all():
         dual = _balanced(dual, fine, moments)
     load = _MOMENTS_TO_CUBIC @ moments / fine.widths
     load[0] -= dual.mass
@@ -79,7 +78,7 @@ def residual(
 
     cell = mesh.cell_of(grid.left)
     u = grid.within(mesh)
-    r = v - 2 * lam * density.at(cell, u, 2)
+    r = v - 2 * model.lam * density.at(cell, u, 2)
 
     def on_fine_cells(values: Floats) -> Floats:
         return _totals(grid.cell, (grid.weights * values).sum(axis=0), fine)
@@ -101,16 +100,16 @@ def residual(
 
 
 def _totals(cell: Indices, values: Floats, mesh: Mesh) -> Floats:
-    return np.bincount(cell, values, len(mesh.wet)).astype(float)
+    return np.bincount(cell, values, len(mesh.inside)).astype(float)
 
 
 class _Grid:
-    """The wet cells of a mesh, cut at the atoms of μ, with six Gauss nodes on each piece."""
+    """The island cells of a mesh, cut at the atoms of μ, with six Gauss nodes on each piece."""
 
     def __init__(self, fine: Mesh, points: Floats) -> None:
         cuts = np.unique(np.append(fine.breaks, points))
-        wet = fine.wet[fine.cell_of(cuts[:-1])]
-        self.left, self.width = cuts[:-1][wet], np.diff(cuts)[wet]
+        inside = fine.inside[fine.cell_of(cuts[:-1])]
+        self.left, self.width = cuts[:-1][inside], np.diff(cuts)[inside]
         self.cell = fine.cell_of(self.left)
         nodes, weights = gauss_rule(6)
         self.offsets = nodes[:, None] * self.width
@@ -126,7 +125,7 @@ class _Grid:
 
 
 def _integrate(grid: _Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Floats, Floats, Floats]:
-    """v at the nodes, and the forces and torques at the shores, each with shape (2, islands)."""
+    """v at the nodes, and the forces and torques at the islands' ends, of shape (2, islands)."""
     # Within a piece, integrate the load's Taylor series about the piece's left end.
     taylor, series = load[:, grid.cell], []
     for order in range(4):
@@ -148,7 +147,7 @@ def _integrate(grid: _Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Float
     values = steps.cumsum() - steps
     v = values + slopes * grid.offsets + bend
 
-    first = np.searchsorted(grid.left, mesh.breaks[mesh.shores[0]])
+    first = np.searchsorted(grid.left, mesh.breaks[mesh.island_ends[0]])
     last = np.append(first[1:], len(grid.left)) - 1
     island = np.repeat(np.arange(len(first)), last - first + 1)
     lengths = np.add.reduceat(grid.width, first)
@@ -157,11 +156,11 @@ def _integrate(grid: _Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Float
     end_slopes = np.array([(slopes - kicks)[first], (slopes + turn)[last]])
     end_slopes[1, -1] += dual.atoms[at_end].sum()
 
-    # Clamped at both shores, the line is free, and least squares is best. A free end fixes it.
+    # Clamped at both ends, the line is free, and least squares is best. A free end fixes it.
     level = np.add.reduceat((grid.weights * v).sum(axis=0), first) / lengths
     tilt = 12 * np.add.reduceat((grid.weights * v * x).sum(axis=0), first) / lengths
     for side, end in enumerate((0, -1)):
-        if mesh.domain.free[side] and mesh.wet[end]:
+        if mesh.domain.free[side] and mesh.inside[end]:
             tilt[end] = end_slopes[side, end] * lengths[end]
             level[end] = end_values[side, end] - tilt[end] * (side - 0.5)
     outward = np.array([[-1], [1]])
@@ -189,7 +188,7 @@ def _balanced(dual: Dual, fine: Mesh, moments: Floats) -> Dual:
 
 def _projected(mesh: Mesh, falling: Floats, rising: Floats) -> float:
     """The squared norm of r's projection on the hat functions, from its products with them."""
-    widths = mesh.widths * mesh.wet
+    widths = mesh.widths * mesh.inside
     diagonal = (np.append(widths, 0) + np.append(0, widths)) / 3
     gram = np.array([np.where(diagonal > 0, diagonal, 1), np.append(widths, 0) / 6])
     products = np.append(falling, 0) + np.append(0, rising)

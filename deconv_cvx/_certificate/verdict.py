@@ -7,6 +7,7 @@ from scipy.interpolate import BSpline
 
 from deconv_cvx._input.arrays import positive_number
 from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._storage import stored
 
@@ -72,7 +73,7 @@ class Certificate:
 
 
 @dataclass(frozen=True)
-class Floor:
+class LowerBound:
     """Lower bounds on J: over all densities, and over the splines on the candidate's knots."""
 
     overall: float
@@ -87,9 +88,10 @@ def checked_tol(tol: object, count: float) -> float:
     return default_tol(count) if tol is None else positive_number(tol, "tol")
 
 
-def judge(
-    spline: BSpline, objective: float, floor: Floor, domain: Domain, lam: float, tol: float
+def certificate_of(
+    spline: BSpline, objective: float, floor: LowerBound, model: Model, tol: float
 ) -> Certificate:
+    domain, lam = model.domain, model.lam
     pieces = Pieces.of(spline)
     least = float(spline(pieces.extrema()).min())
     mass_error = abs(float(pieces.masses().sum()) - 1)

@@ -129,7 +129,7 @@ class Rows:
         return np.full(low[1:].shape, np.inf)
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
-        """Bound each kernel on each stretch by a constant height plus a measure of some mass."""
+        """GapTerms each kernel on each stretch by a constant height plus a measure of some mass."""
         with np.errstate(invalid="ignore"):
             low = np.where(np.isinf(self.low), self.low, (self.low - stops) / self.scale)
             high = np.where(np.isinf(self.top), self.top, (self.top - starts) / self.scale)

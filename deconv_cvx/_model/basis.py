@@ -16,7 +16,7 @@ _CURVATURE = np.array([[0, 0, 2, 3], [0, 0, 0, np.sqrt(3)]])
 
 
 class Basis:
-    """The B-splines that vanish on dry cells and, with their slopes, at clamped ends.
+    """The B-splines that vanish outside the islands and, with their slopes, at clamped ends.
 
     Attributes
     ----------
@@ -26,13 +26,13 @@ class Basis:
     """
 
     def __init__(self, mesh: Mesh, kept: Mask | None = None) -> None:
-        """`kept` selects among the functions that the basis would otherwise have."""
+        """Build the basis, or only the `kept` ones among its functions."""
         self.mesh = mesh
         self.knots = mesh.knots
         self.first = np.searchsorted(self.knots, mesh.breaks[:-1], "right") - 4
         self._on_cell = self.first[:, None] + _FOUR
         self.active = np.ones(len(self.knots) - 4, dtype=bool)
-        self.active[self._on_cell[~mesh.wet]] = False
+        self.active[self._on_cell[~mesh.inside]] = False
         self.active[:2] &= mesh.domain.free[0]
         self.active[-2:] &= mesh.domain.free[1]
         if kept is not None:
@@ -70,14 +70,14 @@ class Basis:
 
     def curvature(self) -> sparse.csr_array:
         """The matrix D with ∫ f''² = ‖D p‖²."""
-        cell = np.flatnonzero(self.mesh.wet)
+        cell = np.flatnonzero(self.mesh.inside)
         entries = _CURVATURE @ self.local[cell].mT / self.mesh.widths[cell, None, None] ** 1.5
         matrix = self._matrix(np.repeat(cell, 2), entries.reshape(-1, 4))
         return matrix[np.diff(matrix.indptr) > 0]
 
     def bernstein(self) -> list[sparse.csr_array]:
-        """The four matrices that give the Bernstein coefficients on each wet cell."""
-        cell = np.flatnonzero(self.mesh.wet)
+        """The four matrices that give the Bernstein coefficients on each island cell."""
+        cell = np.flatnonzero(self.mesh.inside)
         entries = _BERNSTEIN @ self.local[cell].mT
         entries /= entries.max(axis=(1, 2), keepdims=True)
         entries[np.abs(entries) < 1e-13] = 0  # B-splines that vanish at an end do so exactly

@@ -3,10 +3,11 @@
 import numpy as np
 
 from deconv_cvx._kernels.atoms import Atoms
-from deconv_cvx._kernels.rows import Blocks, Rows
+from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh, covered, subdivide, union
+from deconv_cvx._model.model import Model
 from deconv_cvx._types import Floats
 
 _LEAST_CELLS = 4
@@ -18,10 +19,9 @@ def bump_width(lam: float, count: float, share: float = 1.0) -> float:
     return float((108 * lam * share / count) ** 0.2)
 
 
-def first_mesh(
-    blocks: Blocks, scale: Scale, domain: Domain, lam: float, spacing: float | None = None
-) -> Mesh:
-    """Only a guess, which refinement corrects."""
+def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
+    """Islands that hold the data, with even knots: a guess, which refinement corrects."""
+    blocks, scale, domain, lam = model.blocks, model.scale, model.domain, model.lam
     whole = bump_width(lam, scale.count)
     spacing = spacing or max(whole / 3, scale.spread / 16)
     pad = max(1.5 * bump_width(lam, scale.count, min(1 / scale.count, 1)), 1.5 * spacing)

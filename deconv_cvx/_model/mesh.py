@@ -1,7 +1,7 @@
 """Where the knots are.
 
-The density lives on islands of wet cells. On the dry cells between them it is exactly zero, so
-an empty stretch costs no coefficients however long it is.
+The density lives on islands, which are runs of cells marked `inside`. In the exterior, between and
+beyond them, it is exactly zero, so an empty stretch costs no coefficients however long it is.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _MOST_NEW_CELLS = 64
 @dataclass(frozen=True, eq=False)
 class Mesh:
     breaks: Floats
-    wet: Mask
+    inside: Mask
     domain: Domain
 
     @property
@@ -26,28 +26,28 @@ class Mesh:
 
     @property
     def spacing(self) -> float:
-        return float(np.median(self.widths[self.wet]))
+        return float(np.median(self.widths[self.inside]))
 
     @property
     def support(self) -> tuple[float, float]:
         return float(self.breaks[0]), float(self.breaks[-1])
 
     @property
-    def shores(self) -> tuple[Indices, Indices]:
+    def island_ends(self) -> tuple[Indices, Indices]:
         """The indices of the breaks at which each island starts and stops."""
-        change = np.diff(self.wet.astype(int), prepend=0, append=0)
+        change = np.diff(self.inside.astype(int), prepend=0, append=0)
         return np.flatnonzero(change > 0), np.flatnonzero(change < 0)
 
     @property
     def gaps(self) -> tuple[Floats, Floats]:
-        """The dry land before, between and after the islands; the outer two may be empty."""
-        (first, last), (low, high) = self.shores, self.domain.limits
+        """The exterior before, between and after the islands; the outer two may be empty."""
+        (first, last), (low, high) = self.island_ends, self.domain.limits
         return np.append(low, self.breaks[last]), np.append(self.breaks[first], high)
 
     @property
     def knots(self) -> Floats:
-        """Doubled at each shore, where the density need only be once differentiable."""
-        repeats = np.r_[4, 1 + (self.wet[1:] != self.wet[:-1]), 4]
+        """Doubled at each island's end, where the density need only be once differentiable."""
+        repeats = np.r_[4, 1 + (self.inside[1:] != self.inside[:-1]), 4]
         return np.repeat(self.breaks, repeats)
 
     def cell_of(self, x: Floats) -> Indices:
@@ -58,22 +58,24 @@ class Mesh:
         breaks = np.unique(
             np.append(subdivide(self.breaks[:-1], self.breaks[1:], parts), self.breaks[-1])
         )
-        return Mesh(breaks, self.wet[self.cell_of(breaks[:-1])], self.domain)
+        return Mesh(breaks, self.inside[self.cell_of(breaks[:-1])], self.domain)
 
-    def flooded(self, starts: Floats, stops: Floats, margins: Floats, spacing: float) -> "Mesh":
-        """Make dry stretches wet, with their margins, in cells of about `spacing`."""
+    def extended(self, starts: Floats, stops: Floats, margins: Floats, spacing: float) -> "Mesh":
+        """Add exterior stretches to the islands, with their margins, in cells near `spacing`."""
         if not len(starts):
             return self
         lows, highs = (end[np.searchsorted(self.gaps[1], starts, "right")] for end in self.gaps)
-        # A margin that would leave a sliver of dry land takes that too.
+        # A margin that would leave a sliver of exterior takes that too.
         starts = np.where(starts - 1.5 * margins <= lows, lows, starts - margins)
         stops = np.where(stops + 1.5 * margins >= highs, highs, stops + margins)
         starts, stops = union(starts, stops, 0)
         parts = np.clip(np.ceil((stops - starts) / spacing), 3, _MOST_NEW_CELLS).astype(int)
         breaks = np.unique(np.r_[self.breaks, subdivide(starts, stops, parts), stops])
         left = breaks[:-1]
-        was_wet = self.wet[self.cell_of(left)] & (left >= self.breaks[0]) & (left < self.breaks[-1])
-        return Mesh(breaks, was_wet | covered(left, starts, stops), self.domain)
+        was_inside = (
+            self.inside[self.cell_of(left)] & (left >= self.breaks[0]) & (left < self.breaks[-1])
+        )
+        return Mesh(breaks, was_inside | covered(left, starts, stops), self.domain)
 
 
 def subdivide(starts: Floats, stops: Floats, parts: Indices) -> Floats:

@@ -1,7 +1,9 @@
-"""The data, their scale and the admissible densities: all of a fit but λ and the solver."""
+"""The problem over all densities: everything that defines J and what is admissible."""
 
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from deconv_cvx._input.arrays import positive_number
 from deconv_cvx._input.observations import Observations
@@ -15,13 +17,19 @@ _LAM_RANGE = (1e-15, 1e20)
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class Model:
+    """Minimise -Σ c log ∫ f k + λ ∫ f''² over the densities of `domain`.
+
+    `scale` only steers the effort, and `lam` is NaN until it has been chosen.
+    """
+
     blocks: Blocks
     scale: Scale
     domain: Domain
+    lam: float = np.nan
 
     @classmethod
-    def of(cls, data: Observations, domain: Domain) -> "Task":
+    def of(cls, data: Observations, domain: Domain) -> "Model":
         blocks = data.blocks()
         free = any(domain.free)
         unbinned = sum(len(rows) for rows in blocks if free or not rows.shifts_of_one_kernel)
@@ -34,11 +42,16 @@ class Task:
         data.check_explained_by(domain.limits, free, scale.spread)
         return cls(blocks, scale, domain.closed_for(blocks, scale))
 
-    def widened_to(self, low: float, high: float) -> "Task":
+    def widened_to(self, low: float, high: float) -> "Model":
         limits = min(low, self.domain.limits[0]), max(high, self.domain.limits[1])
         return replace(self, domain=replace(self.domain, limits=limits))
 
-    def checked_lam(self, lam: Any) -> float:
+    def with_rows(self, blocks: Blocks) -> "Model":
+        """The same problem on rows that stand in for these."""
+        return replace(self, blocks=blocks)
+
+    def with_lam(self, lam: Any) -> "Model":
+        """The problem at a λ that the caller gave."""
         value = positive_number(lam, "lam")
         low, high = (end * self.scale.spread**5 for end in _LAM_RANGE)
         if not low <= value <= high:
@@ -46,4 +59,4 @@ class Task:
                 f"lam={value:g} is out of all proportion to the data. It has the units of y to "
                 f"the fifth power, so try values near {self.scale.spread**5:.2g}."
             )
-        return value
+        return replace(self, lam=value)

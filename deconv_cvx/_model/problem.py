@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from deconv_cvx._kernels.rows import Blocks
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.likelihood import Likelihood, assemble_likelihood
 from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.model import Model
 from deconv_cvx._types import Floats, Mask
 
 
@@ -16,11 +16,18 @@ from deconv_cvx._types import Floats, Mask
 class Problem:
     """The objective. The coefficients p are the masses of the basis functions, so have no units."""
 
+    model: Model
     basis: Basis
     likelihood: Likelihood
     weights: Floats
     curvature: sparse.csr_array
-    lam: float
+
+    @property
+    def lam(self) -> float:
+        return self.model.lam
+
+    def at(self, lam: float) -> "Problem":
+        return replace(self, model=replace(self.model, lam=lam))
 
     def densities(self, coefficients: Floats) -> Floats:
         """Each row's likelihood, in the data's units."""
@@ -33,8 +40,11 @@ class Problem:
     def restricted(self, kept: Mask) -> "Problem":
         """The same problem with the other coefficients fixed at zero."""
         basis = Basis(self.basis.mesh, kept)
-        return Problem(
-            basis, self.likelihood.restricted(kept), self.weights, basis.curvature(), self.lam
+        return replace(
+            self,
+            basis=basis,
+            likelihood=self.likelihood.restricted(kept),
+            curvature=basis.curvature(),
         )
 
     def balanced(self, coefficients: Floats) -> "Problem":
@@ -50,10 +60,12 @@ def log_likelihood(weights: Floats, densities: Floats) -> float:
     return float(np.sum(weights * np.log(densities))) if (densities > 0).all() else -np.inf
 
 
-def assemble(blocks: Blocks, mesh: Mesh, lam: float) -> Problem:
+def assemble(model: Model, mesh: Mesh) -> Problem:
     basis = Basis(mesh)
-    weights = np.concatenate([rows.weight for rows in blocks])
-    return Problem(basis, assemble_likelihood(blocks, basis), weights, basis.curvature(), lam)
+    weights = np.concatenate([rows.weight for rows in model.blocks])
+    return Problem(
+        model, basis, assemble_likelihood(model.blocks, basis), weights, basis.curvature()
+    )
 
 
 @dataclass(frozen=True, eq=False)

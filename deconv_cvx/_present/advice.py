@@ -6,24 +6,24 @@ import numpy as np
 
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._input.observations import Observations
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._refine.estimate import Estimate
 from deconv_cvx._tune.rounding import rounding_of
 
 
-def doubts_about_data(data: Observations, task: Task, lam: float) -> Iterator[str]:
-    if data.weights is not None and task.scale.count < 1.5:
+def doubts_about_data(data: Observations, model: Model) -> Iterator[str]:
+    if data.weights is not None and model.scale.count < 1.5:
         yield (
-            f"weights sum to {task.scale.count:.3g}, so the fit treats the data as about one "
+            f"weights sum to {model.scale.count:.3g}, so the fit treats the data as about one "
             "observation. Weights are counts: scale them to sum to the effective sample size."
         )
-    if _noise_exceeds_data(task):
+    if _noise_exceeds_data(model):
         yield (
             "noise has more variance than y, although y includes the noise. Check its units, and "
             "that scale is an sd, not a variance. The density will be as narrow as lam allows."
         )
-    rounding = rounding_of(task)
-    if rounding and lam <= rounding.least_lam * 1.01:
+    rounding = rounding_of(model)
+    if rounding and model.lam <= rounding.least_lam * 1.01:
         yield (
             f"y looks rounded to steps of {rounding.step:.3g}, which the noise does not hide, so "
             "the fit either shows a comb or is held smoother than the data need. Pass "
@@ -31,12 +31,12 @@ def doubts_about_data(data: Observations, task: Task, lam: float) -> Iterator[st
         )
 
 
-def _noise_exceeds_data(task: Task) -> bool:
+def _noise_exceeds_data(model: Model) -> bool:
     """Judged by the rows whose noise is narrow enough to place them."""
-    scale, variance = task.scale, 0.0
-    if any(rows.high is not None and np.isinf(rows.high - rows.low).any() for rows in task.blocks):
+    scale, variance = model.scale, 0.0
+    if any(rows.high is not None and np.isinf(rows.high - rows.low).any() for rows in model.blocks):
         return False  # censoring hides the data's variance
-    for rows in task.blocks:
+    for rows in model.blocks:
         kept = scale.informative(rows)
         variance += (
             rows.law.variance * float(rows.weight[kept] @ rows.scale[kept] ** 2)

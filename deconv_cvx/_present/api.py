@@ -2,17 +2,18 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from deconv_cvx._certificate.verdict import checked_tol, judge
+from deconv_cvx._certificate.verdict import certificate_of, checked_tol
 from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
 from deconv_cvx._input.arrays import one_of, positive_number
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._parallel import progress_bar
 from deconv_cvx._present.advice import doubts_about_data, shortfall
@@ -109,19 +110,19 @@ def deconvolve(
     domain, method = Domain.parse(support, boundary), solver_named(solver, solver_options)
     check_constraints(constraints, method)
     data = observe(y, noise, weights, nan_policy)
-    task = Task.of(data, domain)
-    tol = checked_tol(tol, task.scale.count)
+    model = Model.of(data, domain)
+    tol = checked_tol(tol, model.scale.count)
 
     with progress_bar(progress, "deconvolve") as tick:
-        selection = select(task, lam, tick) if isinstance(lam, str) else None
-        lam = selection.lam if selection else task.checked_lam(lam)
+        selection = select(model, lam, tick) if isinstance(lam, str) else None
+        model = replace(model, lam=selection.lam) if selection else model.with_lam(lam)
         if type(constraints) is Adaptive:
-            result = estimate(task, lam, tol, method, tick)
+            result = estimate(model, tol, method, tick)
         else:
-            result = estimate_placed(constraints, task, lam, tol, method)
+            result = estimate_placed(constraints, model, tol, method)
 
-    certificate = judge(result.spline, result.objective, result.floor, task.domain, lam, tol)
-    for doubt in doubts_about_data(data, task, lam):
+    certificate = certificate_of(result.spline, result.objective, result.lower_bound, model, tol)
+    for doubt in doubts_about_data(data, model):
         warnings.warn(doubt, DataWarning, stacklevel=2)
     if not certificate.certified:
         warnings.warn(shortfall(certificate, result), UncertifiedWarning, stacklevel=2)
@@ -129,14 +130,14 @@ def deconvolve(
     return Fit(
         _knots=frozen(result.spline.t),
         _coefficients=frozen(result.spline.c),
-        lam=lam,
+        lam=model.lam,
         objective=result.objective,
-        log_likelihood=lam * roughness - result.objective,
+        log_likelihood=model.lam * roughness - result.objective,
         roughness=roughness,
         solver=result.solver,
         certificate=certificate,
         refinement=result.rounds,
         selection=selection,
         _data=data,
-        _domain=task.domain,
+        _domain=model.domain,
     )

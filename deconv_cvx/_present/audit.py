@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from deconv_cvx._certificate.verdict import Certificate, Floor, checked_tol, judge
+from deconv_cvx._certificate.verdict import Certificate, LowerBound, certificate_of, checked_tol
 from deconv_cvx._exceptions import UncertifiedWarning
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._limits import MAX_COEFFICIENTS
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._refine.estimate import estimate
@@ -65,23 +65,23 @@ def certify(
         raise ValueError(
             f"support={support} must contain the spline's base interval ({low}, {high})."
         )
-    task = Task.of(observe(y, noise, weights, nan_policy), domain)
-    lam, tol = task.checked_lam(lam), checked_tol(tol, task.scale.count)
+    model = Model.of(observe(y, noise, weights, nan_policy), domain)
+    model, tol = model.with_lam(lam), checked_tol(tol, model.scale.count)
     # An open interval limits the rivals' support, which must still hold the candidate.
-    task = task.widened_to(low, high)
+    model = model.widened_to(low, high)
 
-    objective, error = lam * pieces.roughness(), 0.0
-    for rows in task.blocks:
-        values, errors = convolved(pieces, rows, task.scale.spread / 64)
+    objective, error = model.lam * pieces.roughness(), 0.0
+    for rows in model.blocks:
+        values, errors = convolved(pieces, rows, model.scale.spread / 64)
         objective -= log_likelihood(rows.weight, values)
         error += float(rows.weight[errors > 0] @ (errors[errors > 0] / np.abs(values[errors > 0])))
     # A tight bound of our own leaves nearly all of the tolerance to the candidate.
-    best = estimate(task, lam, tol / 8, None)
-    if not best.objective - best.floor.overall <= tol:
+    best = estimate(model, tol / 8, None)
+    if not best.objective - best.lower_bound.overall <= tol:
         message = "The optimum could not be located to within tol, so the gap may be overstated."
         warnings.warn(message, UncertifiedWarning, stacklevel=2)
-    floor = best.floor.overall - error
-    return judge(spline, objective, Floor(floor, floor), task.domain, lam, tol)
+    floor = best.lower_bound.overall - error
+    return certificate_of(spline, objective, LowerBound(floor, floor), model, tol)
 
 
 def _checked_pieces(spline: object) -> Pieces:

@@ -18,8 +18,7 @@ from deconv_cvx._input.replicates import reading_counts
 from deconv_cvx._kernels.atoms import Atoms
 from deconv_cvx._kernels.scale import measure
 from deconv_cvx._limits import MAX_RESAMPLES
-from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._present import plotting
 from deconv_cvx._present.density import Density
@@ -99,8 +98,7 @@ class Bootstrap:
 def bootstrap(
     fitted: Density,
     data: Observations,
-    domain: Domain,
-    lam: float,
+    model: Model,
     count: Any,
     rng: Any,
     workers: int | Map,
@@ -110,7 +108,7 @@ def bootstrap(
     seeds = np.random.default_rng(rng).integers(2**63, size=count).tolist()
     refits = []
     with (
-        mapper(workers, partial(_refit, data, domain, lam)) as run,
+        mapper(workers, partial(_refit, data, model.with_rows(()))) as run,
         progress_bar(progress, "bootstrap", count) as tick,
     ):
         for refit in run(seeds):
@@ -126,21 +124,21 @@ def bootstrap(
             UncertifiedWarning,
             stacklevel=3,
         )
-    return Bootstrap(count, count - len(refits), lam, fitted, data, tuple(refits))
+    return Bootstrap(count, count - len(refits), model.lam, fitted, data, tuple(refits))
 
 
-def _refit(data: Observations, domain: Domain, lam: float, seed: int) -> Density | None:
+def _refit(data: Observations, model: Model, seed: int) -> Density | None:
     blocks = resampled(data, np.random.default_rng(seed)).blocks()
     try:
         scale = measure(blocks)
     except ValueError:  # a resample of heavily tied data can be constant
-        scale = measure(data.blocks())
+        scale = model.scale
     tol = max(_RESAMPLE_TOL, default_tol(scale.count))
     try:
-        result = estimate(Task(blocks, scale, domain), lam, tol, None)
+        result = estimate(replace(model, blocks=blocks, scale=scale), tol, None)
     except DeconvolutionError:
         return None
-    if not result.objective - result.floor.overall <= tol:
+    if not result.objective - result.lower_bound.overall <= tol:
         return None
     return Density(frozen(result.spline.t), frozen(result.spline.c))
 

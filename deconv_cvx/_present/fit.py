@@ -1,6 +1,6 @@
 """The result of a deconvolution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._input.observations import Observations, observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._parallel import Map
 from deconv_cvx._present import plotting
 from deconv_cvx._present.bootstrap import Bootstrap, bootstrap
@@ -150,11 +150,10 @@ class Fit(Density):
         >>> print(low < fit.ppf(0.5) < high)
         True
         """
-        lam = self.lam if lam is None else Task.of(self._data, self._domain).checked_lam(lam)
+        model = Model.of(self._data, self._domain)
+        model = replace(model, lam=self.lam) if lam is None else model.with_lam(lam)
         density = Density(self._knots, self._coefficients)
-        return bootstrap(
-            density, self._data, self._domain, lam, n_resamples, rng, workers, progress
-        )
+        return bootstrap(density, self._data, model, n_resamples, rng, workers, progress)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the data, the density and the reconvolved density, and return the axes."""

@@ -89,8 +89,8 @@ def exchange(
 
 def _away_from_clamps(mesh: Mesh, points: Floats) -> Floats:
     """A point beside a clamp can push against it with any multiplier, which spoils the dual."""
-    first, last = mesh.shores
-    beside = np.zeros(len(mesh.wet), dtype=bool)
+    first, last = mesh.island_ends
+    beside = np.zeros(len(mesh.inside), dtype=bool)
     beside[first] = beside[last - 1] = True
     beside[[0, -1]] &= np.logical_not(mesh.domain.free)
     cell = mesh.cell_of(points)

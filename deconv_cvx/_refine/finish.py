@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
+from deconv_cvx._certificate import shares
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._model.problem import Positivity, Problem
 from deconv_cvx._refine.constraint_points import exchange, repaired
-from deconv_cvx._refine.loop import Refined
+from deconv_cvx._refine.loop import BestRound
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
 from deconv_cvx._types import Floats
@@ -15,7 +16,7 @@ from deconv_cvx._types import Floats
 _MARGIN = 3
 
 
-def final_problem(refined: Refined, tol: float) -> tuple[Problem, Positivity, Floats]:
+def final_problem(refined: BestRound, tol: float) -> tuple[Problem, Positivity, Floats]:
     """A smaller problem with as good an optimum, and that optimum by Newton's method.
 
     Most coefficients in the tails, and most constraint points, serve only the proof. Dropping
@@ -37,8 +38,10 @@ def final_problem(refined: Refined, tol: float) -> tuple[Problem, Positivity, Fl
         (whole.restricted(kept), points[near], p[kept]),
         (whole, points, p),
     ):
-        positivity, _, best = exchange(problem, chosen, tol / 5000, tol / 100, start)
-        if problem.objective(best) <= refined.bound.objective + tol / 20:
+        positivity, _, best = exchange(
+            problem, chosen, shares.FINAL_SOLVE * tol, shares.FINAL_LIFT * tol, start
+        )
+        if problem.objective(best) <= refined.terms.objective + shares.TRIMMING * tol:
             break
     return problem.balanced(best), positivity, best
 
@@ -72,13 +75,16 @@ def solve_with_retries(
     )
 
 
-def finish(refined: Refined, solver: Solver, tol: float) -> tuple[Problem, Floats]:
+def finish(refined: BestRound, solver: Solver, tol: float) -> tuple[Problem, Floats]:
     """The problem that `solver` was given, and its answer made into a density."""
     problem, positivity, best = final_problem(refined, tol)
     if solver == Newton():
-        if not problem.objective(best) <= refined.bound.objective + tol / 20:
+        if not problem.objective(best) <= refined.terms.objective + shares.TRIMMING * tol:
             return refined.problem, refined.coefficients
     else:
-        goal = min(problem.objective(best) + tol / 10, refined.bound.objective + tol / 5)
+        goal = min(
+            problem.objective(best) + shares.SOLVER * tol,
+            refined.terms.objective + (1 - shares.REFINEMENT) * tol,
+        )
         best = solve_with_retries(solver, problem, positivity, goal).coefficients
     return problem, repaired(problem.basis, best)

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from deconv_cvx._certificate.bound import bound
-from deconv_cvx._certificate.verdict import Floor
+from deconv_cvx._certificate.bound import gap_terms
+from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._input.arrays import as_floats
 from deconv_cvx._kernels.rows import row_count
 from deconv_cvx._limits import MAX_POINTS, MAX_RESEARCH_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.problem import Positivity, Problem, assemble
 from deconv_cvx._refine.constraint_points import extremes, repaired, violation
-from deconv_cvx._refine.estimate import Estimate, floor_of, reachable, refine_exactly
+from deconv_cvx._refine.estimate import Estimate, reachable, refine_exactly
 from deconv_cvx._refine.finish import solve_with_retries
-from deconv_cvx._refine.loop import Refined, Round, affordable, refined_mesh
+from deconv_cvx._refine.loop import BestRound, Round, affordable, refined_mesh
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver, dual_of
 from deconv_cvx._types import Floats, frozen
@@ -53,25 +53,27 @@ def check_constraints(constraints: object, solver: Solver, name: str = "constrai
         )
 
 
-def reference(task: Task, lam: float, tol: float) -> Refined:
+def reference(model: Model, tol: float) -> BestRound:
     """The certified solution on the exact rows, against which experiments are judged."""
-    if row_count(task.blocks) > MAX_RESEARCH_ROWS:
+    if row_count(model.blocks) > MAX_RESEARCH_ROWS:
         raise ValueError(
-            f"y has {row_count(task.blocks):,} distinct rows, past the limit of "
+            f"y has {row_count(model.blocks):,} distinct rows, past the limit of "
             f"{MAX_RESEARCH_ROWS:,} for comparisons and chosen constraints; pass a subsample."
         )
-    return refine_exactly(task, lam, reachable(tol, task))
+    return refine_exactly(model, reachable(tol, model))
 
 
-def without_dry_land(mesh: Mesh) -> Mesh:
-    """Points alone must decide where f may be negative, so no stretch can be fixed at zero."""
-    dry = np.flatnonzero(~mesh.wet)
-    flooded = mesh.flooded(mesh.breaks[dry], mesh.breaks[dry + 1], np.zeros(len(dry)), mesh.spacing)
-    return replace(flooded, domain=Domain(mesh.support, mesh.domain.free))
+def as_one_island(mesh: Mesh) -> Mesh:
+    """The mesh with no stretch fixed at zero, so that points alone decide where f may dip."""
+    gap = np.flatnonzero(~mesh.inside)
+    extended = mesh.extended(
+        mesh.breaks[gap], mesh.breaks[gap + 1], np.zeros(len(gap)), mesh.spacing
+    )
+    return replace(extended, domain=Domain(mesh.support, mesh.domain.free))
 
 
 def place(
-    constraints: Constraints, task: Task, problem: Problem, solver: Solver, floor: float
+    constraints: Constraints, model: Model, problem: Problem, solver: Solver, floor: float
 ) -> Placed:
     """Run a placement to its end, on fixed knots."""
     basis = problem.basis
@@ -82,8 +84,8 @@ def place(
         rounds = (_round(problem, positivity, solved, floor),)
         return Placed(problem, positivity, repaired(basis, solved), np.empty(0), rounds)
 
-    y = frozen(task.scale.quantile(np.linspace(0, 1, 1001)))
-    points = _checked(constraints.initial(frozen(basis.mesh.breaks), y), task)
+    y = frozen(model.scale.quantile(np.linspace(0, 1, 1001)))
+    points = _checked(constraints.initial(frozen(basis.mesh.breaks), y), model)
     history = []
     for _ in range(_MOST_ROUNDS):
         positivity = Positivity.at_points(basis, points)
@@ -94,7 +96,7 @@ def place(
         more = constraints.refine(
             basis.spline(solved), frozen(positivity.points), frozen(multipliers)
         )
-        more = np.setdiff1d(_checked(more, task), points)
+        more = np.setdiff1d(_checked(more, model), points)
         if not len(more) or len(points) + len(more) > MAX_POINTS:
             break
         points = np.append(points, more)
@@ -106,38 +108,36 @@ def place(
     return Placed(problem, positivity, solved, multipliers, tuple(history))
 
 
-def estimate_placed(
-    constraints: Constraints, task: Task, lam: float, tol: float, solver: Solver
-) -> Estimate:
-    refined = reference(task, lam, tol)
-    floor = floor_of(refined.bound).overall
+def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: Solver) -> Estimate:
+    refined = reference(model, tol)
+    floor = refined.terms.lower_bound.overall
     if isinstance(constraints, Exact | Coefficients):
-        placed = place(constraints, task, refined.problem, solver, floor)
+        placed = place(constraints, model, refined.problem, solver, floor)
     else:
-        problem = assemble(task.blocks, without_dry_land(refined.problem.basis.mesh), lam)
-        placed = place(constraints, task, problem, solver, floor)
+        problem = assemble(model, as_one_island(refined.problem.basis.mesh))
+        placed = place(constraints, model, problem, solver, floor)
         if len(placed.rounds) == 1:
             points = placed.positivity.points
-            finer = _knots_for(points, task, problem, reachable(tol, task))
+            finer = _knots_for(points, model, problem, reachable(tol, model))
             if finer is not problem:
-                placed = place(Points(points), task, finer, solver, floor)
+                placed = place(Points(points), model, finer, solver, floor)
     spline = placed.problem.basis.spline(placed.coefficients)
     objective = placed.problem.objective(placed.coefficients)
-    return Estimate(spline, objective, Floor(floor, floor), solver.name, placed.rounds)
+    return Estimate(spline, objective, LowerBound(floor, floor), solver.name, placed.rounds)
 
 
-def _knots_for(points: Floats, task: Task, problem: Problem, tol: float) -> Problem:
+def _knots_for(points: Floats, model: Model, problem: Problem, tol: float) -> Problem:
     """Refine the knots until they no longer limit the problem that has only these constraints."""
     for _ in range(_MOST_KNOT_ROUNDS):
         mesh = problem.basis.mesh
         positivity = Positivity.at_points(problem.basis, points)
         solution = Newton(tol / 1000).solve(problem, positivity)
         dual = dual_of(problem, positivity, solution)
-        proof = bound(task.blocks, problem, solution.coefficients, dual, tol, mesh.spacing)
+        proof = gap_terms(problem, solution.coefficients, dual, tol, mesh.spacing)
         finer = refined_mesh(mesh, proof, tol, mesh.spacing)
-        if proof.resolved_cells.sum() <= tol / 2 or not affordable(task.blocks, finer):
+        if proof.resolved_cells.sum() <= tol / 2 or not affordable(model.blocks, finer):
             break
-        problem = assemble(task.blocks, finer, problem.lam)
+        problem = assemble(model, finer)
     return problem
 
 
@@ -149,15 +149,15 @@ def _round(problem: Problem, positivity: Positivity, solved: Floats, floor: floa
     )
 
 
-def _checked(proposed: Any, task: Task) -> Floats:
+def _checked(proposed: Any, model: Model) -> Floats:
     points = as_floats(
         [] if proposed is None else proposed, "constraints' points", MAX_POINTS
     ).ravel()
-    low, high = task.domain.limits
+    low, high = model.domain.limits
     outside = ~((points >= low) & (points <= high) & np.isfinite(points))
     if outside.any():
         raise ValueError(
             f"constraints gave the point {points[outside][0]:g}, which is outside the support "
-            f"{task.domain.limits}; give finite points within it."
+            f"{model.domain.limits}; give finite points within it."
         )
     return points

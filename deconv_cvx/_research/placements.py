@@ -15,20 +15,19 @@ from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._present.density import Density
 from deconv_cvx._present.plotting import new_axes
 from deconv_cvx._refine.constraint_points import extremes
-from deconv_cvx._refine.estimate import floor_of
 from deconv_cvx._refine.placement import (
     Constraints,
     Placed,
+    as_one_island,
     check_constraints,
     place,
     reference,
-    without_dry_land,
 )
 from deconv_cvx._research.table import Table, shown
 from deconv_cvx._solve.registry import solver_named
@@ -196,13 +195,13 @@ def compare_placements(
     placements, method = listed(placements, "placements"), solver_named(solver, solver_options)
     for placement in placements:
         check_constraints(placement, method, "each of placements")
-    task = Task.of(observe(y, noise, weights, nan_policy), Domain.parse(support, boundary))
-    lam, tol = task.checked_lam(lam), checked_tol(tol, task.scale.count)
+    model = Model.of(observe(y, noise, weights, nan_policy), Domain.parse(support, boundary))
+    model, tol = model.with_lam(lam), checked_tol(tol, model.scale.count)
 
-    refined = reference(task, lam, tol)
-    floor = floor_of(refined.bound).overall
-    problem = assemble(task.blocks, without_dry_land(refined.problem.basis.mesh), lam)
-    exact = place(Exact(), task, problem, solver_named("clarabel"), floor).coefficients
+    refined = reference(model, tol)
+    floor = refined.terms.lower_bound.overall
+    problem = assemble(model, as_one_island(refined.problem.basis.mesh))
+    exact = place(Exact(), model, problem, solver_named("clarabel"), floor).coefficients
     records, details = [], []
     for placement in placements:
         name = (
@@ -212,7 +211,7 @@ def compare_placements(
         )
         began = time.perf_counter()
         try:
-            placed = place(placement, task, problem, method, floor)
+            placed = place(placement, model, problem, method, floor)
         except DeconvolutionError:
             placed = None
         record, detail = _describe(name, placed, exact, time.perf_counter() - began)

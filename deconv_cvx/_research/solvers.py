@@ -13,11 +13,10 @@ from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.problem import Positivity, Problem
 from deconv_cvx._present.plotting import new_axes
 from deconv_cvx._refine.constraint_points import extremes, repaired
-from deconv_cvx._refine.estimate import floor_of
 from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._refine.placement import reference
 from deconv_cvx._research.table import Table, shown
@@ -126,12 +125,12 @@ def compare_solvers(
         raise ValueError(
             f"solver_options has {strangers}, not among the solvers; key it by solver name."
         )
-    task = Task.of(observe(y, noise, weights, nan_policy), Domain.parse(support, boundary))
-    lam, tol = task.checked_lam(lam), checked_tol(tol, task.scale.count)
+    model = Model.of(observe(y, noise, weights, nan_policy), Domain.parse(support, boundary))
+    model, tol = model.with_lam(lam), checked_tol(tol, model.scale.count)
 
-    refined = reference(task, lam, tol)
+    refined = reference(model, tol)
     problem, positivity, _ = final_problem(refined, tol)
-    floor = floor_of(refined.bound).overall
+    floor = refined.terms.lower_bound.overall
     return SolverComparison(
         tuple(_attempt(name, options.get(name), problem, positivity, floor) for name in names), tol
     )

@@ -21,7 +21,7 @@ class FiveFold:
         self.ladder = ladder
         problem, scale = ladder.problem, ladder.scale
         centres = np.nan_to_num(
-            np.concatenate([rows.centres for rows in ladder.blocks]), nan=scale.centre
+            np.concatenate([rows.centres for rows in problem.model.blocks]), nan=scale.centre
         )
         order = np.argsort(centres, kind="stable")
         ends = np.append(0, problem.weights[order].cumsum())
@@ -35,7 +35,7 @@ class FiveFold:
         sizes = np.concatenate(
             [
                 np.ones(len(r)) if r.high is None else np.minimum(r.high - r.low, scale.spread)
-                for r in ladder.blocks
+                for r in problem.model.blocks
             ]
         )
         wide = 3 * scale.spread
@@ -54,7 +54,7 @@ class FiveFold:
             kept = weights > 1e-9 * problem.weights
             tile = Tile(slice(0, kept.sum()), slice(0, matrix.shape[1]), matrix[kept])
             likelihood = Likelihood((tile,), problem.likelihood.scales[kept], matrix.shape[1])
-            training = replace(problem, likelihood=likelihood, weights=weights[kept], lam=lam)
+            training = replace(problem.at(lam), likelihood=likelihood, weights=weights[kept])
             p = self.starts[fold] = self.ladder.solve(training, self.starts[fold]).coefficients
             score -= held_out @ np.log(np.maximum(problem.densities(p), 0) + self.floor)
         return float(score)
@@ -69,7 +69,7 @@ class LeaveOneOut:
         self.start: Floats | None = None
 
     def __call__(self, lam: float) -> float:
-        problem, constraints = replace(self.ladder.problem, lam=lam), self.ladder.positivity.matrix
+        problem, constraints = self.ladder.problem.at(lam), self.ladder.positivity.matrix
         solution = self.ladder.solve(problem, self.start)
         p = self.start = solution.coefficients
         c, t = problem.weights, self.rows @ p

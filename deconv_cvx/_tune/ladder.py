@@ -1,12 +1,14 @@
 """Quick fits at many penalties, on one mesh and on binned rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from deconv_cvx._kernels.binning import coarsened
 from deconv_cvx._kernels.rows import Blocks, Rows
 from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.first_mesh import first_mesh
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.problem import Positivity, Problem, assemble
 from deconv_cvx._refine.constraint_points import dense_points
 from deconv_cvx._solve.newton import Newton
@@ -24,20 +26,22 @@ _COMPANY = 1 / 200
 class Ladder:
     """Resolves penalties from `lowest`, if the limit on cells allows, up to `highest`."""
 
-    def __init__(self, task: Task, lowest: float, highest: float) -> None:
-        scale = self.scale = task.scale
+    def __init__(self, model: Model, lowest: float, highest: float) -> None:
+        scale = self.scale = model.scale
         # Without noise, the fit smooths like a kernel of width (2 λ f / n)^¼.
         spacing = 1.3 * (0.8 * lowest / (scale.spread * scale.informative_count)) ** 0.25
-        spacing = min(spacing, scale.spread / 4, np.ptp(task.domain.limits) / 12)
-        bulk = _bulk(task.blocks, scale)
+        spacing = min(spacing, scale.spread / 4, np.ptp(model.domain.limits) / 12)
+        bulk = _bulk(model.blocks, scale)
         self.lowest = lowest
         while True:
-            self.blocks = coarsened(bulk, scale.centre, spacing / 3)
-            mesh = first_mesh(self.blocks, scale, task.domain, highest / 30, spacing)
-            if mesh.wet.sum() <= _MOST_CELLS or spacing > scale.spread:
+            binned = replace(
+                model, blocks=coarsened(bulk, scale.centre, spacing / 3), lam=highest / 30
+            )
+            mesh = first_mesh(binned, spacing)
+            if mesh.inside.sum() <= _MOST_CELLS or spacing > scale.spread:
                 break
             spacing, self.lowest = spacing * 1.5, self.lowest * 1.5**4
-        self.problem = assemble(self.blocks, mesh, 1.0)
+        self.problem = assemble(binned, mesh)
         self.positivity = Positivity.at_points(self.problem.basis, dense_points(mesh.breaks, 1))
 
     def solve(self, problem: Problem, start: Floats | None) -> Solution:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv_cvx._kernels.rows import Rows
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 
 _LEAST_COUNT = 50
 # The fit's smoothing length must be this many steps for the comb to vanish.
@@ -19,9 +19,9 @@ class Rounding:
     least_lam: float
 
 
-def rounding_of(task: Task) -> Rounding | None:
+def rounding_of(model: Model) -> Rounding | None:
     """The step of the rounding, unless there is none or the noise smooths it away."""
-    plain = [rows for rows in task.blocks if rows.high is None]
+    plain = [rows for rows in model.blocks if rows.high is None]
     count = sum(rows.weight.sum() for rows in plain)
     if count < _LEAST_COUNT or (
         max(map(len, plain)) > count / 2 and all(rows.shifts_of_one_kernel for rows in plain)
@@ -42,7 +42,7 @@ def rounding_of(task: Task) -> Rounding | None:
     ripple = sum(rows.weight.sum() * _ripple(rows, step) for rows in plain) / count
     if ripple < 0.01 / np.sqrt(count):
         return None
-    height = min(0.4 / task.scale.spread, 1 / step)
+    height = min(0.4 / model.scale.spread, 1 / step)
     least = count * (_SMOOTHING_STEPS * step) ** 4 / (2 * height) * min(1, 30 * ripple)
     return Rounding(step, float(least))
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from deconv_cvx._kernels.atoms import Atoms
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._parallel import Tick
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.constants import Constants
@@ -46,10 +46,10 @@ class Selection:
     scores: Floats
 
 
-def select(task: Task, rule: str, tick: Tick) -> Selection:
-    scale, constants = task.scale, Constants()
+def select(model: Model, rule: str, tick: Tick) -> Selection:
+    scale, constants = model.scale, Constants()
     unit, count = scale.spread**5, scale.informative_count
-    draws = [rows.law.draws for rows in task.blocks if isinstance(rows.law, Atoms)]
+    draws = [rows.law.draws for rows in model.blocks if isinstance(rows.law, Atoms)]
     rows_per_error = count / max(draws) if any(draws) else 0
 
     def stable(ladder: Ladder) -> Score:
@@ -60,29 +60,29 @@ def select(task: Task, rule: str, tick: Tick) -> Selection:
         loss = FiveFold(ladder)
         return lambda g: loss(unit * 10**g)
 
-    rounding = rounding_of(task)
+    rounding = rounding_of(model)
     least = rounding.least_lam if rounding else 0.0
     floor = max(_WIDEST_RANGE[0], float(np.log10(least / unit))) if least else _WIDEST_RANGE[0]
     high = 3 + 0.3 * float(np.log10(count / 100))  # only where the search begins
     if rule == "auto":
         shift = float(constants.shift(count, scale.noise_width / scale.spread))
-        g, scores = _search(task, stable, high, floor, tick)
+        g, scores = _search(model, stable, high, floor, tick)
     else:
         shift = 0.0
-        g, scores = _search(task, plain, high, floor, tick)
+        g, scores = _search(model, plain, high, floor, tick)
     lam = max(unit * 10 ** (lowest_point(g, scores) + shift), least)
     return Selection(rule, float(lam), frozen(unit * 10 ** (g + shift)), frozen(scores))
 
 
 def _search(
-    task: Task, scorer: Callable[[Ladder], Score], high: float, floor: float, tick: Tick
+    model: Model, scorer: Callable[[Ladder], Score], high: float, floor: float, tick: Tick
 ) -> tuple[Floats, Floats]:
     """The curve, over a range that grows until the best value is inside it or a limit is met."""
-    unit = task.scale.spread**5
+    unit = model.scale.spread**5
     low = max(high - 2 * _EXTENSION, floor)
     high = max(high, low + _EXTENSION)
     while True:
-        ladder = Ladder(task, unit * 10**low, unit * 10**high)
+        ladder = Ladder(model, unit * 10**low, unit * 10**high)
         resolved = min(np.log10(ladder.lowest / unit), high - _EXTENSION)
         g, scores = _descend(scorer(ladder), high, resolved, tick)
         best = g[scores.argmin()]

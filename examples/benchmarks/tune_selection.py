@@ -16,7 +16,7 @@ from shapes import Floats, noise_named, random_mixture
 import deconv_cvx as dc
 from deconv_cvx._input.observations import observe
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Task
+from deconv_cvx._model.model import Model
 from deconv_cvx._tune.constants import Constants
 from deconv_cvx._tune.cross_validation import LeaveOneOut
 from deconv_cvx._tune.ladder import Ladder
@@ -37,15 +37,15 @@ def curves(seed: int) -> Floats:
     if errors := rng.choice([0, 0, n, n, max(30, n // 30)]):
         noise = dc.ErrorSample(noise.rvs(errors, rng))
 
-    task = Task.of(observe(y, noise), Domain())
-    spread, x = task.scale.spread, truth.grid()
-    ladder = Ladder(task, spread**5 * 1e-2 * (n / 100) ** 0.7, spread**5 * 10 ** GRID[-1])
+    model = Model.of(observe(y, noise), Domain())
+    spread, x = model.scale.spread, truth.grid()
+    ladder = Ladder(model, spread**5 * 1e-2 * (n / 100) ** 0.7, spread**5 * 10 ** GRID[-1])
     terms, target, rows = LeaveOneOut(ladder), truth.pdf(x), []
     for g in GRID[::-1]:
         loss = terms(spread**5 * 10**g)
         fitted = np.nan_to_num(ladder.problem.basis.spline(terms.start)(x))
         ise = np.trapezoid((fitted - target) ** 2, x)
-        rows.append([loss, ise, n, task.scale.noise_width / spread, n / errors if errors else 0])
+        rows.append([loss, ise, n, model.scale.noise_width / spread, n / errors if errors else 0])
     return np.array(rows[::-1]).T
 
 

@@ -7,14 +7,13 @@ import tracemalloc
 import numpy as np
 import oracles
 import pytest
+from building import model_of
 from scipy import stats
 
 import deconv_cvx as dc
 from deconv_cvx._certificate.compression import compress, lifted
 from deconv_cvx._input.observations import observe
 from deconv_cvx._model.convolution import convolved
-from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Task
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
@@ -34,12 +33,12 @@ def either(request):
 
 @pytest.fixture(scope="module")
 def exactly(many, either):
-    task = Task.of(observe(many, either), Domain())
-    return task, refine_exactly(task, 5.0, 0.012)
+    model = model_of(many, either, 5.0)
+    return model, refine_exactly(model, 0.012)
 
 
 def test_compressed_fit_refers_to_the_exact_rows(many, either, exactly):
-    fit, plain = dc.deconvolve(many, either, lam=5.0), exactly[1].bound
+    fit, plain = dc.deconvolve(many, either, lam=5.0), exactly[1].terms
     assert fit.solver == "clarabel+newton"
     assert fit.certificate.certified
     assert fit.certificate.tol == pytest.approx(0.012)
@@ -52,13 +51,15 @@ def test_compressed_fit_refers_to_the_exact_rows(many, either, exactly):
 
 @pytest.mark.parametrize("width", [0.1, 0.4])
 def test_a_coarse_compression_is_charged_for(exactly, width):
-    task, plain = exactly
-    compression = compress(task.blocks, width, free=False)
-    rough = refine(compression.blocks, plain.problem.basis.mesh, 5.0, 0.012, max_rounds=1)
+    model, plain = exactly
+    compression = compress(model, width)
+    rough = refine(
+        model.with_rows(compression.blocks), plain.problem.basis.mesh, 0.012, max_rounds=1
+    )
     density = Pieces.of(rough.problem.basis.spline(rough.coefficients))
-    proof = lifted(compression, rough.bound, rough.dual, density, 5.0)
+    proof = lifted(model, compression, rough.terms, rough.dual, density)
     assert proof.compression > 0.012
-    assert proof.objective - proof.gap <= plain.bound.objective
+    assert proof.objective - proof.gap <= plain.terms.objective
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,7 @@ def test_interpolant_is_within_its_bound(fit, rng, kernel):
 @pytest.mark.parametrize("method", range(3))
 @pytest.mark.parametrize("outliers", [[40], np.arange(10, 200, 3), np.arange(20, 2000, 40)])
 def test_each_factorisation_solves_the_dense_system(y, noise, rng, method, outliers):
-    best = refine_exactly(Task.of(observe(np.append(y, outliers), noise), Domain()), 1.0, 0.1)
+    best = refine_exactly(model_of(np.append(y, outliers), noise), 0.1)
     A, D, G = (
         best.problem.likelihood.dense(),
         best.problem.curvature.toarray(),

@@ -1,0 +1,9 @@
+"""Internal records, for the tests that look below the public functions."""
+
+from deconv_cvx._input.observations import observe
+from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.model import Model
+
+
+def model_of(y, noise, lam=1.0, domain=None):
+    return Model.of(observe(y, noise), domain or Domain()).with_lam(lam)
