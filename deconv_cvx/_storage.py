@@ -1,7 +1,8 @@
 """Pickles that outlive the layout of the package.
 
 A stored record is a name, a format version and a dict of fields, so its class may move or gain
-caches. Pickles refer to `restore`, which must therefore keep its name and its module.
+caches. A field that an older format lacks takes its default, which is thus its migration.
+Pickles refer to `restore`, which must therefore keep its name and its module.
 """
 
 import dataclasses
@@ -10,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2
 _CLASSES: dict[str, type] = {}
 _Class = TypeVar("_Class", bound=type)
 

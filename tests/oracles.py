@@ -54,3 +54,33 @@ def feasible_density(y, noise, lam, support, cells=80, degree=3, free=False):
 def distance(first, second):
     x = np.linspace(*first.ppf([1e-4, 1 - 1e-4]), 500)
     return np.abs(first.pdf(x) - second.pdf(x)).max()
+
+
+def graded(breaks, troubles, low, high):
+    """Gauss nodes on [low, high], in cells that shrink towards each point of trouble."""
+    steps = 2.0 ** np.arange(-30, 2)
+    near = np.add.outer(np.asarray(troubles, dtype=float), np.r_[0, steps, -steps]).ravel()
+    return nodes(np.unique(np.r_[breaks, near, np.linspace(low, high, 60)].clip(low, high)))
+
+
+def by_cdf(spline, low, high, cdf, troubles):
+    """The likelihood of one value or interval, from the noise's cdf alone.
+
+    `troubles` are the errors at which that cdf is not smooth.
+    """
+    a, b = spline.t[[0, -1]]
+    ends = [end for end in (low, high) if np.isfinite(end)]
+    x, w = graded(np.unique(spline.t), np.subtract.outer(ends, troubles), a, b)
+    if low < high:
+        return (w * spline(x)) @ (cdf(high - x) - cdf(low - x))
+    return (w * spline(x, 1)) @ cdf(low - x) + spline(a) * cdf(low - a) - spline(b) * cdf(low - b)
+
+
+def dual_value(places, masses, dual, counts, lam, support):
+    """The derivation's bound for clamped ends, where Σ w k is `masses` at `places`."""
+    low, high = support
+    places, masses = np.r_[places, dual.points], np.r_[masses, dual.atoms]
+    x, w = nodes(np.unique(np.r_[low, high, places].clip(low, high)), 3)
+    v = np.maximum(x[:, None] - places, 0) @ masses - dual.mass * x**2 / 2
+    v -= np.polyval(np.polyfit(x, v, 1, w=w**0.5), x)
+    return counts @ (1 + np.log(dual.rows / counts)) - dual.mass - w @ v**2 / (4 * lam)

@@ -8,18 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv_cvx._certificate import shares
+from deconv_cvx._certificate.charges import Charge, charge
 from deconv_cvx._certificate.exterior import Exterior, exterior
 from deconv_cvx._certificate.residual import Dual, Residual, residual
 from deconv_cvx._certificate.verdict import LowerBound
-from deconv_cvx._kernels.panels import Panels
+from deconv_cvx._kernels.rows import by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._types import Floats
 
-# Allowances for each observation's log-likelihood: tabulated noise, and plain rounding.
-_TABULATION, _ROUNDING = 1e-10, 1e-13
 _MOST_FINE_CELLS = 200_000
 
 
@@ -27,9 +26,11 @@ _MOST_FINE_CELLS = 200_000
 class GapTerms:
     """The gap of one density, term by term, in the units of J."""
 
+    lam: float
     objective: float
     rows: float
     contact: float
+    kernels: Charge
     allowance: float
     cells: Floats
     resolved_cells: Floats
@@ -51,14 +52,22 @@ class GapTerms:
         return self._or_infinity(min(self.in_spline_space, self.norm))
 
     @property
+    def kernel_gap(self) -> float:
+        """The part of the gap that the kernels' own errors make, which no knots can close."""
+        return self.kernels.candidate + self.kernels.rivals + self.kernels.norm**2 / 4 / self.lam
+
+    @property
     def lower_bound(self) -> LowerBound:
         if not np.isfinite(self.objective):
             return LowerBound(-np.inf, -np.inf)
-        return LowerBound(self.objective - self.gap, self.objective - self.spline_gap)
+        return LowerBound(
+            self.objective - self.gap, self.objective - self.spline_gap, self.kernel_gap
+        )
 
     def _or_infinity(self, norm: float) -> float:
-        norm = (norm**0.5 + self.compression**0.5) ** 2
-        gap = self.rows + self.contact + self.allowance + norm
+        norm = (norm**0.5 + self.compression**0.5 + self.kernels.norm / 2 / self.lam**0.5) ** 2
+        charged = self.kernels.candidate + self.kernels.rivals + self.allowance
+        gap = self.rows + self.contact + charged + norm
         return float(gap) if np.isfinite(gap + self.objective) else np.inf
 
 
@@ -87,15 +96,17 @@ def gap_terms(
     outside = exterior(blocks, mesh, found, allowed_outside(mesh, budget), spacing)
 
     dual = found.dual
-    each = _TABULATION if any(isinstance(rows.law, Panels) for rows in blocks) else _ROUNDING
-    objective = problem.objective(coefficients)
+    objective, t = problem.objective(coefficients), problem.densities(coefficients)
+    kernels = Charge()
+    for (rows, own), (_, w) in zip(by_block(blocks, t), by_block(blocks, dual.rows), strict=True):
+        kernels += charge(model, density, rows, own, w)
     return GapTerms(
+        lam=lam,
         objective=objective,
-        rows=mismatch(
-            problem.weights, dual.rows * problem.densities(coefficients) / problem.weights
-        ),
+        rows=mismatch(problem.weights, dual.rows * t / problem.weights),
         contact=float(dual.atoms @ spline(dual.points)) + abs(dual.mass * (1 - coefficients.sum())),
-        allowance=each * problem.weights.sum() + 1e-15 * abs(objective),
+        kernels=kernels,
+        allowance=1e-15 * abs(objective),
         cells=found.total / (4 * lam),
         resolved_cells=found.known / (4 * lam),
         exterior=replace(outside, squares=outside.squares / (4 * lam)),

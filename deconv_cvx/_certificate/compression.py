@@ -10,6 +10,7 @@ import numpy as np
 
 from deconv_cvx._certificate import shares
 from deconv_cvx._certificate.bound import GapTerms, mismatch
+from deconv_cvx._certificate.charges import Charge, charge
 from deconv_cvx._certificate.residual import Dual
 from deconv_cvx._kernels.binning import bin_of
 from deconv_cvx._kernels.rows import Blocks, Rows, by_block, run_starts
@@ -104,6 +105,7 @@ def lifted(
         exact.append((part.rows, spread))
         # Convolving with the noise cannot increase the norm of the difference.
         norm += _difference_norm(part, spread, w)
+    kernels = Charge()
     for rows, w in exact:
         t, error = convolved(density, rows, 2 * compression.width)
         ratios = w * t / rows.weight
@@ -113,11 +115,13 @@ def lifted(
             allowance += float(
                 np.sum(rows.weight * error / (t - error) * (1 + np.abs(ratios - 1) + error / t))
             )
+        kernels += charge(model, density, rows, t - error, w)
         rows_term += mismatch(rows.weight, ratios)
     return replace(
         proof,
         objective=objective,
         rows=rows_term,
+        kernels=kernels,
         allowance=allowance,
         compression=norm**2 / (4 * lam),
     )

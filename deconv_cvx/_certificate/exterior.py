@@ -1,10 +1,6 @@
 """How much a density could gain by putting mass between the islands, or beyond them.
 
-For φ ≥ 0 on a window of width δ,
-
-    max φ    ≤ 2 ∫φ / δ  + 0.33 δ^1.5 ‖φ''‖,
-    max |φ'| ≤ 2 ∫φ / δ² + 0.76 δ^0.5 ‖φ''‖.
-
+It uses the two inequalities of `charges`, on windows of width δ.
 Mass costs ν. If δ is wide enough for that cost to outweigh the ∫φ terms, the gain from the
 data and from an island end's force and torque is at most a multiple of ‖φ''‖, like a residual's.
 """
@@ -13,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deconv_cvx._certificate.charges import SLOPE, VALUE
 from deconv_cvx._certificate.residual import Residual
 from deconv_cvx._kernels.rows import Blocks, by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._types import Floats
 
-_VALUE, _SLOPE = 0.33, 0.76
 _MOST_STRETCHES = 20_000
 _MOST_PASSES = 300
 
@@ -47,7 +43,7 @@ def exterior(
         window = _window(masses, torques, residual.dual.mass - heights)
         fits = np.isfinite(window) & (window <= stops - starts)
         window[~fits] = 0
-        norms = _VALUE * masses * window**1.5 + _SLOPE * torques * window**0.5
+        norms = VALUE * masses * window**1.5 + SLOPE * torques * window**0.5
         squares = np.where(fits, norms**2, np.inf)
 
         endless = np.isinf(stops - starts)

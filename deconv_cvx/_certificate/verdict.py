@@ -8,11 +8,13 @@ from scipy.interpolate import BSpline
 from deconv_cvx._input.arrays import positive_number
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Pieces, one_sided
 from deconv_cvx._storage import stored
 
-# Relative size up to which an error in the mass, or a jump in f or f', is taken for rounding.
+# Relative size up to which an error in the mass, or the jumps in f or f', are taken for rounding.
 _ROUNDING = 1e-10
+# max |d| over L^1.5 ‖d''‖, by the number of free ends, if the domain is finite and if it is not.
+BY_ENDS = {True: (192**-0.5, 3**-0.5, np.inf), False: (0.46, 2.5)}
 
 
 @stored("Certificate")
@@ -74,10 +76,14 @@ class Certificate:
 
 @dataclass(frozen=True)
 class LowerBound:
-    """Lower bounds on J: over all densities, and over the splines on the candidate's knots."""
+    """Lower bounds on J: over all densities, and over the splines on the candidate's knots.
+
+    `from_kernels` is how much lower the kernels' own errors made them.
+    """
 
     overall: float
     on_knots: float
+    from_kernels: float = 0.0
 
 
 def default_tol(count: float) -> float:
@@ -93,9 +99,10 @@ def certificate_of(
 ) -> Certificate:
     domain, lam = model.domain, model.lam
     pieces = Pieces.of(spline)
-    least = float(spline(pieces.extrema()).min())
+    left, right = one_sided(spline, 0)
+    least = float(min(left.min(), right.min(), spline(pieces.roots(1)).min(initial=np.inf)))
     mass_error = abs(float(pieces.masses().sum()) - 1)
-    feasible = least >= 0 and mass_error <= _ROUNDING and _smooth(pieces, domain)
+    feasible = least >= 0 and mass_error <= _ROUNDING and _smooth(spline, domain)
     gap = objective - floor.overall
     return Certificate(
         # A gap below zero would contradict the proof, so it is a reason for doubt.
@@ -112,26 +119,31 @@ def certificate_of(
     )
 
 
-def _smooth(pieces: Pieces, domain: Domain) -> bool:
+def _smooth(spline: BSpline, domain: Domain) -> bool:
     """Whether f and f' are continuous, counting the drop to zero at any end that is not free."""
-    jumps = np.abs(pieces.jumps()[:2])
-    for side, end in enumerate((0, -1)):
-        if domain.free[side] and pieces.breaks[end] == domain.limits[side]:
-            jumps[:, end] = 0
-    widths = np.pad(pieces.widths, 1, mode="edge")
-    jumps[1:] *= np.minimum(widths[1:], widths[:-1])
-    return bool(jumps.max() <= _ROUNDING * np.abs(pieces.coefficients).max())
+    breaks = Pieces.of(spline).breaks
+    repeats = np.searchsorted(spline.t, breaks, "right") - np.searchsorted(spline.t, breaks)
+    peak = np.abs(one_sided(spline, 0)).max(
+        initial=np.abs(spline(breaks[:-1] / 2 + breaks[1:] / 2)).max()
+    )
+    for order in 0, 1:
+        starts, stops = one_sided(spline, order)
+        jumps = np.abs(np.append(starts, 0) - np.append(0, stops))
+        # Only a knot that is repeated enough can break a derivative.
+        jumps[1:-1] *= repeats[1:-1] > spline.k - order
+        # A density's slope has the units of its height squared, however close the knots are.
+        if not jumps[~np.isin(breaks, domain.jumps)].sum() <= _ROUNDING * peak ** (order + 1):
+            return False
+    return True
 
 
 def _distance(curvature: float, pieces: Pieces, domain: Domain) -> float:
-    """A bound on max |f - f*| from ‖f'' - f*''‖² ≤ `curvature`."""
-    low, high = np.where(np.isfinite(domain.limits), domain.limits, pieces.breaks[[0, -1]])
-    length, norm = high - low, np.sqrt(curvature)
+    """A bound on max |f - f*| from ‖f'' - f*''‖² ≤ `curvature`, as docs/certificate.md derives."""
+    norm, finite = np.sqrt(curvature), np.isfinite(domain.limits)
     if not 0 < norm < np.inf:
         return float(norm)
-    by_ends = (
-        np.inf if all(domain.free) else norm * length**1.5 / np.sqrt(3 if any(domain.free) else 192)
-    )
+    length = np.ptp(np.where(finite, domain.limits, pieces.breaks[[0, -1]]))
+    by_ends = norm * length**1.5 * BY_ENDS[bool(finite.all())][sum(domain.free)]
     # On any window, max |d| ≤ 4 ∫|d| / δ + δ^1.5 ‖d''‖ / √105, and two densities have ∫|d| ≤ 2.
-    window = min((8 * np.sqrt(105) / (1.5 * norm)) ** 0.4, length)
+    window = min((8 * np.sqrt(105) / (1.5 * norm)) ** 0.4, np.ptp(domain.limits))
     return float(min(by_ends, 8 / window + window**1.5 * norm / np.sqrt(105)))

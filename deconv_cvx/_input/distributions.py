@@ -1,16 +1,17 @@
 """Read scipy's distributions, of the classic kind and of the newer one."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from deconv_cvx._input.arrays import as_floats, refuse_rows
 from deconv_cvx._input.groups import Group
-from deconv_cvx._kernels.atoms import Atoms
-from deconv_cvx._kernels.laws import EXACT, Law
-from deconv_cvx._kernels.tabulate import Curves, tabulate
-from deconv_cvx._limits import MAX_ERRORS, MAX_NOISE_SHAPES
+from deconv_cvx._kernels.curves import Curve, Curves
+from deconv_cvx._kernels.laws import EXACT
+from deconv_cvx._kernels.steps import atoms, histogram, lattice
+from deconv_cvx._kernels.tabulate import tabulate
+from deconv_cvx._limits import MAX_NOISE_SHAPES
 from deconv_cvx._types import Floats, Indices, Mask
 
 
@@ -22,6 +23,8 @@ def distribution_groups(noise: Any, wanted: Mask) -> tuple[Group, ...] | None:
     if isinstance(noise, stats.rv_histogram) or hasattr(noise, "xk"):
         noise = noise()
     if isinstance(getattr(noise, "dist", None), stats.rv_continuous | stats.rv_discrete):
+        if noise.dist.name == "poisson_binom":  # whose array is of trials, not of rows
+            return (Group(lattice(noise.pmf, float(noise.median()))),)
         names = [*(noise.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = {"loc": 0, "scale": 1} | dict(zip(names, noise.args, strict=False)) | noise.kwds
         return _family(noise.dist, {name: given[name] for name in names}, wanted)
@@ -30,6 +33,8 @@ def distribution_groups(noise: Any, wanted: Mask) -> tuple[Group, ...] | None:
         broken = np.isnan(_per_row(noise.sigma, "sigma", len(wanted))) & wanted
         refuse_rows(broken, "noise", "has an invalid sigma", "use norm(scale=sd), which allows 0")
         return _family(stats.norm, {"loc": noise.mu, "scale": noise.sigma}, wanted)
+    if type(noise) is getattr(stats, "Binomial", None):
+        return _family(stats.binom, {"n": noise.n, "p": noise.p, "loc": 0, "scale": 1}, wanted)
     if hasattr(noise, "icdf") and not isinstance(noise, type):
         return (_random_variable(noise, wanted),)
     return None
@@ -55,8 +60,9 @@ def _family(family: Any, given: dict[str, Any], wanted: Mask) -> tuple[Group, ..
                 f"noise has loc {loc} and scale {scale}; both must be finite, and the scale "
                 "(the sd, for a normal) must not be negative."
             )
-        law = _standard(family, shapes) if scale else EXACT
-        return (Group(law, float(loc), float(scale) or 1.0),)
+        if not scale:
+            return (Group(EXACT, float(loc)),)
+        return (_standard(family, shapes).moved(float(loc), float(scale)),)
 
     remedy = "give each row a finite, non-negative scale (sd), or leave the row out"
     refuse_rows(wanted & (scale < 0), "noise", "has a negative scale", remedy)
@@ -68,7 +74,7 @@ def _family(family: Any, given: dict[str, Any], wanted: Mask) -> tuple[Group, ..
     exact, rest = np.flatnonzero(wanted & (scale == 0)), np.flatnonzero(wanted & (scale > 0))
     groups = [Group(EXACT, loc[exact], 1.0, exact)]
     for shape, rows in _by_shape(shapes, rest, len(wanted)):
-        groups.append(Group(_standard(family, shape), loc[rows], scale[rows], rows))
+        groups.append(_standard(family, shape).moved(loc[rows], scale[rows], rows))
     return tuple(group for group in groups if np.size(group.loc))
 
 
@@ -85,50 +91,54 @@ def _by_shape(shapes: list[Floats], rows: Indices, size: int) -> list[tuple[Any,
     return [(shape, rows[kind.ravel() == k]) for k, shape in enumerate(kinds)]
 
 
-def _standard(family: Any, shapes: Any) -> Law:
-    def curve(method: Any) -> Callable[[Floats], Floats]:
+def _standard(family: Any, shapes: Any) -> Group:
+    """The family's law at scipy's loc of 0 and scale of 1."""
+    from scipy import stats
+
+    def curve(method: Any) -> Curve:
         return lambda z: method(z, *shapes)
 
+    def defines(method: str) -> bool:
+        """Whether a subclass has its own; the stand-ins integrate the pdf, slowly and roughly."""
+        owners = [family, *(c for c in type(family).__mro__ if c is not stats.rv_continuous)]
+        return any(method in vars(owner) for owner in owners)
+
     if hasattr(family, "xk"):
-        return Atoms(family.xk[family.pk > 0].astype(float), family.pk[family.pk > 0])
+        return Group(*atoms(family.xk[family.pk > 0].astype(float), family.pk[family.pk > 0]))
     if hasattr(family, "pmf"):
-        return _lattice(curve(family.pmf), float(family.ppf(0.5, *shapes)))
-    support = family.support(*shapes)
-    return tabulate(Curves(curve(family.pdf), curve(family.cdf), curve(family.ppf), support))
-
-
-def _lattice(pmf: Callable[[Floats], Floats], median: float) -> Atoms:
-    """The integers around the median, out to where no mass that rounding could see is left."""
-    if not np.isfinite(median):
-        raise ValueError("noise has invalid parameters; check that its median is a number.")
-    half = 64
-    while True:
-        points = median + np.arange(-half, half + 1.0)
-        masses = pmf(points)
-        if masses.sum() > 1 - 1e-10 and masses[np.abs(points - median) > half / 2].sum() < 1e-12:
-            return Atoms(points[masses > 1e-45], masses[masses > 1e-45])
-        half *= 2
-        if 2 * half > MAX_ERRORS:
-            raise ValueError(
-                f"noise has mass on more integers than the limit of {MAX_ERRORS:,}; pass a "
-                "continuous approximation, or ErrorSample(...) of a large sample from it."
-            )
+        return Group(lattice(curve(family.pmf), float(family.ppf(0.5, *shapes))))
+    if isinstance(family, type(stats.vonmises)):
+        family = stats.vonmises_line  # an error of angle is taken within one turn
+    curves = Curves(curve(family.pdf), family.support(*shapes))
+    if defines("_cdf"):
+        cdf, sf, ppf = map(curve, (family.cdf, family.sf, family.ppf))
+        curves = replace(curves, cdf=cdf, sf=sf, quantiles=(ppf,))
+    if isinstance(family, stats.rv_histogram):
+        return Group(*histogram(curves))
+    return Group(tabulate(curves))
 
 
 def _random_variable(noise: Any, wanted: Mask) -> Group:
     """One of scipy's newer distributions, whose parameters have no common names."""
-    median = np.asarray(noise.icdf(0.5), dtype=float)
-    if median.ndim:
+    if np.ndim(noise.support()[0]):
+        median = np.asarray(noise.icdf(0.5), dtype=float)
         return _location_scale(noise, _per_row(median, "parameters", len(wanted)), wanted)
-    if hasattr(noise, "pmf") and noise.pmf(median) > 0:
-        return Group(_lattice(noise.pmf, float(median)))
-    scale = float(noise.icdf(0.75) - noise.icdf(0.25))
-    low, high = noise.support()
+    parts = getattr(noise, "components", [noise])
+    low, median, high = parts[0].icdf(np.array([0.25, 0.5, 0.75]))
+    with np.errstate(all="ignore"):
+        if np.isinf(noise.pdf(median)) and noise.pdf(median + 0.5) == 0 and median % 1 == 0:
+            return Group(lattice(noise.pmf, float(median)))
+    scale = float(np.ldexp(1.0, np.frexp(high - low)[1]))  # a power of two, which rounds nothing
+
+    def quantile(part: Any) -> Curve:
+        return lambda share: part.icdf(share) / scale
+
     curves = Curves(
         lambda z: noise.pdf(z * scale) * scale,
+        (noise.support()[0] / scale, noise.support()[1] / scale),
         lambda z: noise.cdf(z * scale),
-        lambda p: noise.icdf(p) / scale,
-        (low / scale, high / scale) if scale > 0 else (0, 0),
+        lambda z: noise.ccdf(z * scale),
+        tuple(map(quantile, parts)),
     )
     return Group(tabulate(curves), 0.0, scale)
 
@@ -146,7 +156,7 @@ def _location_scale(noise: Any, loc: Floats, wanted: Mask) -> Group:
         other = valid & ~np.isclose(z, z[rows[0]], rtol=1e-8, atol=1e-8)
         refuse_rows(other, "noise", "changes shape from row to row", remedy)
 
-    def dealt(function: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+    def dealt(function: Curve) -> Curve:
         """The rows are all alike once standardised, so each can answer for a different point."""
 
         def curve(z: Floats) -> Floats:
@@ -162,8 +172,9 @@ def _location_scale(noise: Any, loc: Floats, wanted: Mask) -> Group:
     low, high = ((np.ravel(end) - loc)[rows[0]] / scale[rows[0]] for end in noise.support())
     curves = Curves(
         dealt(lambda z: call(noise.pdf, loc + scale * z) * scale),
-        dealt(lambda z: call(noise.cdf, loc + scale * z)),
-        dealt(lambda p: (call(noise.icdf, p) - loc) / scale),
         (low, high),
+        dealt(lambda z: call(noise.cdf, loc + scale * z)),
+        dealt(lambda z: call(noise.ccdf, loc + scale * z)),
+        (dealt(lambda p: (call(noise.icdf, p) - loc) / scale),),
     )
     return Group(tabulate(curves), loc[rows], scale[rows], rows)

@@ -8,7 +8,7 @@ from deconv_cvx._input.distributions import distribution_groups
 from deconv_cvx._input.groups import Group
 from deconv_cvx._input.replicates import ReplicateNoise, errors_of_means, reading_counts
 from deconv_cvx._input.samples import ErrorSample
-from deconv_cvx._kernels.atoms import Atoms
+from deconv_cvx._kernels.steps import atoms
 from deconv_cvx._types import Floats, Indices, Mask
 
 
@@ -48,6 +48,4 @@ def replicate_groups(table: Floats, wanted: Mask) -> tuple[Group, ...]:
 
 def _sampled(errors: Floats, draws: int, rows: Indices | None = None) -> Group:
     points, counts = np.unique(errors, return_counts=True)
-    # A power of two makes the atoms unitless without rounding them.
-    scale = float(np.ldexp(1.0, np.frexp(np.abs(points).max())[1]))
-    return Group(Atoms(points / scale, counts / len(errors), draws), 0.0, scale, rows)
+    return Group(*atoms(points, counts / len(errors), draws), rows)

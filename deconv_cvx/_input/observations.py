@@ -12,6 +12,7 @@ from deconv_cvx._input.noise import describe
 from deconv_cvx._input.replicates import ReplicateNoise, subject_means
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._kernels.atoms import Atoms
+from deconv_cvx._kernels.errors import difference
 from deconv_cvx._kernels.rows import Blocks, Rows
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask
@@ -61,10 +62,15 @@ class Observations:
                 if len(inside):
                     index = inside if group.rows is None else group.rows[inside]
                     loc = _pick(group.loc, inside)
-                    high = None if is_exact or self.high is None else self.high[index] - loc
+                    low, slip = difference(self.low[index], loc)
+                    high = None
+                    if not is_exact and self.high is not None:
+                        high, other = difference(self.high[index], loc)
+                        # An interval that rounding closed is still an interval.
+                        high, slip = np.maximum(high, np.nextafter(low, np.inf)), max(slip, other)
                     weight = _pick(1.0 if self.weights is None else self.weights, index)
                     scale = _pick(group.scale, inside)
-                    yield index, Rows(group.law, self.low[index] - loc, high, scale, weight)
+                    yield index, Rows(group.law, low, high, scale, weight, slip + group.slip)
 
     def blocks(self) -> Blocks:
         """The rows that carry weight, sorted, with ties merged."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deconv_cvx._kernels.errors import EPSILON
 from deconv_cvx._kernels.moments import RunMoments
 from deconv_cvx._kernels.sums import between, tails
 from deconv_cvx._storage import stored
@@ -18,11 +19,17 @@ _MOST_BUNDLES = 2**16
 @stored("Atoms")
 @dataclass(frozen=True, eq=False)
 class Atoms:
-    """Masses at sorted points. `draws` is the size of the sample behind them, or 0 if known."""
+    """Masses at sorted points.
+
+    `draws` is the size of the sample behind them, or 0 if they are known. `missing` is the mass
+    left out beyond each end, and `relative` is the error of the masses that are kept.
+    """
 
     points: Floats
     masses: Floats
     draws: int = 0
+    missing: tuple[float, float] = (0.0, 0.0)
+    relative: float = 0.0
 
     @property
     def reach(self) -> tuple[float, float]:
@@ -41,6 +48,19 @@ class Atoms:
         before, after = self._tails
         i, j = (np.searchsorted(self.points, z, "right") for z in (low, high))
         return between((before[i], after[i]), (before[j], after[j]))
+
+    def error(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+        """What is wrong within [low, high]: its height, its mass, and the mass times its move."""
+        mass = self.missing[0] * (low < self.points[0]) + self.missing[1] * (high > self.points[-1])
+        return np.where(mass > 0, np.inf, 0), mass, np.zeros(np.shape(mass))
+
+    def misplaced(self, z: Floats) -> Floats:
+        """The mass that may be on the wrong side of z."""
+        return np.zeros(np.shape(z))
+
+    def rounding(self, farthest: float) -> float:
+        """How far rounding moves the atoms, on average, against edges out to `farthest`."""
+        return 2 * EPSILON * float(self.masses @ np.minimum(np.abs(self.points), farthest))
 
     def moments(self, z: Floats, width: Floats, degree: int) -> Floats:
         """Moments of u in each cell, with the powers along a new first axis."""

@@ -16,10 +16,17 @@ from deconv_cvx._types import Floats, Indices
 @stored("Panels")
 @dataclass(frozen=True, eq=False)
 class Panels:
-    """A density that is `sum(coefficients[p, j] * t**p)` as t runs from 0 to 1 over panel j."""
+    """A density that is `sum(coefficients[p, j] * t**p)` as t runs from 0 to 1 over panel j.
+
+    The true density is within `relative` of it, apart from `errors`. That has a column for the
+    left tail, each panel and the right tail. Its rows are the height and the mass of the
+    difference, and the mass that is only misplaced within the panel.
+    """
 
     edges: Floats
     coefficients: Floats
+    relative: float = 1e-10  # for tables stored in format 1, which had no errors of their own
+    errors: Floats | None = None
 
     @property
     def reach(self) -> tuple[float, float]:
@@ -52,6 +59,27 @@ class Panels:
     def ceiling(self, low: Floats, high: Floats) -> Floats:
         """An upper bound on the density over [low, high]."""
         return (self._density(low) + self._density(high) + self.variation(low, high)) / 2
+
+    def error(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+        """What is wrong within [low, high]: its height, its mass, and the mass times its move."""
+        i, j = np.searchsorted(self.edges[1:], low, "right"), np.searchsorted(self.edges[:-1], high)
+        height, mass, moved = (
+            between((before[i], after[i]), (before[j], after[j]))
+            for before, after in self._error_tails
+        )
+        for beyond, side in (low < self.edges[0], 0), (high > self.edges[-1], -1):
+            height = height + np.where(beyond, self._errors[0, side], 0)
+            mass = mass + np.where(beyond, self._errors[1, side], 0)
+        return height, mass, moved
+
+    def misplaced(self, z: Floats) -> Floats:
+        """The mass that may be on the wrong side of z."""
+        panel, t = self._locate(z)
+        return self._errors[2, panel + 1] * (t > 0) * (t < 1)
+
+    def rounding(self, farthest: float) -> float:
+        """Nothing more: the panels' errors allow for the rounding of z."""
+        return 0.0
 
     def moments(self, z: Floats, width: Floats, degree: int) -> Floats:
         """Moments of u in each cell, with the powers along a new first axis."""
@@ -116,6 +144,15 @@ class Panels:
         if degree not in self._tables:
             self._tables[degree] = RunMoments(self.edges[:-1], self._panel_moments(degree))
         return self._tables[degree]
+
+    @cached_property
+    def _errors(self) -> Floats:
+        return np.zeros((3, len(self.edges) + 1)) if self.errors is None else self.errors
+
+    @cached_property
+    def _error_tails(self) -> list[tuple[Floats, Floats]]:
+        height, mass, misplaced = self._errors[:, 1:-1]
+        return [tails(part) for part in (height, mass, misplaced * self._widths)]
 
     @cached_property
     def _widths(self) -> Floats:

@@ -15,24 +15,31 @@ from deconv_cvx._types import Floats, Indices, Mask
 
 # Row-cell pairs handled at once: enough to amortise numpy's overhead, few enough to stay in cache.
 _PAIRS = 12_000
+# Against a cell or the noise, an interval shorter than this is integrated by the midpoint rule.
+NARROW = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Observations of `x + scale * Z`: equal to `low`, or within (low, high] if `high` is set."""
+    """Observations of `x + scale * Z`: equal to `low`, or within (low, high] if `high` is set.
+
+    `slip` is the most that any value was rounded when the noise's offset was taken from it.
+    """
 
     law: Law
     low: Floats
     high: Floats | None
     scale: Floats
     weight: Floats
+    slip: float = 0.0
 
     def __len__(self) -> int:
         return len(self.low)
 
     def __getitem__(self, index: slice | Indices | Mask) -> "Rows":
         high = None if self.high is None else self.high[index]
-        return Rows(self.law, self.low[index], high, self.scale[index], self.weight[index])
+        low, scale, weight = self.low[index], self.scale[index], self.weight[index]
+        return Rows(self.law, low, high, scale, weight, self.slip)
 
     def at(self, low: Floats, high: Floats | None = None) -> "Rows":
         """Other observations of unit weight, with the noise of the first row."""
@@ -68,7 +75,7 @@ class Rows:
         """The same likelihood from distinct rows, in an order independent of the input's."""
         if self.shifts_of_one_kernel and (self.weight == 1).all():
             low, counts = np.unique(self.low, return_counts=True)
-            return Rows(self.law, low, None, self.scale[: len(low)], counts.astype(float))
+            return replace(self, low=low, scale=self.scale[: len(low)], weight=counts.astype(float))
         rows = self[np.lexsort((self.weight, self.scale, self.top, self.low))]
         starts = run_starts(rows.low, rows.top, rows.scale)
         return replace(rows[starts], weight=np.add.reduceat(rows.weight, starts))
@@ -108,15 +115,41 @@ class Rows:
         )
         powers = np.arange(1, degree + 2)[:, None, None]
         moments = np.maximum(self.law.mass(low[1:], high[1:]) - change[1:], 0) * steps / powers
-        # Those two cancel for a very narrow interval, for which the midpoint rule is exact enough.
-        lengths = self.high - self.low
-        narrow = lengths < 1e-5 * np.median(steps, axis=0)
-        narrow |= (lengths < 1e-7 * self.noise_width) & isinstance(self.law, Panels)
-        if narrow.any():
-            middles = replace(self[narrow], low=self.low[narrow] + lengths[narrow] / 2, high=None)
-            own = edges if edges.shape[1] == 1 else edges[:, narrow]
-            moments[..., narrow] = middles.moments(own, degree) * lengths[narrow]
+        # Those two cancel for a very narrow interval.
+        narrow = np.broadcast_to(self.narrow(steps), width.shape)
+        if len(some := np.flatnonzero(narrow.any(axis=0))):
+            own = edges if edges.shape[1] == 1 else edges[:, some]
+            midpoint = self[some]._midpoint_moments(own, degree)
+            moments[..., some] = np.where(narrow[:, some], midpoint, moments[..., some])
         return moments
+
+    def narrow(self, steps: Floats | float) -> Mask:
+        """Which intervals take the midpoint rule on cells of these widths."""
+        smooth = self.noise_width * isinstance(self.law, Panels)
+        return self.top - self.low < NARROW * np.maximum(steps, smooth)
+
+    def _midpoint_moments(self, edges: Floats, degree: int) -> Floats:
+        """The midpoint rule, with the mass that it puts on the wrong side of an edge moved back."""
+        half = (self.top - self.low) / 2
+        low, high = ((end - edges) / self.scale for end in (self.low, self.top))
+        middle = (low + high) / 2
+        moments = 2 * half * self.law.moments(middle, np.diff(edges, axis=0) / self.scale, degree)
+        width = np.broadcast_to(half / self.scale, (1, *low.shape))
+        upper = self.law.moments(np.array([high, middle]), width, 1)[:, 0]
+        lower = self.law.moments(np.array([middle, low]), width, 1)[:, 0]
+        rightwards = half * (upper[1] - (lower[0] - lower[1]))
+        moments[0] += rightwards[:-1]
+        moments -= rightwards[1:]
+        return np.maximum(moments, 0)
+
+    def errors_between(
+        self, starts: Floats | float, stops: Floats | float
+    ) -> tuple[Floats, Floats]:
+        """The least and the greatest Z that links each row to a true value in a stretch."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            low = np.where(np.isinf(self.low), self.low, (self.low - stops) / self.scale)
+            high = np.where(np.isinf(self.top), self.top, (self.top - starts) / self.scale)
+        return low, high
 
     def variation(self, edges: Floats) -> Floats:
         """A bound on each kernel's total variation in each cell; infinite for atoms."""
@@ -130,9 +163,7 @@ class Rows:
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
         """GapTerms each kernel on each stretch by a constant height plus a measure of some mass."""
-        with np.errstate(invalid="ignore"):
-            low = np.where(np.isinf(self.low), self.low, (self.low - stops) / self.scale)
-            high = np.where(np.isinf(self.top), self.top, (self.top - starts) / self.scale)
+        low, high = self.errors_between(starts, stops)
         zero = np.zeros(low.shape)
         if self.high is not None:
             return self.law.mass(low, high), zero

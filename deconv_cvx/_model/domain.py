@@ -37,6 +37,11 @@ class Domain:
         low, high = map(float, ends)
         return cls((low, high), (free and low > -np.inf, free and high < np.inf))
 
+    @property
+    def jumps(self) -> tuple[float, ...]:
+        """The ends at which a density may jump."""
+        return tuple(end for end, free in zip(self.limits, self.free, strict=True) if free)
+
     def closed_for(self, blocks: Blocks, scale: Scale) -> "Domain":
         """Limit any side with an open interval, whose mass would otherwise spread for ever."""
         low, high = self.limits

@@ -21,8 +21,8 @@ class Pieces:
 
     @classmethod
     def of(cls, spline: BSpline) -> "Pieces":
-        """Any extra axes of the spline's coefficients come last."""
-        breaks = np.unique(spline.t[spline.k : len(spline.t) - spline.k])
+        """The pieces of a spline. Any extra axes of its coefficients come last."""
+        breaks = _breaks(spline)
         widths = np.diff(breaks).reshape(-1, *[1] * (spline.c.ndim - 1))
         terms = [spline(breaks[:-1], p) * widths**p / factorial(p) for p in range(spline.k + 1)]
         return cls(breaks, np.array(terms))
@@ -82,3 +82,16 @@ class Pieces:
             )
             result[run] = np.tensordot(self.coefficients[:, cells], moments, axes=2)
         return result
+
+
+def one_sided(spline: BSpline, order: int) -> Floats:
+    """A derivative at the start and at the end of each cell, as limits from within the cell."""
+    breaks = _breaks(spline)
+    if order > spline.k:
+        return np.zeros((2, len(breaks) - 1))
+    mirrored = BSpline.construct_fast(-spline.t[::-1], spline.c[::-1].copy(), spline.k)
+    return np.array([spline(breaks[:-1], order), (-1) ** order * mirrored(-breaks[1:], order)])
+
+
+def _breaks(spline: BSpline) -> Floats:
+    return np.unique(spline.t[spline.k : len(spline.t) - spline.k])

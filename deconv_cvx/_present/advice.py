@@ -56,7 +56,13 @@ def shortfall(certificate: Certificate, result: Estimate) -> str:
             f"The fit dips to {certificate.min_density:.2g} between its constraint points, so it "
             "is not a density. Use more points, or the default constraints."
         )
-    if (
+    if result.lower_bound.from_kernels > certificate.gap / 2:
+        remedy = (
+            f"{result.lower_bound.from_kernels:.2g} of it is because the noise's probabilities are "
+            "not known accurately enough. Subtract any large offset from y and the noise, use an "
+            "ErrorSample of the noise, or use a larger tol"
+        )
+    elif (
         certificate.spline_gap > certificate.gap / 2
         and min(entry.gap for entry in result.rounds) <= certificate.tol
     ):

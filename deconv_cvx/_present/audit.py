@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
+from deconv_cvx._certificate.charges import charge
 from deconv_cvx._certificate.verdict import Certificate, LowerBound, certificate_of, checked_tol
 from deconv_cvx._exceptions import UncertifiedWarning
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._limits import MAX_COEFFICIENTS
+from deconv_cvx._kernels.errors import EPSILON
+from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
@@ -37,7 +39,7 @@ def certify(
     Parameters
     ----------
     spline : scipy.interpolate.BSpline
-        The candidate, of degree up to 5. It counts as zero outside its base interval.
+        The candidate, of degree up to 25. It counts as zero outside its base interval.
     y, noise, lam, boundary, weights, nan_policy, tol
         As for `deconvolve`, but `lam` must be a number.
     support : (float, float), optional
@@ -58,7 +60,8 @@ def certify(
     >>> dc.certify(fit.spline, y, noise, lam=50.0).certified
     False
     """
-    pieces = _checked_pieces(spline)
+    spline = _checked(spline)
+    pieces = Pieces.of(spline)
     low, high = pieces.breaks[[0, -1]]
     domain = Domain.parse((low, high) if support is None else support, boundary)
     if low < domain.limits[0] or high > domain.limits[1]:
@@ -74,17 +77,28 @@ def certify(
     for rows in model.blocks:
         values, errors = convolved(pieces, rows, model.scale.spread / 64)
         objective -= log_likelihood(rows.weight, values)
-        error += float(rows.weight[errors > 0] @ (errors[errors > 0] / np.abs(values[errors > 0])))
+        if pieces.degree > 5:  # whose powers can cancel
+            sizes = Pieces(pieces.breaks, np.abs(pieces.coefficients))
+            errors += 64 * EPSILON * sizes.against(rows)
+        if (values > errors).all():
+            error -= log_likelihood(rows.weight, 1 - errors / values)
+            error += charge(model, pieces, rows, values - errors, np.zeros(len(rows))).candidate
+        elif (values > 0).all():
+            error = np.inf
     # A tight bound of our own leaves nearly all of the tolerance to the candidate.
     best = estimate(model, tol / 8, None)
-    if not best.objective - best.lower_bound.overall <= tol:
-        message = "The optimum could not be located to within tol, so the gap may be overstated."
+    if not best.objective - best.lower_bound.overall + error <= tol:
+        message = (
+            "The optimum, or the candidate's own J, could not be located to within tol, so the "
+            "gap may be overstated."
+        )
         warnings.warn(message, UncertifiedWarning, stacklevel=2)
     floor = best.lower_bound.overall - error
     return certificate_of(spline, objective, LowerBound(floor, floor), model, tol)
 
 
-def _checked_pieces(spline: object) -> Pieces:
+def _checked(spline: object) -> BSpline:
+    """The same polynomial pieces, without spare coefficients or a rule for extrapolation."""
     if not isinstance(spline, BSpline):
         raise TypeError(
             f"spline must be a scipy.interpolate.BSpline, not a {type(spline).__name__}; pass "
@@ -92,9 +106,10 @@ def _checked_pieces(spline: object) -> Pieces:
         )
     if spline.c.ndim != 1 or spline.c.dtype.kind != "f" or not np.isfinite(spline.c).all():
         raise ValueError("spline must have one finite, real coefficient for each basis function.")
-    if spline.k > 5 or len(spline.c) > 2 * MAX_COEFFICIENTS:
+    if spline.k > MAX_DEGREE or len(spline.c) > 2 * MAX_COEFFICIENTS:
         raise ValueError(
             f"spline has degree {spline.k} and {len(spline.c):,} coefficients, past the limits of "
-            f"5 and {2 * MAX_COEFFICIENTS:,}; refit it with a smaller spline."
+            f"{MAX_DEGREE} and {2 * MAX_COEFFICIENTS:,}; refit it with a smaller spline."
         )
-    return Pieces.of(spline)
+    coefficients = spline.c[: len(spline.t) - spline.k - 1].astype(float)
+    return BSpline.construct_fast(spline.t, coefficients, spline.k)

@@ -111,7 +111,7 @@ def refine(
         if best is None or terms.gap <= best.terms.gap:
             best = BestRound(problem, positivity, density, dual, terms)
         tick()
-        if terms.gap <= shares.REFINEMENT * tol or _stalled(rounds):
+        if terms.gap <= shares.REFINEMENT * tol or _stalled(rounds, terms, tol):
             break
 
         schedule, start = schedule.after(terms), density
@@ -157,7 +157,9 @@ def _check_affordable(blocks: Blocks, mesh: Mesh) -> None:
         )
 
 
-def _stalled(rounds: list[Round]) -> bool:
-    """Rounding has the last word: four rounds have not halved the best gap before them."""
+def _stalled(rounds: list[Round], terms: GapTerms, tol: float) -> bool:
+    """Whether the kernels' errors are all that is left, or four rounds have not halved the gap."""
+    if terms.kernel_gap > tol and terms.rows + terms.contact + terms.norm < tol:
+        return True
     gaps = [entry.gap for entry in rounds]
     return len(gaps) > 4 and np.isfinite(min(gaps[:-4])) and min(gaps[-4:]) > min(gaps[:-4]) / 2

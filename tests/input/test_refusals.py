@@ -18,6 +18,11 @@ def objective(y, noise=NOISE, **options):
     return dc.deconvolve(y, noise, lam=10, solver="newton", **options).objective
 
 
+class Flat(stats.rv_continuous):
+    def _pdf(self, x):
+        return np.ones_like(x)
+
+
 @pytest.mark.parametrize(
     "y",
     [
@@ -78,7 +83,7 @@ def test_missing_values(y):
         ({"noise": stats.norm(scale=np.nan)}, ValueError, "finite"),
         ({"noise": stats.t(-1)}, ValueError, "invalid parameters"),
         ({"noise": stats.poisson(-1)}, ValueError, "invalid parameters"),
-        ({"noise": stats.vonmises(1)}, ValueError, "never dies away"),
+        ({"noise": Flat()()}, ValueError, "never dies away"),
         ({"noise": stats.norm(scale=np.ones(3))}, ValueError, "y has 8 rows"),
         ({"noise": stats.norm(scale=[1, -1] * 4)}, ValueError, "negative scale at rows 1, 3"),
         ({"noise": stats.norm(scale=[np.inf] + [1] * 7)}, ValueError, "infinite scale at row 0"),

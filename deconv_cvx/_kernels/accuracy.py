@@ -1,0 +1,47 @@
+"""A bound on the error of each row of additive noise."""
+
+import numpy as np
+
+from deconv_cvx._kernels.errors import EPSILON, Reach, RowError
+from deconv_cvx._kernels.panels import Panels
+from deconv_cvx._kernels.rows import NARROW, Rows
+
+
+def row_error(rows: Rows, reach: Reach) -> RowError:
+    """What the law's table, large offsets and the midpoint rule may get wrong."""
+    law, scale = rows.law, rows.scale
+    height, mass, moved = law.error(*rows.errors_between(*reach.limits))
+    farthest = max(np.abs(rows.low - end).max() for end in reach.span)
+    shift = scale * (moved + law.rounding(farthest / scale.min())) + rows.slip
+    point = RowError(height=height / scale).or_else(RowError(mass=mass), reach.spread)
+    point += RowError(shift=shift)
+    if rows.high is None:
+        # Where a density jumps, moving mass costs its height and not its slope.
+        for end in reach.jumps:
+            z, slip = (rows.low - end) / scale, rows.slip / scale
+            crossing = law.mass(z - slip, z + slip) * isinstance(law, Panels)
+            point += RowError(mass=law.misplaced(z) + crossing)
+        return point + RowError(law.relative)
+
+    # An interval errs by a probability, or by a point's error along its length.
+    length = rows.high - rows.low
+    finite = np.where(np.isinf(length), 0, length)
+    whole = RowError(height=mass, mass=2 * shift)
+    along = RowError(
+        height=np.where(np.isinf(length), np.inf, finite * point.height),
+        mass=finite * point.mass + len(reach.jumps) * shift + 2 * rows.slip,
+        shift=finite * point.shift,
+    )
+    cancelled = np.minimum(np.maximum(reach.widest, rows.noise_width) / length, 1 / NARROW)
+    rounding = RowError(law.relative + 8 * EPSILON * cancelled)
+    return whole.or_else(along, reach.spread) + rounding + _midpoint_error(rows, reach)
+
+
+def _midpoint_error(rows: Rows, reach: Reach) -> RowError:
+    """The rule moves no mass further than the interval's length."""
+    length = np.where(rows.narrow(reach.widest), rows.top - rows.low, 0)
+    error = RowError(shift=length**2)
+    if isinstance(rows.law, Panels) and length.any():
+        change = rows.law.variation(*rows.errors_between(*reach.span)) / rows.scale
+        return error.or_else(RowError(height=length * change), reach.spread)
+    return error
