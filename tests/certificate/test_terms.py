@@ -12,12 +12,14 @@ from scipy.interpolate import BSpline, CubicSpline
 import deconv_cvx as dc
 from deconv_cvx._certificate import charges, compression
 from deconv_cvx._certificate.bound import gap_terms
+from deconv_cvx._certificate.exterior import exterior
+from deconv_cvx._certificate.residual import Dual, Residual
 from deconv_cvx._certificate.verdict import LowerBound, certificate_of
 from deconv_cvx._kernels.atoms import Atoms
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._refine.estimate import refine_exactly
+from deconv_cvx._refine.estimate import estimate, refine_exactly
 from deconv_cvx._refine.loop import refine
 
 EXACT = dc.ErrorSample([0])
@@ -193,3 +195,34 @@ def test_distance_bound_between_free_ends_allows_for_a_line(y, noise):
     """2x and 2 - 2x have the same curvature. The bound is 8 / L, and a term for the rest."""
     bound = distance_bound(1.0, Domain((0.0, 1.0), (True, True)), y, noise)
     assert bound == pytest.approx(8 + 105**-0.5)
+
+
+def outside(model, dual, force=0.0):
+    """The squared norm charged for the exterior of an island on [-1, 0]."""
+    mesh = Mesh(np.array([-1.0, 0]), np.ones(1, dtype=bool), Domain())
+    ends = np.array([[0.0], [force]])
+    found = Residual(*np.zeros((3, 1)), 0.0, ends, 0 * ends, dual)
+    return exterior(model.blocks, mesh, found, 1e-9, 0.1).squares.sum()
+
+
+def test_a_force_at_an_islands_end_is_charged():
+    """A rival a (1 - x/c)⁴ beyond the end gains a F - ν a c / 5 - 28.8 λ a² / c³."""
+    model = model_of([-0.6, -0.4], EXACT)
+    c = np.linspace(0.01, 1, 100)
+    gain = (np.maximum(0.1 - c / 5, 0) ** 2 * c**3 / (4 * 28.8)).max()
+    dual = Dual(np.zeros(2), np.empty(0), np.empty(0), 1.0)
+    assert 0 < gain <= outside(model, dual, force=0.1) / 4 < np.inf
+
+
+def test_smooth_kernels_that_outweigh_the_cost_of_mass_leave_no_bound():
+    model = model_of([-0.5, 6], stats.norm(scale=1))
+    duals = (Dual(np.array([0, w]), np.empty(0), np.empty(0), 1.0) for w in (2.0, 3.0))
+    assert [outside(model, dual) for dual in duals] == [0, np.inf]  # the peak of k is 0.4
+
+
+def test_a_stated_error_is_charged_for_compressed_rows_too(rng):
+    model = model_of(rng.normal(size=4000), stats.norm(scale=0.5))
+    (rows,) = model.blocks
+    doubted = model.with_rows((replace(rows, law=replace(rows.law, relative=1e-4)),))
+    result = estimate(doubted, 0.1, None)
+    assert result.objective - result.lower_bound.overall >= 0.8
