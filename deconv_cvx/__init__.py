@@ -10,12 +10,14 @@ from deconv_cvx._present.audit import certify
 from deconv_cvx._present.bootstrap import Bootstrap
 from deconv_cvx._present.fit import Fit
 from deconv_cvx._present.posterior import Posterior
+from deconv_cvx._present.values import Band
 from deconv_cvx._research.placements import compare_placements
 from deconv_cvx._research.solvers import compare_solvers
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Band",
     "Bootstrap",
     "Certificate",
     "DataWarning",

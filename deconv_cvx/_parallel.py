@@ -4,6 +4,7 @@ import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import Any
 
@@ -57,5 +58,10 @@ def mapper(
     pool = ProcessPoolExecutor(count)
     try:
         yield lambda items: pool.map(job, items)
+    except BrokenProcessPool as error:
+        raise BrokenProcessPool(
+            f"A process for workers={workers} died. On macOS and Windows each one imports your "
+            'script afresh, so put the call under `if __name__ == "__main__":`, or use workers=1.'
+        ) from error
     finally:
         pool.shutdown(cancel_futures=True)  # or Ctrl-C would wait for the whole queue

@@ -15,3 +15,7 @@ def frozen(values: ArrayLike) -> Floats:
     copy = np.array(values, dtype=float)
     copy.flags.writeable = False
     return copy
+
+
+# Tails underflow by design, whatever the caller has told numpy to raise. It adds one stack frame.
+ignoring_underflow = np.errstate(under="ignore")

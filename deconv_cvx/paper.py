@@ -16,13 +16,12 @@ from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.observations import observe
 from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._limits import MAX_PAPER_ROWS
-from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
-from deconv_cvx._present.density import Values, pointwise
+from deconv_cvx._present.values import of_x, pointwise
 from deconv_cvx._research.gram import Expansion, coordinates, nodes_of
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices, frozen
+from deconv_cvx._types import Floats, Indices, frozen, ignoring_underflow
 from deconv_cvx.constraints import Chebyshev, Grid, Points, Quantiles
 
 __all__ = ["PaperFit", "fit"]
@@ -70,12 +69,14 @@ class PaperFit:
         """The final boundaries."""
         return float(self._edges[0]), float(self._edges[-1])
 
-    def pdf(self, x: ArrayLike) -> Values:
+    @of_x
+    def pdf(self, x: ArrayLike) -> Any:
         """The estimate at `x`. It may be negative between the constraint points."""
         curve = PPoly(self._coefficients.copy(), self._edges.copy(), extrapolate=False)
         return pointwise(lambda x: np.nan_to_num(curve(x)), x, "x")
 
 
+@ignoring_underflow
 def fit(
     y: ArrayLike,
     noise: Any,
@@ -119,7 +120,7 @@ def fit(
         raise TypeError(
             f"constraints must be Grid, Chebyshev, Quantiles or Points, not {constraints!r}."
         )
-    model = Model.of(observe(y, noise, None, nan_policy), Domain.parse(support, "clamped"))
+    model = Model.parse(observe(y, noise, None, nan_policy), support, "clamped")
     if len(model.blocks) > 1 or not model.blocks[0].shifts_of_one_kernel:
         raise ValueError(
             "The paper's method needs plain y and one noise for all rows; use deconvolve."

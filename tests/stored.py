@@ -7,6 +7,8 @@ import numpy as np
 
 import deconv_cvx as dc
 
+# Fields that no object in format 1 had.
+ADDED = {"_unit", "_labels"}
 X = np.array([0.5, 1.5, 3.0])
 
 
@@ -40,5 +42,6 @@ def answers(thing):
     if isinstance(thing, Sequence):
         return [value for part in thing for value in answers(part)]
     if dataclasses.is_dataclass(thing):
-        return answers([getattr(thing, field.name) for field in dataclasses.fields(thing)])
+        names = [field.name for field in dataclasses.fields(thing)]
+        return answers([getattr(thing, name) for name in names if name not in ADDED])
     return [thing]

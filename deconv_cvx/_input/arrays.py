@@ -1,6 +1,7 @@
 """Turn whatever the caller has into floats, or say which rows are wrong and why."""
 
 import math
+import operator
 import re
 import reprlib
 from collections.abc import Iterable
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from deconv_cvx._input.tags import Unit, bare, unit_of
 from deconv_cvx._limits import MAX_ROWS
 from deconv_cvx._types import Floats, Mask
 
@@ -80,25 +82,74 @@ def probability(value: object, name: str) -> float:
     return number
 
 
-def as_column(values: Any, name: str, limit: int = MAX_ROWS) -> Floats:
+def as_column(
+    values: Any,
+    name: str,
+    limit: int = MAX_ROWS,
+    unit: Unit | None = None,
+    difference: bool = False,
+) -> Floats:
     """A new, non-empty vector from a sequence or a one-column table, with NaN for missing."""
-    array = as_floats(values, name, limit)
+    array = as_floats(values, name, limit, unit, difference)
     if array.size == 0:
         raise ValueError(f"{name} is empty; pass at least one value.")
     if array.ndim == 0 or array.size != len(array):
-        hint = "; for repeated readings, use from_replicates" if array.ndim == 2 else ""
+        hint = (
+            "; for repeated readings, use from_replicates(table), or "
+            "from_replicates(values, subjects=ids) in long format"
+            if array.ndim == 2
+            else ""
+        )
         raise ValueError(
             f"{name} has shape {array.shape}, but must be a single column of numbers{hint}."
         )
     return array.ravel()
 
 
-def as_floats(values: Any, name: str, limit: int = MAX_ROWS) -> Floats:
-    """A new array of any shape, with NaN for missing values."""
+def as_floats(
+    values: Any,
+    name: str,
+    limit: int = MAX_ROWS,
+    unit: Unit | None = None,
+    difference: bool = False,
+) -> Floats:
+    """A new array of any shape, with NaN for missing values.
+
+    Values that carry a unit are converted to `unit`; a `difference` ignores its zero point.
+    """
     _check_size(values, name, limit)
-    if isinstance(values, np.ma.MaskedArray):
-        plain = as_floats(values.filled(0), name, limit)
-        return np.where(np.ma.getmaskarray(values), np.nan, plain)
+    if _holds_containers(values):
+        unit = unit or first_unit(values)
+        values = [as_floats(part, name, limit, unit, difference) for part in values]
+    numbers, mask = bare(values)
+    array = _plain(numbers, name, limit)
+    if mask is not None:
+        array[mask] = np.nan
+    if unit and (own := unit_of(values)):
+        factor, offset = own.conversion(unit, name, difference=difference)
+        array *= factor
+        array += offset
+    return array
+
+
+def first_unit(*arguments: Any) -> Unit | None:
+    """The unit of the first argument, or of the first item of a list, that has one."""
+    units = (first_unit(*a) if _holds_containers(a) else unit_of(a) for a in arguments)
+    return next(filter(None, units), None)
+
+
+def _holds_containers(values: Any) -> bool:
+    """Whether this is a list whose items might have masks or units, which numpy would drop."""
+    if not isinstance(values, list | tuple):
+        return False
+    kinds = set(map(type, values))
+    if kinds & {list, tuple}:
+        return any(map(_holds_containers, values))
+    homes = {kind.__module__.partition(".")[0] for kind in kinds}
+    return bool(homes & {"astropy", "pint", "xarray"}) or np.ma.MaskedArray in kinds
+
+
+def _plain(values: Any, name: str, limit: int) -> Floats:
     try:
         array = np.asarray(values)
     except ValueError:
@@ -115,10 +166,7 @@ def as_floats(values: Any, name: str, limit: int = MAX_ROWS) -> Floats:
 
 
 def _check_size(values: Any, name: str, limit: int) -> None:
-    if hasattr(values, "shape"):
-        size = math.prod(values.shape)
-    else:
-        size = len(values) if hasattr(values, "__len__") else 1
+    size = math.prod(values.shape) if hasattr(values, "shape") else operator.length_hint(values, 1)
     if size > limit:
         raise ValueError(
             f"{name} has {size:,} values, past the limit of {limit:,}; pass a random subsample, "

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from deconv_cvx._input.arrays import as_floats, refuse_rows
+from deconv_cvx._input.arrays import as_floats, first_unit, refuse_rows
 from deconv_cvx._input.groups import Group
+from deconv_cvx._input.tags import Unit
 from deconv_cvx._kernels.curves import Curve, Curves
 from deconv_cvx._kernels.laws import EXACT
 from deconv_cvx._kernels.steps import atoms, histogram, lattice
@@ -15,8 +16,17 @@ from deconv_cvx._limits import MAX_NOISE_SHAPES
 from deconv_cvx._types import Floats, Indices, Mask
 
 
-def distribution_groups(noise: Any, wanted: Mask) -> tuple[Group, ...] | None:
-    """None if `noise` is not a distribution."""
+def parameters_of(noise: Any) -> dict[str, Any]:
+    """A frozen distribution's arguments by name, in the containers that they came in."""
+    if not hasattr(getattr(noise, "dist", None), "shapes"):
+        return {}
+    names = [*(noise.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0, "scale": 1} | dict(zip(names, noise.args, strict=False)) | noise.kwds
+    return {name: given[name] for name in names}
+
+
+def distribution_groups(noise: Any, wanted: Mask, unit: Unit | None) -> tuple[Group, ...] | None:
+    """The groups of a scipy distribution, or None if `noise` is not one."""
     # Importing scipy.stats takes a second, which a caller with an error sample need not pay.
     from scipy import stats
 
@@ -25,9 +35,11 @@ def distribution_groups(noise: Any, wanted: Mask) -> tuple[Group, ...] | None:
     if isinstance(getattr(noise, "dist", None), stats.rv_continuous | stats.rv_discrete):
         if noise.dist.name == "poisson_binom":  # whose array is of trials, not of rows
             return (Group(lattice(noise.pmf, float(noise.median()))),)
-        names = [*(noise.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        given = {"loc": 0, "scale": 1} | dict(zip(names, noise.args, strict=False)) | noise.kwds
-        return _family(noise.dist, {name: given[name] for name in names}, wanted)
+        given = parameters_of(noise)
+        unit = unit or first_unit(given["scale"], given["loc"])
+        for name in "loc", "scale":
+            given[name] = as_floats(given[name], f"noise's {name}", unit=unit, difference=True)
+        return _family(noise.dist, given, wanted)
     if isinstance(noise, stats.Normal):
         # This class turns an sd of zero or less into NaN, which must not pass for a missing one.
         broken = np.isnan(_per_row(noise.sigma, "sigma", len(wanted))) & wanted

@@ -4,22 +4,33 @@ from typing import Any
 
 import numpy as np
 
-from deconv_cvx._input.distributions import distribution_groups
+from deconv_cvx._input.distributions import distribution_groups, parameters_of
 from deconv_cvx._input.groups import Group
 from deconv_cvx._input.replicates import ReplicateNoise, errors_of_means, reading_counts
 from deconv_cvx._input.samples import ErrorSample
+from deconv_cvx._input.tags import Unit, labels_of
 from deconv_cvx._kernels.steps import atoms
 from deconv_cvx._types import Floats, Indices, Mask
 
 
-def describe(noise: Any, wanted: Mask) -> tuple[Group, ...]:
-    """The noise of the `wanted` rows. A row whose parameters are missing is in no group."""
+def labels_in(noise: Any) -> dict[str, Any]:
+    """The row labels of whatever in `noise` has one value for each row."""
     if isinstance(noise, ReplicateNoise):
-        return replicate_groups(noise.table, wanted)
-    if isinstance(noise, ErrorSample):
-        return (_sampled(noise.errors, len(noise.errors)),)
+        return {"the table of replicates": noise._labels}
+    return {f"noise's {name}": labels_of(each) for name, each in parameters_of(noise).items()}
 
-    if (groups := distribution_groups(noise, wanted)) is not None:
+
+def describe(noise: Any, wanted: Mask, unit: Unit | None) -> tuple[Group, ...]:
+    """The noise of the `wanted` rows. A row whose parameters are missing is in no group."""
+    if isinstance(noise, ErrorSample):
+        factor = 1.0
+        if unit and noise._unit:
+            factor, _ = noise._unit.conversion(unit, "noise", difference=True)
+        if isinstance(noise, ReplicateNoise):
+            return replicate_groups(noise.table * factor, wanted)
+        return (_sampled(noise.errors * factor, len(noise.errors)),)
+
+    if (groups := distribution_groups(noise, wanted, unit)) is not None:
         return groups
     raise TypeError(
         f"noise is a {type(noise).__name__}, which does not say what kind of error it describes. "

@@ -6,11 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from deconv_cvx._input.arrays import as_column, omits_missing, refuse_missing, refuse_rows
+from deconv_cvx._input.arrays import (
+    as_column,
+    first_unit,
+    omits_missing,
+    refuse_missing,
+    refuse_rows,
+)
 from deconv_cvx._input.groups import Group
-from deconv_cvx._input.noise import describe
+from deconv_cvx._input.noise import describe, labels_in
 from deconv_cvx._input.replicates import ReplicateNoise, subject_means
-from deconv_cvx._input.samples import Intervals
+from deconv_cvx._input.samples import as_intervals
+from deconv_cvx._input.tags import Unit, check_aligned, labels_of
 from deconv_cvx._kernels.atoms import Atoms
 from deconv_cvx._kernels.errors import difference
 from deconv_cvx._kernels.rows import Blocks, Rows
@@ -33,6 +40,7 @@ class Observations:
     present: Mask
     groups: tuple[Group, ...]
     table: Floats | None = None
+    unit: Unit | None = None
 
     def __len__(self) -> int:
         return len(self.low)
@@ -104,14 +112,27 @@ def _pick(values: Floats | float, index: Indices) -> Floats:
     return np.asarray(values)[index] if np.ndim(values) else np.broadcast_to(values, index.shape)
 
 
-def observe(y: Any, noise: Any, weights: Any = None, nan_policy: object = "raise") -> Observations:
-    """Validate the data. `noise` may also be the groups of an earlier description."""
-    omit = omits_missing(nan_policy)
-    if isinstance(y, Intervals):
-        low, high = y.low, y.high
+def observe(
+    y: Any, noise: Any, weights: Any = None, nan_policy: object = "raise", unit: Unit | None = None
+) -> Observations:
+    """Validate the data, in `unit` or else their own.
+
+    `noise` may also be the groups of an earlier description.
+    """
+    omit, intervals = omits_missing(nan_policy), as_intervals(y)
+    labels = labels_of(y) if intervals is None else intervals._labels
+    check_aligned({"y": labels, **labels_in(noise), "weights": labels_of(weights)})
+    if intervals is not None:
+        low, high, own = intervals.low, intervals.high, intervals._unit
+        if unit and own:
+            factor, offset = own.conversion(unit, "y", difference=False)
+            low, high = low * factor + offset, high * factor + offset
+        unit = unit or own
         missing = {"y": np.isnan(low) | np.isnan(high)}
     else:
-        low, high = as_column(y, "y"), None
+        low, high = as_column(y, "y", unit=unit), None
+        # The means of replicates are plain numbers in the table's unit.
+        unit = unit or first_unit(y) or (noise._unit if isinstance(noise, ReplicateNoise) else None)
         refuse_rows(
             np.isinf(low), "y", "is infinite", "correct them, or use Intervals for censoring"
         )
@@ -121,7 +142,7 @@ def observe(y: Any, noise: Any, weights: Any = None, nan_policy: object = "raise
         missing["weights"] = np.isnan(weights)
 
     described = isinstance(noise, tuple) and noise and isinstance(noise[0], Group)
-    groups = noise if described else describe(noise, ~missing["y"])
+    groups = noise if described else describe(noise, ~missing["y"], unit)
     missing["noise"] = np.ones(len(low), dtype=bool)
     for group in groups:
         missing["noise"][slice(None) if group.rows is None else group.rows] = False
@@ -135,7 +156,7 @@ def observe(y: Any, noise: Any, weights: Any = None, nan_policy: object = "raise
     table = noise.table if isinstance(noise, ReplicateNoise) else None
     if table is not None and not np.array_equal(subject_means(table), low, equal_nan=True):
         table = None
-    return Observations(low, high, weights, present, groups, table)
+    return Observations(low, high, weights, present, groups, table, unit)
 
 
 def _weights(values: Any, size: int) -> Floats:

@@ -2,25 +2,24 @@
 
 import math
 import warnings
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from deconv_cvx._exceptions import DataWarning
-from deconv_cvx._input.arrays import as_floats, refuse_rows
+from deconv_cvx._input.arrays import as_floats, first_unit, refuse_rows
+from deconv_cvx._input.long_format import check_wide, widened
+from deconv_cvx._input.reading_checks import doubts_about_readings
 from deconv_cvx._input.samples import ErrorSample
+from deconv_cvx._input.tags import Unit, labels_of
 from deconv_cvx._limits import MAX_ERRORS
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices, frozen
+from deconv_cvx._types import Floats, Indices, frozen, ignoring_underflow
 
 # Differences between readings further apart than this add little, and their number is quadratic.
 _LAGS = 4
-_FALSE_ALARM_RATE = 1e-3
-# Later columns are compared with these many first ones.
-_REFERENCE_COLUMNS = 8
 
 
 @stored("ReplicateNoise")
@@ -28,14 +27,20 @@ _REFERENCE_COLUMNS = 8
 class ReplicateNoise(ErrorSample):
     """The symmetrised half-differences of a table, and the table that they came from."""
 
-    table: Floats
+    table: Floats = field(kw_only=True)
+    _labels: Any = None
 
-    def __init__(self, table: Floats) -> None:
+    def __init__(self, table: Floats, unit: Unit | None, labels: Any) -> None:
+        object.__setattr__(self, "_unit", unit)
+        object.__setattr__(self, "_labels", labels)
         object.__setattr__(self, "errors", frozen(_half_differences(table)))
         object.__setattr__(self, "table", frozen(table))
 
 
-def from_replicates(table: ArrayLike) -> tuple[Floats, ErrorSample]:
+@ignoring_underflow
+def from_replicates(
+    table: ArrayLike, *, subjects: ArrayLike | None = None
+) -> tuple[Floats, ErrorSample]:
     """Split repeated readings into each subject's mean and the noise of that mean.
 
     The errors must be independent, symmetric about zero, and alike for all subjects and
@@ -44,7 +49,11 @@ def from_replicates(table: ArrayLike) -> tuple[Floats, ErrorSample]:
     Parameters
     ----------
     table : array_like
-        One row per subject and one column per reading, with NaN for a missing reading.
+        One row per subject and one column per reading, with NaN for a missing reading. With
+        `subjects`, one column of all the readings.
+    subjects : array_like, optional
+        For the long format: whose reading each value is. Subjects come out in sorted order, as
+        from ``groupby``.
 
     Returns
     -------
@@ -57,7 +66,8 @@ def from_replicates(table: ArrayLike) -> tuple[Floats, ErrorSample]:
     Warns
     -----
     DataWarning
-        If one column is systematically higher than another.
+        If one column is systematically higher than another, the scatter changes with the level,
+        or most readings are one value.
 
     Examples
     --------
@@ -67,12 +77,18 @@ def from_replicates(table: ArrayLike) -> tuple[Floats, ErrorSample]:
     array([122., 140.,  98.])
     >>> noise.errors
     array([-2., -1.,  0.,  0.,  1.,  2.])
+    >>> dc.from_replicates([141, 120, 139, 124], subjects=["b", "a", "b", "a"])[0]
+    array([122., 140.])
     """
-    readings = as_floats(table, "table", MAX_ERRORS)
+    if subjects is None:
+        check_wide(table)
+        readings, labels = as_floats(table, "table", MAX_ERRORS), labels_of(table)
+    else:
+        readings, labels = widened(table, subjects)
     if readings.ndim != 2 or readings.shape[1] < 2:
         raise ValueError(
             f"table has shape {readings.shape}; pass one row per subject and two or more "
-            "columns of readings."
+            "columns of readings, or use from_replicates(values, subjects=ids)."
         )
     refuse_rows(np.isinf(readings), "table", "is infinite", "mark missing readings with NaN")
     if not (reading_counts(readings) > 1).any():
@@ -80,8 +96,9 @@ def from_replicates(table: ArrayLike) -> tuple[Floats, ErrorSample]:
             "table has no subject with two readings, so it says nothing about the error; "
             "pass the noise to deconvolve as a distribution or an ErrorSample."
         )
-    _warn_of_drift(readings)
-    return subject_means(readings), ReplicateNoise(readings)
+    for doubt in doubts_about_readings(readings, ordered=subjects is None):
+        warnings.warn(doubt, DataWarning, stacklevel=3)
+    return subject_means(readings), ReplicateNoise(readings, first_unit(table), labels)
 
 
 def reading_counts(table: Floats) -> Indices:
@@ -134,25 +151,3 @@ def _sum_of_draws(sample: Floats, terms: int) -> Floats:
     for _, k in zip(range(terms - 1), squarefree, strict=False):
         total[np.argsort(steps * math.sqrt(k) % 1)] += sample
     return total
-
-
-def _warn_of_drift(table: Floats) -> None:
-    """Paired t-tests between columns, with a Bonferroni correction."""
-    columns = table.shape[1]
-    pairs = list(combinations(range(min(columns, _REFERENCE_COLUMNS)), 2))
-    pairs += [(0, j) for j in range(_REFERENCE_COLUMNS, columns)]
-    for i, j in pairs:
-        change = table[:, j] - table[:, i]
-        change = change[np.isfinite(change)]
-        if len(change) < 3:
-            continue
-        critical = -special.stdtrit(len(change) - 1, _FALSE_ALARM_RATE / len(pairs) / 2)
-        if abs(change.mean()) > critical * change.std(ddof=1) / math.sqrt(len(change)):
-            warnings.warn(
-                f"The columns of table differ systematically: column {j} minus column {i} has "
-                f"mean {change.mean():.3g}. The difference is treated as error; if it is a "
-                "known drift, subtract it first.",
-                DataWarning,
-                stacklevel=3,
-            )
-            return

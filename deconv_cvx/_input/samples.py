@@ -1,12 +1,20 @@
 """The public records that describe data: a sample of errors, and intervals."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.arrays import as_column, omits_missing, refuse_missing, refuse_rows
+from deconv_cvx._input.arrays import (
+    as_column,
+    as_floats,
+    first_unit,
+    omits_missing,
+    refuse_missing,
+    refuse_rows,
+)
+from deconv_cvx._input.tags import Unit, check_aligned, labels_of
 from deconv_cvx._limits import MAX_ERRORS
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, frozen
@@ -34,11 +42,13 @@ class ErrorSample:
     """
 
     errors: Floats
+    _unit: Unit | None = None
 
     def __init__(
         self, errors: ArrayLike, *, nan_policy: Literal["raise", "omit"] = "raise"
     ) -> None:
         values = as_column(errors, "errors", MAX_ERRORS)
+        object.__setattr__(self, "_unit", first_unit(errors))
         missing = np.isnan(values)
         if not omits_missing(nan_policy):
             refuse_missing(missing, "errors")
@@ -58,7 +68,8 @@ class ErrorSample:
 class Intervals:
     """Observations known only to lie in intervals: rounded, binned or censored values.
 
-    The intervals hold the noisy measurement, not the true value.
+    The intervals hold the noisy measurement, not the true value. The output of ``pandas.cut``
+    and an ``IntervalIndex`` can be passed as `y` just as they are.
 
     Parameters
     ----------
@@ -77,9 +88,13 @@ class Intervals:
 
     low: Floats
     high: Floats
+    _unit: Unit | None = None
+    _labels: Any = None
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        lows, highs = as_column(low, "low"), as_column(high, "high")
+        unit, labels = first_unit(low, high), {"low": labels_of(low), "high": labels_of(high)}
+        lows, highs = as_column(low, "low"), as_column(high, "high", unit=unit)
+        check_aligned(labels)
         if len(lows) != len(highs):
             raise ValueError(
                 f"low has {len(lows)} values and high has {len(highs)}; give both ends of each "
@@ -90,6 +105,8 @@ class Intervals:
         refuse_rows(empty, "low", "and high are the same infinity", "make one end finite")
         object.__setattr__(self, "low", frozen(lows))
         object.__setattr__(self, "high", frozen(highs))
+        object.__setattr__(self, "_unit", unit)
+        object.__setattr__(self, "_labels", labels["high" if labels["low"] is None else "low"])
 
     def __len__(self) -> int:
         return len(self.low)
@@ -97,3 +114,26 @@ class Intervals:
     def __repr__(self) -> str:
         unbounded, exact = np.isinf(self.high - self.low).sum(), (self.low == self.high).sum()
         return f"Intervals({len(self):,} rows: {unbounded:,} open, {exact:,} exact)"
+
+
+def as_intervals(y: Any) -> Intervals | None:
+    """`y` as `Intervals`, if it is those or pandas' own."""
+    if isinstance(y, Intervals):
+        return y
+    pair = isinstance(y, tuple) and len(y) in (2, 3) and np.ndim(y[0]) == 1 == np.ndim(y[1])
+    if pair and len(y[1]) == len(y[0]) + 1:
+        raise ValueError(
+            "y looks like a histogram's (counts, edges); pass Intervals(edges[:-1], edges[1:]) "
+            "as y, with weights=counts."
+        )
+    column = y.iloc[:, 0] if hasattr(y, "columns") and hasattr(y, "iloc") and y.shape[1] == 1 else y
+    cells = column.array if hasattr(column, "iloc") and column.ndim == 1 else column
+    bins = getattr(cells, "categories", cells)
+    if not (hasattr(type(bins), "left") and hasattr(type(bins), "closed")):
+        return None
+    ends = [as_floats(end, "y") for end in (bins.left, bins.right)]
+    if bins is not cells:  # a code of -1 is a missing value
+        ends = [np.append(end, np.nan)[cells.codes] for end in ends]
+    intervals = Intervals(*ends)
+    object.__setattr__(intervals, "_labels", labels_of(y))
+    return intervals

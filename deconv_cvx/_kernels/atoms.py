@@ -35,10 +35,6 @@ class Atoms:
     def reach(self) -> tuple[float, float]:
         return self.points[0], self.points[-1]
 
-    @property
-    def variance(self) -> float:
-        return float(self.masses @ (self.points - self.masses @ self.points) ** 2)
-
     def quantile(self, share: ArrayLike) -> Floats:
         # The nudge keeps a share that equals a cumulative mass from depending on rounding.
         return self.points[np.searchsorted(self._tails[0][1:-1], np.multiply(share, 1 - 1e-9))]

@@ -32,16 +32,6 @@ class Panels:
     def reach(self) -> tuple[float, float]:
         return self.edges[0], self.edges[-1]
 
-    @property
-    def variance(self) -> float:
-        """Infinite when the farthest tails still add to it."""
-        low, centre, high = self.quantile([0.25, 0.5, 0.75])
-        offsets = self.edges[:-1] - centre
-        _, first, second = transformed(self._panel_moments(2), offsets)
-        if second[np.abs(offsets) > 1e9 * (high - low)].sum() > 0.01 * second.sum():
-            return np.inf
-        return float(second.sum() - first.sum() ** 2)
-
     def quantile(self, share: ArrayLike) -> Floats:
         """Right to within a panel, which is enough to place knots."""
         return np.interp(np.asarray(share, dtype=float), self._tails[0], self.edges)
@@ -58,7 +48,7 @@ class Panels:
 
     def ceiling(self, low: Floats, high: Floats) -> Floats:
         """An upper bound on the density over [low, high]."""
-        return (self._density(low) + self._density(high) + self.variation(low, high)) / 2
+        return (self.density(low) + self.density(high) + self.variation(low, high)) / 2
 
     def error(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
         """What is wrong within [low, high]: its height, its mass, and the mass times its move."""
@@ -126,7 +116,7 @@ class Panels:
         panel = self._panel(inside)
         return panel, (inside - self.edges[panel]) / self._widths[panel]
 
-    def _density(self, z: Floats) -> Floats:
+    def density(self, z: Floats) -> Floats:
         panel, t = self._locate(z)
         return horner(self.coefficients[:, panel], t) * (z >= self.edges[0]) * (z < self.edges[-1])
 

@@ -55,6 +55,11 @@ class Rows:
         return self.high is None and bool((self.scale == self.scale[0]).all())
 
     @property
+    def atomic(self) -> bool:
+        """Whether the kernels are sums of atoms, and not functions."""
+        return self.high is None and not isinstance(self.law, Panels)
+
+    @property
     def noise_width(self) -> Floats:
         """Each row's noise on the scale of a standard deviation, whether or not it has one."""
         low, high = self.law.quantile([0.16, 0.84])
@@ -150,6 +155,15 @@ class Rows:
             low = np.where(np.isinf(self.low), self.low, (self.low - stops) / self.scale)
             high = np.where(np.isinf(self.top), self.top, (self.top - starts) / self.scale)
         return low, high
+
+    def kernel(self, x: Floats) -> Floats:
+        """Each row's k at its own x, or at a column of them; NaN where k is not a function."""
+        low, high = self.errors_between(x, x)
+        if self.high is not None:
+            return self.law.mass(low, high)
+        if isinstance(self.law, Panels):
+            return np.maximum(self.law.density(low), 0) / self.scale
+        return np.full(low.shape, np.nan)
 
     def variation(self, edges: Floats) -> Floats:
         """A bound on each kernel's total variation in each cell; infinite for atoms."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from deconv_cvx._input.arrays import as_floats, one_of
+from deconv_cvx._input.tags import Unit
 from deconv_cvx._kernels.rows import Blocks, Rows
 from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._storage import stored
@@ -24,9 +25,9 @@ class Domain:
     free: tuple[bool, bool] = (False, False)
 
     @classmethod
-    def parse(cls, support: Any, boundary: object) -> "Domain":
+    def parse(cls, support: Any, boundary: object, unit: Unit | None = None) -> "Domain":
         free = one_of(boundary, "boundary", ("clamped", "free")) == "free"
-        ends = as_floats((-np.inf, np.inf) if support is None else support, "support")
+        ends = as_floats((-np.inf, np.inf) if support is None else support, "support", unit=unit)
         if ends.shape != (2,) or not ends[0] < ends[1]:
             raise ValueError(
                 f"support must be (low, high) with low < high, not {support!r}; use np.inf for "

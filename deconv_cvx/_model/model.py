@@ -29,6 +29,10 @@ class Model:
     lam: float = np.nan
 
     @classmethod
+    def parse(cls, data: Observations, support: Any, boundary: object) -> "Model":
+        return cls.of(data, Domain.parse(support, boundary, data.unit))
+
+    @classmethod
     def of(cls, data: Observations, domain: Domain) -> "Model":
         blocks = data.blocks()
         free = any(domain.free)

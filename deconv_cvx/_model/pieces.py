@@ -35,6 +35,11 @@ class Pieces:
     def degree(self) -> int:
         return len(self.coefficients) - 1
 
+    def locate(self, x: Floats) -> tuple[Indices, Floats]:
+        """The cell and the local variable of each point, or of the nearest end."""
+        cell = np.searchsorted(self.breaks[1:-1], x, "right")
+        return cell, np.clip((x - self.breaks[cell]) / self.widths[cell], 0, 1)
+
     def at(self, cell: Indices | slice, u: Floats, derivative: int = 0) -> Floats:
         coefficients = self._derivative(derivative)[:, cell]
         return polynomial.polyval(u, coefficients, tensor=False) / self.widths[cell] ** derivative

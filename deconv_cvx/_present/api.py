@@ -12,22 +12,24 @@ from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
 from deconv_cvx._input.arrays import one_of, positive_number
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._parallel import progress_bar
-from deconv_cvx._present.advice import doubts_about_data, shortfall
+from deconv_cvx._present.advice import shortfall
+from deconv_cvx._present.density import Density
+from deconv_cvx._present.doubts import doubts_about_data
 from deconv_cvx._present.fit import Fit
 from deconv_cvx._refine.estimate import estimate
 from deconv_cvx._refine.placement import Constraints, check_constraints, estimate_placed
 from deconv_cvx._solve.registry import solver_named
 from deconv_cvx._tune.selection import select
-from deconv_cvx._types import frozen
+from deconv_cvx._types import frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive
 
 _ADAPTIVE = Adaptive()
 
 
+@ignoring_underflow
 def deconvolve(
     y: ArrayLike | Intervals,
     noise: Any,
@@ -87,7 +89,8 @@ def deconvolve(
     UncertifiedWarning
         If the fit could not be proved to be an optimal density.
     DataWarning
-        If the noise is wider than the data, the data look rounded, or the weights sum to 1.
+        If the data seem to contradict the model, as with codes for missing values, weights that
+        are not counts, rounding, or noise that is wider than the data.
 
     Raises
     ------
@@ -107,10 +110,10 @@ def deconvolve(
         one_of(lam, "lam, if not a positive number,", ("auto", "cv"))
     else:
         positive_number(lam, "lam")
-    domain, method = Domain.parse(support, boundary), solver_named(solver, solver_options)
+    method = solver_named(solver, solver_options)
     check_constraints(constraints, method)
     data = observe(y, noise, weights, nan_policy)
-    model = Model.of(data, domain)
+    model = Model.parse(data, support, boundary)
     tol = checked_tol(tol, model.scale.count)
 
     with progress_bar(progress, "deconvolve") as tick:
@@ -122,14 +125,16 @@ def deconvolve(
             result = estimate_placed(constraints, model, tol, method)
 
     certificate = certificate_of(result.spline, result.objective, result.lower_bound, model, tol)
-    for doubt in doubts_about_data(data, model):
-        warnings.warn(doubt, DataWarning, stacklevel=2)
+    density = Density(frozen(result.spline.t), frozen(result.spline.c))
+    for doubt in doubts_about_data(data, model, density):
+        warnings.warn(doubt, DataWarning, stacklevel=3)
     if not certificate.certified:
-        warnings.warn(shortfall(certificate, result), UncertifiedWarning, stacklevel=2)
+        warnings.warn(shortfall(certificate, result), UncertifiedWarning, stacklevel=3)
     roughness = Pieces.of(result.spline).roughness()
     return Fit(
         _knots=frozen(result.spline.t),
         _coefficients=frozen(result.spline.c),
+        _unit=data.unit,
         lam=model.lam,
         objective=result.objective,
         log_likelihood=model.lam * roughness - result.objective,

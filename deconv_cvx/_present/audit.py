@@ -20,8 +20,10 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._refine.estimate import estimate
+from deconv_cvx._types import ignoring_underflow
 
 
+@ignoring_underflow
 def certify(
     spline: BSpline,
     y: ArrayLike | Intervals,
@@ -63,12 +65,13 @@ def certify(
     spline = _checked(spline)
     pieces = Pieces.of(spline)
     low, high = pieces.breaks[[0, -1]]
-    domain = Domain.parse((low, high) if support is None else support, boundary)
+    data = observe(y, noise, weights, nan_policy)
+    domain = Domain.parse((low, high) if support is None else support, boundary, data.unit)
     if low < domain.limits[0] or high > domain.limits[1]:
         raise ValueError(
             f"support={support} must contain the spline's base interval ({low}, {high})."
         )
-    model = Model.of(observe(y, noise, weights, nan_policy), domain)
+    model = Model.of(data, domain)
     model, tol = model.with_lam(lam), checked_tol(tol, model.scale.count)
     # An open interval limits the rivals' support, which must still hold the candidate.
     model = model.widened_to(low, high)
@@ -92,7 +95,7 @@ def certify(
             "The optimum, or the candidate's own J, could not be located to within tol, so the "
             "gap may be overstated."
         )
-        warnings.warn(message, UncertifiedWarning, stacklevel=2)
+        warnings.warn(message, UncertifiedWarning, stacklevel=3)
     floor = best.lower_bound.overall - error
     return certificate_of(spline, objective, LowerBound(floor, floor), model, tol)
 

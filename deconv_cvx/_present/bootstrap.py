@@ -22,10 +22,10 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._present import plotting
 from deconv_cvx._present.density import Density
-from deconv_cvx._present.posterior import Band
+from deconv_cvx._present.values import Band, band_of_q, band_of_x
 from deconv_cvx._refine.estimate import estimate
 from deconv_cvx._storage import stored
-from deconv_cvx._types import frozen
+from deconv_cvx._types import frozen, ignoring_underflow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,19 +65,23 @@ class Bootstrap:
             f"Bootstrap({self.n_resamples} resamples, {self.failures} failed, lam={self.lam:.4g})"
         )
 
-    def pdf(self, x: ArrayLike, confidence: float = 0.95) -> Band:
+    @band_of_x
+    def pdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """A band for the density at `x`."""
         return self._band("pdf", x, confidence)
 
-    def cdf(self, x: ArrayLike, confidence: float = 0.95) -> Band:
+    @band_of_x
+    def cdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """A band for the share of true values at or below `x`."""
         return self._band("cdf", x, confidence)
 
-    def sf(self, x: ArrayLike, confidence: float = 0.95) -> Band:
+    @band_of_x
+    def sf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the share of true values above `x`."""
         return self._band("sf", x, confidence)
 
-    def ppf(self, q: ArrayLike, confidence: float = 0.95) -> Band:
+    @band_of_q
+    def ppf(self, q: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the quantile `q`."""
         return self._band("ppf", q, confidence)
 
@@ -88,7 +92,7 @@ class Bootstrap:
             self._estimate, self._data, ax, band, f"{confidence:.0%} pointwise band"
         )
 
-    def _band(self, method: str, x: ArrayLike, confidence: float) -> Band:
+    def _band(self, method: str, x: ArrayLike, confidence: float) -> Band[Any]:
         tail = (1 - probability(confidence, "confidence")) / 2
         values = [getattr(refit, method)(x) for refit in self._refits]
         # Weibull's positions give the nominal coverage however few the resamples.
@@ -127,6 +131,7 @@ def bootstrap(
     return Bootstrap(count, count - len(refits), model.lam, fitted, data, tuple(refits))
 
 
+@ignoring_underflow
 def _refit(data: Observations, model: Model, seed: int) -> Density | None:
     blocks = resampled(data, np.random.default_rng(seed)).blocks()
     try:
@@ -140,7 +145,7 @@ def _refit(data: Observations, model: Model, seed: int) -> Density | None:
         return None
     if not result.objective - result.lower_bound.overall <= tol:
         return None
-    return Density(frozen(result.spline.t), frozen(result.spline.c))
+    return Density(frozen(result.spline.t), frozen(result.spline.c), _unit=data.unit)
 
 
 def resampled(data: Observations, rng: np.random.Generator) -> Observations:

@@ -2,25 +2,27 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._input.observations import Observations, observe
-from deconv_cvx._input.samples import Intervals
+from deconv_cvx._input.samples import Intervals, as_intervals
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._parallel import Map
 from deconv_cvx._present import plotting
 from deconv_cvx._present.bootstrap import Bootstrap, bootstrap
-from deconv_cvx._present.density import Density, Values, pointwise
+from deconv_cvx._present.density import Density
 from deconv_cvx._present.observed import predicted
 from deconv_cvx._present.posterior import Posterior
+from deconv_cvx._present.values import Number, of_y, pointwise
 from deconv_cvx._refine.loop import Round
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.selection import Selection
+from deconv_cvx._types import Floats, ignoring_underflow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,25 +67,41 @@ class Fit(Density):
     _domain: Domain
 
     def __repr__(self) -> str:
-        low, high = self.support()
+        (low, high), mean = self.support(), self.mean()
+        # Enough digits to tell the ends apart, however far they are from zero.
+        digits = 4 + max(0, int(np.log10(max(abs(mean) / abs(self.var()) ** 0.5, 1))))
         return (
-            f"Fit(n={self._data.counts.sum():.10g}, mean={self.mean():.4g}, var={self.var():.4g}, "
-            f"support=({low:.4g}, {high:.4g}), lam={self.lam:.3g}, solver={self.solver!r}, "
+            f"Fit(n={self._data.counts.sum():.10g}, mean={mean:.{digits}g}, var={self.var():.4g}, "
+            f"support=({low:.{digits}g}, {high:.{digits}g}), lam={self.lam:.3g}, "
+            f"solver={self.solver!r}, "
             f"gap={self.certificate.gap:.1e}, certified={self.certificate.certified})"
         )
 
-    def observed_pdf(self, y: ArrayLike) -> Values:
+    @of_y
+    def observed_pdf(self, y: ArrayLike) -> Any:
         """The density of an observation: the fit convolved with the noise.
 
         If the noise differs between rows, this is the average over them.
         """
-        return pointwise(partial(predicted, self._pieces, self._data, cumulative=False), y, "y")
+        return pointwise(
+            partial(predicted, self._pieces, self._data, cumulative=False), y, "y", self._unit
+        )
 
-    def observed_cdf(self, y: ArrayLike) -> Values:
+    @of_y
+    def observed_cdf(self, y: ArrayLike) -> Any:
         """The distribution function that goes with `observed_pdf`."""
-        return pointwise(partial(predicted, self._pieces, self._data, cumulative=True), y, "y")
+        return pointwise(
+            partial(predicted, self._pieces, self._data, cumulative=True), y, "y", self._unit
+        )
 
-    def posterior(self, y: ArrayLike | Intervals | None = None, *, noise: Any = None) -> Posterior:
+    @overload
+    def posterior(self, y: Number, *, noise: Any = ...) -> Posterior[float]: ...
+    @overload
+    def posterior(
+        self, y: ArrayLike | Intervals | None = ..., *, noise: Any = ...
+    ) -> Posterior[Floats]: ...
+    @ignoring_underflow
+    def posterior(self, y: Any = None, *, noise: Any = None) -> Posterior[Any]:
         """The distribution of each true value, given its observation.
 
         The fitted density is the prior, and is treated as known.
@@ -103,15 +121,16 @@ class Fit(Density):
         >>> print(fit.posterior(1.0).mean().round(1))  # halfway back to the centre
         0.5
         """
-        density = Density(self._knots, self._coefficients)
+        density = Density(self._knots, self._coefficients, _unit=self._unit)
         if y is None:
             if noise is not None:
                 raise TypeError("noise describes new observations; pass them as y too.")
             return Posterior(density, self._data)
         if noise is None:
             noise = self._data.shared_noise()
-        scalar = not isinstance(y, Intervals) and np.ndim(y) == 0
-        return Posterior(density, observe([y] if scalar else y, noise, None, "omit"), scalar)
+        scalar = as_intervals(y) is None and np.ndim(y) == 0
+        data = observe([y] if scalar else y, noise, None, "omit", self._unit)
+        return Posterior(density, data, scalar)
 
     def bootstrap(
         self,
@@ -152,7 +171,7 @@ class Fit(Density):
         """
         model = Model.of(self._data, self._domain)
         model = replace(model, lam=self.lam) if lam is None else model.with_lam(lam)
-        density = Density(self._knots, self._coefficients)
+        density = Density(self._knots, self._coefficients, _unit=self._unit)
         return bootstrap(density, self._data, model, n_resamples, rng, workers, progress)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

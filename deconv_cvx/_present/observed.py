@@ -83,6 +83,13 @@ class Empirical:
     def histogram(self, low: float, high: float) -> tuple[Floats, Floats]:
         """Heights and edges. Bins span whole steps of rounded data, which would otherwise alias."""
         bins = int(np.clip(2.5 * self.count ** (1 / 3), 8, 80))
+        # A long tail must not blur the peak, whose width is that of the densest third.
+        shares = np.linspace(self.below, 1 - self.above, 31)
+        third = np.min(self.quantile(shares[10:]) - self.quantile(shares[:-10]))
+        if third > 0:
+            bins = int(
+                np.clip(2.5 * (high - low) / third, bins, max(bins, min(self.count / 2, 400)))
+            )
         step = float(np.median(np.diff(self.values))) if len(self.values) > 1 else high - low
         width = step * np.ceil((high - low) / bins / step)
         anchor = self.values[len(self.values) // 2]

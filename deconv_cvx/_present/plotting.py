@@ -9,7 +9,7 @@ from deconv_cvx._input.observations import Observations
 from deconv_cvx._present.density import Density
 from deconv_cvx._present.observed import Empirical, predicted
 from deconv_cvx._tune.selection import Selection
-from deconv_cvx._types import Floats
+from deconv_cvx._types import Floats, ignoring_underflow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +23,31 @@ def new_axes(rows: int = 1, columns: int = 1, **options: Any) -> Any:
     return pyplot.subplots(rows, columns, layout="constrained", **options)[1]
 
 
+def clear_legend(ax: "Axes", framed: bool = False) -> None:
+    """Put the legend in a top corner, and raise the axis until it is above all that is drawn."""
+    legend = ax.legend(frameon=framed, fontsize="small", loc="upper right", handlelength=1.5)
+    legend.set_in_layout(False)
+    # As shares of the axes, with room to spare for a layout that later shrinks them.
+    width, height = 1.3 * np.add(legend.get_window_extent().size, 8) / ax.get_window_extent().size
+    ax.autoscale_view()
+    paths = [(line.get_path(), line.get_transform()) for line in ax.lines]
+    paths += [(patch.get_path(), patch.get_transform()) for patch in ax.patches]
+    paths += [(path, c.get_transform()) for c in ax.collections for path in c.get_paths()]
+    drawn = [
+        (transform - ax.transAxes).transform(path.interpolated(4).vertices)
+        for path, transform in paths
+        if len(path)
+    ]
+    x, y = np.vstack(drawn).T
+    left, right = (np.nanmax(y[side], initial=0) for side in (x < width, x > 1 - width))
+    if left < right:
+        legend.set_loc("upper left")
+    stretch = min(left, right) / max(1 - height, 0.25)
+    if stretch > 1:
+        top = (ax.transAxes - ax.transData).transform([0, stretch])[1]
+        ax.set_ylim(ax.get_ylim()[0], top)
+
+
 def view(quantile: Callable[[Floats], Floats]) -> tuple[float, float]:
     """Nearly all of a distribution, but not the outliers that would squeeze the rest."""
     least, low, high, most = quantile(np.array([5e-4, 0.1, 0.9, 1 - 5e-4]))
@@ -31,6 +56,7 @@ def view(quantile: Callable[[Floats], Floats]) -> tuple[float, float]:
     return least - (most - least) / 20, most + (most - least) / 20
 
 
+@ignoring_underflow
 def plot_fit(
     density: Density,
     data: Observations,
@@ -43,15 +69,16 @@ def plot_fit(
     ends = (*view(density.ppf), *view(seen.quantile))
     _draw_observed(ax, density, data, seen, min(ends), max(ends))
     x = np.linspace(min(ends), max(ends), 600)
-    x = np.union1d(x, np.linspace(*ends[:2], 400))
+    x = np.union1d(x, density.ppf(np.linspace(0.01, 0.99, 300)).clip(x[0], x[-1]))
     if band:
         ax.fill_between(x, *band(x), color="C0", alpha=0.25, linewidth=0, label=label)
     ax.plot(x, density.pdf(x), color="C0", linewidth=2, label="deconvolved density")
     ax.set(xlabel="value", ylabel="density", xlim=(x[0], x[-1]))
-    ax.legend(frameon=False)
+    clear_legend(ax)
     return ax
 
 
+@ignoring_underflow
 def plot_diagnostics(
     density: Density, data: Observations, selection: Selection | None, axes: Any
 ) -> Any:
@@ -61,8 +88,7 @@ def plot_diagnostics(
     seen = Empirical(data)
     _draw_observed(axes[0], density, data, seen, *view(seen.quantile))
     axes[0].set(xlabel="observed value", ylabel="density", title="Reconvolved fit")
-    axes[0].set_ylim(top=1.2 * axes[0].get_ylim()[1])
-    axes[0].legend(frameon=False, loc="upper right", fontsize="small")
+    clear_legend(axes[0])
     _draw_quantiles(axes[1], density, data, seen)
     _draw_selection(axes[2], selection)
     return axes
@@ -72,13 +98,14 @@ def _draw_observed(
     ax: "Axes", density: Density, data: Observations, seen: Empirical, low: float, high: float
 ) -> None:
     ax.stairs(*seen.histogram(low, high), fill=True, color="0.85", label="observations")
-    y = np.linspace(low, high, 300)
+    y = np.union1d(np.linspace(low, high, 200), seen.quantile(np.linspace(0.02, 0.98, 100)))
+    y = y[(y >= low) & (y <= high)]
     ax.plot(
         y,
         predicted(density._pieces, data, y, cumulative=False),
         "--",
         color="C1",
-        label="reconvolved with the noise",
+        label="fit plus noise",
     )
 
 
@@ -102,6 +129,5 @@ def _draw_selection(ax: "Axes", selection: Selection | None) -> None:
         ax.set_axis_off()
         return
     ax.semilogx(selection.lams, selection.scores - selection.scores.min(), "o-", color="C0")
-    ax.axvline(selection.lam, color="C1", linestyle="--", label=f"λ = {selection.lam:.3g}")
-    ax.set(xlabel="λ", ylabel="score above its minimum")
-    ax.legend(frameon=False)
+    ax.axvline(selection.lam, color="C1", linestyle="--")
+    ax.set(xlabel="λ", ylabel="score above its minimum", title=f"Choice of λ: {selection.lam:.3g}")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, Generic, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,21 +13,17 @@ from deconv_cvx._input.observations import Observations
 from deconv_cvx._kernels.moments import transformed
 from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._present.density import Density, Values, solve_in_unit_cell
+from deconv_cvx._present.density import Density
+from deconv_cvx._present.values import Band, Value, generator, solve_in_unit_cell
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices
+from deconv_cvx._types import Floats, Indices, ignoring_underflow
 
-
-class Band(NamedTuple):
-    """The lower and upper ends of an interval, or of one interval for each point."""
-
-    low: Values
-    high: Values
+__all__ = ["Band", "Posterior"]  # intervals stored in format 1 look for Band here
 
 
 @stored("Posterior")
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(Generic[Value]):
     """One distribution for each observation, made by `Fit.posterior`.
 
     Results are in the order of the observations. They are NaN for a row that was omitted as
@@ -41,35 +37,85 @@ class Posterior:
     def __repr__(self) -> str:
         return f"Posterior({len(self._data):,} rows)"
 
-    def mean(self) -> Values:
+    def mean(self) -> Value:
         """The expected true values."""
         return self._shaped(self._moments[0].copy())
 
-    def std(self) -> Values:
+    def var(self) -> Value:
+        """The variances of the true values."""
+        return self._shaped(self._moments[1] ** 2)
+
+    def std(self) -> Value:
         """The standard deviations of the true values."""
         return self._shaped(self._moments[1].copy())
 
-    def cdf(self, x: ArrayLike) -> Values:
-        """The probability that each true value is at most `x`, which broadcasts with the rows."""
-        points, size = as_floats(x, "x"), len(self._data)
-        try:
-            shape = np.broadcast_shapes(points.shape, () if self._scalar else (size,))
-        except ValueError:
-            raise ValueError(
-                f"x has shape {points.shape}, which does not broadcast with the {size} rows; "
-                "pass one value, one for each row, or x[:, None] for a grid."
-            ) from None
-        grid = np.broadcast_to(points, shape).reshape(-1, size)
-        return self._answers(grid, _shares).reshape(shape)[()]
+    def median(self) -> Value:
+        """The medians of the true values."""
+        return cast(Value, self.ppf(0.5))
 
-    def interval(self, confidence: float = 0.95) -> Band:
+    def pdf(self, x: ArrayLike) -> Value | Floats:
+        """Each true value's density at `x`, which broadcasts with the rows.
+
+        A plain value with an error sample, discrete noise or no error has a discrete posterior,
+        for which this is NaN. If every row is like that, it raises a ValueError.
+        """
+        if all(rows.atomic for _, rows in self._data.parts()):
+            raise ValueError(
+                "noise is discrete, as an error sample is, so each posterior is too and has no "
+                "pdf; use cdf, or pass a continuous noise to posterior."
+            )
+        return self._broadcast(as_floats(x, "x", unit=self._density._unit), "x", _heights)
+
+    def cdf(self, x: ArrayLike) -> Value | Floats:
+        """The probability that each true value is at most `x`, which broadcasts with the rows."""
+        return self._broadcast(as_floats(x, "x", unit=self._density._unit), "x", _below)
+
+    def sf(self, x: ArrayLike) -> Value | Floats:
+        """The probability that each true value is above `x`, which broadcasts with the rows."""
+        return self._broadcast(as_floats(x, "x", unit=self._density._unit), "x", _above)
+
+    def ppf(self, q: ArrayLike) -> Value | Floats:
+        """Each true value's quantile `q`, which broadcasts with the rows; NaN outside [0, 1]."""
+        shares = as_floats(q, "q")
+        return self._broadcast(np.where(abs(shares - 0.5) > 0.5, np.nan, shares), "q", _quantiles)
+
+    def interval(self, confidence: float = 0.95) -> Band[Value]:
         """Equal-tailed intervals that hold each true value with this probability."""
         tail = (1 - probability(confidence, "confidence")) / 2
         grid = np.broadcast_to([[tail], [1 - tail]], (2, len(self._data)))
         return Band(*map(self._shaped, self._answers(grid, _quantiles)))
 
-    def _shaped(self, values: Floats) -> Values:
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        *,
+        rng: Any = None,
+        random_state: Any = None,
+    ) -> Value | Floats:
+        """Draw true values: by default one for each row, or k of each for ``size=(k, rows)``."""
+        rows = () if self._scalar else (len(self._data),)
+        shape = rows if size is None else tuple(np.atleast_1d(size).tolist())
+        if rows not in ((), (1,), shape[-1:]):
+            raise ValueError(
+                f"size={size} does not end with the number of rows; for k draws of each true "
+                f"value, pass size=(k, {len(self._data)})."
+            )
+        return self.ppf(generator(rng, random_state).random(shape))
+
+    def _shaped(self, values: Floats) -> Any:
         return values[0] if self._scalar else values
+
+    def _broadcast(self, points: Floats, name: str, answer: Callable[..., Floats]) -> Any:
+        size = len(self._data)
+        try:
+            shape = np.broadcast_shapes(points.shape, () if self._scalar else (size,))
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {points.shape}, which does not broadcast with the {size} rows; "
+                f"pass one value, one for each row, or {name}[:, None] for a grid."
+            ) from None
+        grid = np.broadcast_to(points, shape).reshape(-1, size)
+        return self._answers(grid, answer).reshape(shape)[()]
 
     def _runs(self, degree: int) -> Iterator[tuple[Indices, Rows, Pieces, Floats]]:
         """Positions, rows, the density within their reach, and `∫ u**p f k` on its cells."""
@@ -89,6 +135,7 @@ class Posterior:
                 yield index[run], rows[run], near, np.array(sums)
 
     @cached_property
+    @ignoring_underflow
     def _moments(self) -> Floats:
         result = np.full((2, len(self._data)), np.nan)
         for index, _, near, sums in self._runs(2):
@@ -102,15 +149,13 @@ class Posterior:
             result[:, index] = centre + first / total, np.sqrt(variance)
         return result
 
+    @ignoring_underflow
     def _answers(self, grid: Floats, answer: Callable[..., Floats]) -> Floats:
         result = np.full(grid.shape, np.nan)
         for index, rows, near, sums in self._runs(0):
-            cumulative = np.vstack([np.zeros(len(rows)), sums[0].cumsum(axis=0)])
-            line, row = np.nonzero((cumulative[-1] > 0) & ~np.isnan(grid[:, index]))
+            line, row = np.nonzero((sums[0].sum(axis=0) > 0) & ~np.isnan(grid[:, index]))
             if len(row):
-                result[line, index[row]] = answer(
-                    rows, near, cumulative, row, grid[line, index[row]]
-                )
+                result[line, index[row]] = answer(rows, near, sums[0], row, grid[line, index[row]])
         return result
 
 
@@ -123,18 +168,39 @@ def _partial(rows: Rows, near: Pieces, cell: Indices, u: Floats) -> Floats:
     return (near.coefficients[:, cell] * u ** np.arange(4)[:, None] * moments).sum(axis=0)
 
 
-def _shares(rows: Rows, near: Pieces, cumulative: Floats, row: Indices, x: Floats) -> Floats:
-    cell = np.searchsorted(near.breaks[1:-1], x, "right")
-    u = np.clip((x - near.breaks[cell]) / near.widths[cell], 0, 1)
+def _cumulative(masses: Floats) -> Floats:
+    return np.vstack([np.zeros(masses.shape[1]), masses.cumsum(axis=0)])
+
+
+def _heights(rows: Rows, near: Pieces, masses: Floats, row: Indices, x: Floats) -> Floats:
+    cell, u = near.locate(x)
+    prior = near.at(cell, u) * (x >= near.breaks[0]) * (x <= near.breaks[-1])
+    return (
+        np.maximum(prior, 0)
+        * rows[row].kernel(x.clip(*near.breaks[[0, -1]]))
+        / masses.sum(axis=0)[row]
+    )
+
+
+def _below(rows: Rows, near: Pieces, masses: Floats, row: Indices, x: Floats) -> Floats:
+    (cell, u), cumulative = near.locate(x), _cumulative(masses)
     below = cumulative[cell, row] + _partial(rows[row], near, cell, u) * (x >= near.breaks[0])
     return np.where(x < near.breaks[-1], np.clip(below / cumulative[-1, row], 0, 1), 1)
 
 
-def _quantiles(rows: Rows, near: Pieces, cumulative: Floats, row: Indices, share: Floats) -> Floats:
-    wanted = share * cumulative[-1, row]
+def _above(rows: Rows, near: Pieces, masses: Floats, row: Indices, x: Floats) -> Floats:
+    """Summed from the right, so that a small tail keeps its digits."""
+    (cell, u), rest = near.locate(x), _cumulative(masses[::-1])[::-1]
+    above = rest[cell, row] - _partial(rows[row], near, cell, u) * (x >= near.breaks[0])
+    return np.where(x < near.breaks[-1], np.clip(above / rest[0, row], 0, 1), 0)
+
+
+def _quantiles(rows: Rows, near: Pieces, masses: Floats, row: Indices, share: Floats) -> Floats:
+    cumulative = _cumulative(masses)
+    wanted = np.maximum(share, 1e-100) * cumulative[-1, row]
     cell = (cumulative[1:-1, row] < wanted).sum(axis=0)
     u = solve_in_unit_cell(
-        lambda u, i, j, rest: _partial(rows[i.astype(int)], near, j.astype(int), u) / rest - 1,
+        lambda u, i, j, rest: _partial(rows[i.astype(int)], near, j.astype(int), u) - rest,
         row,
         cell,
         wanted - cumulative[cell, row],

@@ -35,6 +35,7 @@ class Estimate:
     lower_bound: LowerBound
     solver: str
     rounds: tuple[Round, ...]
+    limit: str = ""
 
 
 def reachable(tol: float, model: Model) -> float:
@@ -57,7 +58,9 @@ def estimate(model: Model, tol: float, solver: Solver | None, tick: Tick = silen
             problem, coefficients = finish(refined, solver, tol)
         name = (solver or Newton()).name
         spline, objective = problem.basis.spline(coefficients), problem.objective(coefficients)
-        result = Estimate(spline, objective, refined.terms.lower_bound, name, refined.rounds)
+        result = Estimate(
+            spline, objective, refined.terms.lower_bound, name, refined.rounds, refined.limit
+        )
     else:
         result = _estimate_many(model, tol, solver or Newton(), tick)
     if not np.isfinite(result.objective):
@@ -87,7 +90,7 @@ def _estimate_many(model: Model, tol: float, solver: Solver, tick: Tick) -> Esti
         if proof.gap <= tol or refined.terms.gap > share * tol:
             break
         width /= 3
-    return Estimate(spline, proof.objective, proof.lower_bound, name, rounds)
+    return Estimate(spline, proof.objective, proof.lower_bound, name, rounds, refined.limit)
 
 
 def _draft(model: Model, tol: float, solver: Solver, tick: Tick) -> tuple[Mesh, Floats, str]:

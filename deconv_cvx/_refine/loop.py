@@ -51,7 +51,7 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class BestRound:
-    """The best round's problem, its density and the proof."""
+    """The best round's problem, density and proof; and any `limit` that ended the search."""
 
     problem: Problem
     positivity: Positivity
@@ -59,6 +59,7 @@ class BestRound:
     dual: Dual
     terms: GapTerms
     rounds: tuple[Round, ...] = ()
+    limit: str = ""
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def refine(
     spacing = mesh.spacing
     schedule = _Schedule(tol, _FIRST_GAP * tol if start is None else tol)
     rounds: list[Round] = []
-    best = None
+    best, limit = None, ""
     for _ in range(max_rounds):
         if not schedule.is_repeat:
             problem = assemble(model, mesh)
@@ -117,10 +118,10 @@ def refine(
         schedule, start = schedule.after(terms), density
         if not schedule.is_repeat:
             mesh, start = refined_mesh(mesh, terms, tol, spacing), None
-            if not affordable(model.blocks, mesh):
+            if limit := limit_passed(model.blocks, mesh):
                 break
     assert best is not None
-    return replace(best, rounds=tuple(rounds))
+    return replace(best, rounds=tuple(rounds), limit=limit)
 
 
 def refined_mesh(mesh: Mesh, proof: GapTerms, tol: float, spacing: float) -> Mesh:
@@ -141,19 +142,21 @@ def refined_mesh(mesh: Mesh, proof: GapTerms, tol: float, spacing: float) -> Mes
     )
 
 
-def affordable(blocks: Blocks, mesh: Mesh) -> bool:
-    return (
-        mesh.inside.sum() <= MAX_COEFFICIENTS
-        and matrix_entries(blocks, mesh.breaks) <= MAX_MATRIX_ENTRIES
-    )
+def limit_passed(blocks: Blocks, mesh: Mesh) -> str:
+    """The size limit that the problem on this mesh would pass, in words, if there is one."""
+    if mesh.inside.sum() > MAX_COEFFICIENTS:
+        return f"{MAX_COEFFICIENTS:,} coefficients"
+    if matrix_entries(blocks, mesh.breaks) > MAX_MATRIX_ENTRIES:
+        return f"{MAX_MATRIX_ENTRIES:,} matrix entries"
+    return ""
 
 
 def _check_affordable(blocks: Blocks, mesh: Mesh) -> None:
-    if not affordable(blocks, mesh):
+    if limit := limit_passed(blocks, mesh):
         raise ValueError(
-            f"y needs {mesh.inside.sum():,} coefficients for its {row_count(blocks):,} rows, "
-            f"past the limit of {MAX_COEFFICIENTS:,} coefficients or {MAX_MATRIX_ENTRIES:,} matrix "
-            "entries; censor far outliers with Intervals, or round the data so that rows coincide."
+            f"y needs {mesh.inside.sum():,} coefficients for its {row_count(blocks):,} rows, past "
+            f"the limit of {limit}; censor far outliers with Intervals, or round the data so that "
+            "rows coincide."
         )
 
 

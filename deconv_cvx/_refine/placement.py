@@ -17,7 +17,7 @@ from deconv_cvx._model.problem import Positivity, Problem, assemble
 from deconv_cvx._refine.constraint_points import extremes, repaired, violation
 from deconv_cvx._refine.estimate import Estimate, reachable, refine_exactly
 from deconv_cvx._refine.finish import solve_with_retries
-from deconv_cvx._refine.loop import BestRound, Round, affordable, refined_mesh
+from deconv_cvx._refine.loop import BestRound, Round, limit_passed, refined_mesh
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver, dual_of
 from deconv_cvx._types import Floats, frozen
@@ -135,7 +135,7 @@ def _knots_for(points: Floats, model: Model, problem: Problem, tol: float) -> Pr
         dual = dual_of(problem, positivity, solution)
         proof = gap_terms(problem, solution.coefficients, dual, tol, mesh.spacing)
         finer = refined_mesh(mesh, proof, tol, mesh.spacing)
-        if proof.resolved_cells.sum() <= tol / 2 or not affordable(model.blocks, finer):
+        if proof.resolved_cells.sum() <= tol / 2 or limit_passed(model.blocks, finer):
             break
         problem = assemble(model, finer)
     return problem

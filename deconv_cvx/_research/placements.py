@@ -14,12 +14,11 @@ from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._present.density import Density
-from deconv_cvx._present.plotting import new_axes
+from deconv_cvx._present.plotting import clear_legend, new_axes
 from deconv_cvx._refine.constraint_points import extremes
 from deconv_cvx._refine.placement import (
     Constraints,
@@ -32,7 +31,7 @@ from deconv_cvx._refine.placement import (
 from deconv_cvx._research.table import Table, shown
 from deconv_cvx._solve.registry import solver_named
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, frozen
+from deconv_cvx._types import Floats, frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive, Chebyshev, Coefficients, Exact, Grid, Quantiles
 
 if TYPE_CHECKING:
@@ -127,7 +126,7 @@ class PlacementComparison(Table[PlacementRecord]):
         ax.locator_params(axis="x", integer=True)
         if ax.lines:
             ax.set_yscale("log")
-            ax.legend(frameon=False)
+            clear_legend(ax)
         return ax
 
 
@@ -149,9 +148,10 @@ def _draw_points(ax: "Axes", detail: PlacementDetail) -> None:
             color="C3",
             label=f"multipliers, up to {largest:.3g}",
         )
-        ax.legend(frameon=False, fontsize="small", loc="upper right")
+        clear_legend(ax)
 
 
+@ignoring_underflow
 def compare_placements(
     y: ArrayLike | Intervals,
     noise: Any,
@@ -195,7 +195,7 @@ def compare_placements(
     placements, method = listed(placements, "placements"), solver_named(solver, solver_options)
     for placement in placements:
         check_constraints(placement, method, "each of placements")
-    model = Model.of(observe(y, noise, weights, nan_policy), Domain.parse(support, boundary))
+    model = Model.parse(observe(y, noise, weights, nan_policy), support, boundary)
     model, tol = model.with_lam(lam), checked_tol(tol, model.scale.count)
 
     refined = reference(model, tol)

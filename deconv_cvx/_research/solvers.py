@@ -12,10 +12,9 @@ from deconv_cvx._certificate.verdict import checked_tol
 from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.problem import Positivity, Problem
-from deconv_cvx._present.plotting import new_axes
+from deconv_cvx._present.plotting import clear_legend, new_axes
 from deconv_cvx._refine.constraint_points import extremes, repaired
 from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._refine.placement import reference
@@ -23,6 +22,7 @@ from deconv_cvx._research.table import Table, shown
 from deconv_cvx._solve.registry import available, solver_named
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
+from deconv_cvx._types import ignoring_underflow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,10 +75,11 @@ class SolverComparison(Table[SolverRecord]):
             )
         ax.axhline(self.tol, color="0.5", linestyle="--", label="certified below this")
         ax.set(xscale="log", yscale="log", xlabel="seconds", ylabel="gap to the lower bound")
-        ax.legend()  # framed, or its markers would pass for results
+        clear_legend(ax, framed=True)  # or its markers would pass for results
         return ax
 
 
+@ignoring_underflow
 def compare_solvers(
     y: ArrayLike | Intervals,
     noise: Any,
@@ -125,7 +126,7 @@ def compare_solvers(
         raise ValueError(
             f"solver_options has {strangers}, not among the solvers; key it by solver name."
         )
-    model = Model.of(observe(y, noise, weights, nan_policy), Domain.parse(support, boundary))
+    model = Model.parse(observe(y, noise, weights, nan_policy), support, boundary)
     model, tol = model.with_lam(lam), checked_tol(tol, model.scale.count)
 
     refined = reference(model, tol)

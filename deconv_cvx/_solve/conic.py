@@ -68,8 +68,8 @@ class Conic:
         options = {**DEFAULTS.get(self.name, {}), **self.retry, **self.options}
         try:
             status, iterations, seconds = run_cvxpy(posed, self.name, options)
-        except (TypeError, ValueError, OverflowError) as error:
-            if not self.options:
+        except Exception as error:  # Clarabel refuses a setting with a bare Exception
+            if not self.options or isinstance(error, SolverFailure | MemoryError):
                 raise
             raise ValueError(
                 f"solver_options were refused by {self.name} ({error}); check its list of settings."
@@ -98,11 +98,15 @@ def run_cvxpy(posed: Any, name: str, options: dict[str, Any]) -> tuple[str, int,
     """
     import cvxpy as cp
 
+    options = dict(options)
+    verbose = options.pop("verbose", False)  # cvxpy passes this one on by itself
     try:
         with POSING:
             data, chain, inverse = posed.get_problem_data(name.upper(), solver_opts=options)
         began = time.perf_counter()
-        raw = chain.solve_via_data(posed, data, warm_start=False, solver_opts=options)
+        raw = chain.solve_via_data(
+            posed, data, warm_start=False, verbose=verbose, solver_opts=options
+        )
         seconds = time.perf_counter() - began
         result = chain.invert(raw, inverse)
     except cp.SolverError as error:

@@ -90,6 +90,7 @@ def test_order_does_not_matter(y, errors, rng):
 
 
 @pytest.mark.parametrize("outliers", [[1e4], [-1e9, 300, 1e6]])
+@pytest.mark.filterwarnings("ignore:.*far from the rest")
 def test_outliers_barely_move_the_rest(fit, y, noise, outliers):
     other = dc.deconvolve(np.append(y, outliers), noise)
     assert other.certificate.certified

@@ -117,6 +117,7 @@ def test_heavy_tails_at_size(rng):
     assert fit.pdf(0) == pytest.approx(1 / np.pi, abs=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:.*far from the rest")
 def test_many_far_outliers_each_get_their_share():
     y = np.append(np.linspace(-1, 1, 8000), 100 * np.arange(1, 131))
     fit = dc.deconvolve(y, stats.norm(scale=0.1), lam=1.0, solver="newton")

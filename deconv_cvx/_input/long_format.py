@@ -1,0 +1,91 @@
+"""Readings in the long format: one column of values, and one that says whose they are."""
+
+from typing import Any
+
+import numpy as np
+
+from deconv_cvx._input.arrays import as_column, refuse_rows
+from deconv_cvx._input.tags import bare, check_aligned, labels_of
+from deconv_cvx._limits import MAX_ERRORS, MAX_ROWS
+from deconv_cvx._types import Floats
+
+_LEAST_ROWS = 12
+
+
+def widened(values: Any, subjects: Any) -> tuple[Floats, Any]:
+    """A table with a row for each subject, padded with NaN, and the subjects in its order."""
+    readings = as_column(values, "table", MAX_ERRORS)
+    check_aligned({"table": labels_of(values), "subjects": labels_of(subjects)})
+    ids, mask = bare(subjects)
+    ids = np.asarray(ids, dtype=object if isinstance(ids, list | tuple) else None)
+    if ids.shape != readings.shape:
+        raise ValueError(
+            f"subjects has shape {ids.shape}, but table has {len(readings)} readings; give one "
+            "subject for each."
+        )
+    missing = np.array([_is_missing(each) for each in ids]) if ids.dtype == object else ids != ids
+    missing |= False if mask is None else mask
+    refuse_rows(missing, "subjects", "is missing", "name the subject, or leave the reading out")
+    try:
+        names, owner, counts = np.unique(ids, return_inverse=True, return_counts=True)
+    except TypeError:
+        raise TypeError(
+            "subjects mixes kinds of label; make them all numbers or all text."
+        ) from None
+    if len(names) * counts.max() > MAX_ROWS:
+        raise ValueError(
+            f"table would have {len(names):,} subjects by {counts.max():,} readings, past the "
+            f"limit of {MAX_ROWS:,} cells; keep fewer readings of the most measured subjects."
+        )
+    order = np.argsort(owner, kind="stable")
+    table = np.full((len(names), counts.max()), np.nan)
+    column = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
+    table[owner[order], column] = readings[order]
+    return table, names
+
+
+def _is_missing(label: object) -> bool:
+    return label is None or type(label).__name__ == "NAType" or label != label
+
+
+def check_wide(table: Any) -> None:
+    """Refuse a table in which one column plainly names the subjects, again and again."""
+    shape: Any = getattr(table, "shape", ())
+    if len(shape) != 2 or shape[0] < _LEAST_ROWS or not 2 <= shape[1] <= 4 or shape[0] > MAX_ERRORS:
+        return
+    cells = np.asarray(bare(table)[0])[:10_000]
+    columns = [_numbers(column) for column in cells.T]
+    for k, column in enumerate(columns):
+        text = column is None and all(
+            isinstance(cell, str) and any(map(str.isalpha, cell)) for cell in cells[:, k]
+        )
+        others = [other for j, other in enumerate(columns) if j != k and other is not None]
+        names = text or (column is not None and others and _unlike_readings(column, others))
+        if names and 2 < len(set(cells[:, k])) <= 0.7 * len(cells):
+            raise ValueError(
+                f"table looks like the long format, with the subjects in column {k}; use "
+                "from_replicates(values, subjects=ids) with those two columns."
+            )
+
+
+def _numbers(column: Any) -> Floats | None:
+    try:
+        return np.array(column, dtype=float)
+    except (TypeError, ValueError):
+        return None
+
+
+def _unlike_readings(column: Floats, others: list[Floats]) -> bool:
+    """Whole numbers that neither go with another column nor lie where it does."""
+    if not (np.isfinite(column).all() and (column % 1 == 0).all() and np.ptp(column)):
+        return False
+    for other in others:
+        known = np.isfinite(other)
+        if known.sum() < _LEAST_ROWS or not np.ptp(other[known]) or not np.ptp(column[known]):
+            return False
+        a, b = np.sort(column[known]), np.sort(other[known])
+        apart = np.abs(np.searchsorted(a, a, "right") - np.searchsorted(b, a, "right")).max()
+        alike = apart < max(0.4 * len(a), 2.5 * len(a) ** 0.5)
+        if alike or np.corrcoef(column[known], other[known])[0, 1] > 0.6:
+            return False
+    return True
