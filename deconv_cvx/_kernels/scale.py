@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
+from deconv_cvx._kernels.heaps import without_heaps
 from deconv_cvx._kernels.rows import Blocks, Rows, run_starts, total_weight
 from deconv_cvx._types import Floats, Mask
 
@@ -13,11 +15,16 @@ _EXTREME_SPREAD = 1e50
 _FINEST_RELATIVE_SPREAD = 1e-13
 # A row whose noise is this many times wider than the data says nothing about where they lie.
 _VAGUE = 10
+_FEW = 4
+_HEAVY_CENSORING = 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """The sorted, distinct centres of the informative rows, and summaries of them."""
+    """The sorted, distinct centres of the informative rows, and summaries of them.
+
+    `unheaped` is `weights`, with each heaped value cut down to the weight of its neighbours.
+    """
 
     values: Floats
     weights: Floats
@@ -25,6 +32,7 @@ class Scale:
     spread: float
     noise_width: float
     count: float
+    unheaped: Floats
 
     def quantile(self, share: ArrayLike) -> Floats:
         return _quantile(self.values, self.weights, share)
@@ -44,7 +52,8 @@ class Scale:
 def measure(blocks: Blocks) -> Scale:
     if not blocks:
         raise ValueError("y is empty once rows of zero weight are left out; pass some data.")
-    values, weights = _centres(blocks, np.inf)
+    width = np.inf
+    values, weights = _centres(blocks, width)
     widths = np.concatenate([_noise_widths(rows) for rows in blocks], axis=1)
     widths = widths[:, np.argsort(widths[0])]
     sharp, typical = _quantile(widths[0], widths[1], [0.25, 0.5])
@@ -60,7 +69,8 @@ def measure(blocks: Blocks) -> Scale:
             "y is constant, or has a single row, so it has no spread to estimate; pass at least "
             "two distinct values."
         )
-    centre, spread = float(_quantile(values, weights, 0.5)), _spread(values, weights)
+    unheaped, spread = _without_ties(blocks, values, weights, width)
+    centre = float(_quantile(values, weights, 0.5))
     if not 1 / _EXTREME_SPREAD < spread < _EXTREME_SPREAD:
         raise ValueError(f"y has a spread of {spread:.3g}, beyond 1e±50; change its units.")
     if spread < _FINEST_RELATIVE_SPREAD * np.abs(values[[0, -1]]).max():
@@ -68,7 +78,37 @@ def measure(blocks: Blocks) -> Scale:
             f"y reaches {np.abs(values).max():.3g} but has a spread of only {spread:.3g}, which "
             "floating point cannot resolve there; subtract an offset, or remove wild values."
         )
-    return Scale(values, weights, centre, spread, float(typical), total_weight(blocks))
+    return Scale(values, weights, centre, spread, float(typical), total_weight(blocks), unheaped)
+
+
+def _without_ties(
+    blocks: Blocks, values: Floats, weights: Floats, width: float
+) -> tuple[Floats, float]:
+    """The weights without heaps, and a spread that neither heaps nor censoring can collapse."""
+    low, high, lengths = np.zeros((3, len(values)))
+    for rows in blocks:
+        if rows.high is not None:
+            rows = rows[_informative(rows, width)]
+            place = np.searchsorted(values, rows.centres)
+            low += np.bincount(place, rows.weight * np.isinf(rows.low), len(values))
+            high += np.bincount(place, rows.weight * np.isinf(rows.top), len(values))
+            np.maximum.at(lengths, place, np.nan_to_num(rows.top - rows.low, posinf=0))
+    closed = weights - low - high
+    known = np.flatnonzero(closed > 1e-9 * weights)
+    if len(known) < _FEW:
+        return weights, _spread(values, weights)
+    unheaped = weights.copy()
+    kept = without_heaps(values[known], closed[known], lengths[known])
+    unheaped[known] -= closed[known] - kept
+    first, third = _quantile(values[known], kept, [0.25, 0.75])
+    below, above = (
+        np.array([low[values <= first].sum(), high[values >= third].sum()]) / unheaped.sum()
+    )
+    if below + above < _HEAVY_CENSORING:
+        return unheaped, _spread(values, unheaped)
+    # What is seen is a slice of the whole, so compare it with the same slice of a normal.
+    seen = np.diff(special.ndtri(below + (1 - below - above) * np.array([0.25, 0.75])))[0]
+    return unheaped, _spread(values[known], kept) * 1.349 / float(seen)
 
 
 def _noise_widths(rows: Rows) -> Floats:
