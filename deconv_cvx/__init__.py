@@ -5,6 +5,7 @@ from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
 from deconv_cvx._input.replicates import from_replicates
 from deconv_cvx._input.samples import ErrorSample, Intervals
+from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._present.api import deconvolve
 from deconv_cvx._present.audit import certify
 from deconv_cvx._present.bootstrap import Bootstrap
@@ -25,6 +26,7 @@ __all__ = [
     "ErrorSample",
     "Fit",
     "Intervals",
+    "Penalty",
     "Posterior",
     "UncertifiedWarning",
     "certify",

@@ -26,7 +26,7 @@ _MOST_FINE_CELLS = 200_000
 class GapTerms:
     """The gap of one density, term by term, in the units of J."""
 
-    lam: float
+    least_lam: float
     objective: float
     rows: float
     contact: float
@@ -40,7 +40,7 @@ class GapTerms:
 
     @property
     def norm(self) -> float:
-        """‖v - 2λf''‖² / 4λ over the whole domain."""
+        """∫ (v - 2λρf'')² / 4λρ over the whole domain."""
         return float(self.cells.sum() + self.exterior.squares.sum())
 
     @property
@@ -54,7 +54,9 @@ class GapTerms:
     @property
     def kernel_gap(self) -> float:
         """The part of the gap that the kernels' own errors make, which no knots can close."""
-        return self.kernels.candidate + self.kernels.rivals + self.kernels.norm**2 / 4 / self.lam
+        return (
+            self.kernels.candidate + self.kernels.rivals + self.kernels.norm**2 / 4 / self.least_lam
+        )
 
     @property
     def lower_bound(self) -> LowerBound:
@@ -65,7 +67,9 @@ class GapTerms:
         )
 
     def _or_infinity(self, norm: float) -> float:
-        norm = (norm**0.5 + self.compression**0.5 + self.kernels.norm / 2 / self.lam**0.5) ** 2
+        norm = (
+            norm**0.5 + self.compression**0.5 + self.kernels.norm / 2 / self.least_lam**0.5
+        ) ** 2
         charged = self.kernels.candidate + self.kernels.rivals + self.allowance
         gap = self.rows + self.contact + charged + norm
         return float(gap) if np.isfinite(gap + self.objective) else np.inf
@@ -101,7 +105,7 @@ def gap_terms(
     for (rows, own), (_, w) in zip(by_block(blocks, t), by_block(blocks, dual.rows), strict=True):
         kernels += charge(model, density, rows, own, w)
     return GapTerms(
-        lam=lam,
+        least_lam=model.least_lam,
         objective=objective,
         rows=mismatch(problem.weights, dual.rows * t / problem.weights),
         contact=float(dual.atoms @ spline(dual.points)) + abs(dual.mass * (1 - coefficients.sum())),

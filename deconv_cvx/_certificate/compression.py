@@ -46,7 +46,7 @@ class Compression:
 
 def bin_width(model: Model, tol: float) -> float:
     """The width of bins that should cost their share. `lifted` finds what they did cost."""
-    scale, budget = model.scale, shares.COMPRESSION * tol * 4 * model.lam
+    scale, budget = model.scale, shares.COMPRESSION * tol * 4 * model.least_lam
     width = (budget / (10 * scale.spread * _GAUSS_ERROR * scale.count**2)) ** 0.25
     return min(width, scale.spread / 32)
 
@@ -96,8 +96,12 @@ def lifted(
     model: Model, compression: Compression, proof: GapTerms, dual: Dual, density: Pieces
 ) -> GapTerms:
     """Turn a bound for the compressed rows into one for the exact rows."""
-    lam = model.lam
-    objective, rows_term, allowance, norm = lam * density.roughness(), 0.0, proof.allowance, 0.0
+    objective, rows_term, allowance, norm = (
+        model.lam * density.roughness(model.penalty),
+        0.0,
+        proof.allowance,
+        0.0,
+    )
     multipliers = [w for _, w in by_block(compression.blocks, dual.rows)]
     exact = list(zip(compression.kept, multipliers, strict=False))
     for part, w in zip(compression.binned, multipliers[len(compression.kept) :], strict=True):
@@ -123,7 +127,7 @@ def lifted(
         rows=rows_term,
         kernels=kernels,
         allowance=allowance,
-        compression=norm**2 / (4 * lam),
+        compression=norm**2 / (4 * model.least_lam),
     )
 
 

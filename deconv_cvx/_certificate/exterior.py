@@ -13,6 +13,7 @@ from deconv_cvx._certificate.charges import SLOPE, VALUE
 from deconv_cvx._certificate.residual import Residual
 from deconv_cvx._kernels.rows import Blocks, by_block
 from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.penalty import Ruler, least_weight
 from deconv_cvx._types import Floats
 
 _MOST_STRETCHES = 20_000
@@ -33,6 +34,7 @@ def exterior(
 ) -> Exterior:
     """Bisect stretches, down to `finest`, until each has a squared norm below `allowed`."""
     pending = _beside_islands(mesh, residual)
+    ruler = Ruler(mesh.penalty)
     settled = [np.empty((3, 0))]
     for remaining in range(_MOST_PASSES, -1, -1):
         starts, stops, forces, torques = pending
@@ -44,10 +46,14 @@ def exterior(
         fits = np.isfinite(window) & (window <= stops - starts)
         window[~fits] = 0
         norms = VALUE * masses * window**1.5 + SLOPE * torques * window**0.5
-        squares = np.where(fits, norms**2, np.inf)
+        squares = np.where(fits, norms**2 / least_weight(mesh.penalty, starts, stops), np.inf)
 
         endless = np.isinf(stops - starts)
-        split = (squares > allowed) & (stops - starts > finest) & (forces + torques == 0)
+        split = (
+            (squares > allowed)
+            & (ruler.read(stops) - ruler.read(starts) > finest)
+            & (forces + torques == 0)
+        )
         if not remaining or len(starts) > _MOST_STRETCHES or residual.dual.mass <= 0:
             split[:] = False
         settled.append(np.array([starts, stops, squares])[:, ~split])

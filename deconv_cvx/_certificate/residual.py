@@ -1,4 +1,4 @@
-"""The dual function v on the islands, and its distance from 2λf''.
+"""The dual function v on the islands, and its distance from 2λρf''.
 
 v'' = Σ w k + μ - ν. On each cell of a fine mesh, Σ w k is replaced by the cubic with the same
 four moments, which makes v a known quintic; what that leaves out is bounded separately.
@@ -36,7 +36,7 @@ class Dual:
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """Squared norms of r = v - 2λf'' on each cell of the mesh, and what goes with them.
+    """Integrals of r² / ρ, for r = v - 2λρf'', on each cell of the mesh, and what goes with them.
 
     `known` is for the quintic, `unresolved` bounds what the cubics left out, and `total` bounds
     their sum. `in_spline_space` is for the part of r that splines on the mesh can feel.
@@ -78,7 +78,7 @@ def residual(model: Model, mesh: Mesh, fine: Mesh, density: Pieces, dual: Dual) 
 
     cell = mesh.cell_of(grid.left)
     u = grid.within(mesh)
-    r = v - 2 * model.lam * density.at(cell, u, 2)
+    r = v - 2 * model.lam * grid.stiffness * density.at(cell, u, 2)
 
     def on_fine_cells(values: Floats) -> Floats:
         return _totals(grid.cell, (grid.weights * values).sum(axis=0), fine)
@@ -89,9 +89,9 @@ def residual(model: Model, mesh: Mesh, fine: Mesh, density: Pieces, dual: Dual) 
     owner = mesh.cell_of(fine.breaks[:-1])
     hats = [_totals(cell, (grid.weights * r * hat).sum(axis=0), mesh) for hat in (1 - u, u)]
     return Residual(
-        known=_totals(owner, squares, mesh),
-        unresolved=_totals(owner, rest**2, mesh),
-        total=_totals(owner, squares + rest * (2 * curved + rest), mesh),
+        known=_totals(owner, squares, mesh) / mesh.stiffness,
+        unresolved=_totals(owner, rest**2, mesh) / mesh.stiffness,
+        total=_totals(owner, squares + rest * (2 * curved + rest), mesh) / mesh.stiffness,
         in_spline_space=_projected(mesh, *hats),
         forces=forces,
         torques=torques,
@@ -114,6 +114,7 @@ class _Grid:
         nodes, weights = gauss_rule(6)
         self.offsets = nodes[:, None] * self.width
         self.weights = weights[:, None] * self.width
+        self.stiffness = fine.stiffness[self.cell]
         self.u = self.within(fine)
         self.cell_width = fine.widths[self.cell]
         self.start = (self.left - fine.breaks[self.cell]) / self.cell_width
@@ -157,8 +158,12 @@ def _integrate(grid: _Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Float
     end_slopes[1, -1] += dual.atoms[at_end].sum()
 
     # Clamped at both ends, the line is free, and least squares is best. A free end fixes it.
-    level = np.add.reduceat((grid.weights * v).sum(axis=0), first) / lengths
-    tilt = 12 * np.add.reduceat((grid.weights * v * x).sum(axis=0), first) / lengths
+    def total(values: Floats | float) -> Floats:
+        return np.add.reduceat((grid.weights / grid.stiffness * values).sum(axis=0), first)
+
+    centre = total(x) / total(1.0)
+    tilt = total(v * (x - centre[island])) / total((x - centre[island]) ** 2)
+    level = total(v) / total(1.0) - tilt * centre
     for side, end in enumerate((0, -1)):
         if mesh.domain.free[side] and mesh.inside[end]:
             tilt[end] = end_slopes[side, end] * lengths[end]
@@ -187,9 +192,16 @@ def _balanced(dual: Dual, fine: Mesh, moments: Floats) -> Dual:
 
 
 def _projected(mesh: Mesh, falling: Floats, rising: Floats) -> float:
-    """The squared norm of r's projection on the hat functions, from its products with them."""
-    widths = mesh.widths * mesh.inside
-    diagonal = (np.append(widths, 0) + np.append(0, widths)) / 3
-    gram = np.array([np.where(diagonal > 0, diagonal, 1), np.append(widths, 0) / 6])
-    products = np.append(falling, 0) + np.append(0, rising)
+    """The squared norm of r's projection on the splines' f'', from its products with hats."""
+    # Each cell has a falling and a rising half of a hat, which neighbours share but at a corner.
+    left = np.append(0, (1 + mesh.corners).cumsum())
+    size, widths = left[-1] + 2, mesh.widths * mesh.inside * mesh.stiffness
+
+    def gathered(at_left: Floats, at_right: Floats) -> Floats:
+        return np.bincount(np.append(left, left + 1), np.append(at_left, at_right), size).astype(
+            float
+        )
+
+    diagonal, products = gathered(widths, widths) / 3, gathered(falling, rising)
+    gram = np.array([np.where(diagonal > 0, diagonal, 1), gathered(widths, 0 * widths) / 6])
     return float(products @ linalg.solveh_banded(gram, products, lower=True, check_finite=False))

@@ -97,7 +97,7 @@ def checked_tol(tol: object, count: float) -> float:
 def certificate_of(
     spline: BSpline, objective: float, floor: LowerBound, model: Model, tol: float
 ) -> Certificate:
-    domain, lam = model.domain, model.lam
+    domain, lam = model.domain, model.least_lam
     pieces = Pieces.of(spline)
     left, right = one_sided(spline, 0)
     least = float(min(left.min(), right.min(), spline(pieces.roots(1)).min(initial=np.inf)))

@@ -69,9 +69,10 @@ class Basis:
         )
 
     def curvature(self) -> sparse.csr_array:
-        """The matrix D with ∫ f''² = ‖D p‖²."""
+        """The matrix D with ∫ ρ f''² = ‖D p‖²."""
         cell = np.flatnonzero(self.mesh.inside)
         entries = _CURVATURE @ self.local[cell].mT / self.mesh.widths[cell, None, None] ** 1.5
+        entries *= np.sqrt(self.mesh.stiffness[cell, None, None])
         matrix = self._matrix(np.repeat(cell, 2), entries.reshape(-1, 4))
         return matrix[np.diff(matrix.indptr) > 0]
 

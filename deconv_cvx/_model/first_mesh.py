@@ -6,8 +6,9 @@ from deconv_cvx._kernels.atoms import Atoms
 from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.mesh import Mesh, covered, subdivide, union
+from deconv_cvx._model.mesh import Mesh, covered, even_breaks, union
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import Ruler
 from deconv_cvx._types import Floats
 
 _LEAST_CELLS = 4
@@ -23,22 +24,35 @@ def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
     """Islands that hold the data, with even knots: a guess, which refinement corrects."""
     blocks, scale, domain, lam = model.blocks, model.scale, model.domain, model.lam
     whole = bump_width(lam, scale.count)
-    spacing = spacing or max(whole / 3, scale.spread / 16)
+    # Lengths are in the coordinate in which ρ is 1.
+    ruler, unit = Ruler(model.penalty), model.typical_weight**0.2
+    spacing = spacing or max(whole / 3, scale.spread / unit / 16)
     pad = max(1.5 * bump_width(lam, scale.count, min(1 / scale.count, 1)), 1.5 * spacing)
-    spans = [_spans(rows, scale, domain, spacing) for rows in blocks]
-    core = np.clip(scale.centre, *domain.limits) + np.array([[-whole], [whole]])
-    starts, stops = np.hstack([core, *spans])
+    finest = spacing * model.penalty.weights.min() ** 0.2
+    spans = [_spans(rows, scale, domain, finest) for rows in blocks]
+    middle = ruler.read(np.clip(scale.centre, *domain.limits))
+    starts, stops = ruler.read(np.hstack(spans))
+    starts, stops = np.append(starts, middle - whole), np.append(stops, middle + whole)
     starts, stops = union(starts - pad, stops + pad, 4 * spacing)
 
-    low, high = domain.limits
-    starts = np.where(starts < low + 4 * spacing, low, starts)
-    stops = np.where(stops > high - 4 * spacing, high, stops)
-    lengths = stops - starts
+    low, high = ruler.read(np.array(domain.limits))
+    at_low, at_high = starts < low + 4 * spacing, stops > high - 4 * spacing
+    lengths = np.where(at_high, high, stops) - np.where(at_low, low, starts)
     spacing = max(spacing, lengths.sum() / _MOST_FIRST_CELLS)
-    parts = np.maximum(np.ceil(lengths / spacing - 1e-3), _LEAST_CELLS).astype(int)
-    limits = [end for end in domain.limits if np.isfinite(end)]
-    breaks = np.unique(np.r_[subdivide(starts, stops, parts), stops, limits])
-    return Mesh(breaks, covered(breaks[:-1], starts, stops), domain)
+    starts = np.where(at_low, domain.limits[0], _snapped(ruler, starts, spacing))
+    stops = np.where(at_high, domain.limits[1], _snapped(ruler, stops, spacing))
+    inner = even_breaks(starts, stops, np.minimum(spacing, lengths / _LEAST_CELLS), model.penalty)
+    breaks = np.union1d(inner, [end for end in domain.limits if np.isfinite(end)])
+    return Mesh(breaks, covered(breaks[:-1], starts, stops), domain, model.penalty)
+
+
+def _snapped(ruler: Ruler, marks: Floats, spacing: float) -> Floats:
+    """The places of the marks, moved to any step of ρ that would leave a sliver of a cell."""
+    x, steps = ruler.place(marks), ruler.penalty.breaks
+    if not len(steps):
+        return x
+    nearest = steps[np.searchsorted((steps[1:] + steps[:-1]) / 2, x)]
+    return np.where(np.abs(ruler.read(nearest) - marks) < spacing / 3, nearest, x)
 
 
 def _spans(rows: Rows, scale: Scale, domain: Domain, spacing: float) -> Floats:

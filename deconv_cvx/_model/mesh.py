@@ -4,11 +4,13 @@ The density lives on islands, which are runs of cells marked `inside`. In the ex
 beyond them, it is exactly zero, so an empty stretch costs no coefficients however long it is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.penalty import UNIFORM, Penalty, Ruler
 from deconv_cvx._types import Floats, Indices, Mask
 
 _MOST_NEW_CELLS = 64
@@ -16,9 +18,12 @@ _MOST_NEW_CELLS = 64
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
+    """Every step of `penalty` that lies on an island is among the `breaks`."""
+
     breaks: Floats
     inside: Mask
     domain: Domain
+    penalty: Penalty = UNIFORM
 
     @property
     def widths(self) -> Floats:
@@ -26,7 +31,19 @@ class Mesh:
 
     @property
     def spacing(self) -> float:
-        return float(np.median(self.widths[self.inside]))
+        """The usual width of a cell, where ρ is 1."""
+        return float(np.median((self.widths / self.stiffness**0.2)[self.inside]))
+
+    @cached_property
+    def stiffness(self) -> Floats:
+        """ρ on each cell of the islands."""
+        return self.penalty(self.breaks[:-1])
+
+    @property
+    def corners(self) -> Mask:
+        """The inner breaks at which f'' may jump: the islands' ends, and the steps of ρ."""
+        steps = (self.stiffness[1:] != self.stiffness[:-1]) & self.inside[1:]
+        return steps | (self.inside[1:] != self.inside[:-1])
 
     @property
     def support(self) -> tuple[float, float]:
@@ -46,8 +63,8 @@ class Mesh:
 
     @property
     def knots(self) -> Floats:
-        """Doubled at each island's end, where the density need only be once differentiable."""
-        repeats = np.r_[4, 1 + (self.inside[1:] != self.inside[:-1]), 4]
+        """Doubled at each corner, where the density need only be once differentiable."""
+        repeats = np.r_[4, 1 + self.corners, 4]
         return np.repeat(self.breaks, repeats)
 
     def cell_of(self, x: Floats) -> Indices:
@@ -58,7 +75,7 @@ class Mesh:
         breaks = np.unique(
             np.append(subdivide(self.breaks[:-1], self.breaks[1:], parts), self.breaks[-1])
         )
-        return Mesh(breaks, self.inside[self.cell_of(breaks[:-1])], self.domain)
+        return replace(self, breaks=breaks, inside=self.inside[self.cell_of(breaks[:-1])])
 
     def extended(self, starts: Floats, stops: Floats, margins: Floats, spacing: float) -> "Mesh":
         """Add exterior stretches to the islands, with their margins, in cells near `spacing`."""
@@ -69,13 +86,26 @@ class Mesh:
         starts = np.where(starts - 1.5 * margins <= lows, lows, starts - margins)
         stops = np.where(stops + 1.5 * margins >= highs, highs, stops + margins)
         starts, stops = union(starts, stops, 0)
-        parts = np.clip(np.ceil((stops - starts) / spacing), 3, _MOST_NEW_CELLS).astype(int)
-        breaks = np.unique(np.r_[self.breaks, subdivide(starts, stops, parts), stops])
+        ruler = Ruler(self.penalty)
+        lengths = ruler.read(stops) - ruler.read(starts)
+        spacings = np.clip(spacing, lengths / _MOST_NEW_CELLS, lengths / 3)
+        breaks = np.union1d(self.breaks, even_breaks(starts, stops, spacings, self.penalty))
         left = breaks[:-1]
         was_inside = (
             self.inside[self.cell_of(left)] & (left >= self.breaks[0]) & (left < self.breaks[-1])
         )
-        return Mesh(breaks, was_inside | covered(left, starts, stops), self.domain)
+        return replace(self, breaks=breaks, inside=was_inside | covered(left, starts, stops))
+
+
+def even_breaks(starts: Floats, stops: Floats, spacings: Floats, penalty: Penalty) -> Floats:
+    """The ends of sorted stretches, the steps of ρ on them, and even breaks between those."""
+    steps = penalty.breaks[covered(penalty.breaks, starts, stops)]
+    ends = np.unique(np.r_[starts, stops, steps])
+    kept = covered(ends[:-1], starts, stops)
+    low, high = ends[:-1][kept], ends[1:][kept]
+    wanted = spacings[np.searchsorted(starts, low, "right") - 1] * Ruler(penalty).unit(low)
+    parts = np.maximum(np.ceil((high - low) / wanted - 1e-3), 1).astype(int)
+    return np.union1d(subdivide(low, high, parts), ends)
 
 
 def subdivide(starts: Floats, stops: Floats, parts: Indices) -> Floats:

@@ -11,6 +11,7 @@ from deconv_cvx._kernels.rows import Blocks
 from deconv_cvx._kernels.scale import Scale, measure
 from deconv_cvx._limits import MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
 
 # In units of spread⁵. Beyond these, the density is a set of spikes or thousands of spreads wide.
 _LAM_RANGE = (1e-15, 1e20)
@@ -18,7 +19,7 @@ _LAM_RANGE = (1e-15, 1e20)
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Minimise -Σ c log ∫ f k + λ ∫ f''² over the densities of `domain`.
+    """Minimise -Σ c log ∫ f k + λ ∫ ρ f''² over the densities of `domain`.
 
     `scale` only steers the effort, and `lam` is NaN until it has been chosen.
     """
@@ -27,6 +28,7 @@ class Model:
     scale: Scale
     domain: Domain
     lam: float = np.nan
+    penalty: Penalty = UNIFORM
 
     @classmethod
     def parse(cls, data: Observations, support: Any, boundary: object) -> "Model":
@@ -50,6 +52,20 @@ class Model:
         limits = min(low, self.domain.limits[0]), max(high, self.domain.limits[1])
         return replace(self, domain=replace(self.domain, limits=limits))
 
+    @property
+    def typical_weight(self) -> float:
+        """The geometric mean of ρ where the data lie."""
+        if not len(self.penalty.breaks):
+            return float(self.penalty.weights[0])
+        where = self.scale.quantile((np.arange(50) + 0.5) / 50)
+        return float(np.exp(np.log(self.penalty(where)).mean()))
+
+    @property
+    def least_lam(self) -> float:
+        """The least of λρ, which bounds a density's plain curvature through its penalty."""
+        low, high = np.array(self.domain.limits)[:, None]
+        return self.lam * float(least_weight(self.penalty, low, high)[0])
+
     def with_rows(self, blocks: Blocks) -> "Model":
         """The same problem on rows that stand in for these."""
         return replace(self, blocks=blocks)
@@ -57,10 +73,11 @@ class Model:
     def with_lam(self, lam: Any) -> "Model":
         """The problem at a λ that the caller gave."""
         value = positive_number(lam, "lam")
-        low, high = (end * self.scale.spread**5 for end in _LAM_RANGE)
+        unit = self.scale.spread**5 / self.typical_weight
+        low, high = (end * unit for end in _LAM_RANGE)
         if not low <= value <= high:
             raise ValueError(
                 f"lam={value:g} is out of all proportion to the data. It has the units of y to "
-                f"the fifth power, so try values near {self.scale.spread**5:.2g}."
+                f"the fifth power, so try values near {unit:.2g}."
             )
         return replace(self, lam=value)

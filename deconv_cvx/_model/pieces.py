@@ -9,6 +9,7 @@ from scipy.interpolate import BSpline, PPoly
 
 from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._kernels.sums import gauss_rule
+from deconv_cvx._model.penalty import UNIFORM, Penalty
 from deconv_cvx._types import Floats, Indices
 
 
@@ -51,12 +52,24 @@ class Pieces:
         factors = [perm(power, order) for power in range(order, self.degree + 1)]
         return self.coefficients[order:] * np.array(factors)[:, None]
 
+    def on(self, breaks: Floats) -> "Pieces":
+        """The same function on finer cells, and zero on any beyond its ends."""
+        (cell, u), widths = self.locate(breaks[:-1]), np.diff(breaks)
+        within = (breaks[:-1] >= self.breaks[0]) & (breaks[:-1] < self.breaks[-1])
+        powers = range(self.degree + 1)
+        terms = [self.at(cell, u, p) * (widths * within) ** p / factorial(p) for p in powers]
+        return Pieces(breaks, np.array(terms) * within)
+
     def masses(self) -> Floats:
         return 1 / np.arange(1, self.degree + 2) @ self.coefficients * self.widths
 
-    def roughness(self) -> float:
+    def roughness(self, penalty: Penalty = UNIFORM) -> float:
+        """∫ ρ f''²."""
         nodes, weights = gauss_rule(max(self.degree - 1, 1))
-        return float(weights @ self.at(slice(None), nodes[:, None], 2) ** 2 @ self.widths)
+        cuts = np.union1d(self.breaks, penalty.breaks.clip(*self.breaks[[0, -1]]))
+        (cell, start), widths = self.locate(cuts[:-1]), np.diff(cuts)
+        u = start + np.outer(nodes, widths / self.widths[cell])
+        return float(weights @ self.at(cell, u, 2) ** 2 @ (widths * penalty(cuts[:-1])))
 
     def jumps(self) -> Floats:
         """The jump in each derivative at each break, with zero taken to lie beyond the ends."""

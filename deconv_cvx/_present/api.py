@@ -2,27 +2,28 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
 from deconv_cvx._certificate.verdict import certificate_of, checked_tol
 from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
-from deconv_cvx._input.arrays import one_of, positive_number
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._parallel import progress_bar
 from deconv_cvx._present.advice import shortfall
 from deconv_cvx._present.density import Density
 from deconv_cvx._present.doubts import doubts_about_data
 from deconv_cvx._present.fit import Fit
+from deconv_cvx._present.prior import Allowance
 from deconv_cvx._refine.estimate import estimate
 from deconv_cvx._refine.placement import Constraints, check_constraints, estimate_placed
 from deconv_cvx._solve.registry import solver_named
-from deconv_cvx._tune.selection import select
+from deconv_cvx._tune.selection import checked_choices, tuned
 from deconv_cvx._types import frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive
 
@@ -35,6 +36,7 @@ def deconvolve(
     noise: Any,
     *,
     lam: float | Literal["auto", "cv"] = "auto",
+    penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] = "clamped",
     weights: ArrayLike | None = None,
@@ -47,7 +49,7 @@ def deconvolve(
 ) -> Fit:
     """Estimate the density of x from measurements y = x + error.
 
-    The estimate minimises J(f) = -log-likelihood + `lam` ∫ f''² over all densities f.
+    The estimate minimises J(f) = -log-likelihood + `lam` ∫ ρ f''² over all densities f.
 
     Parameters
     ----------
@@ -57,9 +59,12 @@ def deconvolve(
         The distribution of the error. Array parameters, as in ``norm(scale=sd)``, give each
         row its own. For repeated readings, see `from_replicates`.
     lam : float, "auto" or "cv"
-        The penalty, in the data's units to the fifth power. "auto" is stabilised
-        cross-validation. "cv" is plain five-fold likelihood cross-validation, which is
+        The size of the penalty, in the data's units to the fifth power. "auto" is
+        stabilised cross-validation. "cv" is plain five-fold likelihood cross-validation, which is
         unstable, and usually gives a far worse density.
+    penalty : "uniform", "adaptive" or Penalty
+        The weight ρ. "uniform" is the paper's ρ = 1. "adaptive" takes ρ from a pilot fit, and
+        is stiff where the data are sparse, which spares the tails their false bumps.
     support : (float, float), optional
         Where x can lie. An infinite end is chosen for you, as both are by default.
     boundary : {"clamped", "free"}
@@ -106,10 +111,7 @@ def deconvolve(
     >>> fit.certificate.certified, round(fit.mean())
     (True, 2)
     """
-    if isinstance(lam, str):
-        one_of(lam, "lam, if not a positive number,", ("auto", "cv"))
-    else:
-        positive_number(lam, "lam")
+    weighting = checked_choices(lam, penalty)
     method = solver_named(solver, solver_options)
     check_constraints(constraints, method)
     data = observe(y, noise, weights, nan_policy)
@@ -117,8 +119,7 @@ def deconvolve(
     tol = checked_tol(tol, model.scale.count)
 
     with progress_bar(progress, "deconvolve") as tick:
-        selection = select(model, lam, tick) if isinstance(lam, str) else None
-        model = replace(model, lam=selection.lam) if selection else model.with_lam(lam)
+        model, selection = tuned(model, lam, weighting, tick)
         if type(constraints) is Adaptive:
             result = estimate(model, tol, method, tick)
         else:
@@ -130,7 +131,7 @@ def deconvolve(
         warnings.warn(doubt, DataWarning, stacklevel=3)
     if not certificate.certified:
         warnings.warn(shortfall(certificate, result), UncertifiedWarning, stacklevel=3)
-    roughness = Pieces.of(result.spline).roughness()
+    roughness = Pieces.of(result.spline).roughness(model.penalty)
     return Fit(
         _knots=frozen(result.spline.t),
         _coefficients=frozen(result.spline.c),
@@ -145,4 +146,6 @@ def deconvolve(
         selection=selection,
         _data=data,
         _domain=model.domain,
+        penalty=model.penalty,
+        _allowance=Allowance.of(model.scale, Domain.parse(support, boundary, data.unit).limits),
     )

@@ -17,9 +17,11 @@ from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._refine.estimate import estimate
+from deconv_cvx._tune.selection import with_penalty
 from deconv_cvx._types import ignoring_underflow
 
 
@@ -30,6 +32,7 @@ def certify(
     noise: Any,
     *,
     lam: float,
+    penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] = "clamped",
     weights: ArrayLike | None = None,
@@ -42,7 +45,7 @@ def certify(
     ----------
     spline : scipy.interpolate.BSpline
         The candidate, of degree up to 25. It counts as zero outside its base interval.
-    y, noise, lam, boundary, weights, nan_policy, tol
+    y, noise, lam, penalty, boundary, weights, nan_policy, tol
         As for `deconvolve`, but `lam` must be a number.
     support : (float, float), optional
         Where the rival densities may lie. The default is the spline's base interval.
@@ -72,11 +75,11 @@ def certify(
             f"support={support} must contain the spline's base interval ({low}, {high})."
         )
     model = Model.of(data, domain)
-    model, tol = model.with_lam(lam), checked_tol(tol, model.scale.count)
+    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.scale.count)
     # An open interval limits the rivals' support, which must still hold the candidate.
     model = model.widened_to(low, high)
 
-    objective, error = model.lam * pieces.roughness(), 0.0
+    objective, error = model.lam * pieces.roughness(model.penalty), 0.0
     for rows in model.blocks:
         values, errors = convolved(pieces, rows, model.scale.spread / 64)
         objective -= log_likelihood(rows.weight, values)

@@ -12,12 +12,14 @@ from deconv_cvx._input.observations import Observations, observe
 from deconv_cvx._input.samples import Intervals, as_intervals
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import UNIFORM, Penalty
 from deconv_cvx._parallel import Map
 from deconv_cvx._present import plotting
 from deconv_cvx._present.bootstrap import Bootstrap, bootstrap
 from deconv_cvx._present.density import Density
 from deconv_cvx._present.observed import predicted
 from deconv_cvx._present.posterior import Posterior
+from deconv_cvx._present.prior import Allowance
 from deconv_cvx._present.values import Number, of_y, pointwise
 from deconv_cvx._refine.loop import Round
 from deconv_cvx._storage import stored
@@ -39,12 +41,14 @@ class Fit(Density):
         The density, in the data's units.
     lam : float
         The penalty, in the data's units to the fifth power.
+    penalty : Penalty
+        Its weight ρ. With `lam`, it gives the same fit again.
     objective : float
         J, which is ``-log_likelihood + lam * roughness``.
     log_likelihood : float
         Summed over the observations.
     roughness : float
-        The integral of the squared second derivative.
+        The integral of ρ times the squared second derivative.
     solver : str
         What produced the coefficients, such as "clarabel", or "clarabel+newton" for large data.
     certificate : Certificate
@@ -65,6 +69,8 @@ class Fit(Density):
     selection: Selection | None
     _data: Observations
     _domain: Domain
+    penalty: Penalty = UNIFORM
+    _allowance: Allowance | None = None  # fits stored in format 1 answer as they did, without one
 
     def __repr__(self) -> str:
         (low, high), mean = self.support(), self.mean()
@@ -104,7 +110,8 @@ class Fit(Density):
     def posterior(self, y: Any = None, *, noise: Any = None) -> Posterior[Any]:
         """The distribution of each true value, given its observation.
 
-        The fitted density is the prior, and is treated as known.
+        The prior is the fitted density, treated as known, with a share 1/n of a wide Student t₂
+        on the given support. That keeps a tail fitted as zero from contradicting a reading.
 
         Parameters
         ----------
@@ -125,12 +132,12 @@ class Fit(Density):
         if y is None:
             if noise is not None:
                 raise TypeError("noise describes new observations; pass them as y too.")
-            return Posterior(density, self._data)
+            return Posterior(density, self._data, False, self._allowance)
         if noise is None:
             noise = self._data.shared_noise()
         scalar = as_intervals(y) is None and np.ndim(y) == 0
         data = observe([y] if scalar else y, noise, None, "omit", self._unit)
-        return Posterior(density, data, scalar)
+        return Posterior(density, data, scalar, self._allowance)
 
     def bootstrap(
         self,
@@ -169,10 +176,12 @@ class Fit(Density):
         >>> print(low < fit.ppf(0.5) < high)
         True
         """
-        model = Model.of(self._data, self._domain)
-        model = replace(model, lam=self.lam) if lam is None else model.with_lam(lam)
+        model = self._model() if lam is None else self._model().with_lam(lam)
         density = Density(self._knots, self._coefficients, _unit=self._unit)
         return bootstrap(density, self._data, model, n_resamples, rng, workers, progress)
+
+    def _model(self) -> Model:
+        return replace(Model.of(self._data, self._domain), lam=self.lam, penalty=self.penalty)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the data, the density and the reconvolved density, and return the axes."""

@@ -14,6 +14,7 @@ from deconv_cvx._kernels.moments import transformed
 from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._present.density import Density
+from deconv_cvx._present.prior import Allowance
 from deconv_cvx._present.values import Band, Value, generator, solve_in_unit_cell
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, ignoring_underflow
@@ -27,12 +28,13 @@ class Posterior(Generic[Value]):
     """One distribution for each observation, made by `Fit.posterior`.
 
     Results are in the order of the observations. They are NaN for a row that was omitted as
-    missing, and for one that the fitted density cannot have produced.
+    missing, and for one that no value in the support can have produced.
     """
 
     _density: Density
     _data: Observations
     _scalar: bool = False
+    _allowance: Allowance | None = None
 
     def __repr__(self) -> str:
         return f"Posterior({len(self._data):,} rows)"
@@ -117,9 +119,16 @@ class Posterior(Generic[Value]):
         grid = np.broadcast_to(points, shape).reshape(-1, size)
         return self._answers(grid, answer).reshape(shape)[()]
 
+    @cached_property
+    def _prior(self) -> Pieces:
+        if self._allowance is None:
+            return self._density._pieces
+        centres = np.concatenate([rows.centres for _, rows in self._data.parts()])
+        return self._allowance.mixed_with(self._density._pieces, centres)
+
     def _runs(self, degree: int) -> Iterator[tuple[Indices, Rows, Pieces, Floats]]:
         """Positions, rows, the density within their reach, and `∫ u**p f k` on its cells."""
-        pieces = self._density._pieces
+        pieces = self._prior
         for index, rows in self._data.parts():
             order = np.argsort(rows.low)
             index, rows = index[order], rows[order]

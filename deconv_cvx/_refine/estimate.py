@@ -96,7 +96,7 @@ def _estimate_many(model: Model, tol: float, solver: Solver, tick: Tick) -> Esti
 def _draft(model: Model, tol: float, solver: Solver, tick: Tick) -> tuple[Mesh, Floats, str]:
     """Knots that are nearly right and coefficients to start from, found cheaply on binned rows."""
     mesh = first_mesh(model)
-    step = mesh.spacing / 10
+    step = mesh.spacing * model.penalty.weights.min() ** 0.2 / 10
     blocks = coarsened(model.blocks, model.scale.centre, step)
     draft = refine(model.with_rows(blocks), mesh, tol, max_rounds=3, tick=tick)
     mesh = draft.problem.basis.mesh

@@ -12,6 +12,7 @@ from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
 from deconv_cvx._model.likelihood import matrix_entries
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import Ruler
 from deconv_cvx._model.problem import Positivity, Problem, assemble
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.constraint_points import dense_points, exchange, violation
@@ -136,7 +137,12 @@ def refined_mesh(mesh: Mesh, proof: GapTerms, tol: float, spacing: float) -> Mes
         target = max(min(shares.KNOTS_AIM * tol, total / 2), total / _MOST_PARTS**4 / 4)
         parts = np.ceil(parts_needed(squares, target) - _SLACK).clip(1, _MOST_PARTS).astype(int)
     # Where nothing could be proved, the density may want to go much further.
-    margins = np.where(np.isinf(outside.squares), 2 * spacing, 0)[wanted]
+    margins = (
+        np.isinf(outside.squares[wanted])
+        * 2
+        * spacing
+        * Ruler(mesh.penalty).unit(outside.starts[wanted])
+    )
     return mesh.split(parts).extended(
         outside.starts[wanted], outside.stops[wanted], margins, spacing
     )

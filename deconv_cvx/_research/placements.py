@@ -15,6 +15,7 @@ from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._present.density import Density
@@ -31,6 +32,7 @@ from deconv_cvx._refine.placement import (
 from deconv_cvx._research.table import Table, shown
 from deconv_cvx._solve.registry import solver_named
 from deconv_cvx._storage import stored
+from deconv_cvx._tune.selection import with_penalty
 from deconv_cvx._types import Floats, frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive, Chebyshev, Coefficients, Exact, Grid, Quantiles
 
@@ -157,6 +159,7 @@ def compare_placements(
     noise: Any,
     *,
     lam: float,
+    penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
     placements: Iterable[Constraints] | None = None,
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] = "clamped",
@@ -170,7 +173,7 @@ def compare_placements(
 
     Parameters
     ----------
-    y, noise, lam, support, boundary, weights, nan_policy, tol, solver, solver_options
+    y, noise, lam, penalty, support, boundary, weights, nan_policy, tol, solver, solver_options
         As for `deconvolve`, but `lam` must be a number.
     placements : list, optional
         Objects from `deconv_cvx.constraints`, or your own. The default is one of each kind.
@@ -196,7 +199,7 @@ def compare_placements(
     for placement in placements:
         check_constraints(placement, method, "each of placements")
     model = Model.parse(observe(y, noise, weights, nan_policy), support, boundary)
-    model, tol = model.with_lam(lam), checked_tol(tol, model.scale.count)
+    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.scale.count)
 
     refined = reference(model, tol)
     floor = refined.terms.lower_bound.overall

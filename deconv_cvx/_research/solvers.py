@@ -13,6 +13,7 @@ from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.problem import Positivity, Problem
 from deconv_cvx._present.plotting import clear_legend, new_axes
 from deconv_cvx._refine.constraint_points import extremes, repaired
@@ -22,6 +23,7 @@ from deconv_cvx._research.table import Table, shown
 from deconv_cvx._solve.registry import available, solver_named
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
+from deconv_cvx._tune.selection import with_penalty
 from deconv_cvx._types import ignoring_underflow
 
 if TYPE_CHECKING:
@@ -85,6 +87,7 @@ def compare_solvers(
     noise: Any,
     *,
     lam: float,
+    penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
     solvers: Iterable[str] | None = None,
     solver_options: Mapping[str, Mapping[str, Any]] | None = None,
     support: tuple[float, float] | None = None,
@@ -97,7 +100,7 @@ def compare_solvers(
 
     Parameters
     ----------
-    y, noise, lam, support, boundary, weights, nan_policy, tol
+    y, noise, lam, penalty, support, boundary, weights, nan_policy, tol
         As for `deconvolve`, but `lam` must be a number.
     solvers : list of str, optional
         The default is every one available. One that fails or is missing gets a row that says so.
@@ -127,7 +130,7 @@ def compare_solvers(
             f"solver_options has {strangers}, not among the solvers; key it by solver name."
         )
     model = Model.parse(observe(y, noise, weights, nan_policy), support, boundary)
-    model, tol = model.with_lam(lam), checked_tol(tol, model.scale.count)
+    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.scale.count)
 
     refined = reference(model, tol)
     problem, positivity, _ = final_problem(refined, tol)

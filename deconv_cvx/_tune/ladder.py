@@ -9,6 +9,7 @@ from deconv_cvx._kernels.rows import Blocks, Rows
 from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import Positivity, Problem, assemble
 from deconv_cvx._refine.constraint_points import dense_points
 from deconv_cvx._solve.newton import Newton
@@ -29,7 +30,8 @@ class Ladder:
     def __init__(self, model: Model, lowest: float, highest: float) -> None:
         scale = self.scale = model.scale
         # Without noise, the fit smooths like a kernel of width (2 λ f / n)^¼.
-        spacing = 1.3 * (0.8 * lowest / (scale.spread * scale.informative_count)) ** 0.25
+        weight = model.typical_weight
+        spacing = 1.3 * (0.8 * lowest * weight / (scale.spread * scale.informative_count)) ** 0.25
         spacing = min(spacing, scale.spread / 4, np.ptp(model.domain.limits) / 12)
         bulk = _bulk(model.blocks, scale)
         self.lowest = lowest
@@ -37,12 +39,16 @@ class Ladder:
             binned = replace(
                 model, blocks=coarsened(bulk, scale.centre, spacing / 3), lam=highest / 30
             )
-            mesh = first_mesh(binned, spacing)
+            mesh = first_mesh(binned, spacing / weight**0.2)
             if mesh.inside.sum() <= _MOST_CELLS or spacing > scale.spread:
                 break
             spacing, self.lowest = spacing * 1.5, self.lowest * 1.5**4
         self.problem = assemble(binned, mesh)
         self.positivity = Positivity.at_points(self.problem.basis, dense_points(mesh.breaks, 1))
+
+    def fit(self, lam: float) -> Pieces:
+        """A rough density, as a pilot."""
+        return self.problem.basis.pieces(self.solve(self.problem.at(lam), None).coefficients)
 
     def solve(self, problem: Problem, start: Floats | None) -> Solution:
         return Newton(_ACCURACY, start=start).solve(problem, self.positivity)

@@ -1,19 +1,25 @@
 """Search for the penalty with the best score."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from deconv_cvx._input.arrays import one_of, positive_number
 from deconv_cvx._kernels.atoms import Atoms
+from deconv_cvx._kernels.rows import Rows
+from deconv_cvx._kernels.scale import measure
 from deconv_cvx._model.model import Model
-from deconv_cvx._parallel import Tick
+from deconv_cvx._model.penalty import UNIFORM, Penalty
+from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._storage import stored
-from deconv_cvx._tune.constants import Constants
+from deconv_cvx._tune.constants import Constants, Weighting
 from deconv_cvx._tune.cross_validation import FiveFold, LeaveOneOut
 from deconv_cvx._tune.ladder import Ladder
 from deconv_cvx._tune.rounding import rounding_of
+from deconv_cvx._tune.weighting import adaptive_penalty, signal_share
 from deconv_cvx._types import Floats, frozen
 
 # The search runs over g = log₁₀(λ / spread⁵).
@@ -46,39 +52,126 @@ class Selection:
     scores: Floats
 
 
-def select(model: Model, rule: str, tick: Tick) -> Selection:
+def tuned(
+    model: Model, lam: float | str, penalty: Penalty | str, tick: Tick = silent
+) -> tuple[Model, Selection | None]:
+    """The model with its penalty and its λ, each as given or else chosen from the data."""
+    if isinstance(penalty, Penalty) and not isinstance(lam, str):
+        return replace(model, penalty=penalty).with_lam(lam), None
+    tame = _without_heaps(model)
+    rounding = rounding_of(tame)
+    least = rounding.least_lam if rounding else 0.0
+    plain = isinstance(penalty, Penalty) and not len(penalty.breaks)
+    curve, ladder = _uniform(tame, str(lam) if plain else "auto", least, tick)
+    if isinstance(penalty, str):
+        penalty = adaptive_penalty(tame, ladder.fit(curve.lam), Weighting())
+    if not isinstance(lam, str):
+        return replace(model, penalty=penalty).with_lam(lam), None
+
+    model = replace(model, penalty=penalty)
+    if not plain:
+        curve = _weighted(replace(tame, penalty=penalty), lam, curve.lam, least, tick)
+    # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
+    factor = (model.scale.count / tame.scale.count) ** 2 / (model.typical_weight if plain else 1)
+    selection = Selection(lam, curve.lam * factor, frozen(curve.lams * factor), curve.scores)
+    return replace(model, lam=selection.lam), selection
+
+
+def with_penalty(model: Model, lam: object, penalty: object) -> Model:
+    """The model for a call that takes only a number as `lam`."""
+    value = positive_number(lam, "lam")
+    return tuned(model, value, checked_choices(value, penalty))[0]
+
+
+def checked_choices(lam: object, penalty: object) -> Penalty | str:
+    """Refuse a bad `lam` or `penalty` at once, and give the penalty in the form for `tuned`."""
+    if isinstance(lam, str):
+        one_of(lam, "lam, if not a positive number,", ("auto", "cv"))
+    else:
+        positive_number(lam, "lam")
+    if isinstance(penalty, Penalty):
+        return penalty
+    name = one_of(penalty, "penalty, if not a Penalty,", ("uniform", "adaptive"))
+    return UNIFORM if name == "uniform" else name
+
+
+def _without_heaps(model: Model) -> Model:
+    """A heap asks for a spike, which no smooth density has, so it gets no say in the smoothing."""
+    scale = model.scale
+    if (scale.unheaped == scale.weights).all():
+        return model
+    shares = scale.unheaped / scale.weights
+
+    def cut(rows: Rows) -> Rows:
+        place = np.searchsorted(scale.values[:-1], rows.centres)
+        heaped = (scale.values[place] == rows.centres) & np.isfinite(rows.top - rows.low)
+        return replace(rows, weight=rows.weight * np.where(heaped, shares[place], 1))
+
+    blocks = tuple(map(cut, model.blocks))
+    return replace(model, blocks=blocks, scale=measure(blocks))
+
+
+def _rows_per_error(model: Model) -> float:
+    draws = [rows.law.draws for rows in model.blocks if isinstance(rows.law, Atoms)]
+    return model.scale.informative_count / max(draws) if any(draws) else 0
+
+
+def _uniform(model: Model, rule: str, least: float, tick: Tick) -> tuple[Selection, Ladder]:
     scale, constants = model.scale, Constants()
     unit, count = scale.spread**5, scale.informative_count
-    draws = [rows.law.draws for rows in model.blocks if isinstance(rows.law, Atoms)]
-    rows_per_error = count / max(draws) if any(draws) else 0
 
     def stable(ladder: Ladder) -> Score:
-        loss = LeaveOneOut(ladder)
-        return lambda g: float(constants.score(g, loss(unit * 10**g), count, rows_per_error))
+        loss, per_error = LeaveOneOut(ladder), _rows_per_error(model)
+        return lambda g: float(constants.score(g, loss(unit * 10**g), count, per_error))
 
-    def plain(ladder: Ladder) -> Score:
-        loss = FiveFold(ladder)
-        return lambda g: loss(unit * 10**g)
-
-    rounding = rounding_of(model)
-    least = rounding.least_lam if rounding else 0.0
     floor = max(_WIDEST_RANGE[0], float(np.log10(least / unit))) if least else _WIDEST_RANGE[0]
     high = 3 + 0.3 * float(np.log10(count / 100))  # only where the search begins
-    if rule == "auto":
-        shift = float(constants.shift(count, scale.noise_width / scale.spread))
-        g, scores = _search(model, stable, high, floor, tick)
-    else:
-        shift = 0.0
-        g, scores = _search(model, plain, high, floor, tick)
+    auto = rule == "auto"
+    shift = float(constants.shift(count, scale.noise_width / scale.spread)) if auto else 0.0
+    g, scores, ladder = _search(
+        model, stable if auto else partial(_five_fold, unit), unit, high, floor, tick
+    )
     lam = max(unit * 10 ** (lowest_point(g, scores) + shift), least)
-    return Selection(rule, float(lam), frozen(unit * 10 ** (g + shift)), frozen(scores))
+    return Selection(rule, float(lam), frozen(unit * 10 ** (g + shift)), frozen(scores)), ladder
+
+
+def _weighted(model: Model, rule: str, uniform_lam: float, least: float, tick: Tick) -> Selection:
+    """Search near the uniform penalty's λ, which is already about right."""
+    constants, weight = Weighting(), model.typical_weight
+    centre = constants.centre(model.scale.informative_count, signal_share(model))
+    unit, trust = uniform_lam / weight * 10**centre, Constants().trust(_rows_per_error(model))
+    if rule == "auto":
+        ladder = Ladder(model, unit / 10, unit * 100)
+        loss, found = LeaveOneOut(ladder), dict[float, float]()
+        # Walk downhill until the best has a neighbour on each side.
+        pending = [STEP, 0, -STEP]
+        while pending:
+            d = pending.pop(0)
+            found[d] = trust * loss(unit * 10**d) + constants.pull * d**2
+            tick()
+            if not pending and abs(best := min(found, key=found.__getitem__)) < 3 * STEP:
+                pending = [d for d in (best - STEP, best + STEP) if d not in found]
+        g, scores = np.array(sorted(found.items())).T
+    else:
+        g, scores, _ = _search(model, partial(_five_fold, unit), unit, 2, -6, tick)
+    lam = max(unit * 10 ** lowest_point(g, scores), least / weight)
+    return Selection(rule, float(lam), frozen(unit * 10**g), frozen(scores))
+
+
+def _five_fold(unit: float, ladder: Ladder) -> Score:
+    loss = FiveFold(ladder)
+    return lambda g: loss(unit * 10**g)
 
 
 def _search(
-    model: Model, scorer: Callable[[Ladder], Score], high: float, floor: float, tick: Tick
-) -> tuple[Floats, Floats]:
+    model: Model,
+    scorer: Callable[[Ladder], Score],
+    unit: float,
+    high: float,
+    floor: float,
+    tick: Tick,
+) -> tuple[Floats, Floats, Ladder]:
     """The curve, over a range that grows until the best value is inside it or a limit is met."""
-    unit = model.scale.spread**5
     low = max(high - 2 * _EXTENSION, floor)
     high = max(high, low + _EXTENSION)
     while True:
@@ -91,7 +184,7 @@ def _search(
         elif best < low + 1.5 * STEP and low > floor and resolved < low + STEP:
             low = max(low - _EXTENSION, floor)
         else:
-            return g, scores
+            return g, scores, ladder
 
 
 def _descend(score: Score, high: float, low: float, tick: Tick) -> tuple[Floats, Floats]:

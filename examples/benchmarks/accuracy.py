@@ -19,7 +19,12 @@ import deconv_cvx as dc
 # No data set of this seed was seen while choosing the rule for λ.
 SEED = 2026
 METHODS = {
-    "auto": ("The default", partial(dc.deconvolve, solver="newton"), 100),
+    "adaptive": (
+        '`penalty="adaptive"`',
+        partial(dc.deconvolve, solver="newton", penalty="adaptive"),
+        20,
+    ),
+    "auto": ("The default", partial(dc.deconvolve, solver="newton"), 20),
     # Its tiny penalties are slow to certify to the default tolerance.
     "cv": ('`lam="cv", tol=0.05`', partial(dc.deconvolve, solver="newton", lam="cv", tol=0.05), 3),
     "paper": ("`dc.paper.fit`", dc.paper.fit, 2),

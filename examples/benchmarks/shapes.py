@@ -91,3 +91,22 @@ def random_mixture(rng: np.random.Generator) -> Mixture:
         loc = rng.normal(0, 1.2 * count**0.5) - scale * family.mean(shape)
         parts.append(family(shape, loc, scale))
     return Mixture(tuple(rng.dirichlet(np.full(count, 3.0))), tuple(parts))
+
+
+def tuning_truth(rng: np.random.Generator) -> Mixture:
+    """A random mixture, or one skewed, peaked, flat or heavy-tailed family."""
+    if rng.random() < 0.45:
+        return random_mixture(rng)
+    family, *limits = [
+        (stats.invgauss, 0.15, 1.2),
+        (stats.fisk, 2.6, 6),
+        (stats.gennorm, 1, 8),
+        (stats.exponnorm, 1, 5),
+        (stats.weibull_min, 1.2, 2.5),
+        (stats.rdist, 3, 12),
+        (stats.nakagami, 0.8, 2),
+        (stats.truncweibull_min, 1.5, 3),
+    ][rng.integers(8)]
+    if family is stats.truncweibull_min:
+        return Mixture((1,), (family(rng.uniform(*limits), 0, 2.2),))
+    return Mixture((1,), (family(rng.uniform(*limits)),))

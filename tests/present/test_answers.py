@@ -7,7 +7,13 @@ from scipy import stats
 
 import deconv_cvx as dc
 from deconv_cvx._input.observations import observe
+from deconv_cvx._kernels.scale import measure
 from deconv_cvx._present.bootstrap import resampled
+
+
+def prior(fit, y, x):
+    spread = measure(observe(y, stats.norm()).blocks()).spread
+    return (len(y) - 1) * fit.pdf(x) + stats.t.pdf(x, 2, fit.posterior()._allowance.centre, spread)
 
 
 def test_posterior_matches_the_normal_closed_form():
@@ -31,19 +37,19 @@ def test_posterior_matches_the_normal_closed_form():
 
 
 def test_posterior_of_fitted_rows_matches_quadrature(fit, y, noise):
-    x, w = oracles.nodes(np.unique(fit.spline.t))
-    joint = noise.pdf(y[:, None] - x) * w * fit.pdf(x)
+    x, w = oracles.nodes(np.union1d(fit.spline.t, np.linspace(-6, 12, 99)))
+    joint = noise.pdf(y[:, None] - x) * w * prior(fit, y, x)
     joint /= joint.sum(axis=1, keepdims=True)
     posterior = fit.posterior()
-    np.testing.assert_allclose(posterior.mean(), joint @ x, rtol=1e-9)
-    np.testing.assert_allclose(posterior.std() ** 2, joint @ x**2 - (joint @ x) ** 2, rtol=1e-8)
+    np.testing.assert_allclose(posterior.mean(), joint @ x, rtol=1e-6)
+    np.testing.assert_allclose(posterior.std() ** 2, joint @ x**2 - (joint @ x) ** 2, rtol=1e-5)
     np.testing.assert_allclose(posterior.cdf(posterior.interval(0.8).high), 0.9, atol=1e-9)
 
 
 def test_posterior_under_an_error_sample_is_discrete(y, errors):
     fit = dc.deconvolve(y, errors)
     candidates = 2.0 - errors.errors
-    shares = fit.pdf(candidates) / fit.pdf(candidates).sum()
+    shares = prior(fit, y, candidates) / prior(fit, y, candidates).sum()
     posterior = fit.posterior(2.0)
     assert posterior.mean() == pytest.approx(shares @ candidates)
     assert posterior.cdf(2.1) == pytest.approx(shares[candidates <= 2.1].sum())
@@ -51,14 +57,17 @@ def test_posterior_under_an_error_sample_is_discrete(y, errors):
     np.testing.assert_allclose(posterior.interval(0.9), ends)
 
 
-def test_posterior_of_exact_censored_and_impossible_rows(fit):
+def test_posterior_of_exact_censored_and_impossible_rows(fit, y, noise):
     exact = stats.norm(scale=0)
     point = fit.posterior([1.7], noise=exact)
     np.testing.assert_allclose([point.mean(), *point.interval()], 1.7)
     assert point.std() < 1e-8
     above = fit.posterior(dc.Intervals([3], [np.inf]), noise=exact)
-    np.testing.assert_allclose(above.cdf(3.5), 1 - fit.sf(3.5) / fit.sf(3))
-    assert np.isnan([fit.posterior(1e3).mean(), *fit.posterior(1e3).interval()]).all()
+    x, w = oracles.nodes(np.r_[np.linspace(3, 10, 141), np.geomspace(11, 1e5)])
+    mass = w * prior(fit, y, x)
+    np.testing.assert_allclose(above.cdf(3.5), mass[x < 3.5].sum() / mass.sum(), rtol=1e-5)
+    bounded = dc.deconvolve(y, noise, support=(-2, 9)).posterior(1e3)
+    assert np.isnan([bounded.mean(), *bounded.interval()]).all()
 
 
 def test_posterior_needs_to_know_the_noise(y):

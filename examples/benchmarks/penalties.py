@@ -1,0 +1,126 @@
+"""Set penalty="adaptive" against "uniform" on truths that took no part in its tuning."""
+
+import argparse
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+import numpy as np
+from matplotlib import pyplot
+from measures import Yardstick
+from report import DOCS, publish, table
+from scipy import stats
+from shapes import MARRON_WAND, Floats, Mixture
+
+import deconv_cvx as dc
+
+SINGLE = {
+    "normal": stats.norm(),
+    "logistic": stats.logistic(),
+    "gamma(4)": stats.gamma(4),
+    "χ²(4)": stats.chi2(4),
+    "lognormal(0.5)": stats.lognorm(0.5),
+    "lognormal(1)": stats.lognorm(1),
+    "Laplace": stats.laplace(),
+    "Student t₃": stats.t(3),
+    "beta(2, 2)": stats.beta(2, 2),
+    "flat-topped": stats.trapezoid(0.15, 0.85),
+}
+TRUTHS = {name: Mixture((1,), (each,)) for name, each in SINGLE.items()}
+TRUTHS |= {name: MARRON_WAND[name] for name in ("bimodal", "separated", "skewed bimodal")}
+SIZES, NOISES, PENALTIES = (100, 1000, 10_000), (0.3, 0.7), ("uniform", "adaptive")
+
+warnings.simplefilter("ignore", dc.DataWarning)
+warnings.simplefilter("error", dc.UncertifiedWarning)
+
+
+def trial(job: tuple[int, int, float, int]) -> list[list[float]]:
+    """For each penalty: the four measures, and the time."""
+    number, n, share, replicate = job
+    rng = np.random.default_rng([2027, number, n, int(10 * share), replicate])
+    truth = list(TRUTHS.values())[number]
+    noise = stats.norm(scale=share * truth.std())
+    y, ruler, rows = truth.rvs(n, rng) + noise.rvs(n, rng), Yardstick(truth, noise, rng), []
+    for penalty in PENALTIES:
+        began = time.process_time()
+        fit = dc.deconvolve(y, noise, penalty=penalty, solver="newton")
+        seconds = time.process_time() - began
+        rows.append([*ruler.errors(fit.pdf(ruler.x), fit.posterior(ruler.y).mean()), seconds])
+    return rows
+
+
+def summary(name: str, trials: Floats) -> list[str]:
+    trials = trials.reshape(-1, 2, 5)
+    ratios = stats.gmean(trials[:, 1, [0, 1, 2, 4]] / trials[:, 0, [0, 1, 2, 4]])
+    false, lost = (trials[..., 3] > 0).mean(axis=0), (trials[..., 3] < 0).mean(axis=0)
+    shares = (f"{uniform:.0%} → {adaptive:.0%}" for uniform, adaptive in (false, lost))
+    return [name, *(f"{ratio:.2f}" for ratio in ratios), *shares]
+
+
+def extremes(seed: int) -> list[list[float]]:
+    """For each penalty: coverage of the two extreme rows of t₃, and two errors of 20 weak rows."""
+    rng, noise = np.random.default_rng([2027, seed]), stats.norm()
+    x, weak = rng.standard_t(3, 300), rng.normal(0, 0.3, 20)
+    y, few, rows = rng.normal(x), rng.normal(weak), []
+    variance = max(few.var(ddof=1) - 1, 0)
+    plain = few.mean() + (few - few.mean()) * variance / (1 + variance)
+    for penalty in PENALTIES:
+        ends = [y.argmin(), y.argmax()]
+        fit = dc.deconvolve(y, noise, penalty=penalty, solver="newton")
+        low, high = fit.posterior(y[ends]).interval(0.95)
+        means = dc.deconvolve(few, noise, penalty=penalty, solver="newton").posterior().mean()
+        covered = np.mean((low <= x[ends]) & (x[ends] <= high))
+        rows.append([covered, np.mean((means - weak) ** 2), np.mean((plain - weak) ** 2)])
+    return rows
+
+
+def draw() -> None:
+    rng, truth, noise = np.random.default_rng(0), stats.lognorm(0.8), stats.norm(scale=0.4)
+    y, x = truth.rvs(1000, rng) + noise.rvs(1000, rng), np.linspace(-1, 12, 800)
+    figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    curves = {name: dc.deconvolve(y, noise, penalty=name).pdf(x) for name in PENALTIES}
+    for ax in axes:
+        ax.fill_between(x, truth.pdf(x), color="0.88", label="truth")
+        for (name, heights), colour in zip(curves.items(), ("C1", "C0"), strict=True):
+            ax.plot(x, heights, color=colour, label=f'penalty="{name}"')
+    axes[0].set(xlim=(-1, 7), xlabel="value", ylabel="density")
+    axes[1].set(xlim=(-1, 12), yscale="log", ylim=(1e-4, 1), xlabel="value")
+    axes[0].legend(frameon=False)
+    figure.savefig(DOCS / "images" / "penalties.png", dpi=100)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=8)
+    count = parser.parse_args().replicates
+    jobs = product(range(len(TRUTHS)), SIZES, NOISES, range(count))
+    with ProcessPoolExecutor(2) as pool:
+        trials = np.array(list(pool.map(trial, jobs))).reshape(len(TRUTHS), len(SIZES), -1, 2, 5)
+        covered, ours, plain = np.mean(list(pool.map(extremes, range(25 * count))), axis=0).T
+    rows = [summary(name, each) for name, each in zip(TRUTHS, trials, strict=True)]
+    rows += [summary(f"All, n = {n:,}", trials[:, k]) for k, n in enumerate(SIZES)]
+    rows.append([f"**{cell}**" for cell in summary("All", trials)])
+    header = ["Truth", "ISE", "Squared Hellinger", "Regret", "Time", "False mode", "Lost mode"]
+    others = [
+        [
+            "95% intervals that cover, of the two extreme rows of 300 from t₃",
+            *map("{:.0%}".format, covered),
+        ],
+        [
+            "Squared error of 20 weak rows' posterior means, over normal shrinkage's",
+            *map("{:.2f}".format, ours / plain),
+        ],
+    ]
+    parts = (
+        table(header, rows),
+        f"Each truth has {6 * count} data sets. Below, each line has {25 * count}, with noise of "
+        "sd 1; the weak rows' true values have sd 0.3.",
+        table(["", *PENALTIES], others),
+    )
+    publish("accuracy.md", "penalties", "\n\n".join(parts))
+    draw()
+
+
+if __name__ == "__main__":
+    main()
