@@ -10,6 +10,7 @@ from deconv_cvx._input.groups import Group
 from deconv_cvx._input.tags import Unit
 from deconv_cvx._kernels.curves import Curve, Curves
 from deconv_cvx._kernels.laws import EXACT
+from deconv_cvx._kernels.normal import standard_normal
 from deconv_cvx._kernels.steps import atoms, histogram, lattice
 from deconv_cvx._kernels.tabulate import tabulate
 from deconv_cvx._limits import MAX_NOISE_SHAPES
@@ -115,6 +116,8 @@ def _standard(family: Any, shapes: Any) -> Group:
         owners = [family, *(c for c in type(family).__mro__ if c is not stats.rv_continuous)]
         return any(method in vars(owner) for owner in owners)
 
+    if type(family) is type(stats.norm):
+        return Group(standard_normal())
     if hasattr(family, "xk"):
         return Group(*atoms(family.xk[family.pk > 0].astype(float), family.pk[family.pk > 0]))
     if hasattr(family, "pmf"):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._kernels.errors import EPSILON
 from deconv_cvx._kernels.moments import RunMoments
-from deconv_cvx._kernels.sums import between, tails
+from deconv_cvx._kernels.sums import between, on_cells, tails
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices
 
@@ -44,6 +44,11 @@ class Atoms:
         before, after = self._tails
         i, j = (np.searchsorted(self.points, z, "right") for z in (low, high))
         return between((before[i], after[i]), (before[j], after[j]))
+
+    def masses_between(self, z: Floats) -> Floats:
+        """`mass` for each cell, from one search for each edge."""
+        index = np.searchsorted(self.points, z, "right")
+        return on_cells(self._tails[0][index], self._tails[1][index])
 
     def error(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
         """What is wrong within [low, high]: its height, its mass, and the mass times its move."""

@@ -1,6 +1,6 @@
 """A continuous law, as a piecewise polynomial density."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from deconv_cvx._kernels.moments import RunMoments, transformed
-from deconv_cvx._kernels.sums import between, gauss_rule, horner, tails
+from deconv_cvx._kernels.sums import between, gauss_rule, horner, on_cells, tails
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices
 
@@ -46,6 +46,15 @@ class Panels:
         (a, b), (c, d) = ([np.interp(z, nodes, side) for side in sums] for z in (low, high))
         return between((a, b), (c, d))
 
+    def masses_between(self, z: Floats) -> Floats:
+        """`mass` for each cell, from one evaluation at each edge."""
+        return on_cells(*self._split(z))
+
+    def variations_between(self, z: Floats) -> Floats:
+        """`variation` for each cell, likewise."""
+        nodes, before, after = self._variation
+        return on_cells(np.interp(z, nodes, before), np.interp(z, nodes, after))
+
     def ceiling(self, low: Floats, high: Floats) -> Floats:
         """An upper bound on the density over [low, high]."""
         return (self.density(low) + self.density(high) + self.variation(low, high)) / 2
@@ -61,6 +70,22 @@ class Panels:
             height = height + np.where(beyond, self._errors[0, side], 0)
             mass = mass + np.where(beyond, self._errors[1, side], 0)
         return height, mass, moved
+
+    def trimmed(self, share: float) -> "Panels":
+        """The law without the tails that are below this share of its usual height."""
+        tops = self.ceiling(self.edges[:-1], self.edges[1:]) + self._errors[0, 1:-1]
+        low, high = self.quantile([0.25, 0.75])
+        first, last = np.flatnonzero(tops * (high - low) >= share)[[0, -1]]
+        heights, masses = np.pad(tops, 1), self._errors[1] + np.pad(tops * self._widths, 1)
+        heights[[0, -1]] = self._errors[0, [0, -1]]
+        errors = self._errors[:, first : last + 3].copy()
+        # Twice over, as a kernel may be cut in one sum and not in another.
+        for side, cut in (0, slice(0, first + 1)), (-1, slice(last + 2, None)):
+            errors[:, side] = 2 * heights[cut].max(), 2 * masses[cut].sum(), 0
+        coefficients = np.ascontiguousarray(self.coefficients[:, first : last + 1])
+        return replace(
+            self, edges=self.edges[first : last + 2], coefficients=coefficients, errors=errors
+        )
 
     def misplaced(self, z: Floats) -> Floats:
         """The mass that may be on the wrong side of z."""
@@ -86,12 +111,12 @@ class Panels:
         within = (upper == lower) & (high == z[:-1]) & (low == z[1:])
         length = np.where(within, width, high - np.maximum(low, self.edges[upper]))
         sums = self._part(upper, high, length, top, width, degree)
-        if (upper > lower).any():
-            edge = np.minimum(self.edges[lower + 1], high)
-            sums += self._part(lower, edge, (edge - low) * (upper > lower), top, width, degree)
+        if (two := upper > lower).any():
+            start, edge = low[two], self.edges[lower[two] + 1]
+            sums[:, two] += self._part(lower[two], edge, edge - start, top[two], width[two], degree)
         if (whole := upper > lower + 1).any():
-            first, last = (lower + 1) * whole, (upper - 1) * whole
-            sums += whole * self._table(degree)(first, last, top, np.where(whole, width, np.inf))
+            first, last = lower[whole] + 1, upper[whole] - 1
+            sums[:, whole] += self._table(degree)(first, last, top[whole], width[whole])
         return sums
 
     def _part(

@@ -14,7 +14,7 @@ from deconv_cvx._kernels.panels import Panels
 from deconv_cvx._types import Floats, Indices, Mask
 
 # Row-cell pairs handled at once: enough to amortise numpy's overhead, few enough to stay in cache.
-_PAIRS = 12_000
+_PAIRS = 8_000
 # Against a cell or the noise, an interval shorter than this is integrated by the midpoint rule.
 NARROW = 1e-7
 
@@ -40,6 +40,14 @@ class Rows:
         high = None if self.high is None else self.high[index]
         low, scale, weight = self.low[index], self.scale[index], self.weight[index]
         return Rows(self.law, low, high, scale, weight, self.slip)
+
+    def joined(self, other: "Rows") -> "Rows":
+        """These rows and then others of the same law and kind."""
+        low, top, scale, weight = (
+            np.append(getattr(self, name), getattr(other, name))
+            for name in ("low", "top", "scale", "weight")
+        )
+        return Rows(self.law, low, None if self.high is None else top, scale, weight, self.slip)
 
     def at(self, low: Floats, high: Floats | None = None) -> "Rows":
         """Other observations of unit weight, with the noise of the first row."""
@@ -78,10 +86,14 @@ class Rows:
 
     def merged(self) -> "Rows":
         """The same likelihood from distinct rows, in an order independent of the input's."""
+        if len(self) < 2:
+            return self
         if self.shifts_of_one_kernel and (self.weight == 1).all():
             low, counts = np.unique(self.low, return_counts=True)
             return replace(self, low=low, scale=self.scale[: len(low)], weight=counts.astype(float))
-        rows = self[np.lexsort((self.weight, self.scale, self.top, self.low))]
+        rows = self[np.argsort(self.low)]
+        if (rows.low[1:] == rows.low[:-1]).any():
+            rows = rows[np.lexsort((rows.weight, rows.scale, rows.top, rows.low))]
         starts = run_starts(rows.low, rows.top, rows.scale)
         return replace(rows[starts], weight=np.add.reduceat(rows.weight, starts))
 
@@ -170,9 +182,9 @@ class Rows:
         low = (self.low - edges) / self.scale
         if self.high is not None:
             high = (self.high - edges) / self.scale
-            return self.law.mass(low[1:], low[:-1]) + self.law.mass(high[1:], high[:-1])
+            return self.law.masses_between(low) + self.law.masses_between(high)
         if isinstance(self.law, Panels):
-            return self.law.variation(low[1:], low[:-1]) / self.scale
+            return self.law.variations_between(low) / self.scale
         return np.full(low[1:].shape, np.inf)
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:

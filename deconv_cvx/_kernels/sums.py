@@ -33,3 +33,8 @@ def tails(masses: Floats) -> tuple[Floats, Floats]:
 def between(low: tuple[Floats, Floats], high: tuple[Floats, Floats]) -> Floats:
     """A difference of (before, after) pairs, from the side that does not cancel."""
     return np.maximum(np.where(high[0] < low[1], high[0] - low[0], low[1] - high[1]), 0)
+
+
+def on_cells(before: Floats, after: Floats) -> Floats:
+    """`between` for neighbouring edges, which fall along the first axis."""
+    return between((before[1:], after[1:]), (before[:-1], after[:-1]))
