@@ -28,7 +28,7 @@ class Group:
         self, loc: Floats | float, scale: Floats | float, rows: Indices | None = None
     ) -> "Group":
         """The noise `loc + scale * error`, for these rows."""
-        offset = loc + scale * self.loc
+        offset = loc + scale * self.loc if self.loc else loc
         rounded = self.loc != 0 and (np.any(loc != 0) or np.any(scale != 1))
         slip = EPSILON * np.max(np.abs(offset) + np.abs(scale * self.loc)) if rounded else 0
         return Group(self.law, offset, scale * self.scale, rows, float(slip))

@@ -6,11 +6,16 @@ import numpy as np
 
 from deconv_cvx._input.distributions import distribution_groups, parameters_of
 from deconv_cvx._input.groups import Group
-from deconv_cvx._input.replicates import ReplicateNoise, errors_of_means, reading_counts
+from deconv_cvx._input.replicates import (
+    ReplicateNoise,
+    errors_of_means,
+    reading_counts,
+    shape_count,
+)
 from deconv_cvx._input.samples import ErrorSample
 from deconv_cvx._input.tags import Unit, labels_of
 from deconv_cvx._kernels.steps import atoms
-from deconv_cvx._types import Floats, Indices, Mask
+from deconv_cvx._types import Floats, Mask
 
 
 def labels_in(noise: Any) -> dict[str, Any]:
@@ -41,22 +46,24 @@ def describe(noise: Any, wanted: Mask, unit: Unit | None) -> tuple[Group, ...]:
 
 def replicate_groups(table: Floats, wanted: Mask) -> tuple[Group, ...]:
     present = reading_counts(table)
-    counts = np.unique(present[present > 0])
+    shapes = shape_count(present)
+    counts = np.unique(shapes[present > 0])
     draws = int(np.maximum(present - 1, 0).sum())
     samples = errors_of_means(table, counts)
-    if len(counts) == 1:
-        return (_sampled(samples[0], draws),)
+    if len(alike := np.unique(present[present > 0])) == 1:
+        return (_sampled(samples[0], draws).moved(0.0, float(counts[0] / alike[0]) ** 0.5),)
     if len(wanted) != len(table):
         raise ValueError(
             f"noise describes {len(table)} subjects with unequal numbers of readings, but y has "
             f"{len(wanted)} rows; select the subjects before calling from_replicates."
         )
-    return tuple(
-        _sampled(sample, draws, np.flatnonzero(present == count))
-        for count, sample in zip(counts, samples, strict=True)
-    )
+    groups = []
+    for count, sample in zip(counts, samples, strict=True):
+        rows = np.flatnonzero(shapes == count)
+        groups.append(_sampled(sample, draws).moved(0.0, np.sqrt(count / present[rows]), rows))
+    return tuple(groups)
 
 
-def _sampled(errors: Floats, draws: int, rows: Indices | None = None) -> Group:
+def _sampled(errors: Floats, draws: int) -> Group:
     points, counts = np.unique(errors, return_counts=True)
-    return Group(*atoms(points, counts / len(errors), draws), rows)
+    return Group(*atoms(points, counts / len(errors), draws))

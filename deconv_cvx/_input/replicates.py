@@ -20,6 +20,10 @@ from deconv_cvx._types import Floats, Indices, frozen, ignoring_underflow
 
 # Differences between readings further apart than this add little, and their number is quadratic.
 _LAGS = 4
+# A sample that is only approximate is thinned to about this size.
+_MOST_DRAWS = 8192
+# A mean of more half-differences than this is as good as normal.
+_MOST_TERMS = 128
 
 
 @stored("ReplicateNoise")
@@ -117,16 +121,36 @@ def errors_of_means(table: Floats, counts: Indices) -> list[Floats]:
     residuals = repeated - subject_means(repeated)[:, None]
     variance = np.nansum(residuals**2) / (sizes - 1).sum()
     halves = _half_differences(table)
+    if present.max() > 2:
+        halves = _thinned(halves)
     samples = []
     for count in counts:
         if count == 1:
-            sample = _symmetrised(residuals * np.sqrt(sizes / (sizes - 1)))
+            sample = _thinned(_symmetrised(residuals * np.sqrt(sizes / (sizes - 1))))
         else:
-            sample = halves if count < 4 else _symmetrised(_sum_of_draws(halves, count // 2))
+            sample = (
+                halves
+                if count < 4
+                else _symmetrised(_sum_of_draws(halves, min(count // 2, _MOST_TERMS)))
+            )
         if sample.any() and not (count == 2 and present.max() == 2):
             sample = sample * math.sqrt(variance / count / np.mean(sample**2))
         samples.append(sample)
     return samples
+
+
+def shape_count(counts: Indices) -> Indices:
+    """The count whose shape of error serves each. Past 8, the nearest power of 2 will do."""
+    powers = 2 ** np.round(np.log2(np.maximum(counts, 1))).astype(int)
+    return np.where(counts <= 8, counts, np.minimum(powers, 2 * _MOST_TERMS))
+
+
+def _thinned(sample: Floats) -> Floats:
+    """Evenly spaced quantiles of a sorted, symmetric sample, if it is large."""
+    if len(sample) <= 2 * _MOST_DRAWS:
+        return sample
+    places = (np.arange(_MOST_DRAWS // 2) + 0.5) * len(sample) / _MOST_DRAWS
+    return _symmetrised(sample[places.astype(int)])
 
 
 def _symmetrised(values: Floats) -> Floats:
