@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic, cast
 
 import numpy as np
@@ -14,12 +14,16 @@ from deconv_cvx._kernels.moments import transformed
 from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._present.density import Density
+from deconv_cvx._present.interpolation import interpolated
 from deconv_cvx._present.prior import Allowance
 from deconv_cvx._present.values import Band, Value, generator, solve_in_unit_cell
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, ignoring_underflow
 
 __all__ = ["Band", "Posterior"]  # intervals stored in format 1 look for Band here
+
+
+_BATCH = 500_000
 
 
 @stored("Posterior")
@@ -126,92 +130,112 @@ class Posterior(Generic[Value]):
         centres = np.concatenate([rows.centres for _, rows in self._data.parts()])
         return self._allowance.mixed_with(self._density._pieces, centres)
 
-    def _runs(self, degree: int) -> Iterator[tuple[Indices, Rows, Pieces, Floats]]:
-        """Positions, rows, the density within their reach, and `∫ u**p f k` on its cells."""
-        pieces = self._prior
+    @ignoring_underflow
+    def _for_each_block(self, size: int, answer: Callable[[Indices, Rows], Floats]) -> Floats:
+        """`size` answers for each row, in the caller's order, from sorted blocks of them."""
+        result = np.full((size, len(self._data)), np.nan)
         for index, rows in self._data.parts():
             order = np.argsort(rows.low)
-            index, rows = index[order], rows[order]
-            for run, cells in rows.windows(pieces.breaks):
-                near = Pieces(
-                    pieces.breaks[cells.start : cells.stop + 1], pieces.coefficients[:, cells]
-                )
-                moments = rows[run].moments(near.breaks[:, None], 3 + degree)
-                sums = [
-                    np.einsum("pj,pji->ji", near.coefficients, moments[p : p + 4])
-                    for p in range(degree + 1)
-                ]
-                yield index[run], rows[run], near, np.array(sums)
+            result[:, index[order]] = answer(index[order], rows[order])
+        return result
 
     @cached_property
-    @ignoring_underflow
     def _moments(self) -> Floats:
-        result = np.full((2, len(self._data)), np.nan)
-        for index, _, near, sums in self._runs(2):
-            # Moments about each row's likeliest cell, so that the variance does not cancel.
-            centre = near.breaks[sums[0].argmax(axis=0)]
-            total, first, second = transformed(
-                sums, near.breaks[:-1, None] - centre, near.widths[:, None]
-            ).sum(axis=1)
-            total = np.where(total > 0, total, np.nan)
-            variance = np.maximum(second / total - (first / total) ** 2, 0)
-            result[:, index] = centre + first / total, np.sqrt(variance)
-        return result
+        summary = partial(_mean_and_sd, self._prior)
+        return self._for_each_block(2, lambda _, rows: interpolated(summary, rows))
 
-    @ignoring_underflow
     def _answers(self, grid: Floats, answer: Callable[..., Floats]) -> Floats:
-        result = np.full(grid.shape, np.nan)
-        for index, rows, near, sums in self._runs(0):
-            line, row = np.nonzero((sums[0].sum(axis=0) > 0) & ~np.isnan(grid[:, index]))
-            if len(row):
-                result[line, index[row]] = answer(rows, near, sums[0], row, grid[line, index[row]])
-        return result
+        def for_block(index: Indices, rows: Rows) -> Floats:
+            if answer is _quantiles and (grid == grid[:, :1]).all():
+                return interpolated(partial(_answered, self._prior, answer, grid[:, :1]), rows)
+            return _answered(self._prior, answer, grid[:, index], rows)
+
+        return self._for_each_block(len(grid), for_block)
 
 
-def _partial(rows: Rows, near: Pieces, cell: Indices, u: Floats) -> Floats:
+def _runs(prior: Pieces, rows: Rows, degree: int) -> Iterator[tuple[slice, slice, Floats]]:
+    """Runs of rows, the cells within their reach, and `∫ u**p f k` on those."""
+    for run, cells in rows.windows(prior.breaks):
+        moments = rows[run].moments(prior.breaks[cells.start : cells.stop + 1, None], 3 + degree)
+        own = prior.coefficients[:, cells]
+        sums = [np.einsum("pj,pji->ji", own, moments[p : p + 4]) for p in range(degree + 1)]
+        yield run, cells, np.array(sums)
+
+
+def _mean_and_sd(prior: Pieces, rows: Rows) -> Floats:
+    result, widths = np.empty((2, len(rows))), prior.widths
+    for run, cells, sums in _runs(prior, rows, 2):
+        # Moments about each row's likeliest cell, so that the variance does not cancel.
+        left = prior.breaks[cells]
+        centre = left[sums[0].argmax(axis=0)]
+        moved = transformed(sums, left[:, None] - centre, widths[cells, None])
+        total, first, second = moved.sum(axis=1)
+        total = np.where(total > 0, total, np.nan)
+        variance = np.maximum(second / total - (first / total) ** 2, 0)
+        result[:, run] = centre + first / total, np.sqrt(variance)
+    return result
+
+
+def _answered(prior: Pieces, answer: Callable[..., Floats], grid: Floats, rows: Rows) -> Floats:
+    """The answer at each row's column of the grid. Rows go in batches, as a search is costly."""
+    grid = np.broadcast_to(grid, (len(grid), len(rows)))
+    result, batch = np.full(grid.shape, np.nan), max(_BATCH // len(prior.breaks), 1)
+    for start in range(0, len(rows), batch):
+        some = rows[start : start + batch]
+        masses = np.zeros((len(prior.widths), len(some)))
+        for run, cells, sums in _runs(prior, some, 0):
+            masses[cells, run] = sums[0]
+        line, row = np.nonzero((masses.sum(axis=0) > 0) & ~np.isnan(grid[:, start : start + batch]))
+        for part in range(0, len(row), batch):
+            i, j = line[part : part + batch], row[part : part + batch]
+            result[i, start + j] = answer(some, prior, masses, j, grid[i, start + j])
+    return result
+
+
+def _partial(rows: Rows, prior: Pieces, cell: Indices, u: Floats) -> Floats:
     """`∫ f k` over the first share u of one cell for each row."""
-    left = near.breaks[cell]
-    right = np.maximum(left + u * near.widths[cell], np.nextafter(left, np.inf))
-    right = np.maximum(right, left + 1e-30 * near.widths[cell])
+    left = prior.breaks[cell]
+    right = np.maximum(left + u * prior.widths[cell], np.nextafter(left, np.inf))
+    right = np.maximum(right, left + 1e-30 * prior.widths[cell])
     moments = rows.moments(np.array([left, right]))[:, 0]
-    return (near.coefficients[:, cell] * u ** np.arange(4)[:, None] * moments).sum(axis=0)
+    return (prior.coefficients[:, cell] * u ** np.arange(4)[:, None] * moments).sum(axis=0)
 
 
 def _cumulative(masses: Floats) -> Floats:
     return np.vstack([np.zeros(masses.shape[1]), masses.cumsum(axis=0)])
 
 
-def _heights(rows: Rows, near: Pieces, masses: Floats, row: Indices, x: Floats) -> Floats:
-    cell, u = near.locate(x)
-    prior = near.at(cell, u) * (x >= near.breaks[0]) * (x <= near.breaks[-1])
+def _heights(rows: Rows, prior: Pieces, masses: Floats, row: Indices, x: Floats) -> Floats:
+    cell, u = prior.locate(x)
+    height = prior.at(cell, u) * (x >= prior.breaks[0]) * (x <= prior.breaks[-1])
     return (
-        np.maximum(prior, 0)
-        * rows[row].kernel(x.clip(*near.breaks[[0, -1]]))
+        np.maximum(height, 0)
+        * rows[row].kernel(x.clip(*prior.breaks[[0, -1]]))
         / masses.sum(axis=0)[row]
     )
 
 
-def _below(rows: Rows, near: Pieces, masses: Floats, row: Indices, x: Floats) -> Floats:
-    (cell, u), cumulative = near.locate(x), _cumulative(masses)
-    below = cumulative[cell, row] + _partial(rows[row], near, cell, u) * (x >= near.breaks[0])
-    return np.where(x < near.breaks[-1], np.clip(below / cumulative[-1, row], 0, 1), 1)
+def _below(rows: Rows, prior: Pieces, masses: Floats, row: Indices, x: Floats) -> Floats:
+    (cell, u), cumulative = prior.locate(x), _cumulative(masses)
+    below = cumulative[cell, row] + _partial(rows[row], prior, cell, u) * (x >= prior.breaks[0])
+    return np.where(x < prior.breaks[-1], np.clip(below / cumulative[-1, row], 0, 1), 1)
 
 
-def _above(rows: Rows, near: Pieces, masses: Floats, row: Indices, x: Floats) -> Floats:
+def _above(rows: Rows, prior: Pieces, masses: Floats, row: Indices, x: Floats) -> Floats:
     """Summed from the right, so that a small tail keeps its digits."""
-    (cell, u), rest = near.locate(x), _cumulative(masses[::-1])[::-1]
-    above = rest[cell, row] - _partial(rows[row], near, cell, u) * (x >= near.breaks[0])
-    return np.where(x < near.breaks[-1], np.clip(above / rest[0, row], 0, 1), 0)
+    (cell, u), rest = prior.locate(x), _cumulative(masses[::-1])[::-1]
+    above = rest[cell, row] - _partial(rows[row], prior, cell, u) * (x >= prior.breaks[0])
+    return np.where(x < prior.breaks[-1], np.clip(above / rest[0, row], 0, 1), 0)
 
 
-def _quantiles(rows: Rows, near: Pieces, masses: Floats, row: Indices, share: Floats) -> Floats:
+def _quantiles(rows: Rows, prior: Pieces, masses: Floats, row: Indices, share: Floats) -> Floats:
     cumulative = _cumulative(masses)
     wanted = np.maximum(share, 1e-100) * cumulative[-1, row]
     cell = (cumulative[1:-1, row] < wanted).sum(axis=0)
     u = solve_in_unit_cell(
-        lambda u, i, j, rest: _partial(rows[i.astype(int)], near, j.astype(int), u) - rest,
+        lambda u, i, j, rest: _partial(rows[i.astype(int)], prior, j.astype(int), u) - rest,
         row,
         cell,
         wanted - cumulative[cell, row],
     )
-    return near.breaks[cell] + u * near.widths[cell]
+    return prior.breaks[cell] + u * prior.widths[cell]
