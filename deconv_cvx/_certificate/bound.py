@@ -6,6 +6,7 @@ docs/certificate.md derives the terms.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from deconv_cvx._certificate import shares
 from deconv_cvx._certificate.charges import Charge, charge
@@ -16,10 +17,18 @@ from deconv_cvx._kernels.rows import by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.problem import Problem
+from deconv_cvx._model.problem import Problem, log_likelihood
 from deconv_cvx._types import Floats
 
-_MOST_FINE_CELLS = 200_000
+_MOST_FINE_CELLS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Effort:
+    """The cells on which moments are taken, and the finest stretches of the exterior."""
+
+    cells: Mesh
+    spacing: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +45,7 @@ class GapTerms:
     resolved_cells: Floats
     exterior: Exterior
     in_spline_space: float
+    effort: Effort
     compression: float = 0.0
 
     @property
@@ -86,35 +96,43 @@ def gap_terms(
     problem: Problem, coefficients: Floats, dual: Dual, tol: float, spacing: float
 ) -> GapTerms:
     """Bound the gap of one spline. `tol` and `spacing` only steer the effort."""
-    model, mesh, lam = problem.model, problem.basis.mesh, problem.lam
-    blocks = model.blocks
+    mesh, t = problem.basis.mesh, problem.densities(coefficients)
+    spline = problem.basis.spline(coefficients)
+    return terms_of(problem.model, mesh, spline, t, dual, tol, Effort(mesh, spacing))
+
+
+def terms_of(
+    model: Model, mesh: Mesh, spline: BSpline, t: Floats, dual: Dual, tol: float, effort: Effort
+) -> GapTerms:
+    """The same for a spline on `mesh` whose rows have the likelihoods `t`."""
     # The derivation needs μ ≥ 0, which a solver may miss by its tolerance or by a mile.
     dual = replace(dual, atoms=np.maximum(dual.atoms, 0))
-    spline = problem.basis.spline(coefficients)
-    density = Pieces.of(spline)
-    budget = 4 * lam * tol
+    density, blocks, unit = Pieces.of(spline), model.blocks, 4 * model.lam
 
-    found = residual(model, mesh, mesh, density, dual)
-    if found.known.sum() < shares.REFINEMENT * budget:
-        found = _sharpened(found, model, mesh, density, budget)
-    outside = exterior(blocks, mesh, found, allowed_outside(mesh, budget), spacing)
+    fine = effort.cells
+    found = residual(model, mesh, fine, density, dual)
+    if fine is mesh and (fine := _finer(found, mesh, unit * tol)) is not mesh:
+        found = residual(model, mesh, fine, density, dual)
+    outside = exterior(blocks, mesh, found, allowed_outside(mesh, unit * tol), effort.spacing)
 
-    dual = found.dual
-    objective, t = problem.objective(coefficients), problem.densities(coefficients)
+    dual, weights = found.dual, np.concatenate([rows.weight for rows in blocks])
+    objective = model.lam * density.roughness(model.penalty) - log_likelihood(weights, t)
     kernels = Charge()
     for (rows, own), (_, w) in zip(by_block(blocks, t), by_block(blocks, dual.rows), strict=True):
         kernels += charge(model, density, rows, own, w)
+    mass_error = 1 - density.masses().sum()
     return GapTerms(
         least_lam=model.least_lam,
         objective=objective,
-        rows=mismatch(problem.weights, dual.rows * t / problem.weights),
-        contact=float(dual.atoms @ spline(dual.points)) + abs(dual.mass * (1 - coefficients.sum())),
+        rows=mismatch(weights, dual.rows * t / weights),
+        contact=float(dual.atoms @ spline(dual.points) + abs(dual.mass * mass_error)),
         kernels=kernels,
         allowance=1e-15 * abs(objective),
-        cells=found.total / (4 * lam),
-        resolved_cells=found.known / (4 * lam),
-        exterior=replace(outside, squares=outside.squares / (4 * lam)),
-        in_spline_space=found.in_spline_space / (4 * lam),
+        cells=found.total / unit,
+        resolved_cells=found.known / unit,
+        exterior=replace(outside, squares=outside.squares / unit),
+        in_spline_space=found.in_spline_space / unit,
+        effort=Effort(fine, effort.spacing),
     )
 
 
@@ -129,12 +147,11 @@ def parts_needed(squares: Floats, target: float) -> Floats:
     return roots * (roots.sum() / target) ** 0.25
 
 
-def _sharpened(
-    found: Residual, model: Model, mesh: Mesh, density: Pieces, budget: float
-) -> Residual:
-    """Take the moments on finer cells, if what they leave out matters."""
+def _finer(found: Residual, mesh: Mesh, budget: float) -> Mesh:
+    """Finer cells for the moments, if the gap might close and what they leave out matters."""
+    if not found.known.sum() < shares.REFINEMENT * budget:
+        return mesh
     if (found.total - found.known).sum() < shares.UNRESOLVED * budget:
-        return found
+        return mesh
     parts = np.ceil(parts_needed(found.unresolved, shares.UNRESOLVED * budget)).clip(1, None)
-    parts = np.ceil(parts * min(1, _MOST_FINE_CELLS / parts.sum())).astype(int)
-    return residual(model, mesh, mesh.split(parts), density, found.dual)
+    return mesh.split(np.ceil(parts * min(1, _MOST_FINE_CELLS / parts.sum())).astype(int))

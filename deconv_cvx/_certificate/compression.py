@@ -1,7 +1,7 @@
 """Solve on a few thousand rows, and prove the result for millions.
 
-The rows of a narrow bin are replaced by the two-point Gauss rule that has their first four
-moments. The multipliers found for those two points are then spread over the exact rows.
+Multipliers found for the nodes of each bin are spread over its exact rows. Shifts of one kernel
+then need only a sum over the rows. Any others are put through the whole certificate once.
 """
 
 from dataclasses import dataclass, replace
@@ -9,34 +9,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv_cvx._certificate import shares
-from deconv_cvx._certificate.bound import GapTerms, mismatch
+from deconv_cvx._certificate.bound import GapTerms, mismatch, terms_of
 from deconv_cvx._certificate.charges import Charge, charge
 from deconv_cvx._certificate.residual import Dual
-from deconv_cvx._kernels.binning import bin_of
-from deconv_cvx._kernels.rows import Blocks, Rows, by_block, run_starts
+from deconv_cvx._kernels.gauss_bins import Binned, bin_sums, centred, gauss_bins, total_variation
+from deconv_cvx._kernels.rows import Blocks, Rows, by_block
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._types import Floats, Indices
+from deconv_cvx._model.problem import Problem
+from deconv_cvx._types import Floats
 
-_CROWDED_BIN = 6
 # The squared error norm of the rule on a unit bin of unit mass, for evenly spread rows.
 _GAUSS_ERROR = 1.7e-4
 
 
 @dataclass(frozen=True, eq=False)
-class _Binned:
-    """`rows` fill bins of the given `sizes`; `nodes` has two rows for each bin."""
-
-    rows: Rows
-    sizes: Indices
-    nodes: Rows
-
-
-@dataclass(frozen=True, eq=False)
 class Compression:
     kept: Blocks
-    binned: tuple[_Binned, ...]
+    binned: tuple[Binned, ...]
     width: float
 
     @property
@@ -45,73 +36,77 @@ class Compression:
 
 
 def bin_width(model: Model, tol: float) -> float:
-    """The width of bins that should cost their share. `lifted` finds what they did cost."""
+    """The width of bins that should cost their share. The proof finds what they did cost."""
     scale, budget = model.scale, shares.COMPRESSION * tol * 4 * model.least_lam
-    width = (budget / (10 * scale.spread * _GAUSS_ERROR * scale.count**2)) ** 0.25
-    return min(width, scale.spread / 32)
+    return float((budget / (10 * scale.spread * _GAUSS_ERROR * scale.count**2)) ** 0.25)
 
 
-def compress(model: Model, width: float) -> Compression:
-    """Replace each crowded bin by two rows."""
-    free = any(model.domain.free)  # the bound needs a density that is smooth across its ends
-    kept, binned = [], []
-    for rows in model.blocks:
-        if rows.shifts_of_one_kernel and not free:
-            starts = run_starts(bin_of(rows.low, rows.low[len(rows) // 2], width))
-            sizes = np.diff(starts, append=len(rows))
-            crowded = np.repeat(sizes > _CROWDED_BIN, sizes)
-            if crowded.any():
-                sizes = sizes[sizes > _CROWDED_BIN]
-                binned.append(_Binned(dense := rows[crowded], sizes, _gauss_nodes(dense, sizes)))
-                rows = rows[~crowded]
-        if len(rows):
-            kept.append(rows)
-    return Compression(tuple(kept), tuple(binned), width)
+def compress(model: Model, finest: float, widest: float) -> Compression:
+    """Replace each crowded bin by its nodes."""
+    free = any(model.domain.free)
+    # An atom that crosses a free end makes its row jump, which no rule of nodes can follow.
+    parts = [
+        (rows, None) if free and rows.atomic else gauss_bins(rows, finest, widest)
+        for rows in model.blocks
+    ]
+    kept = tuple(rows for rows, _ in parts if len(rows))
+    return Compression(kept, tuple(part for _, part in parts if part), min(finest, widest))
 
 
-def _sums(values: Floats, sizes: Indices) -> Floats:
-    return np.add.reduceat(values, sizes.cumsum() - sizes)
+def proved(
+    model: Model,
+    compression: Compression,
+    problem: Problem,
+    coefficients: Floats,
+    dual: Dual,
+    terms: GapTerms,
+    tol: float,
+) -> GapTerms:
+    """The gap on the exact rows, from the `terms` of a `problem` on the compressed ones."""
+    if not compression.binned:
+        return terms
+    spline = problem.basis.spline(coefficients)
+    density, parts = Pieces.of(spline), compression.binned
+    if not any(model.domain.free) and all(part.rows.shifts_of_one_kernel for part in parts):
+        return lifted(model, compression, terms, dual, density, problem.densities(coefficients))
 
-
-def _centred(rows: Rows, sizes: Indices) -> tuple[Floats, Floats, Floats, Floats]:
-    """Each bin's first value, weight and mean beyond that value; and each row's deviation."""
-    first, total = rows.low[sizes.cumsum() - sizes], _sums(rows.weight, sizes)
-    offsets = rows.low - np.repeat(first, sizes)
-    mean = _sums(rows.weight * offsets, sizes) / total
-    return first, total, mean, offsets - np.repeat(mean, sizes)
-
-
-def _gauss_nodes(rows: Rows, sizes: Indices) -> Rows:
-    first, total, mean, deviations = _centred(rows, sizes)
-    squares = rows.weight * deviations**2
-    variance = _sums(squares, sizes) / total
-    lean = _sums(squares * deviations, sizes) / total / variance / 2
-    half = np.sqrt(variance + lean**2)
-    nodes = first[:, None] + ((mean + lean)[:, None] + np.outer(half, [-1, 1]))
-    weights = total[:, None] * (1 + np.outer(lean / half, [1, -1])) / 2
-    return replace(rows.at(nodes.ravel()), weight=weights.ravel())
+    # Each exact row takes the w t / c of its bin's nodes.
+    ratios = dual.rows * problem.densities(coefficients) / problem.weights
+    own = [ratio for _, ratio in by_block(compression.blocks, ratios)]
+    for k, part in enumerate(parts, len(compression.kept)):
+        own[k] = np.repeat(own[k].reshape(len(part.sizes), -1).mean(axis=1), part.sizes)
+    exact = model.with_rows((*compression.kept, *(part.rows for part in parts)))
+    t = np.concatenate([density.against(rows) for rows in exact.blocks])
+    if not (t > 0).all():
+        return replace(terms, objective=np.inf)
+    w = np.concatenate(own) * np.concatenate([rows.weight for rows in exact.blocks]) / t
+    return terms_of(exact, problem.basis.mesh, spline, t, replace(dual, rows=w), tol, terms.effort)
 
 
 def lifted(
-    model: Model, compression: Compression, proof: GapTerms, dual: Dual, density: Pieces
+    model: Model, compression: Compression, proof: GapTerms, dual: Dual, density: Pieces, t: Floats
 ) -> GapTerms:
-    """Turn a bound for the compressed rows into one for the exact rows."""
+    """Turn a bound for the compressed rows, whose likelihoods are `t`, into one for all."""
     objective, rows_term, allowance, norm = (
         model.lam * density.roughness(model.penalty),
         0.0,
         proof.allowance,
         0.0,
     )
-    multipliers = [w for _, w in by_block(compression.blocks, dual.rows)]
-    exact = list(zip(compression.kept, multipliers, strict=False))
-    for part, w in zip(compression.binned, multipliers[len(compression.kept) :], strict=True):
-        spread = _spread(part, w)
-        exact.append((part.rows, spread))
-        # Convolving with the noise cannot increase the norm of the difference.
-        norm += _difference_norm(part, spread, w)
+    width = max(2 * compression.width, float(np.median(density.widths)))
+    exact: list[tuple[Rows, Floats, Floats, Floats]] = []
+    blocks, parts = compression.blocks, (None,) * len(compression.kept) + compression.binned
+    for part, (rows, w), (_, own) in zip(
+        parts, by_block(blocks, dual.rows), by_block(blocks, t), strict=True
+    ):
+        if part is None:
+            exact.append((rows, w, own, np.zeros(len(rows))))
+        else:
+            spread = _spread(part, w)
+            exact.append((part.rows, spread, *convolved(density, part.rows, width)))
+            norm += _difference_norm(part, spread, w)
     kernels = Charge()
-    for rows, w in exact:
-        t, error = convolved(density, rows, 2 * compression.width)
+    for rows, w, t, error in exact:
         ratios = w * t / rows.weight
         with np.errstate(divide="ignore", invalid="ignore"):
             objective -= float(np.sum(rows.weight * np.log(t)))
@@ -131,26 +126,36 @@ def lifted(
     )
 
 
-def _spread(part: _Binned, w: Floats) -> Floats:
+def _spread(part: Binned, w: Floats) -> Floats:
     """Multipliers for the exact rows, linear in each bin, with the nodes' sum and first moment."""
-    first, total, mean, deviations = _centred(part.rows, part.sizes)
-    pairs = w.reshape(-1, 2)
+    rows, sizes, pairs = part.rows, part.sizes, w.reshape(-1, 2)
+    first, mean, deviations = centred(rows.low, rows.weight, sizes)
     levers = part.nodes.low.reshape(-1, 2) - first[:, None] - mean[:, None]
-    slope = (pairs * levers).sum(axis=1) / _sums(part.rows.weight * deviations**2, part.sizes)
-    level = pairs.sum(axis=1) / total
-    return part.rows.weight * (
-        np.repeat(level, part.sizes) + np.repeat(slope, part.sizes) * deviations
-    )
+    slope = (pairs * levers).sum(axis=1) / bin_sums(rows.weight * deviations**2, sizes)
+    level = pairs.sum(axis=1) / bin_sums(rows.weight, sizes)
+    return rows.weight * (np.repeat(level, sizes) + np.repeat(slope, sizes) * deviations)
 
 
-def _difference_norm(part: _Binned, spread: Floats, w: Floats) -> float:
-    """The L² norm of the double integral of (exact atoms - node atoms), zero between bins."""
+def _difference_norm(part: Binned, spread: Floats, w: Floats) -> float:
+    """A bound on ‖D * noise‖, where D'' = exact atoms - node atoms, and D = 0 between bins."""
     starts = np.repeat(part.sizes.cumsum() - part.sizes, 2)
     stops = starts + np.repeat(part.sizes, 2)
     places = np.clip(np.searchsorted(part.rows.low, part.nodes.low), starts, stops)
-    steps = np.diff(np.insert(part.rows.low, places, part.nodes.low))
-    steps[(part.sizes + 2).cumsum()[:-1] - 1] = 0
-    slopes = np.insert(spread, places, -w).cumsum()[:-1]
-    values = np.append(0, (slopes * steps).cumsum())
-    left, right = values[:-1], values[1:]
-    return float(np.sqrt(np.sum(steps * (left**2 + left * right + right**2)) / 3))
+    steps = np.append(np.diff(np.insert(part.rows.low, places, part.nodes.low)), 0)
+    sizes = part.sizes + 2
+    ends = sizes.cumsum() - 1
+    steps[ends] = 0
+    rises = np.insert(spread, places, -w).cumsum() * steps
+    right = rises.cumsum()
+    left = right - rises
+    # Convolving cannot increase a norm.
+    plain = float(np.sqrt(steps @ (left**2 + left * right + right**2) / 3))
+    variation = total_variation(part.rows) / part.rows.scale[0]
+    if np.isinf(variation):
+        return plain
+    # By parts, D * g = E * g' for E = ∫D in each bin, plus g times what E has left at the end.
+    areas = (steps * (left + right) / 2).cumsum()
+    areas -= np.repeat(np.append(0, areas[ends[:-1]]), sizes)
+    heights = np.abs(areas) + steps * np.maximum(np.abs(left), np.abs(right))
+    smooth = variation * np.sqrt(steps @ heights**2)
+    return min(plain, float(smooth + np.abs(areas[ends]).sum() * np.sqrt(variation / 2)))

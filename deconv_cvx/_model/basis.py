@@ -61,6 +61,12 @@ class Basis:
         on_cell = self.padded(coefficients)[self._on_cell]
         return Pieces(self.mesh.breaks, np.einsum("jb,jbp->pj", on_cell, self.local))
 
+    def near(self, density: Pieces) -> Floats:
+        """Non-negative coefficients whose spline is roughly `density`, as a start."""
+        sites = (self.knots[1:-3] + self.knots[2:-2] + self.knots[3:-1])[self.active] / 3
+        masses = np.maximum(density.at(*density.locate(sites)), 0) / self._heights[self.active]
+        return masses / (masses.sum() or 1)
+
     def values(self, x: Floats) -> sparse.csr_array:
         """The matrix that evaluates a spline at `x`."""
         cell = self.mesh.cell_of(x)

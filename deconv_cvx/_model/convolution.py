@@ -12,8 +12,8 @@ NODES = np.array([0, 0.25, 0.75, 1])
 # The worst error in interpolating (u - a)₊^p / p! at those nodes, for p = 0 to 3 and any a.
 WORST_ERRORS = np.array([1.02, 0.085, 0.0073, 0.00178])
 _TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
-_FEW_ROWS = 2000
-_CROWDED_BIN = 8
+_FEW_ROWS = 300
+_CROWDED_BIN = 6
 _ACCURACY = 1e-8
 
 
@@ -43,7 +43,11 @@ def convolved(density: Pieces, rows: Rows, width: float) -> tuple[Floats, Floats
     lonely = np.repeat(~crowded, sizes)
     values[lonely], bounds[lonely] = density.against(rows[lonely]), 0
     rough = bounds > _ACCURACY * np.abs(values)
-    values[rough], bounds[rough] = convolved(density, rows[rough], width / 4)
+    if rough.any():
+        # The error falls as the fourth power of the width, and most rows should then be done.
+        excess = np.quantile(bounds[rough] / np.abs(values[rough]).clip(1e-200), 0.7) / _ACCURACY
+        finer = width / np.clip(1.2 * excess**0.25, 2, 64)
+        values[rough], bounds[rough] = convolved(density, rows[rough], finer)
     return values, bounds
 
 

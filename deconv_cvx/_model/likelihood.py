@@ -58,6 +58,17 @@ class Likelihood:
         )
         return Likelihood(tuple(tiles), self.scales, int(before[-1]))
 
+    def trimmed(self, cutoff: float) -> "Likelihood":
+        """Without the outer columns of each tile that are below `cutoff` of their rows' largest."""
+        tiles = []
+        for tile in self.tiles:
+            large = tile.entries >= cutoff * tile.entries.max(axis=1, keepdims=True, initial=0)
+            used = np.flatnonzero(large.any(axis=0))
+            first, stop = (used[0], used[-1] + 1) if len(used) else (0, 0)
+            columns = slice(tile.columns.start + first, tile.columns.start + stop)
+            tiles.append(Tile(tile.rows, columns, tile.entries[:, first:stop]))
+        return replace(self, tiles=tuple(tiles))
+
     def rescaled(self, factors: Floats) -> "Likelihood":
         tiles = (
             replace(tile, entries=tile.entries * factors[tile.rows, None]) for tile in self.tiles

@@ -36,14 +36,13 @@ class Model:
 
     @classmethod
     def of(cls, data: Observations, domain: Domain) -> "Model":
-        blocks = data.blocks()
         free = any(domain.free)
-        unbinned = sum(len(rows) for rows in blocks if free or not rows.shifts_of_one_kernel)
-        if unbinned > MAX_UNBINNED_ROWS:
-            raise ValueError(
-                f"y has {unbinned:,} distinct rows, past the limit of {MAX_UNBINNED_ROWS:,} for "
-                "error bars, intervals or a free boundary; round them so that rows coincide."
+        if len(data) > 2 * MAX_UNBINNED_ROWS:  # a first part may be enough to refuse them
+            _check_size(
+                tuple(rows[: 2 * MAX_UNBINNED_ROWS].merged() for _, rows in data.parts()), free
             )
+        blocks = data.blocks()
+        _check_size(blocks, free)
         scale = measure(blocks)
         data.check_explained_by(domain.limits, free, scale.spread)
         return cls(blocks, scale, domain.closed_for(blocks, scale))
@@ -81,3 +80,12 @@ class Model:
                 f"the fifth power, so try values near {unit:.2g}."
             )
         return replace(self, lam=value)
+
+
+def _check_size(blocks: Blocks, free: bool) -> None:
+    unbinned = sum(len(rows) for rows in blocks if free or not rows.shifts_of_one_kernel)
+    if unbinned > MAX_UNBINNED_ROWS:
+        raise ValueError(
+            f"y has at least {unbinned:,} distinct rows, past the limit of {MAX_UNBINNED_ROWS:,} "
+            "for error bars, intervals or a free boundary; round them so that rows coincide."
+        )

@@ -3,8 +3,11 @@
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._refine.estimate import Estimate
 
+# Even a well-known noise costs each row this much.
+_ACCURATE = 1e-9
 
-def shortfall(certificate: Certificate, result: Estimate) -> str:
+
+def shortfall(certificate: Certificate, result: Estimate, count: float) -> str:
     """Why a fit is not certified, and what to change."""
     if certificate.min_density < 0:
         return (
@@ -16,7 +19,7 @@ def shortfall(certificate: Certificate, result: Estimate) -> str:
             f"refinement stopped at the limit of {result.limit}. Censor far outliers with "
             "Intervals, round the data so that rows coincide, or use a larger lam or tol"
         )
-    elif result.lower_bound.from_kernels > certificate.gap / 2:
+    elif result.lower_bound.from_kernels > max(certificate.gap / 2, _ACCURATE * count):
         remedy = (
             f"{result.lower_bound.from_kernels:.2g} of it is because the noise's probabilities are "
             "not known accurately enough. Subtract any large offset from y and the noise, use an "

@@ -130,7 +130,9 @@ def deconvolve(
     for doubt in doubts_about_data(data, model, density):
         warnings.warn(doubt, DataWarning, stacklevel=3)
     if not certificate.certified:
-        warnings.warn(shortfall(certificate, result), UncertifiedWarning, stacklevel=3)
+        warnings.warn(
+            shortfall(certificate, result, model.scale.count), UncertifiedWarning, stacklevel=3
+        )
     roughness = Pieces.of(result.spline).roughness(model.penalty)
     return Fit(
         _knots=frozen(result.spline.t),

@@ -16,14 +16,13 @@ from deconv_cvx._input.noise import replicate_groups
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._input.replicates import reading_counts
 from deconv_cvx._kernels.atoms import Atoms
-from deconv_cvx._kernels.scale import measure
 from deconv_cvx._limits import MAX_RESAMPLES
 from deconv_cvx._model.model import Model
 from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._present import plotting
 from deconv_cvx._present.density import Density
 from deconv_cvx._present.values import Band, band_of_q, band_of_x
-from deconv_cvx._refine.estimate import estimate
+from deconv_cvx._refine.estimate import Draft, drafted, estimate
 from deconv_cvx._storage import stored
 from deconv_cvx._types import frozen, ignoring_underflow
 
@@ -110,9 +109,11 @@ def bootstrap(
 ) -> Bootstrap:
     count = whole_number(count, "n_resamples", 2, MAX_RESAMPLES)
     seeds = np.random.default_rng(rng).integers(2**63, size=count).tolist()
+    # Knots that suit the data to a tighter tolerance suit nearly all of their resamples.
+    draft = drafted(model, max(_RESAMPLE_TOL, default_tol(model.scale.count)) / 3)
     refits = []
     with (
-        mapper(workers, partial(_refit, data, model.with_rows(()))) as run,
+        mapper(workers, partial(_refit, data, model.with_rows(()), draft)) as run,
         progress_bar(progress, "bootstrap", count) as tick,
     ):
         for refit in run(seeds):
@@ -132,15 +133,11 @@ def bootstrap(
 
 
 @ignoring_underflow
-def _refit(data: Observations, model: Model, seed: int) -> Density | None:
+def _refit(data: Observations, model: Model, draft: Draft, seed: int) -> Density | None:
     blocks = resampled(data, np.random.default_rng(seed)).blocks()
+    tol = max(_RESAMPLE_TOL, default_tol(model.scale.count))
     try:
-        scale = measure(blocks)
-    except ValueError:  # a resample of heavily tied data can be constant
-        scale = model.scale
-    tol = max(_RESAMPLE_TOL, default_tol(scale.count))
-    try:
-        result = estimate(replace(model, blocks=blocks, scale=scale), tol, None)
+        result = estimate(model.with_rows(blocks), tol, None, draft=draft)
     except DeconvolutionError:
         return None
     if not result.objective - result.lower_bound.overall <= tol:

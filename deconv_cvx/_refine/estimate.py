@@ -6,25 +6,29 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from deconv_cvx._certificate import shares
-from deconv_cvx._certificate.compression import bin_width, compress, lifted
+from deconv_cvx._certificate.compression import bin_width, compress, proved
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._kernels.binning import coarsened
-from deconv_cvx._kernels.rows import row_count
-from deconv_cvx._limits import MAX_CONIC_ROWS
+from deconv_cvx._kernels.panels import Panels
+from deconv_cvx._kernels.rows import Rows, row_count
+from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_ROWS
 from deconv_cvx._model.first_mesh import first_mesh
+from deconv_cvx._model.likelihood import matrix_entries
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.problem import Positivity, assemble
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._refine.finish import finish
+from deconv_cvx._refine.finish import finish, solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, refine
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver
-from deconv_cvx._types import Floats
 
-_CONIC_DRAFT_ROWS = 1000
+# The chosen solver's start for large data has about this many rows and cells.
+_START_SIZE = 60
 _MOST_COMPRESSIONS = 4
+_TAIL = 1e-14
 _FINEST_TOL = 5e-10
 
 
@@ -38,6 +42,14 @@ class Estimate:
     limit: str = ""
 
 
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """Knots that are nearly right, and a density that is."""
+
+    mesh: Mesh
+    density: Pieces
+
+
 def reachable(tol: float, model: Model) -> float:
     """The tolerance to pursue. Below it, rounding fills the gap, and more knots waste time."""
     return max(tol, _FINEST_TOL * model.scale.count)
@@ -48,21 +60,23 @@ def refine_exactly(model: Model, tol: float, tick: Tick = silent) -> BestRound:
     return refine(model, mesh, tol, tick=tick)
 
 
-def estimate(model: Model, tol: float, solver: Solver | None, tick: Tick = silent) -> Estimate:
+def estimate(
+    model: Model, tol: float, solver: Solver | None, tick: Tick = silent, draft: Draft | None = None
+) -> Estimate:
     """Fit the model. Without a `solver`, the density is the one that refinement ended on."""
     tol = reachable(tol, model)
-    if row_count(model.blocks) <= MAX_CONIC_ROWS:
-        refined = refine_exactly(model, tol, tick)
-        problem, coefficients = refined.problem, refined.coefficients
+    mesh = draft.mesh if draft else first_mesh(model)
+    rows = row_count(model.blocks)
+    if rows > MAX_CONIC_ROWS or matrix_entries(model.blocks, mesh.breaks) > MAX_CONIC_ENTRIES:
+        result = _estimate_large(model, mesh, draft, tol, solver or Newton(), tick)
+    else:
+        best = _refined(model, mesh, draft, tol, tick)
+        problem, coefficients = best.problem, best.coefficients
         if solver:
-            problem, coefficients = finish(refined, solver, tol)
+            problem, coefficients = finish(best, solver, tol)
         name = (solver or Newton()).name
         spline, objective = problem.basis.spline(coefficients), problem.objective(coefficients)
-        result = Estimate(
-            spline, objective, refined.terms.lower_bound, name, refined.rounds, refined.limit
-        )
-    else:
-        result = _estimate_many(model, tol, solver or Newton(), tick)
+        result = Estimate(spline, objective, best.terms.lower_bound, name, best.rounds, best.limit)
     if not np.isfinite(result.objective):
         raise DeconvolutionError(
             "No density was found that explains every observation; widen the support, or choose "
@@ -71,45 +85,78 @@ def estimate(model: Model, tol: float, solver: Solver | None, tick: Tick = silen
     return result
 
 
-def _estimate_many(model: Model, tol: float, solver: Solver, tick: Tick) -> Estimate:
-    """Go on by Newton from the solver's fit to binned rows, and prove it for the exact ones."""
-    mesh, start, name = _draft(model, tol, solver, tick)
-    width = bin_width(model, tol)
-    rounds: tuple[Round, ...] = ()
-    for _ in range(_MOST_COMPRESSIONS):
-        compression = compress(model, width)
-        share = shares.REFINEMENT if compression.binned else 1
-        refined = refine(
-            model.with_rows(compression.blocks), mesh, share * tol, start=start, tick=tick
-        )
-        mesh, start, proof = refined.problem.basis.mesh, refined.coefficients, refined.terms
-        spline = refined.problem.basis.spline(start)
-        if compression.binned:
-            proof = lifted(model, compression, proof, refined.dual, Pieces.of(spline))
-        rounds += (*refined.rounds[:-1], replace(refined.rounds[-1], gap=proof.gap))
-        if proof.gap <= tol or refined.terms.gap > share * tol:
-            break
-        width /= 3
-    return Estimate(spline, proof.objective, proof.lower_bound, name, rounds, refined.limit)
-
-
-def _draft(model: Model, tol: float, solver: Solver, tick: Tick) -> tuple[Mesh, Floats, str]:
-    """Knots that are nearly right and coefficients to start from, found cheaply on binned rows."""
+def drafted(model: Model, tol: float, tick: Tick = silent, guess: Pieces | None = None) -> Draft:
+    """A draft from a few rounds on binned rows."""
     mesh = first_mesh(model)
     step = mesh.spacing * model.penalty.weights.min() ** 0.2 / 10
-    blocks = coarsened(model.blocks, model.scale.centre, step)
-    draft = refine(model.with_rows(blocks), mesh, tol, max_rounds=3, tick=tick)
-    mesh = draft.problem.basis.mesh
-    if solver == Newton():
-        return mesh, draft.coefficients, solver.name
+    binned = model.with_rows(coarsened(model.blocks, model.scale.centre, step))
+    best = refine(binned, mesh, tol, guess=guess, max_rounds=3, tick=tick)
+    return Draft(best.problem.basis.mesh, best.density)
 
-    while row_count(blocks) > _CONIC_DRAFT_ROWS and step < model.scale.spread / 4:
-        step *= 2
-        blocks = coarsened(blocks, model.scale.centre, step)
-    small = refine(model.with_rows(blocks), mesh, tol, start=draft.coefficients, max_rounds=1)
+
+def _refined(
+    model: Model,
+    mesh: Mesh,
+    draft: Draft | None,
+    tol: float,
+    tick: Tick,
+    guess: Pieces | None = None,
+) -> BestRound:
+    if draft:
+        return refine(model, draft.mesh, tol, guess=draft.density, first_gap=1, tick=tick)
+    return refine(model, mesh, tol, guess=guess, tick=tick)
+
+
+def _estimate_large(
+    model: Model, mesh: Mesh, draft: Draft | None, tol: float, solver: Solver, tick: Tick
+) -> Estimate:
+    """Go on by Newton from the solver's fit to binned rows, and prove it for the exact ones."""
+    model = model.with_rows(tuple(_trimmed(rows, model) for rows in model.blocks))
+    guess, name = _start(model, solver)
+    finest, widest = bin_width(model, tol), model.scale.spread / 32
+    rounds: tuple[Round, ...] = ()
+    for _ in range(_MOST_COMPRESSIONS):
+        compression = compress(model, finest, widest)
+        if not draft and row_count(compression.blocks) > 30 * len(mesh.breaks):
+            draft = drafted(model.with_rows(compression.blocks), tol, tick, guess)
+        share = shares.REFINEMENT if compression.binned else 1
+        best = _refined(model.with_rows(compression.blocks), mesh, draft, share * tol, tick, guess)
+        problem, p = best.problem, best.coefficients
+        terms = proved(model, compression, problem, p, best.dual, best.terms, tol)
+        rounds += (*best.rounds[:-1], replace(best.rounds[-1], gap=terms.gap))
+        if terms.gap <= tol or best.terms.gap > share * tol:
+            break
+        finest, widest, draft = finest / 3, widest / 3, Draft(problem.basis.mesh, best.density)
+    spline = problem.basis.spline(p)
+    return Estimate(spline, terms.objective, terms.lower_bound, name, rounds, best.limit)
+
+
+def _trimmed(rows: Rows, model: Model) -> Rows:
+    """The rows without their kernels' far tails, which are charged, unless one row needs them."""
+    if not isinstance(rows.law, Panels):
+        return rows
+    if np.isfinite(model.domain.limits).any():
+        reached = rows.law.mass(*rows.errors_between(*model.domain.limits))
+        if reached.min() < _TAIL**0.5:
+            return rows
+    return replace(rows, law=rows.law.trimmed(_TAIL))
+
+
+def _start(model: Model, solver: Solver) -> tuple[Pieces | None, str]:
+    """The solver's density for the middle of the data on a few bins, and the name of the route."""
+    if solver == Newton():
+        return None, solver.name
+    scale = model.scale
+    low, high = scale.centre + np.array([-8, 8]) * max(scale.spread, scale.noise_width)
+    middle = (
+        rows[~(abs(rows.centres - scale.centre) > high - scale.centre)] for rows in model.blocks
+    )
+    step = (min(high, scale.values[-1]) - max(low, scale.values[0])) / _START_SIZE
+    small = model.with_rows(coarsened(tuple(filter(len, middle)), scale.centre, step))
     try:
-        problem, coefficients = finish(small, solver, tol)
+        problem = assemble(small, first_mesh(small, 2 * step / model.typical_weight**0.2))
+        solution = solve_with_retries(solver, problem, Positivity.on_coefficients(problem.basis))
     except DeconvolutionError:  # only a start is lost, and the name says who did the work
-        return mesh, draft.coefficients, Newton().name
-    start = problem.basis.padded(coefficients)
-    return mesh, start[draft.problem.basis.active], "+".join(dict.fromkeys([solver.name, "newton"]))
+        return None, Newton().name
+    name = "+".join(dict.fromkeys([solver.name, "newton"]))
+    return problem.basis.pieces(solution.coefficients), name

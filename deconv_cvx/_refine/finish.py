@@ -1,10 +1,15 @@
 """The last solve, by the solver that the caller chose, on the knots that refinement found."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
 from deconv_cvx._certificate import shares
+from deconv_cvx._certificate.compression import compress
 from deconv_cvx._exceptions import DeconvolutionError
+from deconv_cvx._kernels.rows import row_count
+from deconv_cvx._model.likelihood import assemble_likelihood
 from deconv_cvx._model.problem import Positivity, Problem
 from deconv_cvx._refine.constraint_points import exchange, repaired
 from deconv_cvx._refine.loop import BestRound
@@ -77,14 +82,36 @@ def solve_with_retries(
 
 def finish(refined: BestRound, solver: Solver, tol: float) -> tuple[Problem, Floats]:
     """The problem that `solver` was given, and its answer made into a density."""
-    problem, positivity, best = final_problem(refined, tol)
     if solver == Newton():
-        if not problem.objective(best) <= refined.terms.objective + shares.TRIMMING * tol:
-            return refined.problem, refined.coefficients
-    else:
-        goal = min(
-            problem.objective(best) + shares.SOLVER * tol,
-            refined.terms.objective + (1 - shares.REFINEMENT) * tol,
-        )
-        best = solve_with_retries(solver, problem, positivity, goal).coefficients
+        return refined.problem, refined.coefficients
+    problem, positivity, best = final_problem(refined, tol)
+    goal = min(
+        problem.objective(best) + shares.SOLVER * tol,
+        refined.terms.objective + (1 - shares.REFINEMENT) * tol,
+    )
+    quick = _on_fewer_rows(solver, problem, positivity, best)
+    if quick is not None and problem.objective(quick) <= goal:
+        return problem, quick
+    best = solve_with_retries(solver, problem, positivity, goal).coefficients
     return problem, repaired(problem.basis, best)
+
+
+def _on_fewer_rows(
+    solver: Solver, problem: Problem, positivity: Positivity, best: Floats
+) -> Floats | None:
+    """The solver's density for binned rows, whose cost is in proportion to their number."""
+    model = problem.model
+    width = min(problem.basis.mesh.spacing * 2, model.scale.spread / 3)
+    fewer = model.with_rows(compress(model, width, width).blocks)
+    if row_count(fewer.blocks) > 0.6 * row_count(model.blocks):
+        return None
+    try:
+        small = replace(
+            problem,
+            model=fewer,
+            likelihood=assemble_likelihood(fewer.blocks, problem.basis),
+            weights=np.concatenate([rows.weight for rows in fewer.blocks]),
+        )
+        return repaired(problem.basis, solver.solve(small.balanced(best), positivity).coefficients)
+    except (SolverFailure, DeconvolutionError):
+        return None

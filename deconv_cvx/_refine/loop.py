@@ -13,6 +13,7 @@ from deconv_cvx._model.likelihood import matrix_entries
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler
+from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import Positivity, Problem, assemble
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.constraint_points import dense_points, exchange, violation
@@ -62,6 +63,10 @@ class BestRound:
     rounds: tuple[Round, ...] = ()
     limit: str = ""
 
+    @property
+    def density(self) -> Pieces:
+        return self.problem.basis.pieces(self.coefficients)
+
 
 @dataclass(frozen=True)
 class _Schedule:
@@ -91,19 +96,24 @@ def refine(
     mesh: Mesh,
     tol: float,
     *,
-    start: Floats | None = None,
+    guess: Pieces | None = None,
+    first_gap: float = _FIRST_GAP,
     max_rounds: int = _MOST_ROUNDS,
     tick: Tick = silent,
 ) -> BestRound:
-    """Refine `mesh` until the gap closes. `start` is a good guess at the coefficients on it."""
+    """Refine `mesh` until the gap closes.
+
+    `guess` is near the answer, and the mesh is expected to leave `first_gap` tolerances.
+    """
     _check_affordable(model.blocks, mesh)
     spacing = mesh.spacing
-    schedule = _Schedule(tol, _FIRST_GAP * tol if start is None else tol)
+    schedule = _Schedule(tol, first_gap * tol)
     rounds: list[Round] = []
     best, limit = None, ""
     for _ in range(max_rounds):
         if not schedule.is_repeat:
             problem = assemble(model, mesh)
+            start = None if guess is None else problem.basis.near(guess)
         positivity, solution, density = schedule.solve(problem, start)
         dual = dual_of(problem, positivity, solution)
         terms = gap_terms(problem, density, dual, tol, spacing)
@@ -118,7 +128,7 @@ def refine(
 
         schedule, start = schedule.after(terms), density
         if not schedule.is_repeat:
-            mesh, start = refined_mesh(mesh, terms, tol, spacing), None
+            mesh, guess = refined_mesh(mesh, terms, tol, spacing), problem.basis.pieces(density)
             if limit := limit_passed(model.blocks, mesh):
                 break
     assert best is not None

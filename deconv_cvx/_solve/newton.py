@@ -5,7 +5,7 @@ w t = c and z s = 0 for multipliers w and z, and the iteration drives both produ
 """
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from deconv_cvx._solve.solution import Solution, Solver
 from deconv_cvx._types import Floats
 
 _STEP_FRACTION = 0.995
+# Entries below this, over the number of observations, cannot matter to a step.
+_CUTOFF = 1e-3
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,14 @@ class Newton:
         return Solution(state.p, w, z, state.nu, status, iterations, *seconds)
 
 
+def _banded(problem: Problem) -> Problem:
+    """The problem for the steps' matrix. Gradients stay exact, so small entries can be left out."""
+    if problem.likelihood.bandwidth < 150:
+        return problem
+    cutoff = _CUTOFF / max(problem.weights.sum(), 1000)
+    return replace(problem, likelihood=problem.likelihood.trimmed(cutoff))
+
+
 class _Iterate:
     """`slacks` is (t, s) and `duals` is (w, z), so that one set of formulas serves both."""
 
@@ -59,7 +69,7 @@ class _Iterate:
         self.A, self.c, self.lam = problem.likelihood, problem.weights, problem.lam
         self.G, self.D = positivity.matrix, problem.curvature
         self.Gt, self.Dt = self.G.T, self.D.T
-        self.normal = NormalMatrix(problem, self.G)
+        self.normal = NormalMatrix(_banded(problem), self.G)
         self.rows = len(self.c)
         self.nu = float(self.c.sum())
 

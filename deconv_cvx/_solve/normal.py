@@ -36,18 +36,31 @@ class NormalMatrix:
         curvature = problem.curvature
         self._penalty = _gram(curvature)(np.full(curvature.shape[0], 2 * problem.lam))
 
+        # The last column that each is coupled to.
+        reach = np.arange(size) + 4
+        for tile in self._likelihood.tiles:
+            np.maximum(reach[tile.columns], tile.columns.stop, out=reach[tile.columns])
+        reach = np.maximum.accumulate(reach).clip(0, size)
+        # Wide blocks repay the copying of a wide front.
+        self._blocks, start = [], 0
+        while start < size:
+            own = min(max(64, (reach[start] - start) // 3), size - start)
+            self._blocks.append((start, own, reach[start + own - 1] - start))
+            start += own
+
         # Measured costs, in flops of a dense product. Woodbury needs a definite penalty.
         rows, definite = len(problem.weights), not all(problem.basis.mesh.domain.free)
         costs = (
             4 * size * band**2 + 100 * size * band,
             size**3 / 2 + 100 * size**2,
             1.5 * size * rows * (rows + 400) if definite else np.inf,
+            sum((own + 100.0) * (front + 150) ** 2 for _, own, front in self._blocks),
         )
         self.method = int(np.argmin(costs))
 
     def factor(self, a: Floats, g: Floats) -> Solve:
         """Return a function that solves systems with the matrix."""
-        method = (self._banded, self._dense, self._low_rank)[self.method]
+        method = (self._banded, self._dense, self._low_rank, self._frontal)[self.method]
         return method(np.sqrt(a), self._penalty + self._constraints(g))
 
     def _add_rows(self, square: Floats, root: Floats) -> None:
@@ -77,6 +90,42 @@ class NormalMatrix:
             square.ravel()[k :: size + 1][: size - k] += diagonals[: size - k, k]
         cholesky = _cholesky(partial(lapack.dpotrf, clean=0), square, square.ravel()[:: size + 1])
         return lambda right: lapack.dpotrs(cholesky, right, lower=1)[0]
+
+    def _frontal(self, root: Floats, diagonals: Floats) -> Solve:
+        """Cholesky by blocks of columns, for a band that is wide only in places."""
+        tiles = sorted(self._likelihood.tiles, key=lambda tile: -tile.columns.start)
+        front, panels = np.zeros((0, 0)), []
+        for start, own, size in self._blocks:
+            rest, front = front, np.zeros((size, size), order="F")
+            front[: len(rest), : len(rest)] = rest
+            for k in range(min(4, size)):
+                column = np.arange(min(own, size - k))
+                front[column + k, column] += diagonals[start + column, k]
+            while tiles and tiles[-1].columns.start < start + own:
+                tile = tiles.pop()
+                span = slice(tile.columns.start - start, tile.columns.stop - start)
+                front[span, span] += blas.dsyrk(
+                    1, (tile.entries * root[tile.rows, None]).T, lower=1
+                )
+            upper = np.ascontiguousarray(front[:own, :own].T)
+            corner = _cholesky(lapack.dpotrf, upper, upper.ravel()[:: own + 1])
+            below = blas.dtrsm(1, corner, front[own:, :own], side=1, lower=1, trans_a=1)
+            below[np.abs(below) < 1e-60] = 0
+            front = blas.dsyrk(-1, below, 1, front[own:, own:], lower=1) if size > own else front
+            panels.append(
+                (slice(start, start + own), slice(start + own, start + size), corner, below)
+            )
+
+        def solve(right: Floats) -> Floats:
+            x = right.copy()
+            for own, later, corner, below in panels:
+                x[own] = lapack.dtrtrs(corner, x[own], lower=1)[0]
+                x[later] -= below @ x[own]
+            for own, later, corner, below in reversed(panels):
+                x[own] = lapack.dtrtrs(corner, x[own] - below.T @ x[later], lower=1, trans=1)[0]
+            return x
+
+        return solve
 
     def _low_rank(self, root: Floats, diagonals: Floats) -> Solve:
         """Woodbury's identity, for far fewer rows than coefficients."""

@@ -35,9 +35,13 @@ class Ladder:
         spacing = min(spacing, scale.spread / 4, np.ptp(model.domain.limits) / 12)
         bulk = _bulk(model.blocks, scale)
         self.lowest = lowest
+        # Smooth noise hides so small a move of a row.
+        hidden = 0 if any(rows.atomic for rows in bulk) else scale.noise_width / 25
         while True:
             binned = replace(
-                model, blocks=coarsened(bulk, scale.centre, spacing / 3), lam=highest / 30
+                model,
+                blocks=coarsened(bulk, scale.centre, max(spacing / 3, hidden)),
+                lam=highest / 30,
             )
             mesh = first_mesh(binned, spacing / weight**0.2)
             if mesh.inside.sum() <= _MOST_CELLS or spacing > scale.spread:

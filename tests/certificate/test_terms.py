@@ -70,10 +70,12 @@ def test_atoms_that_the_moments_leave_unresolved_are_charged():
 
 def test_compression_is_charged(rng):
     model = model_of(rng.normal(size=400).clip(-3, 3), EXACT, 1.0, Domain(ENDS))
-    packed = compression.compress(model, 1.0)
+    packed = compression.compress(model, 1.0, 1.0)
     rough = one_round(model.with_rows(packed.blocks), 200)
     density = Pieces.of(rough.problem.basis.spline(rough.coefficients))
-    terms = compression.lifted(model, packed, rough.terms, rough.dual, density)
+    terms = compression.lifted(
+        model, packed, rough.terms, rough.dual, density, rough.problem.densities(rough.coefficients)
+    )
     best = refine_exactly(model, 1e-4).terms
     assert terms.lower_bound.overall <= best.objective
     assert replace(terms, compression=0).lower_bound.overall > best.objective
@@ -81,16 +83,17 @@ def test_compression_is_charged(rng):
 
 def test_the_interpolants_error_is_charged(monkeypatch, rng):
     model = model_of(rng.normal(size=400).clip(-3, 3), EXACT, 1.0, Domain(ENDS))
-    packed = compression.compress(model, 0.05)
+    packed = compression.compress(model, 0.05, 0.05)
     best = one_round(model.with_rows(packed.blocks), 200)
     density = Pieces.of(best.problem.basis.spline(best.coefficients))
-    right = compression.lifted(model, packed, best.terms, best.dual, density)
+    t = best.problem.densities(best.coefficients)
+    right = compression.lifted(model, packed, best.terms, best.dual, density, t)
 
     def too_low(density, rows, width):
         return 0.99 * density.against(rows), 0.01 * density.against(rows)
 
     monkeypatch.setattr(compression, "convolved", too_low)
-    terms = compression.lifted(model, packed, best.terms, best.dual, density)
+    terms = compression.lifted(model, packed, best.terms, best.dual, density, t)
     assert terms.lower_bound.overall <= right.objective < terms.objective - 1
 
 

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import oracles
@@ -11,9 +12,14 @@ from building import model_of
 from scipy import stats
 
 import deconv_cvx as dc
+from deconv_cvx._certificate import compression as packing
 from deconv_cvx._certificate.compression import compress, lifted
 from deconv_cvx._input.observations import observe
+from deconv_cvx._kernels.laws import EXACT
+from deconv_cvx._kernels.normal import standard_normal
+from deconv_cvx._kernels.rows import row_count
 from deconv_cvx._model.convolution import convolved
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
@@ -49,15 +55,22 @@ def test_compressed_fit_refers_to_the_exact_rows(many, either, exactly):
     assert plain.objective - plain.gap <= fit.objective
 
 
-@pytest.mark.parametrize("width", [0.1, 0.4])
+@pytest.mark.parametrize("width", [0.25, 0.4])
 def test_a_coarse_compression_is_charged_for(exactly, width):
     model, plain = exactly
-    compression = compress(model, width)
+    compression = compress(model, width, width)
     rough = refine(
         model.with_rows(compression.blocks), plain.problem.basis.mesh, 0.012, max_rounds=1
     )
     density = Pieces.of(rough.problem.basis.spline(rough.coefficients))
-    proof = lifted(model, compression, rough.terms, rough.dual, density)
+    proof = lifted(
+        model,
+        compression,
+        rough.terms,
+        rough.dual,
+        density,
+        rough.problem.densities(rough.coefficients),
+    )
     assert proof.compression > 0.012
     assert proof.objective - proof.gap <= plain.terms.objective
 
@@ -75,7 +88,7 @@ def test_interpolant_is_within_its_bound(fit, rng, kernel):
     assert (errors <= 1e-8 * np.abs(values)).all()
 
 
-@pytest.mark.parametrize("method", range(3))
+@pytest.mark.parametrize("method", range(4))
 @pytest.mark.parametrize("outliers", [[40], np.arange(10, 200, 3), np.arange(20, 2000, 40)])
 def test_each_factorisation_solves_the_dense_system(y, noise, rng, method, outliers):
     best = refine_exactly(model_of(np.append(y, outliers), noise), 0.1)
@@ -169,3 +182,73 @@ except KeyboardInterrupt:
     print("stopped")
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "stopped\n"
+
+
+@pytest.mark.parametrize("width", [1e-4, 0.03, 0.3, 1.4, 2.5])
+def test_the_normals_series_is_within_its_stated_error(width):
+    law, top = standard_normal(), np.linspace(-12, 14, 53)
+    u, w = oracles.nodes(np.linspace(0, 1, 30))
+    right = (w * u ** np.arange(6)[:, None]) @ stats.norm.pdf(top - width * u[:, None]) * width
+    ours = law.moments(np.array([top, top - width]), np.full((1, 53), width), 5)[:, 0]
+    np.testing.assert_allclose(ours, right, rtol=law.relative, atol=1e-44)
+
+
+@pytest.mark.parametrize("noise", [stats.norm(), stats.laplace(), stats.t(4)])
+def test_trimmed_tails_are_stated_as_errors(noise):
+    law = observe([0, 1], noise).groups[0].law.trimmed(1e-8)
+    end = law.reach[1]
+    height, mass, _ = law.error(np.array(end), np.array(np.inf))
+    assert noise.pdf(end) <= height < 1e-7
+    assert noise.sf(end) <= mass
+
+
+@pytest.mark.parametrize("width", [0.1, 0.3])
+def test_smooth_noise_shrinks_the_charge_for_compression_but_not_too_far(many, noise, width):
+    (part,) = compress(model_of(many[:4000], noise), width, width).binned
+    w = part.nodes.weight / (0.1 + stats.norm.pdf(part.nodes.low, 2))
+    spread = packing._spread(part, w)
+    x = np.linspace(-4, 12, 800)[:, None]
+    z = (x - np.r_[part.rows.low, part.nodes.low]) / 0.5
+    twice = 0.5 * (z * stats.norm.cdf(z) + stats.norm.pdf(z)) @ np.r_[spread, -w]
+    right = np.trapezoid(twice**2, x[:, 0]) ** 0.5
+    atomic = replace(part, rows=replace(part.rows, law=EXACT))
+    ours, plain = (packing._difference_norm(each, spread, w) for each in (part, atomic))
+    assert right <= ours <= plain
+    assert width > 0.1 or ours < plain / 3
+
+
+@pytest.mark.parametrize("kind", ["intervals", "free", "bars"])
+def test_other_rows_are_compressed_and_proved_on_the_exact_ones(many, rng, kind):
+    y, options = many[:5000], {}
+    noise = stats.norm(scale=rng.uniform(0.4, 0.6, 5000) if kind == "bars" else 0.5)
+    if kind == "intervals":
+        y = dc.Intervals(y - 0.1, y + rng.uniform(0, 0.2, 5000))
+    elif kind == "free":
+        options = {"support": (0.5, np.inf), "boundary": "free"}
+    model = model_of(
+        y, noise, 5.0, Domain.parse(options.get("support"), options.get("boundary", "clamped"))
+    )
+    assert row_count(compress(model, 0.02, 0.03).blocks) < 2500
+    fit = dc.deconvolve(y, noise, lam=5.0, **options)
+    audit, plain = Pieces.of(fit.spline), refine_exactly(model, 0.005).terms
+    assert fit.log_likelihood == pytest.approx(
+        np.log(audit.against(model.blocks[0])).sum(), abs=1e-5
+    )
+    assert fit.certificate.lower_bound <= plain.objective <= fit.objective + 0.005
+
+
+def test_many_posteriors_match_few(fit, many):
+    whole, few = fit.posterior(many), fit.posterior(many[:200])
+    for answer in dc.Posterior.mean, dc.Posterior.std, dc.Posterior.interval:
+        np.testing.assert_allclose(np.array(answer(whole))[..., :200], answer(few), atol=1e-8)
+
+
+def test_many_readings_share_a_few_laws(rng):
+    table = rng.normal(size=(200, 1)) + rng.normal(0, 2, (200, 365))
+    counts = rng.integers(2, 366, 200)
+    table[np.arange(365) >= counts[:, None]] = np.nan
+    groups = observe(*dc.from_replicates(table)).groups
+    assert len(groups) < 14
+    for group in groups:
+        sd = group.scale * (group.law.masses @ group.law.points**2) ** 0.5
+        np.testing.assert_allclose(sd, 2 / counts[group.rows] ** 0.5, rtol=0.02)
