@@ -3,6 +3,7 @@
 from deconv_cvx import constraints, paper, study
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
+from deconv_cvx._input.counts import Binomial, Poisson
 from deconv_cvx._input.replicates import from_replicates
 from deconv_cvx._input.samples import ErrorSample, Intervals
 from deconv_cvx._model.penalty import Penalty
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Band",
+    "Binomial",
     "Bootstrap",
     "Certificate",
     "DataWarning",
@@ -27,6 +29,7 @@ __all__ = [
     "Fit",
     "Intervals",
     "Penalty",
+    "Poisson",
     "Posterior",
     "UncertifiedWarning",
     "certify",

@@ -3,17 +3,17 @@
 docs/certificate.md derives the terms.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from deconv_cvx._certificate import shares
 from deconv_cvx._certificate.charges import Charge, charge
 from deconv_cvx._certificate.exterior import Exterior, exterior
 from deconv_cvx._certificate.residual import Dual, Residual, residual
 from deconv_cvx._certificate.verdict import LowerBound
-from deconv_cvx._kernels.rows import by_block
+from deconv_cvx._kernels.rows import Rows, by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
@@ -39,6 +39,7 @@ class GapTerms:
     objective: float
     rows: float
     contact: float
+    point_masses: float
     kernels: Charge
     allowance: float
     cells: Floats
@@ -81,7 +82,7 @@ class GapTerms:
             norm**0.5 + self.compression**0.5 + self.kernels.norm / 2 / self.least_lam**0.5
         ) ** 2
         charged = self.kernels.candidate + self.kernels.rivals + self.allowance
-        gap = self.rows + self.contact + charged + norm
+        gap = self.rows + self.contact + self.point_masses + charged + norm
         return float(gap) if np.isfinite(gap + self.objective) else np.inf
 
 
@@ -92,22 +93,31 @@ def mismatch(weights: Floats, ratios: Floats) -> float:
     return float(np.sum(weights * (ratios - 1 - np.log(ratios))))
 
 
+def at_point_masses(density: Pieces, nu: float, weighted: Iterable[tuple[Rows, Floats]]) -> float:
+    """Σ m (ν - Σ w k) at the masses, plus what a rival gains where that slack is negative."""
+    if not density.atoms:
+        return 0.0
+    places, masses = np.array(density.atoms).T
+    slack = nu - sum(rows.kernel(places[:, None]) @ w for rows, w in weighted)
+    return float(masses @ slack - min(np.min(slack), 0))
+
+
 def gap_terms(
     problem: Problem, coefficients: Floats, dual: Dual, tol: float, spacing: float
 ) -> GapTerms:
     """Bound the gap of one spline. `tol` and `spacing` only steer the effort."""
     mesh, t = problem.basis.mesh, problem.densities(coefficients)
-    spline = problem.basis.spline(coefficients)
-    return terms_of(problem.model, mesh, spline, t, dual, tol, Effort(mesh, spacing))
+    density = problem.basis.pieces(coefficients)
+    return terms_of(problem.model, mesh, density, t, dual, tol, Effort(mesh, spacing))
 
 
 def terms_of(
-    model: Model, mesh: Mesh, spline: BSpline, t: Floats, dual: Dual, tol: float, effort: Effort
+    model: Model, mesh: Mesh, density: Pieces, t: Floats, dual: Dual, tol: float, effort: Effort
 ) -> GapTerms:
     """The same for a spline on `mesh` whose rows have the likelihoods `t`."""
     # The derivation needs μ ≥ 0, which a solver may miss by its tolerance or by a mile.
     dual = replace(dual, atoms=np.maximum(dual.atoms, 0))
-    density, blocks, unit = Pieces.of(spline), model.blocks, 4 * model.lam
+    blocks, unit = model.blocks, 4 * model.lam
 
     fine = effort.cells
     found = residual(model, mesh, fine, density, dual)
@@ -120,12 +130,15 @@ def terms_of(
     kernels = Charge()
     for (rows, own), (_, w) in zip(by_block(blocks, t), by_block(blocks, dual.rows), strict=True):
         kernels += charge(model, density, rows, own, w)
-    mass_error = 1 - density.masses().sum()
+    mass_error = 1 - density.total()
     return GapTerms(
         least_lam=model.least_lam,
         objective=objective,
         rows=mismatch(weights, dual.rows * t / weights),
-        contact=float(dual.atoms @ spline(dual.points) + abs(dual.mass * mass_error)),
+        contact=float(
+            dual.atoms @ density.at(*density.locate(dual.points)) + abs(dual.mass * mass_error)
+        ),
+        point_masses=at_point_masses(density, dual.mass, by_block(blocks, dual.rows)),
         kernels=kernels,
         allowance=1e-15 * abs(objective),
         cells=found.total / unit,

@@ -51,7 +51,14 @@ def charge(model: Model, density: Pieces, rows: Rows, t: Floats, w: Floats) -> C
     used = density.coefficients.any(axis=0)
     span = density.breaks[0], density.breaks[-1]
     widest = density.widths[used].max(initial=0)
-    reach = Reach(model.domain.limits, model.domain.jumps, span, widest, model.scale.spread)
+    reach = Reach(
+        model.domain.limits,
+        model.domain.jumps,
+        span,
+        widest,
+        model.scale.spread,
+        model.domain.points,
+    )
     total = Charge()
     for start in range(0, len(rows), _CHUNK):
         run = slice(start, start + _CHUNK)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv_cvx._certificate import shares
-from deconv_cvx._certificate.bound import GapTerms, mismatch, terms_of
+from deconv_cvx._certificate.bound import GapTerms, at_point_masses, mismatch, terms_of
 from deconv_cvx._certificate.charges import Charge, charge
 from deconv_cvx._certificate.residual import Dual
 from deconv_cvx._kernels.gauss_bins import Binned, bin_sums, centred, gauss_bins, total_variation
@@ -45,8 +45,11 @@ def compress(model: Model, finest: float, widest: float) -> Compression:
     """Replace each crowded bin by its nodes."""
     free = any(model.domain.free)
     # An atom that crosses a free end makes its row jump, which no rule of nodes can follow.
+    # Counts have merged already.
     parts = [
-        (rows, None) if free and rows.atomic else gauss_bins(rows, finest, widest)
+        (rows, None)
+        if (free and rows.atomic) or not rows.additive
+        else gauss_bins(rows, finest, widest)
         for rows in model.blocks
     ]
     kept = tuple(rows for rows, _ in parts if len(rows))
@@ -65,8 +68,7 @@ def proved(
     """The gap on the exact rows, from the `terms` of a `problem` on the compressed ones."""
     if not compression.binned:
         return terms
-    spline = problem.basis.spline(coefficients)
-    density, parts = Pieces.of(spline), compression.binned
+    density, parts = problem.basis.pieces(coefficients), compression.binned
     if not any(model.domain.free) and all(part.rows.shifts_of_one_kernel for part in parts):
         return lifted(model, compression, terms, dual, density, problem.densities(coefficients))
 
@@ -80,7 +82,7 @@ def proved(
     if not (t > 0).all():
         return replace(terms, objective=np.inf)
     w = np.concatenate(own) * np.concatenate([rows.weight for rows in exact.blocks]) / t
-    return terms_of(exact, problem.basis.mesh, spline, t, replace(dual, rows=w), tol, terms.effort)
+    return terms_of(exact, problem.basis.mesh, density, t, replace(dual, rows=w), tol, terms.effort)
 
 
 def lifted(
@@ -120,6 +122,7 @@ def lifted(
         proof,
         objective=objective,
         rows=rows_term,
+        point_masses=at_point_masses(density, dual.mass, (each[:2] for each in exact)),
         kernels=kernels,
         allowance=allowance,
         compression=norm**2 / (4 * model.least_lam),

@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 from deconv_cvx._input.arrays import positive_number
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces, one_sided
+from deconv_cvx._model.pieces import Pieces, PointMasses, one_sided
 from deconv_cvx._storage import stored
 
 # Relative size up to which an error in the mass, or the jumps in f or f', are taken for rounding.
@@ -95,14 +95,20 @@ def checked_tol(tol: object, count: float) -> float:
 
 
 def certificate_of(
-    spline: BSpline, objective: float, floor: LowerBound, model: Model, tol: float
+    spline: BSpline,
+    atoms: PointMasses,
+    objective: float,
+    floor: LowerBound,
+    model: Model,
+    tol: float,
 ) -> Certificate:
     domain, lam = model.domain, model.least_lam
-    pieces = Pieces.of(spline)
+    pieces = Pieces.of(spline, atoms)
     left, right = one_sided(spline, 0)
     least = float(min(left.min(), right.min(), spline(pieces.roots(1)).min(initial=np.inf)))
-    mass_error = abs(float(pieces.masses().sum()) - 1)
+    mass_error = abs(pieces.total() - 1)
     feasible = least >= 0 and mass_error <= _ROUNDING and _smooth(spline, domain)
+    feasible &= all(mass >= 0 for _, mass in atoms)
     gap = objective - floor.overall
     return Certificate(
         # A gap below zero would contradict the proof, so it is a reason for doubt.
@@ -144,6 +150,8 @@ def _distance(curvature: float, pieces: Pieces, domain: Domain) -> float:
         return float(norm)
     length = np.ptp(np.where(finite, domain.limits, pieces.breaks[[0, -1]]))
     by_ends = norm * length**1.5 * BY_ENDS[bool(finite.all())][sum(domain.free)]
+    if domain.points and not finite.all():  # that proof needs the two to have the same mass
+        by_ends = np.inf
     # On any window, max |d| ≤ 4 ∫|d| / δ + δ^1.5 ‖d''‖ / √105, and two densities have ∫|d| ≤ 2.
     window = min((8 * np.sqrt(105) / (1.5 * norm)) ** 0.4, np.ptp(domain.limits))
     return float(min(by_ends, 8 / window + window**1.5 * norm / np.sqrt(105)))

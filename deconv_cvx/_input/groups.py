@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deconv_cvx._kernels.counts import Counting
 from deconv_cvx._kernels.errors import EPSILON
 from deconv_cvx._kernels.laws import Law
 from deconv_cvx._storage import stored
@@ -15,7 +16,8 @@ from deconv_cvx._types import Floats, Indices
 class Group:
     """`rows` is None for noise that all rows share; `loc` and `scale` may be scalars.
 
-    `slip` is how far rounding may have moved `loc`.
+    `slip` is how far rounding may have moved `loc`. With `counting`, the rows are instead counts,
+    and `scale` is their trials or exposure.
     """
 
     law: Law
@@ -23,6 +25,7 @@ class Group:
     scale: Floats | float = 1.0
     rows: Indices | None = None
     slip: float = 0.0
+    counting: Counting | None = None
 
     def moved(
         self, loc: Floats | float, scale: Floats | float, rows: Indices | None = None

@@ -1,7 +1,7 @@
 """The caller's data, validated and in the caller's order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,13 @@ from deconv_cvx._input.arrays import (
     refuse_missing,
     refuse_rows,
 )
+from deconv_cvx._input.counts import check_counts
 from deconv_cvx._input.groups import Group
 from deconv_cvx._input.noise import describe, labels_in
 from deconv_cvx._input.replicates import ReplicateNoise, subject_means
 from deconv_cvx._input.samples import as_intervals
 from deconv_cvx._input.tags import Unit, check_aligned, labels_of
-from deconv_cvx._kernels.atoms import Atoms
+from deconv_cvx._kernels.counts import Counting
 from deconv_cvx._kernels.errors import difference
 from deconv_cvx._kernels.rows import Blocks, Rows
 from deconv_cvx._storage import stored
@@ -50,6 +51,10 @@ class Observations:
         """Each row's weight, and zero for a missing one."""
         return np.where(self.present, 1.0 if self.weights is None else self.weights, 0)
 
+    @property
+    def counting(self) -> Counting | None:
+        return self.groups[0].counting
+
     def shared_noise(self) -> tuple[Group, ...]:
         """The noise for new rows, which is defined only if all of these rows have the same."""
         group = self.groups[0]
@@ -58,7 +63,11 @@ class Observations:
                 "noise differs between the fitted rows, so the noise of new ones is unknown; "
                 "pass it too, as in posterior(y, noise=scipy.stats.norm(scale=sd))."
             )
-        return (Group(group.law, float(np.min(group.loc)), float(np.min(group.scale))),)
+        return (
+            replace(
+                group, loc=float(np.min(group.loc)), scale=float(np.min(group.scale)), rows=None
+            ),
+        )
 
     def parts(self) -> Iterator[tuple[Indices, Rows]]:
         """The rows that are present, by law and by kind, with their positions."""
@@ -78,15 +87,18 @@ class Observations:
                         high, slip = np.maximum(high, np.nextafter(low, np.inf)), max(slip, other)
                     weight = _pick(1.0 if self.weights is None else self.weights, index)
                     scale = _pick(group.scale, inside)
-                    yield index, Rows(group.law, low, high, scale, weight, slip + group.slip)
+                    if group.counting:
+                        yield index, group.counting.rows(low, scale, weight)
+                    else:
+                        yield index, Rows(group.law, low, high, scale, weight, slip + group.slip)
 
     def blocks(self) -> Blocks:
         """The rows that carry weight, sorted, with ties merged."""
         parts = (rows if rows.weight.all() else rows[rows.weight > 0] for _, rows in self.parts())
-        return tuple(rows.merged() for rows in parts if len(rows))
+        return tuple(filter(len, (rows.merged() for rows in parts if len(rows))))
 
     def check_explained_by(self, support: tuple[float, float], free: bool, spread: float) -> None:
-        if np.isinf(support).all():
+        if np.isinf(support).all() or (self.counting and support == self.counting.limits):
             return
         ends = np.array(support)
         inset = (1e-12 * spread + 4 * np.spacing(np.abs(np.where(np.isinf(ends), 0, ends)))) * [
@@ -96,9 +108,9 @@ class Observations:
         bad = np.zeros(len(self), dtype=bool)
         for index, rows in self.parts():
             # Merely touching an end explains nothing, unless an atom meets a free one.
-            touch = free and rows.high is None and isinstance(rows.law, Atoms)
+            touch = free and rows.atomic
             height, mass = rows.envelope(*(ends if touch else ends + inset))
-            chance = mass + height * (rows.scale if rows.high is None else 1)
+            chance = mass + height * (rows.scale if rows.high is None and rows.additive else 1)
             bad[index] = (chance < _UNEXPLAINED) & (rows.weight > 0)
         cause = f"cannot be explained by this noise and a density on support={support}"
         remedy = (
@@ -143,6 +155,8 @@ def observe(
 
     described = isinstance(noise, tuple) and noise and isinstance(noise[0], Group)
     groups = noise if described else describe(noise, ~missing["y"], unit)
+    if groups and groups[0].counting:
+        check_counts(low, high, groups[0])
     missing["noise"] = np.ones(len(low), dtype=bool)
     for group in groups:
         missing["noise"][slice(None) if group.rows is None else group.rows] = False

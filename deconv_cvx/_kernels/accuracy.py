@@ -1,7 +1,8 @@
-"""A bound on the error of each row of additive noise."""
+"""A bound on the error of each row."""
 
 import numpy as np
 
+from deconv_cvx._kernels.counts import CountRows
 from deconv_cvx._kernels.errors import EPSILON, Reach, RowError
 from deconv_cvx._kernels.panels import Panels
 from deconv_cvx._kernels.rows import NARROW, Rows
@@ -9,6 +10,28 @@ from deconv_cvx._kernels.rows import NARROW, Rows
 
 def row_error(rows: Rows, reach: Reach) -> RowError:
     """What the law's table, large offsets and the midpoint rule may get wrong."""
+    if isinstance(rows, CountRows):
+        return rows.error(reach)
+    return sum((_at_point(rows, place) for place in reach.points), _over_densities(rows, reach))
+
+
+def _at_point(rows: Rows, place: float) -> RowError:
+    """A point mass feels the kernel's own height, however little mass is wrong."""
+    low, high = rows.errors_between(place, place)
+    slack = rows.slip / rows.scale + 4 * EPSILON * np.nan_to_num(np.abs([low, high]), posinf=0)
+    low, high = np.nextafter(low - slack[0], -np.inf), np.nextafter(high + slack[1], np.inf)
+    height, mass, moved = rows.law.error(low, high)
+    if rows.high is None:
+        assert isinstance(rows.law, Panels)
+        height = height + (rows.law.variation(low, high) if rows.slip else 0)
+        return RowError(height=np.where(moved > 0, np.inf, height / rows.scale))
+    for z, reach in (low, 2 * slack[0]), (high, -2 * slack[1]):
+        mass = mass + rows.law.misplaced(z)
+        mass += rows.law.mass(*np.sort([z, z + reach], axis=0)) * bool(rows.slip)
+    return RowError(height=mass)
+
+
+def _over_densities(rows: Rows, reach: Reach) -> RowError:
     law, scale = rows.law, rows.scale
     height, mass, moved = law.error(*rows.errors_between(*reach.limits))
     farthest = max(np.abs(rows.low - end).max() for end in reach.span)

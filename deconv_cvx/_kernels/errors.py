@@ -45,8 +45,9 @@ class RowError:
 class Reach:
     """Where the rows are used.
 
-    Densities lie within `limits`, and may jump at `jumps`. Rows are integrated over cells within
-    `span`, of widths up to `widest`. `spread` only chooses between valid bounds.
+    Densities lie within `limits`, may jump at `jumps`, and may have masses at `points`. Rows are
+    integrated over cells within `span`, of widths up to `widest`. `spread` only
+    chooses between valid bounds.
     """
 
     limits: tuple[float, float]
@@ -54,6 +55,7 @@ class Reach:
     span: tuple[float, float]
     widest: float
     spread: float
+    points: tuple[float, ...] = ()
 
 
 def difference(values: Floats, offset: Floats) -> tuple[Floats, float]:

@@ -1,11 +1,12 @@
 """An observation as a linear functional of the density: t = ∫ f k, with a weight.
 
-Nothing above this module needs to know whether k came from known noise, an error sample, an
-error bar or an interval.
+The solvers and the certificate need not know whether k came from known noise, an error sample, an
+error bar, an interval or a count.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -32,14 +33,15 @@ class Rows:
     scale: Floats
     weight: Floats
     slip: float = 0.0
+    additive: ClassVar[bool] = True
 
     def __len__(self) -> int:
         return len(self.low)
 
-    def __getitem__(self, index: slice | Indices | Mask) -> "Rows":
+    def __getitem__(self, index: slice | Indices | Mask) -> Self:
         high = None if self.high is None else self.high[index]
         low, scale, weight = self.low[index], self.scale[index], self.weight[index]
-        return Rows(self.law, low, high, scale, weight, self.slip)
+        return replace(self, low=low, high=high, scale=scale, weight=weight)
 
     def joined(self, other: "Rows") -> "Rows":
         """These rows and then others of the same law and kind."""
@@ -84,6 +86,13 @@ class Rows:
                 middle = np.where(finite, ends, 0).sum(axis=0) / finite.sum(axis=0)
         return middle - self.scale * self.law.quantile(0.5)
 
+    def order(self) -> Indices:
+        """An order in which neighbours have kernels in the same place, and ties are adjacent."""
+        order = np.argsort(self.low)
+        if (self.low[order[1:]] == self.low[order[:-1]]).any():
+            return np.lexsort((self.weight, self.scale, self.top, self.low))
+        return order
+
     def merged(self) -> "Rows":
         """The same likelihood from distinct rows, in an order independent of the input's."""
         if len(self) < 2:
@@ -91,18 +100,21 @@ class Rows:
         if self.shifts_of_one_kernel and (self.weight == 1).all():
             low, counts = np.unique(self.low, return_counts=True)
             return replace(self, low=low, scale=self.scale[: len(low)], weight=counts.astype(float))
-        rows = self[np.argsort(self.low)]
-        if (rows.low[1:] == rows.low[:-1]).any():
-            rows = rows[np.lexsort((rows.weight, rows.scale, rows.top, rows.low))]
+        rows = self[self.order()]
         starts = run_starts(rows.low, rows.top, rows.scale)
         return replace(rows[starts], weight=np.add.reduceat(rows.weight, starts))
 
-    def windows(self, edges: Floats) -> Iterator[tuple[slice, slice]]:
-        """Runs of rows, each with the run of cells outside which their kernels vanish."""
+    def reach(self) -> tuple[Floats, Floats]:
+        """The ends of the stretch outside which each kernel vanishes."""
         least, most = self.law.reach
         with np.errstate(over="ignore", invalid="ignore"):
-            first = np.searchsorted(edges[1:-1], self.low - self.scale * most, "left")
-            stop = np.searchsorted(edges[1:-1], self.top - self.scale * least, "right") + 1
+            return self.low - self.scale * most, self.top - self.scale * least
+
+    def windows(self, edges: Floats) -> Iterator[tuple[slice, slice]]:
+        """Runs of rows, each with the run of cells outside which their kernels vanish."""
+        low, high = self.reach()
+        first = np.searchsorted(edges[1:-1], low, "left")
+        stop = np.searchsorted(edges[1:-1], high, "right") + 1
         pending = [(0, len(self))] if len(self) else []
         while pending:
             i, j = pending.pop()

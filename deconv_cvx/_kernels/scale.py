@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from deconv_cvx._kernels.counts import CountRows
 from deconv_cvx._kernels.heaps import without_heaps
 from deconv_cvx._kernels.rows import Blocks, Rows, run_starts, total_weight
 from deconv_cvx._types import Floats, Mask
@@ -69,7 +70,10 @@ def measure(blocks: Blocks) -> Scale:
             "y is constant, or has a single row, so it has no spread to estimate; pass at least "
             "two distinct values."
         )
-    unheaped, spread = _without_ties(blocks, values, weights, width)
+    if isinstance(blocks[0], CountRows):
+        unheaped, spread = weights, blocks[0].spread_between(_spread(values, weights))
+    else:
+        unheaped, spread = _without_ties(blocks, values, weights, width)
     centre = float(_quantile(values, weights, 0.5))
     if not 1 / _EXTREME_SPREAD < spread < _EXTREME_SPREAD:
         raise ValueError(f"y has a spread of {spread:.3g}, beyond 1e±50; change its units.")

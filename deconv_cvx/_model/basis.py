@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from deconv_cvx._model.mesh import Mesh
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Pieces, PointMasses
 from deconv_cvx._types import Floats, Indices, Mask
 
 _FOUR = np.arange(4)
@@ -18,8 +18,11 @@ _CURVATURE = np.array([[0, 0, 2, 3], [0, 0, 0, np.sqrt(3)]])
 class Basis:
     """The B-splines that vanish outside the islands and, with their slopes, at clamped ends.
 
+    The domain's point masses follow them, as the last coefficients.
+
     Attributes
     ----------
+    splines, size : the number of B-splines, and of all coefficients.
     first : the index, among all B-splines on the knots, of the first of the four on each cell.
     active : which of all the B-splines belong to the basis.
     local : `local[j, b, p]` is the coefficient of u**p in the b-th B-spline on cell j.
@@ -36,8 +39,9 @@ class Basis:
         self.active[:2] &= mesh.domain.free[0]
         self.active[-2:] &= mesh.domain.free[1]
         if kept is not None:
-            self.active[self.active.copy()] = kept
-        self.size = int(self.active.sum())
+            self.active[self.active.copy()] = kept[: self.active.sum()]
+        self.splines = int(self.active.sum())
+        self.size = self.splines + len(mesh.domain.points)
         self._heights = self.active * 4 / (self.knots[4:] - self.knots[:-4])
         self._column = np.clip(self.active.cumsum() - 1, 0, None)
 
@@ -50,7 +54,7 @@ class Basis:
     def padded(self, coefficients: Floats) -> Floats:
         """With zeros for the B-splines that are not in the basis."""
         full = np.zeros(len(self.active))
-        full[self.active] = coefficients
+        full[self.active] = coefficients[: self.splines]
         return full
 
     def spline(self, coefficients: Floats) -> BSpline:
@@ -59,12 +63,19 @@ class Basis:
 
     def pieces(self, coefficients: Floats) -> Pieces:
         on_cell = self.padded(coefficients)[self._on_cell]
-        return Pieces(self.mesh.breaks, np.einsum("jb,jbp->pj", on_cell, self.local))
+        return Pieces(
+            self.mesh.breaks, np.einsum("jb,jbp->pj", on_cell, self.local), self.atoms(coefficients)
+        )
+
+    def atoms(self, coefficients: Floats) -> PointMasses:
+        masses = coefficients[self.splines :].tolist()
+        return tuple(zip(self.mesh.domain.points, masses, strict=True))
 
     def near(self, density: Pieces) -> Floats:
         """Non-negative coefficients whose spline is roughly `density`, as a start."""
         sites = (self.knots[1:-3] + self.knots[2:-2] + self.knots[3:-1])[self.active] / 3
         masses = np.maximum(density.at(*density.locate(sites)), 0) / self._heights[self.active]
+        masses = np.append(masses, [mass for _, mass in density.atoms])
         return masses / (masses.sum() or 1)
 
     def values(self, x: Floats) -> sparse.csr_array:
@@ -93,7 +104,7 @@ class Basis:
     def touching(self, cell: Indices) -> Indices:
         """The columns of the B-splines on each cell; inactive ones repeat a neighbour's."""
         columns = self._column[self._on_cell[cell]]
-        lowest = np.where(self.active[self._on_cell[cell]], columns, self.size - 1).min(axis=1)
+        lowest = np.where(self.active[self._on_cell[cell]], columns, self.splines - 1).min(axis=1)
         return np.maximum(columns, lowest[:, None])
 
     def _matrix(self, cell: Indices, entries: Floats) -> sparse.csr_array:

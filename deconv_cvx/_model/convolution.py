@@ -1,5 +1,7 @@
 """The likelihood of very many rows, through an interpolant with a bounded error."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.polynomial import polynomial
 
@@ -24,6 +26,9 @@ def convolved(density: Pieces, rows: Rows, width: float) -> tuple[Floats, Floats
     """
     if len(rows) <= _FEW_ROWS or not rows.shifts_of_one_kernel or density.degree != 3:
         return density.against(rows), np.zeros(len(rows))
+    if density.atoms:
+        values, bounds = convolved(replace(density, atoms=()), rows, width)
+        return values + density.atoms_against(rows).sum(axis=0), bounds
     starts = run_starts(bin_of(rows.low, rows.low[len(rows) // 2], width))
     sizes = np.diff(starts, append=len(rows))
     low, high = rows.low[starts], rows.low[starts + sizes - 1]

@@ -1,14 +1,16 @@
 """Which densities are admissible: the limits of the support, and the conditions there."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from deconv_cvx._input.arrays import as_floats, one_of
-from deconv_cvx._input.tags import Unit
+from deconv_cvx._input.arrays import as_floats, one_of, refuse_rows
+from deconv_cvx._input.observations import Observations
 from deconv_cvx._kernels.rows import Blocks, Rows
 from deconv_cvx._kernels.scale import Scale
+from deconv_cvx._limits import MAX_POINT_MASSES
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 
@@ -19,24 +21,37 @@ _OPEN_REACH = 3
 @stored("Domain")
 @dataclass(frozen=True)
 class Domain:
-    """The limits of the admissible densities, and whether each may be positive at that limit."""
+    """The limits of the admissible densities, and whether each may be positive at that limit.
+
+    They may also have masses at the sorted `points`, which the penalty does not see.
+    """
 
     limits: tuple[float, float] = (-np.inf, np.inf)
     free: tuple[bool, bool] = (False, False)
+    points: tuple[float, ...] = ()
 
     @classmethod
-    def parse(cls, support: Any, boundary: object, unit: Unit | None = None) -> "Domain":
+    def parse(
+        cls, data: Observations, support: Any, boundary: object, point_masses: Any = None
+    ) -> "Domain":
+        """The caller's options. Counts have a natural support, whose ends are free."""
+        if boundary is None:
+            boundary = "free" if data.counting else "clamped"
         free = one_of(boundary, "boundary", ("clamped", "free")) == "free"
-        ends = as_floats((-np.inf, np.inf) if support is None else support, "support", unit=unit)
+        natural = data.counting.limits if data.counting else (-np.inf, np.inf)
+        ends = as_floats(natural if support is None else support, "support", unit=data.unit)
         if ends.shape != (2,) or not ends[0] < ends[1]:
             raise ValueError(
                 f"support must be (low, high) with low < high, not {support!r}; use np.inf for "
                 "an end that should be chosen."
             )
-        if free and np.isinf(ends).all():
+        low, high = map(float, np.where(np.isinf(ends), natural, ends))
+        if not natural[0] <= low < high <= natural[1]:
+            raise ValueError(f"support={support} must lie within {natural} for these counts.")
+        if free and np.isinf([low, high]).all():
             raise ValueError('boundary="free" needs a finite end; pass support=(0, np.inf), say.')
-        low, high = map(float, ends)
-        return cls((low, high), (free and low > -np.inf, free and high < np.inf))
+        points = _points(point_masses, data, low, high)
+        return cls((low, high), (free and low > -np.inf, free and high < np.inf), points)
 
     @property
     def jumps(self) -> tuple[float, ...]:
@@ -46,13 +61,33 @@ class Domain:
     def closed_for(self, blocks: Blocks, scale: Scale) -> "Domain":
         """Limit any side with an open interval, whose mass would otherwise spread for ever."""
         low, high = self.limits
-        ends = np.concatenate([_finite_ends(rows, scale) for rows in blocks])
+        ends = np.concatenate([self.points, *(_finite_ends(rows, scale) for rows in blocks)])
         reach = _OPEN_REACH * max(scale.spread, scale.noise_width)
         if low == -np.inf and any(np.isinf(rows.low).any() for rows in blocks):
             low = min(ends.min(), high) - reach
         if high == np.inf and any(np.isinf(rows.top).any() for rows in blocks):
             high = max(ends.max(), low) + reach
         return replace(self, limits=(float(low), float(high)))
+
+
+def _points(given: Any, data: Observations, low: float, high: float) -> tuple[float, ...]:
+    if given is None:
+        return ()
+    listed = list(given) if isinstance(given, Mapping) else given
+    points = as_floats(listed, "point_masses", MAX_POINT_MASSES, data.unit).ravel()
+    outside = ~(np.isfinite(points) & (points >= low) & (points <= high))
+    refuse_rows(
+        outside, "point_masses", f"is outside ({low}, {high})", "give places in the support"
+    )
+    if len(np.unique(points)) < len(points):
+        raise ValueError("point_masses has a place twice; give each once.")
+    atomic = np.zeros(len(data), dtype=bool)
+    for index, rows in data.parts() if len(points) else ():
+        atomic[index] = rows.atomic & (rows.weight > 0)
+    cause = "has no density, which point_masses needs,"
+    remedy = "in place of an error sample, discrete noise or a scale of 0, pass a continuous noise"
+    refuse_rows(atomic, "noise", cause, remedy)
+    return tuple(np.sort(points).tolist())
 
 
 def _finite_ends(rows: Rows, scale: Scale) -> Floats:

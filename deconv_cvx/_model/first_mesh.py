@@ -58,6 +58,10 @@ def _snapped(ruler: Ruler, marks: Floats, spacing: float) -> Floats:
 def _spans(rows: Rows, scale: Scale, domain: Domain, spacing: float) -> Floats:
     """Stretches that hold the likeliest true values of the rows, as (starts, stops)."""
     low, high = domain.limits
+    if not rows.additive:
+        starts, stops = np.clip(rows.centres + rows.noise_width * np.array([[-1], [1]]), low, high)
+        nearest, reach = np.clip(scale.centre, starts, stops), 2 * scale.spread
+        return np.array([np.maximum(starts, nearest - reach), np.minimum(stops, nearest + reach)])
     if rows.shifts_of_one_kernel:  # then neighbours add nothing
         cell = np.floor((rows.low - rows.low[0]) / spacing + 0.382)
         edge = cell[1:] != cell[:-1]

@@ -27,17 +27,27 @@ class Tile:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Dense tiles along a band. Row i, times `scales[i]`, is `∫ k_i B_j`."""
+    """Dense tiles along a band. Row i, times `scales[i]`, is `∫ k_i B_j`.
+
+    The columns of any point masses come last, and are the `border`.
+    """
 
     tiles: tuple[Tile, ...]
     scales: Floats
     size: int
+    border: Floats
 
     def __matmul__(self, coefficients: Floats) -> Floats:
-        return np.concatenate([tile.entries @ coefficients[tile.columns] for tile in self.tiles])
+        t = np.concatenate([tile.entries @ coefficients[tile.columns] for tile in self.tiles])
+        return t + self.border @ coefficients[self.splines :] if self.border.size else t
+
+    @property
+    def splines(self) -> int:
+        return self.size - self.border.shape[1]
 
     def adjoint(self, multipliers: Floats) -> Floats:
         result = np.zeros(self.size)
+        result[self.splines :] = multipliers @ self.border
         for tile in self.tiles:
             result[tile.columns] += multipliers[tile.rows] @ tile.entries
         return result
@@ -56,7 +66,7 @@ class Likelihood:
             )
             for tile in self.tiles
         )
-        return Likelihood(tuple(tiles), self.scales, int(before[-1]))
+        return Likelihood(tuple(tiles), self.scales, int(before[-1]), self.border)
 
     def trimmed(self, cutoff: float) -> "Likelihood":
         """Without the outer columns of each tile that are below `cutoff` of their rows' largest."""
@@ -73,17 +83,21 @@ class Likelihood:
         tiles = (
             replace(tile, entries=tile.entries * factors[tile.rows, None]) for tile in self.tiles
         )
-        return Likelihood(tuple(tiles), self.scales / factors, self.size)
+        return Likelihood(
+            tuple(tiles), self.scales / factors, self.size, self.border * factors[:, None]
+        )
 
     def dense(self) -> Floats:
         result = np.zeros((len(self.scales), self.size))
+        result[:, self.splines :] = self.border
         for tile in self.tiles:
             result[tile.rows, tile.columns] = tile.entries
         return result
 
     def sparse(self, cutoff: float) -> sparse.csr_array:
         parts = []
-        for tile in self.tiles:
+        border = Tile(slice(0, len(self.scales)), slice(self.splines, self.size), self.border)
+        for tile in *self.tiles, border:
             i, j = np.nonzero(tile.entries > cutoff)
             parts.append((tile.entries[i, j], i + tile.rows.start, j + tile.columns.start))
         entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
@@ -97,21 +111,23 @@ def matrix_entries(blocks: Blocks, breaks: Floats) -> int:
         for rows in blocks
         for run, cells in rows.windows(breaks)
     ]
-    return sum(rows * cells for rows, cells in shapes) + 4 * len(breaks) * max(
-        cells for _, cells in shapes
-    )
+    widest = max(cells for _, cells in shapes)
+    # Newton's factor is as wide as the rows that reach it, which may be few.
+    factor = min(len(breaks) * widest, sum(cells**2 for _, cells in shapes))
+    return sum(rows * cells for rows, cells in shapes) + 4 * factor
 
 
 def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:
     """Each row is scaled to a largest entry of 1."""
     tiles: list[Tile] = []
     group: list[Tile] = []
-    scales = []
+    scales, borders, points = [], [], np.array(basis.mesh.domain.points)[:, None]
     done = 0
     for rows in blocks:
         for run, cells in rows.windows(basis.mesh.breaks):
             start, entries = _integrals(rows[run], basis, cells)
-            scale = entries.max(axis=1, initial=0)
+            border = rows[run].kernel(points).T if len(points) else entries[:, :0]
+            scale = np.maximum(entries.max(axis=1, initial=0), border.max(axis=1, initial=0))
             if not (scale > 0).all():
                 raise DeconvolutionError(
                     f"The observation near {rows[run].centres[scale.argmin()]:.6g} has no "
@@ -119,7 +135,9 @@ def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:
                 )
             entries /= scale[:, None]
             entries[entries < _NEGLIGIBLE] = 0
-            first, last = np.flatnonzero(entries.any(axis=0))[[0, -1]]
+            borders.append(border / scale[:, None])
+            used = np.flatnonzero(entries.any(axis=0))
+            first, last = used[[0, -1]] if len(used) else (0, min(entries.shape[1], 1) - 1)
             columns = slice(start + first, start + last + 1)
             new = Tile(slice(done, done + len(scale)), columns, entries[:, first : last + 1])
             if group and not _belongs(new, group):
@@ -128,7 +146,9 @@ def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:
             group.append(new)
             scales.append(scale)
             done += len(scale)
-    return Likelihood((*tiles, _merged(group)), np.concatenate(scales), basis.size)
+    return Likelihood(
+        (*tiles, _merged(group)), np.concatenate(scales), basis.size, np.vstack(borders)
+    )
 
 
 def _integrals(rows: Rows, basis: Basis, cells: slice) -> tuple[int, Floats]:

@@ -32,7 +32,7 @@ class Model:
 
     @classmethod
     def parse(cls, data: Observations, support: Any, boundary: object) -> "Model":
-        return cls.of(data, Domain.parse(support, boundary, data.unit))
+        return cls.of(data, Domain.parse(data, support, boundary))
 
     @classmethod
     def of(cls, data: Observations, domain: Domain) -> "Model":

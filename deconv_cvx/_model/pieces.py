@@ -12,21 +12,27 @@ from deconv_cvx._kernels.sums import gauss_rule
 from deconv_cvx._model.penalty import UNIFORM, Penalty
 from deconv_cvx._types import Floats, Indices
 
+PointMasses = tuple[tuple[float, float], ...]
+
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """The function `sum(coefficients[p, j] * u**p)`, as u runs from 0 to 1 over cell j."""
+    """The function `sum(coefficients[p, j] * u**p)`, as u runs from 0 to 1 over cell j.
+
+    `atoms` are any point masses beside it, as (place, mass).
+    """
 
     breaks: Floats
     coefficients: Floats
+    atoms: PointMasses = ()
 
     @classmethod
-    def of(cls, spline: BSpline) -> "Pieces":
+    def of(cls, spline: BSpline, atoms: PointMasses = ()) -> "Pieces":
         """The pieces of a spline. Any extra axes of its coefficients come last."""
         breaks = _breaks(spline)
         widths = np.diff(breaks).reshape(-1, *[1] * (spline.c.ndim - 1))
         terms = [spline(breaks[:-1], p) * widths**p / factorial(p) for p in range(spline.k + 1)]
-        return cls(breaks, np.array(terms))
+        return cls(breaks, np.array(terms), atoms)
 
     @property
     def widths(self) -> Floats:
@@ -58,7 +64,7 @@ class Pieces:
         within = (breaks[:-1] >= self.breaks[0]) & (breaks[:-1] < self.breaks[-1])
         powers = range(self.degree + 1)
         terms = [self.at(cell, u, p) * (widths * within) ** p / factorial(p) for p in powers]
-        return Pieces(breaks, np.array(terms) * within)
+        return Pieces(breaks, np.array(terms) * within, self.atoms)
 
     def masses(self) -> Floats:
         return 1 / np.arange(1, self.degree + 2) @ self.coefficients * self.widths
@@ -91,14 +97,25 @@ class Pieces:
         """Points among which every local minimum is found."""
         return np.unique(np.append(self.breaks, self.roots(1)))
 
+    def total(self) -> float:
+        """The whole mass, with the atoms'."""
+        return float(self.masses().sum()) + sum(mass for _, mass in self.atoms)
+
+    def atoms_against(self, rows: Rows) -> Floats:
+        """Each atom's part of each row's likelihood."""
+        if not self.atoms:
+            return np.zeros((0, len(rows)))
+        places, masses = np.array(self.atoms).T[..., None]
+        return masses * np.nan_to_num(rows.kernel(places))
+
     def against(self, rows: Rows) -> Floats:
         """`∫ f k` for each row."""
-        result = np.zeros(len(rows))
+        result = self.atoms_against(rows).sum(axis=0)
         for run, cells in rows.windows(self.breaks):
             moments = rows[run].moments(
                 self.breaks[cells.start : cells.stop + 1, None], self.degree
             )
-            result[run] = np.tensordot(self.coefficients[:, cells], moments, axes=2)
+            result[run] += np.tensordot(self.coefficients[:, cells], moments, axes=2)
         return result
 
 

@@ -72,8 +72,9 @@ def assemble(model: Model, mesh: Mesh) -> Problem:
 class Positivity:
     """The constraints that stand for f ≥ 0.
 
-    `matrix @ p ≥ 0`. For point constraints, row j is f(points[j]) / scales[j]. If `cones` is
-    set, it gives the Bernstein coefficients of cubics that must be non-negative on [0, 1].
+    `matrix @ p ≥ 0`. For point constraints, row j is f(points[j]) / scales[j], and any point
+    masses follow. If `cones` is set,
+    it gives the Bernstein coefficients of cubics that must be non-negative on [0, 1].
     """
 
     matrix: sparse.csr_array
@@ -92,9 +93,8 @@ class Positivity:
         scales = np.maximum.reduceat(values.data, starts) if len(starts) else np.empty(0)
         entries = values.data / np.repeat(scales, counts[counts > 0])
         parts = (entries, values.indices, np.append(starts, len(entries)))
-        return cls(
-            sparse.csr_array(parts, shape=(len(starts), basis.size)), points[counts > 0], scales
-        )
+        matrix = sparse.csr_array(parts, shape=(len(starts), basis.size))
+        return cls(_with_masses(matrix, basis), points[counts > 0], scales)
 
     @classmethod
     def on_coefficients(cls, basis: Basis) -> "Positivity":
@@ -107,4 +107,13 @@ class Positivity:
         at_end = (np.diff(b[0].indptr) == 0) | (np.diff(b[3].indptr) == 0)
         linear = sparse.vstack([part[at_end] for part in b], format="csr")
         cones = tuple(part[~at_end] for part in b)
-        return cls(linear[np.diff(linear.indptr) > 0], np.empty(0), np.empty(0), cones)
+        return cls(
+            _with_masses(linear[np.diff(linear.indptr) > 0], basis), np.empty(0), np.empty(0), cones
+        )
+
+
+def _with_masses(matrix: sparse.csr_array, basis: Basis) -> sparse.csr_array:
+    if basis.size == basis.splines:
+        return matrix
+    masses = sparse.eye_array(basis.size - basis.splines, basis.size, k=basis.splines)
+    return sparse.vstack([matrix, masses], format="csr")

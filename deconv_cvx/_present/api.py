@@ -38,7 +38,8 @@ def deconvolve(
     lam: float | Literal["auto", "cv"] = "auto",
     penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
     support: tuple[float, float] | None = None,
-    boundary: Literal["clamped", "free"] = "clamped",
+    boundary: Literal["clamped", "free"] | None = None,
+    point_masses: ArrayLike | Mapping[float, float] | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
@@ -55,9 +56,10 @@ def deconvolve(
     ----------
     y : array_like or Intervals
         The measurements, or the intervals that hold them.
-    noise : scipy.stats distribution or ErrorSample
+    noise : scipy.stats distribution, ErrorSample, Binomial or Poisson
         The distribution of the error. Array parameters, as in ``norm(scale=sd)``, give each
-        row its own. For repeated readings, see `from_replicates`.
+        row its own. For repeated readings, see `from_replicates`. With `Binomial` or `Poisson`,
+        `y` holds counts, and x is the true proportion or rate.
     lam : float, "auto" or "cv"
         The size of the penalty, in the data's units to the fifth power. "auto" is
         stabilised cross-validation. "cv" is plain five-fold likelihood cross-validation, which is
@@ -66,10 +68,13 @@ def deconvolve(
         The weight ρ. "uniform" is the paper's ρ = 1. "adaptive" takes ρ from a pilot fit, and
         is stiff where the data are sparse, which spares the tails their false bumps.
     support : (float, float), optional
-        Where x can lie. An infinite end is chosen for you, as both are by default.
+        Where x can lie. An infinite end is chosen for you, as both are by default. Counts
+        have (0, 1) or (0, inf).
     boundary : {"clamped", "free"}
         "clamped" makes the density and its slope zero at the ends. "free" lets it be positive
-        at the finite ends of `support`.
+        at the finite ends of `support`. The default is "free" for counts, and otherwise "clamped".
+    point_masses : array_like, optional
+        Places at which a share of the true values may lie exactly, such as ``[0]``.
     weights : array_like, optional
         How many times each row was observed.
     nan_policy : {"raise", "omit"}
@@ -115,7 +120,8 @@ def deconvolve(
     method = solver_named(solver, solver_options)
     check_constraints(constraints, method)
     data = observe(y, noise, weights, nan_policy)
-    model = Model.parse(data, support, boundary)
+    domain = Domain.parse(data, support, boundary, point_masses)
+    model = Model.of(data, domain)
     tol = checked_tol(tol, model.scale.count)
 
     with progress_bar(progress, "deconvolve") as tick:
@@ -125,9 +131,11 @@ def deconvolve(
         else:
             result = estimate_placed(constraints, model, tol, method)
 
-    certificate = certificate_of(result.spline, result.objective, result.lower_bound, model, tol)
-    density = Density(frozen(result.spline.t), frozen(result.spline.c))
-    for doubt in doubts_about_data(data, model, density):
+    certificate = certificate_of(
+        result.spline, result.atoms, result.objective, result.lower_bound, model, tol
+    )
+    density = Density(frozen(result.spline.t), frozen(result.spline.c), _atoms=result.atoms)
+    for doubt in doubts_about_data(data, noise, model, density):
         warnings.warn(doubt, DataWarning, stacklevel=3)
     if not certificate.certified:
         warnings.warn(
@@ -137,6 +145,7 @@ def deconvolve(
     return Fit(
         _knots=frozen(result.spline.t),
         _coefficients=frozen(result.spline.c),
+        _atoms=result.atoms,
         _unit=data.unit,
         lam=model.lam,
         objective=result.objective,
@@ -149,5 +158,5 @@ def deconvolve(
         _data=data,
         _domain=model.domain,
         penalty=model.penalty,
-        _allowance=Allowance.of(model.scale, Domain.parse(support, boundary, data.unit).limits),
+        _allowance=Allowance.of(model.scale, domain.limits),
     )

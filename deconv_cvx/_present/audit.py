@@ -1,6 +1,7 @@
 """Audit somebody else's density."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.interpolate import BSpline
 from deconv_cvx._certificate.charges import charge
 from deconv_cvx._certificate.verdict import Certificate, LowerBound, certificate_of, checked_tol
 from deconv_cvx._exceptions import UncertifiedWarning
+from deconv_cvx._input.arrays import as_floats
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._kernels.errors import EPSILON
@@ -34,7 +36,8 @@ def certify(
     lam: float,
     penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
     support: tuple[float, float] | None = None,
-    boundary: Literal["clamped", "free"] = "clamped",
+    boundary: Literal["clamped", "free"] | None = None,
+    point_masses: Mapping[float, float] | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
@@ -48,7 +51,10 @@ def certify(
     y, noise, lam, penalty, boundary, weights, nan_policy, tol
         As for `deconvolve`, but `lam` must be a number.
     support : (float, float), optional
-        Where the rival densities may lie. The default is the spline's base interval.
+        Where the rival densities may lie. The default is the spline's base interval, or for
+        counts their whole range.
+    point_masses : mapping, optional
+        The candidate's mass at each place, as in ``fit.point_masses``.
 
     Returns
     -------
@@ -66,10 +72,15 @@ def certify(
     False
     """
     spline = _checked(spline)
-    pieces = Pieces.of(spline)
+    if point_masses is not None and not isinstance(point_masses, Mapping):
+        raise TypeError("point_masses must map each place to its mass, as fit.point_masses does.")
+    masses = as_floats(list((point_masses or {}).values()), "point_masses")
+    pieces = Pieces.of(spline, tuple(sorted(zip(point_masses or {}, masses, strict=True))))
     low, high = pieces.breaks[[0, -1]]
     data = observe(y, noise, weights, nan_policy)
-    domain = Domain.parse((low, high) if support is None else support, boundary, data.unit)
+    if support is None and not data.counting:
+        support = min([low, *(point_masses or {})]), max([high, *(point_masses or {})])
+    domain = Domain.parse(data, support, boundary, point_masses)
     if low < domain.limits[0] or high > domain.limits[1]:
         raise ValueError(
             f"support={support} must contain the spline's base interval ({low}, {high})."
@@ -100,7 +111,7 @@ def certify(
         )
         warnings.warn(message, UncertifiedWarning, stacklevel=3)
     floor = best.lower_bound.overall - error
-    return certificate_of(spline, objective, LowerBound(floor, floor), model, tol)
+    return certificate_of(spline, pieces.atoms, objective, LowerBound(floor, floor), model, tol)
 
 
 def _checked(spline: object) -> BSpline:

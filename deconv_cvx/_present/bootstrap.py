@@ -136,13 +136,17 @@ def bootstrap(
 def _refit(data: Observations, model: Model, draft: Draft, seed: int) -> Density | None:
     blocks = resampled(data, np.random.default_rng(seed)).blocks()
     tol = max(_RESAMPLE_TOL, default_tol(model.scale.count))
+    if not blocks:  # only rows of no trials were drawn
+        return None
     try:
         result = estimate(model.with_rows(blocks), tol, None, draft=draft)
     except DeconvolutionError:
         return None
     if not result.objective - result.lower_bound.overall <= tol:
         return None
-    return Density(frozen(result.spline.t), frozen(result.spline.c), _unit=data.unit)
+    return Density(
+        frozen(result.spline.t), frozen(result.spline.c), _unit=data.unit, _atoms=result.atoms
+    )
 
 
 def resampled(data: Observations, rng: np.random.Generator) -> Observations:

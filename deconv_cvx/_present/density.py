@@ -1,8 +1,9 @@
 """A spline density with the methods of a frozen scipy distribution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.interpolate import BSpline
 from deconv_cvx._input.arrays import as_floats, whole_number
 from deconv_cvx._input.tags import Unit
 from deconv_cvx._kernels.sums import gauss_rule
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Pieces, PointMasses
 from deconv_cvx._present.values import (
     Band,
     Number,
@@ -23,6 +24,7 @@ from deconv_cvx._present.values import (
     of_x,
     pointwise,
     solve_in_unit_cell,
+    with_atoms,
 )
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, ignoring_underflow
@@ -36,19 +38,26 @@ class Density:
     _knots: Floats
     _coefficients: Floats
     _unit: Unit | None = field(default=None, kw_only=True)
+    _atoms: PointMasses = field(default=(), kw_only=True)
+
+    @property
+    def point_masses(self) -> Mapping[float, float]:
+        """The share of the true values at each place that was given."""
+        return MappingProxyType(dict(self._atoms))
 
     @property
     def spline(self) -> BSpline:
-        """The density as a cubic spline in the data's units. It is NaN outside the support."""
+        """The density's continuous part, in the data's units. It is NaN outside its knots."""
         return BSpline(self._knots.copy(), self._coefficients.copy(), 3, extrapolate=False)
 
     def support(self) -> tuple[float, float]:
         """The interval outside which the density is zero."""
-        return float(self._knots[0]), float(self._knots[-1])
+        ends = [*self._knots[[0, -1]], *self.point_masses]
+        return float(min(ends)), float(max(ends))
 
     @of_x
     def pdf(self, x: ArrayLike) -> Any:
-        """The density of the true values at `x`."""
+        """The density of the true values at `x`: the continuous part, without point masses."""
         spline = BSpline.construct_fast(self._knots, self._coefficients, 3, extrapolate=False)
         return pointwise(lambda x: np.nan_to_num(spline(x)), x, "x", self._unit)
 
@@ -169,7 +178,7 @@ class Density:
         if not low <= high:
             raise ValueError(f"lb={lb} must not be above ub={ub}; swap them.")
         spline, function = self.spline, func or float
-        cuts = np.unique(self._pieces.breaks.clip(low, high).clip(*self.support()))
+        cuts = np.unique(self._pieces.breaks.clip(low, high).clip(*self._knots[[0, -1]]))
 
         def integrand(x: float) -> float:
             height = float(spline(x))
@@ -179,27 +188,30 @@ class Density:
         if len(cuts) > 1:
             limit = len(cuts) + 2000
             total = quad_vec(integrand, *cuts[[0, -1]], epsrel=1e-10, points=cuts, limit=limit)[0]
+        total += sum(function(x) * mass for x, mass in self._atoms if low <= x <= high)
         if not conditional:
             return float(total)
         share = (
             self.cdf(high) - self.cdf(low) if self.cdf(low) < 0.5 else self.sf(low) - self.sf(high)
         )
+        share += self.point_masses.get(low, 0)
         return float(total / share) if share > 0 else np.nan
 
     @ignoring_underflow
     def entropy(self) -> float:
-        """The differential entropy, in nats."""
+        """The differential entropy in nats, -∫ f log f over the continuous part."""
         pieces, (nodes, weights) = self._pieces, gauss_rule(24)
         heights = np.maximum(pieces.at(slice(None), nodes[:, None]), 0)
         return float(weights @ special.entr(heights) @ pieces.widths)
 
     @cached_property
     def _mirrored(self) -> "Density":
-        return Density(-self._knots[::-1], self._coefficients[::-1].copy())
+        atoms = tuple((-place, mass) for place, mass in self._atoms[::-1])
+        return Density(-self._knots[::-1], self._coefficients[::-1].copy(), _atoms=atoms)
 
     @cached_property
     def _pieces(self) -> Pieces:
-        return Pieces.of(self.spline)
+        return Pieces.of(self.spline, self._atoms)
 
     @cached_property
     def _integrals(self) -> Floats:
@@ -209,7 +221,8 @@ class Density:
     def _moment(self, centre: float, power: int, unit: float = 1.0) -> float:
         pieces, (nodes, weights) = self._pieces, gauss_rule((power + 5) // 2)
         x = (pieces.breaks[:-1] - centre + np.outer(nodes, pieces.widths)) / unit
-        return float(weights @ (x**power * pieces.at(slice(None), nodes[:, None])) @ pieces.widths)
+        smooth = weights @ (x**power * pieces.at(slice(None), nodes[:, None])) @ pieces.widths
+        return float(smooth + sum(m * ((a - centre) / unit) ** power for a, m in self._atoms))
 
     def _tails(self, x: Floats) -> Floats:
         """The mass on each side of x, each summed from its own end to keep small tails accurate."""
@@ -219,12 +232,21 @@ class Density:
         tails = np.array(
             [np.append(0, masses.cumsum())[cell] + part, masses[::-1].cumsum()[::-1][cell] - part]
         )
-        tails[:, x <= pieces.breaks[0]] = [[0], [1]]
-        tails[:, x >= pieces.breaks[-1]] = [[1], [0]]
+        smooth = 1 - sum(self.point_masses.values())
+        tails[:, x <= pieces.breaks[0]] = [[0], [smooth]]
+        tails[:, x >= pieces.breaks[-1]] = [[smooth], [0]]
+        for place, mass in self._atoms:
+            tails += mass * np.array([x >= place, x < place])
         # Only rounding is clipped: a spline that dips below zero keeps its true integral.
         return np.where(np.abs(tails - 0.5) < 0.5 + 1e-12, tails.clip(0, 1), tails)
 
     def _quantiles(self, q: Floats) -> Floats:
+        places = np.array(list(self.point_masses))
+        masses = np.array(list(self.point_masses.values()))[:, None]
+        x = with_atoms(self._smooth_quantiles, q, places, masses, self._tails(places)[0][:, None])
+        return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [*self.support(), x], np.nan)
+
+    def _smooth_quantiles(self, q: Floats) -> Floats:
         pieces = self._pieces
         cumulative = np.append(0, self._integrals.sum(axis=0).cumsum())
         cell = np.searchsorted(np.maximum.accumulate(cumulative[1:-1]), q)
@@ -235,8 +257,7 @@ class Density:
             cell,
             q.clip(0, 1) - cumulative[cell],
         )
-        x = pieces.breaks[cell] + u * pieces.widths[cell]
-        return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [*self.support(), x], np.nan)
+        return pieces.breaks[cell] + u * pieces.widths[cell]
 
 
 def _log(values: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Signs that valid data do not mean what was intended, each as the text of a warning."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -19,9 +20,28 @@ _CAP = 2.5
 _FEW_ROWS = 10
 
 
-def doubts_about_data(data: Observations, model: Model, density: Density) -> Iterator[str]:
+def doubts_about_data(
+    data: Observations, noise: Any, model: Model, density: Density
+) -> Iterator[str]:
+    if doubt := _counts_as_noise(data, noise):
+        return iter([doubt])
+    if data.counting:  # whose ties, weights and long tails are all to be expected
+        return filter(None, [_weights(data) if data.counts.sum() < 1.5 else None])
     doubts = _weights(data), _wide_noise(model), far_sliver(data, model, density), _rounding(model)
     return filter(None, doubts)
+
+
+def _counts_as_noise(data: Observations, noise: Any) -> str | None:
+    name = getattr(getattr(noise, "dist", None), "name", None)
+    if type(noise).__name__ == "Binomial" and not data.counting:
+        name = "binom"
+    call = {"binom": "Binomial(trials)", "poisson": "Poisson(exposure)"}.get(name or "")
+    if not call or data.high is not None or (data.low[data.present] % 1).any():
+        return None
+    return (
+        f"noise is scipy's {name}, which here means an error added to the true value. If y holds "
+        f"counts, and you want their true rates, use deconvolve(y, deconv_cvx.{call})."
+    )
 
 
 def _weights(data: Observations) -> str | None:

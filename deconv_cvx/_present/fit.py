@@ -38,7 +38,9 @@ class Fit(Density):
     Attributes
     ----------
     spline : scipy.interpolate.BSpline
-        The density, in the data's units.
+        The density, in the data's units. Beside point masses, it is the continuous part.
+    point_masses : mapping
+        The share of the true values at each place that was given.
     lam : float
         The penalty, in the data's units to the fifth power.
     penalty : Penalty
@@ -87,7 +89,8 @@ class Fit(Density):
     def observed_pdf(self, y: ArrayLike) -> Any:
         """The density of an observation: the fit convolved with the noise.
 
-        If the noise differs between rows, this is the average over them.
+        If the noise differs between rows, this is the average over them. For counts, it is
+        the probability of the count `y`.
         """
         return pointwise(
             partial(predicted, self._pieces, self._data, cumulative=False), y, "y", self._unit
@@ -128,7 +131,7 @@ class Fit(Density):
         >>> print(fit.posterior(1.0).mean().round(1))  # halfway back to the centre
         0.5
         """
-        density = Density(self._knots, self._coefficients, _unit=self._unit)
+        density = Density(self._knots, self._coefficients, _unit=self._unit, _atoms=self._atoms)
         if y is None:
             if noise is not None:
                 raise TypeError("noise describes new observations; pass them as y too.")
@@ -177,7 +180,7 @@ class Fit(Density):
         True
         """
         model = self._model() if lam is None else self._model().with_lam(lam)
-        density = Density(self._knots, self._coefficients, _unit=self._unit)
+        density = Density(self._knots, self._coefficients, _unit=self._unit, _atoms=self._atoms)
         return bootstrap(density, self._data, model, n_resamples, rng, workers, progress)
 
     def _model(self) -> Model:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from deconv_cvx._kernels.rows import Rows
+from deconv_cvx._kernels.rows import Rows, run_starts
 from deconv_cvx._types import Floats
 
 _NODES = chebyshev.chebpts2(13)
@@ -15,10 +15,16 @@ _CROWDED = 50
 _ACCURACY = 1e-9
 
 
+def once_each(answer: Callable[[Rows], Floats], rows: Rows) -> Floats:
+    """`answer(rows)`, worked out once for each run of equal rows."""
+    starts = run_starts(rows.low, rows.top, rows.scale)[: len(rows)]
+    return np.repeat(answer(rows[starts]), np.diff(starts, append=len(rows)), axis=1)
+
+
 def interpolated(answer: Callable[[Rows], Floats], rows: Rows) -> Floats:
     """`answer(rows)`, a column of lengths for each sorted row, to about 1e-9 of the noise."""
     if len(rows) < _WORTHWHILE or not rows.shifts_of_one_kernel or rows.atomic:
-        return answer(rows)
+        return once_each(answer, rows)
     y, width = rows.low, float(rows[:1].noise_width[0])
     result = np.empty((len(answer(rows[:1])), len(y)))
     done = np.zeros(len(y), dtype=bool)
@@ -41,5 +47,5 @@ def interpolated(answer: Callable[[Rows], Floats], rows: Rows) -> Floats:
             np.column_stack([starts, cuts]).ravel(),
             np.column_stack([cuts, stops]).ravel(),
         )
-    result[:, ~done] = answer(rows[~done])
+    result[:, ~done] = once_each(answer, rows[~done])
     return result

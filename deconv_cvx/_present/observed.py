@@ -11,6 +11,7 @@ from deconv_cvx._kernels.laws import Law
 from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._present.observed_counts import predicted_counts
 from deconv_cvx._types import Floats
 
 # Past this many distinct error bars, those within about 3% of each other are pooled.
@@ -20,6 +21,8 @@ _POOL = 0.03
 
 def predicted(density: Pieces, data: Observations, y: Floats, *, cumulative: bool) -> Floats:
     """The pdf or cdf at `y` of a true value plus the error of a randomly chosen row."""
+    if data.counting:
+        return predicted_counts(density, data, y, cumulative=cumulative)
     points, where = np.unique(y, return_inverse=True)
     finite = np.isfinite(points)
     result, total = np.zeros(finite.sum()), 0.0
@@ -60,6 +63,10 @@ class Empirical:
 
     def __init__(self, data: Observations) -> None:
         low, high = data.low, data.low if data.high is None else data.high
+        if data.counting:  # which are drawn as rates
+            low = high = np.full(len(data), np.nan)
+            for index, rows in data.parts():
+                low[index] = np.where(rows.scale > 0, rows.centres, np.nan)
         known = (data.counts > 0) & (np.isfinite(low) | np.isfinite(high))
         low, high, weights = low[known], high[known], data.counts[known] / data.counts[known].sum()
         self.count = float(data.counts.sum())

@@ -74,7 +74,7 @@ def _from_noise(model: Model, density: Density) -> float | None:
     scale = model.scale
     tail = min(max(_SLIVER / 2, 1.5 / scale.informative_count), 0.1)
     body = density.ppf(np.linspace(tail, 1 - tail, 99))
-    if density.var() < 5 * body.var():
+    if density.var() < max(5 * body.var(), scale.noise_width**2):
         return None
     farthest, expected = np.abs(scale.values[[0, -1]] - scale.centre).max(), 0.0
     for rows in model.blocks:

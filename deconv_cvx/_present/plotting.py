@@ -8,6 +8,7 @@ import numpy as np
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._present.density import Density
 from deconv_cvx._present.observed import Empirical, predicted
+from deconv_cvx._present.observed_counts import predicted_counts
 from deconv_cvx._tune.selection import Selection
 from deconv_cvx._types import Floats, ignoring_underflow
 
@@ -73,6 +74,10 @@ def plot_fit(
     if band:
         ax.fill_between(x, *band(x), color="C0", alpha=0.25, linewidth=0, label=label)
     ax.plot(x, density.pdf(x), color="C0", linewidth=2, label="deconvolved density")
+    top = ax.dataLim.y1
+    for place, mass in density.point_masses.items():
+        label = f"{mass:.0%} exactly at {place:g}"
+        ax.plot([place, place], [0, top], color="C3", marker="^", markevery=[1], label=label)
     ax.set(xlabel="value", ylabel="density", xlim=(x[0], x[-1]))
     clear_legend(ax)
     return ax
@@ -97,7 +102,15 @@ def plot_diagnostics(
 def _draw_observed(
     ax: "Axes", density: Density, data: Observations, seen: Empirical, low: float, high: float
 ) -> None:
-    ax.stairs(*seen.histogram(low, high), fill=True, color="0.85", label="observations")
+    heights, edges = seen.histogram(low, high)
+    label = "observed rates" if data.counting else "observations"
+    ax.stairs(heights, edges, fill=True, color="0.85", label=label)
+    if data.counting:
+        expected = np.diff(_cdf(density, data, edges)) / np.diff(edges)
+        ax.stairs(
+            expected, edges, baseline=None, linestyle="--", color="C1", label="fit plus noise"
+        )
+        return
     y = np.union1d(np.linspace(low, high, 200), seen.quantile(np.linspace(0.02, 0.98, 100)))
     y = y[(y >= low) & (y <= high)]
     ax.plot(
@@ -109,6 +122,12 @@ def _draw_observed(
     )
 
 
+def _cdf(density: Density, data: Observations, x: Floats) -> Floats:
+    if data.counting:
+        return predicted_counts(density._pieces, data, x, cumulative=True, as_rates=True)
+    return predicted(density._pieces, data, x, cumulative=True)
+
+
 def _draw_quantiles(ax: "Axes", density: Density, data: Observations, seen: Empirical) -> None:
     count = int(np.clip(seen.count, 10, 200))
     shares = (np.arange(count) + 0.5) / count
@@ -116,7 +135,7 @@ def _draw_quantiles(ax: "Axes", density: Density, data: Observations, seen: Empi
     observed = seen.quantile(shares)
     low, high = view(seen.quantile)
     grid = np.union1d(observed, np.linspace(1.5 * low - high / 2, 1.5 * high - low / 2, 200))
-    fitted = np.interp(shares, predicted(density._pieces, data, grid, cumulative=True), grid)
+    fitted = np.interp(shares, _cdf(density, data, grid), grid)
     ax.axline((low, low), slope=1, color="0.6", linewidth=1)
     ax.plot(fitted, observed, ".", color="C0")
     ax.set(xlabel="quantile of the reconvolved fit", ylabel="quantile of the data", title="QQ plot")

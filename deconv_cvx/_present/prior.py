@@ -48,4 +48,5 @@ class Allowance:
             prior.breaks, np.linalg.solve(np.vander(nodes, increasing=True), (2 + z**2) ** -1.5)
         )
         extra = self.share / wide.masses().sum() * wide.coefficients
-        return Pieces(prior.breaks, (1 - self.share) * prior.coefficients + extra)
+        atoms = tuple((place, (1 - self.share) * mass) for place, mass in fit.atoms)
+        return Pieces(prior.breaks, (1 - self.share) * prior.coefficients + extra, atoms)

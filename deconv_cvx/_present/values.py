@@ -95,3 +95,13 @@ def solve_in_unit_cell(excess: Callable[..., Floats], *args: Any) -> Floats:
     ends = np.zeros(len(args[0])), np.ones(len(args[0]))
     found = elementwise.find_root(excess, ends, args=args, tolerances={"xatol": 1e-14, "fatol": 0})
     return np.where(found.success, found.x, found.f_bracket[0] < 0)
+
+
+def with_atoms(
+    quantile: Callable[[Floats], Floats], q: Floats, places: Floats, masses: Floats, upto: Floats
+) -> Floats:
+    """Quantiles, from those of the continuous part, and the mass and the cdf at each atom."""
+    x = quantile(q - (masses * (upto < q)).sum(axis=0))
+    for place, mass, top in zip(places, masses, upto, strict=True):
+        x = np.where((top - mass < q) & (q <= top), place, x)
+    return x

@@ -50,6 +50,7 @@ def cuts(spline: BSpline, points: Floats, depth: float) -> Floats:
 def repaired(basis: Basis, coefficients: Floats) -> Floats:
     """A nearby density: negative coefficients shrink only where, and as far as, they must."""
     p = coefficients.copy()
+    p[basis.splines :] = np.maximum(p[basis.splines :], 0)
     for attempt in range(_LIFTS + 1):
         if p.min() >= 0:
             break

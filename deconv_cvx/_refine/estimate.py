@@ -17,7 +17,7 @@ from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.likelihood import matrix_entries
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Pieces, PointMasses
 from deconv_cvx._model.problem import Positivity, assemble
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.finish import finish, solve_with_retries
@@ -35,6 +35,7 @@ _FINEST_TOL = 5e-10
 @dataclass(frozen=True, eq=False)
 class Estimate:
     spline: BSpline
+    atoms: PointMasses
     objective: float
     lower_bound: LowerBound
     solver: str
@@ -76,7 +77,15 @@ def estimate(
             problem, coefficients = finish(best, solver, tol)
         name = (solver or Newton()).name
         spline, objective = problem.basis.spline(coefficients), problem.objective(coefficients)
-        result = Estimate(spline, objective, best.terms.lower_bound, name, best.rounds, best.limit)
+        result = Estimate(
+            spline,
+            problem.basis.atoms(coefficients),
+            objective,
+            best.terms.lower_bound,
+            name,
+            best.rounds,
+            best.limit,
+        )
     if not np.isfinite(result.objective):
         raise DeconvolutionError(
             "No density was found that explains every observation; widen the support, or choose "
@@ -128,7 +137,9 @@ def _estimate_large(
             break
         finest, widest, draft = finest / 3, widest / 3, Draft(problem.basis.mesh, best.density)
     spline = problem.basis.spline(p)
-    return Estimate(spline, terms.objective, terms.lower_bound, name, rounds, best.limit)
+    return Estimate(
+        spline, problem.basis.atoms(p), terms.objective, terms.lower_bound, name, rounds, best.limit
+    )
 
 
 def _trimmed(rows: Rows, model: Model) -> Rows:

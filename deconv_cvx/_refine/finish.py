@@ -31,10 +31,13 @@ def final_problem(refined: BestRound, tol: float) -> tuple[Problem, Positivity, 
     count, points = whole.weights.sum(), refined.positivity.points
     matters = np.abs(p) * count > tol / len(p)
     matters |= np.abs(p) * whole.likelihood.adjoint(1 / (whole.likelihood @ p)) > 0.1 / len(p)
-    kept = ndimage.binary_dilation(matters, iterations=_MARGIN)
+    splines = whole.basis.splines
+    matters[p[:splines].argmax()] = True
+    kept = np.ones(len(p), dtype=bool)
+    kept[:splines] = ndimage.binary_dilation(matters[:splines], iterations=_MARGIN)
     # A constraint can bind only where its B-splines nearly cancel, or are all nearly zero.
     # The knots stay too, to hold a solver in directions that J barely feels.
-    slack, size = matrix @ p, matrix @ np.abs(p)
+    slack, size = matrix[: len(points)] @ p, matrix[: len(points)] @ np.abs(p)
     near = (
         (slack < 0.9 * size) | (size * count < 10 * tol) | np.isin(points, whole.basis.mesh.breaks)
     )

@@ -10,7 +10,6 @@ from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._input.arrays import as_floats
 from deconv_cvx._kernels.rows import row_count
 from deconv_cvx._limits import MAX_POINTS, MAX_RESEARCH_ROWS
-from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.problem import Positivity, Problem, assemble
@@ -69,7 +68,7 @@ def as_one_island(mesh: Mesh) -> Mesh:
     extended = mesh.extended(
         mesh.breaks[gap], mesh.breaks[gap + 1], np.zeros(len(gap)), mesh.spacing
     )
-    return replace(extended, domain=Domain(mesh.support, mesh.domain.free))
+    return replace(extended, domain=replace(mesh.domain, limits=mesh.support))
 
 
 def place(
@@ -123,7 +122,14 @@ def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: 
                 placed = place(Points(points), model, finer, solver, floor)
     spline = placed.problem.basis.spline(placed.coefficients)
     objective = placed.problem.objective(placed.coefficients)
-    return Estimate(spline, objective, LowerBound(floor, floor), solver.name, placed.rounds)
+    return Estimate(
+        spline,
+        placed.problem.basis.atoms(placed.coefficients),
+        objective,
+        LowerBound(floor, floor),
+        solver.name,
+        placed.rounds,
+    )
 
 
 def _knots_for(points: Floats, model: Model, problem: Problem, tol: float) -> Problem:

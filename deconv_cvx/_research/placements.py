@@ -162,7 +162,7 @@ def compare_placements(
     penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
     placements: Iterable[Constraints] | None = None,
     support: tuple[float, float] | None = None,
-    boundary: Literal["clamped", "free"] = "clamped",
+    boundary: Literal["clamped", "free"] | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,

@@ -91,7 +91,7 @@ def compare_solvers(
     solvers: Iterable[str] | None = None,
     solver_options: Mapping[str, Mapping[str, Any]] | None = None,
     support: tuple[float, float] | None = None,
-    boundary: Literal["clamped", "free"] = "clamped",
+    boundary: Literal["clamped", "free"] | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,

@@ -24,21 +24,23 @@ _PAIRS = np.triu_indices(4)
 # Rounding can cost the matrix its definiteness near the optimum; these inflate its diagonal.
 _RIDGES = (0, 1e-14, 1e-11, 1e-8)
 _BLOCK = 256
+_MOST_STORED = 50_000_000
 _MARGIN = 256
 
 
 class NormalMatrix:
     def __init__(self, problem: Problem, constraints: sparse.csr_array) -> None:
         self._likelihood = problem.likelihood
-        self._size = size = problem.basis.size
+        self._tiles = [tile for tile in problem.likelihood.tiles if tile.entries.size]
+        self._size = size = problem.basis.splines
         self._band = band = min(max(self._likelihood.bandwidth, 3), size - 1)
         self._constraints = _gram(constraints)
         curvature = problem.curvature
-        self._penalty = _gram(curvature)(np.full(curvature.shape[0], 2 * problem.lam))
+        self._penalty = _gram(curvature)(np.full(curvature.shape[0], 2 * problem.lam))[:size]
 
         # The last column that each is coupled to.
         reach = np.arange(size) + 4
-        for tile in self._likelihood.tiles:
+        for tile in self._tiles:
             np.maximum(reach[tile.columns], tile.columns.stop, out=reach[tile.columns])
         reach = np.maximum.accumulate(reach).clip(0, size)
         # Wide blocks repay the copying of a wide front.
@@ -51,9 +53,9 @@ class NormalMatrix:
         # Measured costs, in flops of a dense product. Woodbury needs a definite penalty.
         rows, definite = len(problem.weights), not all(problem.basis.mesh.domain.free)
         costs = (
-            4 * size * band**2 + 100 * size * band,
+            4 * size * band**2 + 100 * size * band if size * band < _MOST_STORED else np.inf,
             size**3 / 2 + 100 * size**2,
-            1.5 * size * rows * (rows + 400) if definite else np.inf,
+            1.5 * size * rows * (rows + 400) if definite and size * rows < _MOST_STORED else np.inf,
             sum((own + 100.0) * (front + 150) ** 2 for _, own, front in self._blocks),
         )
         self.method = int(np.argmin(costs))
@@ -61,11 +63,28 @@ class NormalMatrix:
     def factor(self, a: Floats, g: Floats) -> Solve:
         """Return a function that solves systems with the matrix."""
         method = (self._banded, self._dense, self._low_rank, self._frontal)[self.method]
-        return method(np.sqrt(a), self._penalty + self._constraints(g))
+        constraints = self._constraints(g)
+        solve = method(np.sqrt(a), self._penalty + constraints[: self._size])
+        if not self._likelihood.border.size:
+            return solve
+        return self._bordered(solve, a, constraints[self._size :, 0])
+
+    def _bordered(self, solve: Solve, a: Floats, diagonal: Floats) -> Solve:
+        """Bring in the columns of the point masses, by their Schur complement."""
+        size = self._size
+        columns = np.array([self._likelihood.adjoint(a * k) for k in self._likelihood.border.T]).T
+        reduced = solve(columns[:size])
+        schur = columns[size:] + np.diag(diagonal) - columns[:size].T @ reduced
+
+        def whole(right: Floats) -> Floats:
+            last = np.linalg.solve(schur, right[size:] - reduced.T @ right[:size])
+            return np.concatenate([solve(right[:size]) - reduced @ last, last])
+
+        return whole
 
     def _add_rows(self, square: Floats, root: Floats) -> None:
         """Add to the upper triangle, which is LAPACK's lower one."""
-        for tile in self._likelihood.tiles:
+        for tile in self._tiles:
             weighted = tile.entries * root[tile.rows, None]
             square[tile.columns, tile.columns] += blas.dsyrk(1, weighted.T, lower=1).T
 
@@ -93,7 +112,7 @@ class NormalMatrix:
 
     def _frontal(self, root: Floats, diagonals: Floats) -> Solve:
         """Cholesky by blocks of columns, for a band that is wide only in places."""
-        tiles = sorted(self._likelihood.tiles, key=lambda tile: -tile.columns.start)
+        tiles = sorted(self._tiles, key=lambda tile: -tile.columns.start)
         front, panels = np.zeros((0, 0)), []
         for start, own, size in self._blocks:
             rest, front = front, np.zeros((size, size), order="F")
@@ -131,7 +150,7 @@ class NormalMatrix:
         """Woodbury's identity, for far fewer rows than coefficients."""
         cholesky = _cholesky(lapack.dpbtrf, diagonals, diagonals[:, 0])
         w = np.zeros((self._size, len(root)), order="F")
-        for tile in self._likelihood.tiles:
+        for tile in self._tiles:
             _forward(cholesky, tile, root[tile.rows], w[:, tile.rows])
         inner = np.eye(len(root))
         for start in range(0, self._size, _BLOCK):  # most of w is zero

@@ -38,6 +38,6 @@ class Solver(Protocol):
 
 def dual_of(problem: Problem, positivity: Positivity, solution: Solution) -> Dual:
     """A solver's multipliers in the data's units."""
-    atoms = solution.multipliers / positivity.scales
+    atoms = solution.multipliers[: len(positivity.points)] / positivity.scales
     rows = solution.row_multipliers / problem.likelihood.scales
     return Dual(rows, positivity.points, atoms, solution.mass_multiplier)

@@ -74,6 +74,10 @@ class Weighting:
     centre_per_signal: float = 1.5
     least_signal: float = 0.16
 
+    def pull_at(self, count: float) -> float:
+        """Past the sizes that were tuned on, the stiff tails' loss would drag λ down."""
+        return self.pull * max(count / 1e4, 1) ** 0.5
+
     def power(self, tails: Any, count: float) -> Any:
         """The power on each side, from the lengths of the pilot's tails over a normal's."""
         heaviness = np.log(tails) + self.sharing * np.log(tails.max() / tails)

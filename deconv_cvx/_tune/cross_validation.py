@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._model.likelihood import Likelihood, Tile
 from deconv_cvx._solve.normal import NormalMatrix
 from deconv_cvx._tune.ladder import Ladder
@@ -32,12 +33,7 @@ class FiveFold:
         self.held_out = np.empty((_FOLDS, len(order)))
         self.held_out[:, order] = np.diff(dealt) * hand
         # A held-out outlier has density zero, so each density is mixed with 1/n of a wide Cauchy.
-        sizes = np.concatenate(
-            [
-                np.ones(len(r)) if r.high is None else np.minimum(r.high - r.low, scale.spread)
-                for r in problem.model.blocks
-            ]
-        )
+        sizes = np.concatenate([_size(r, scale.spread) for r in problem.model.blocks])
         wide = 3 * scale.spread
         self.floor = (
             sizes
@@ -52,8 +48,9 @@ class FiveFold:
         for fold, held_out in enumerate(self.held_out):
             weights = problem.weights - held_out
             kept = weights > 1e-9 * problem.weights
-            tile = Tile(slice(0, kept.sum()), slice(0, matrix.shape[1]), matrix[kept])
-            likelihood = Likelihood((tile,), problem.likelihood.scales[kept], matrix.shape[1])
+            whole, splines = problem.likelihood, problem.basis.splines
+            tile = Tile(slice(0, kept.sum()), slice(0, splines), matrix[kept, :splines])
+            likelihood = Likelihood((tile,), whole.scales[kept], whole.size, whole.border[kept])
             training = replace(problem.at(lam), likelihood=likelihood, weights=weights[kept])
             p = self.starts[fold] = self.ladder.solve(training, self.starts[fold]).coefficients
             score -= held_out @ np.log(np.maximum(problem.densities(p), 0) + self.floor)
@@ -82,3 +79,10 @@ class LeaveOneOut:
         leverage = np.clip(leverage * np.minimum(c, 1), 0, _MOST_LEVERAGE)
         optimism = np.maximum(c, 1) @ (leverage / (1 - leverage))
         return float(optimism - c @ np.log(problem.densities(p)))
+
+
+def _size(rows: Rows, spread: float) -> Floats:
+    """About the integral of each kernel."""
+    if not rows.additive:
+        return np.minimum(1 / rows.scale, spread)
+    return np.ones(len(rows)) if rows.high is None else np.minimum(rows.high - rows.low, spread)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from deconv_cvx._kernels.binning import coarsened
-from deconv_cvx._kernels.rows import Blocks, Rows
+from deconv_cvx._kernels.rows import Blocks, Rows, total_weight
 from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.model import Model
@@ -36,7 +36,9 @@ class Ladder:
         bulk = _bulk(model.blocks, scale)
         self.lowest = lowest
         # Smooth noise hides so small a move of a row.
-        hidden = 0 if any(rows.atomic for rows in bulk) else scale.noise_width / 25
+        hidden = (
+            0 if any(rows.atomic or not rows.additive for rows in bulk) else scale.noise_width / 25
+        )
         while True:
             binned = replace(
                 model,
@@ -60,7 +62,7 @@ class Ladder:
 
 def _bulk(blocks: Blocks, scale: Scale) -> Blocks:
     """Leave out isolated rows. They hold almost no mass, but would need most of the knots."""
-    if scale.count < _FEW:
+    if scale.count < _FEW or total_weight(blocks) > 1.01 * scale.count:
         return blocks
     reach = 2 * max(scale.spread, scale.noise_width)
     cumulative = np.append(0, scale.weights.cumsum())

@@ -21,7 +21,7 @@ class Rounding:
 
 def rounding_of(model: Model) -> Rounding | None:
     """The step of the rounding, unless there is none or the noise smooths it away."""
-    plain = [rows for rows in model.blocks if rows.high is None]
+    plain = [rows for rows in model.blocks if rows.high is None and rows.additive]
     count = sum(rows.weight.sum() for rows in plain)
     if count < _LEAST_COUNT or (
         max(map(len, plain)) > count / 2 and all(rows.shifts_of_one_kernel for rows in plain)

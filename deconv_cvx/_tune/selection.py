@@ -9,8 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from deconv_cvx._input.arrays import one_of, positive_number
 from deconv_cvx._kernels.atoms import Atoms
-from deconv_cvx._kernels.rows import Rows
-from deconv_cvx._kernels.scale import measure
+from deconv_cvx._kernels.rows import total_weight
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
 from deconv_cvx._parallel import Tick, silent
@@ -19,6 +18,7 @@ from deconv_cvx._tune.constants import Constants, Weighting
 from deconv_cvx._tune.cross_validation import FiveFold, LeaveOneOut
 from deconv_cvx._tune.ladder import Ladder
 from deconv_cvx._tune.rounding import rounding_of
+from deconv_cvx._tune.smooth_part import for_continuous_part, without_heaps
 from deconv_cvx._tune.weighting import adaptive_penalty, signal_share
 from deconv_cvx._types import Floats, frozen
 
@@ -58,7 +58,10 @@ def tuned(
     """The model with its penalty and its λ, each as given or else chosen from the data."""
     if isinstance(penalty, Penalty) and not isinstance(lam, str):
         return replace(model, penalty=penalty).with_lam(lam), None
-    tame = _without_heaps(model)
+    tame = without_heaps(model)
+    # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
+    factor = (model.scale.count / tame.scale.count) ** 2
+    tame = for_continuous_part(tame)
     rounding = rounding_of(tame)
     least = rounding.least_lam if rounding else 0.0
     plain = isinstance(penalty, Penalty) and not len(penalty.breaks)
@@ -71,8 +74,7 @@ def tuned(
     model = replace(model, penalty=penalty)
     if not plain:
         curve = _weighted(replace(tame, penalty=penalty), lam, curve.lam, least, tick)
-    # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
-    factor = (model.scale.count / tame.scale.count) ** 2 / (model.typical_weight if plain else 1)
+    factor /= model.typical_weight if plain else 1
     selection = Selection(lam, curve.lam * factor, frozen(curve.lams * factor), curve.scores)
     return replace(model, lam=selection.lam), selection
 
@@ -95,22 +97,6 @@ def checked_choices(lam: object, penalty: object) -> Penalty | str:
     return UNIFORM if name == "uniform" else name
 
 
-def _without_heaps(model: Model) -> Model:
-    """A heap asks for a spike, which no smooth density has, so it gets no say in the smoothing."""
-    scale = model.scale
-    if (scale.unheaped == scale.weights).all():
-        return model
-    shares = scale.unheaped / scale.weights
-
-    def cut(rows: Rows) -> Rows:
-        place = np.searchsorted(scale.values[:-1], rows.centres)
-        heaped = (scale.values[place] == rows.centres) & np.isfinite(rows.top - rows.low)
-        return replace(rows, weight=rows.weight * np.where(heaped, shares[place], 1))
-
-    blocks = tuple(map(cut, model.blocks))
-    return replace(model, blocks=blocks, scale=measure(blocks))
-
-
 def _rows_per_error(model: Model) -> float:
     draws = [rows.law.draws for rows in model.blocks if isinstance(rows.law, Atoms)]
     return model.scale.informative_count / max(draws) if any(draws) else 0
@@ -118,7 +104,10 @@ def _rows_per_error(model: Model) -> float:
 
 def _uniform(model: Model, rule: str, least: float, tick: Tick) -> tuple[Selection, Ladder]:
     scale, constants = model.scale, Constants()
-    unit, count = scale.spread**5, scale.informative_count
+    unit, count = (
+        scale.spread**5 * (total_weight(model.blocks) / scale.count) ** 2,
+        scale.informative_count,
+    )
 
     def stable(ladder: Ladder) -> Score:
         loss, per_error = LeaveOneOut(ladder), _rows_per_error(model)
@@ -141,13 +130,14 @@ def _weighted(model: Model, rule: str, uniform_lam: float, least: float, tick: T
     centre = constants.centre(model.scale.informative_count, signal_share(model))
     unit, trust = uniform_lam / weight * 10**centre, Constants().trust(_rows_per_error(model))
     if rule == "auto":
+        pull = constants.pull_at(model.scale.informative_count)
         ladder = Ladder(model, unit / 10, unit * 100)
         loss, found = LeaveOneOut(ladder), dict[float, float]()
         # Walk downhill until the best has a neighbour on each side.
         pending = [STEP, 0, -STEP]
         while pending:
             d = pending.pop(0)
-            found[d] = trust * loss(unit * 10**d) + constants.pull * d**2
+            found[d] = trust * loss(unit * 10**d) + pull * d**2
             tick()
             if not pending and abs(best := min(found, key=found.__getitem__)) < 3 * STEP:
                 pending = [d for d in (best - STEP, best + STEP) if d not in found]

@@ -78,6 +78,8 @@ def signal_share(model: Model) -> float:
     offsets = np.clip(scale.values - scale.centre, -reach, reach)
     seen = np.cov(offsets, aweights=scale.weights, ddof=0) * (1 + 1 / scale.informative_count)
     law = max(model.blocks, key=lambda rows: rows.weight.sum()).law
+    if not model.blocks[0].additive:
+        return 1.0  # the spread of counts has already allowed for their noise
     z = law.quantile((np.arange(100) + 0.5) / 100)
     width = float(np.diff(law.quantile([0.16, 0.84]))[0]) / 2
     if not width:

@@ -158,7 +158,7 @@ def test_the_norm_of_a_kernels_error_joins_the_residual(small):
 def test_a_negative_gap_is_not_certified(fit, y, noise):
     model = model_of(y, noise, fit.lam)
     above = LowerBound(fit.objective + 1e-9, fit.objective + 1e-9)
-    certificate = certificate_of(fit.spline, fit.objective, above, model, 1e-3)
+    certificate = certificate_of(fit.spline, (), fit.objective, above, model, 1e-3)
     assert certificate.feasible
     assert not certificate.certified
     assert certificate.distance_bound == np.inf
@@ -169,7 +169,7 @@ def distance_bound(curvature, domain, y, noise):
     spline = BSpline(np.r_[0, 0, 0, 0, 0.5, 1, 1, 1, 1], [0, 0, 4, 0, 0], 3)
     model = replace(model_of(y, noise, 2.0), domain=domain)
     lower = LowerBound(-2 * curvature, -2 * curvature)
-    return certificate_of(spline, 0.0, lower, model, 1).distance_bound
+    return certificate_of(spline, (), 0.0, lower, model, 1).distance_bound
 
 
 @pytest.mark.parametrize("free", [False, True])

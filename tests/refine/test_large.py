@@ -139,8 +139,8 @@ def test_many_far_outliers_each_get_their_share():
 
 
 def test_too_many_islands_are_refused():
-    y = np.append(np.linspace(-1, 1, 150_000), 100 * np.arange(1, 40_000))
-    with pytest.raises(ValueError, match="limit of 100,000 coefficients"):
+    y = np.append(np.linspace(-1, 1, 600_000), 100 * np.arange(1, 140_000))
+    with pytest.raises(ValueError, match="limit of 500,000 coefficients"):
         dc.deconvolve(y, stats.norm(scale=0.1), lam=1.0)
 
 
@@ -225,9 +225,7 @@ def test_other_rows_are_compressed_and_proved_on_the_exact_ones(many, rng, kind)
         y = dc.Intervals(y - 0.1, y + rng.uniform(0, 0.2, 5000))
     elif kind == "free":
         options = {"support": (0.5, np.inf), "boundary": "free"}
-    model = model_of(
-        y, noise, 5.0, Domain.parse(options.get("support"), options.get("boundary", "clamped"))
-    )
+    model = model_of(y, noise, 5.0, Domain((0.5, np.inf), (True, False)) if options else None)
     assert row_count(compress(model, 0.02, 0.03).blocks) < 2500
     fit = dc.deconvolve(y, noise, lam=5.0, **options)
     audit, plain = Pieces.of(fit.spline), refine_exactly(model, 0.005).terms

@@ -1,0 +1,101 @@
+"""A share of the true values at given places."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import oracles
+import pytest
+from building import model_of
+
+import deconv_cvx as dc
+from deconv_cvx._certificate.bound import gap_terms
+from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.problem import assemble
+from deconv_cvx._refine.estimate import refine_exactly
+
+
+def sample(n):
+    rng = np.random.default_rng(3)
+    return rng.normal(rng.normal(2, 1.5, n) * (rng.random(n) > 0.6), 0.5)
+
+
+@pytest.fixture(scope="module")
+def fit(noise):
+    return pickle.loads(pickle.dumps(dc.deconvolve(sample(500), noise, point_masses=[0])))
+
+
+@pytest.mark.parametrize("n", [200, 6000])
+@pytest.mark.parametrize("penalty", ["uniform", "adaptive"])
+def test_the_share_is_recovered_and_the_likelihood_matches(noise, n, penalty):
+    y = sample(n)
+    fit = dc.deconvolve(y, noise, point_masses=[0, 4.5], penalty=penalty)
+    t = oracles.likelihoods(fit.spline, y, noise)
+    t += sum(mass * noise.pdf(y - place) for place, mass in fit.point_masses.items())
+    assert fit.log_likelihood == pytest.approx(np.log(t).sum(), abs=1e-4)
+    assert fit.point_masses[0] == pytest.approx(0.6, abs=0.08)
+    assert fit.point_masses[4.5] < 0.03
+
+
+def test_a_mass_that_a_rival_would_use_is_charged(noise):
+    """The multipliers of the best smooth density prove nothing against one with a mass."""
+    smooth = refine_exactly(model_of(sample(100), noise), 1e-3)
+    model = model_of(sample(100), noise, 1.0, Domain(points=(0.0,)))
+    problem = assemble(model, replace(smooth.problem.basis.mesh, domain=model.domain))
+    terms = gap_terms(problem, np.append(smooth.coefficients, 0), smooth.dual, 1e-3, 0.2)
+    best = refine_exactly(model, 1e-3).terms.objective
+    assert terms.lower_bound.overall <= best < replace(terms, point_masses=0).lower_bound.overall
+
+
+def test_certify_takes_the_masses(fit, noise):
+    options = {"y": sample(500), "noise": noise, "lam": fit.lam}
+    assert dc.certify(fit.spline, point_masses=fit.point_masses, **options).certified
+    assert not dc.certify(fit.spline, **options).feasible
+    smooth = dc.deconvolve(**options).spline
+    assert dc.certify(smooth, point_masses={0: 0.0}, **options).gap > 10
+
+
+def test_the_distribution_includes_the_mass(fit):
+    share, (x, w) = fit.point_masses[0], oracles.nodes(np.unique(fit.spline.t))
+    assert w @ fit.pdf(x) == pytest.approx(1 - share)
+    assert fit.cdf(0) - fit.cdf(-1e-12) == pytest.approx(share)
+    assert fit.cdf(0) + fit.sf(0) == pytest.approx(1)
+    assert fit.moment(2) == pytest.approx(w @ (x**2 * fit.pdf(x)))
+    assert fit.expect(np.cos) == pytest.approx(share + w @ (np.cos(x) * fit.pdf(x)))
+    assert fit.median() == 0 == fit.isf(0.5)
+    assert fit.cdf(fit.ppf([0.005, 0.9])) == pytest.approx([0.005, 0.9])
+    assert np.mean(fit.rvs(4000, rng=0) == 0) == pytest.approx(share, abs=0.03)
+    assert "exactly at 0" in fit.bootstrap(3, rng=0).plot().get_legend_handles_labels()[1][-1]
+
+
+def test_posterior(fit, noise):
+    y = np.array([-0.2, 1.2, 4.0])
+    posterior, null = fit.posterior(y), fit.point_masses[0] * noise.pdf(y)
+    np.testing.assert_allclose(posterior.pmf(0), null / fit.observed_pdf(y), atol=2e-3)
+    x, w = oracles.nodes(np.linspace(-6, 12, 181))
+    mass = w[:, None] * posterior.pdf(x[:, None])
+    np.testing.assert_allclose(mass.sum(axis=0) + posterior.pmf(0), 1, atol=1e-6)
+    np.testing.assert_allclose(posterior.var(), x**2 @ mass - (x @ mass) ** 2, atol=1e-6)
+    likelier = np.maximum(mass[x > 0].sum(axis=0), mass[x < 0].sum(axis=0))
+    np.testing.assert_allclose(posterior.lfsr(), 1 - likelier, atol=1e-6)
+    assert posterior.median()[0] == 0
+    np.testing.assert_allclose(posterior.cdf(posterior.ppf(0.999)), 0.999)
+
+
+def test_zero_inflation_and_censoring(rng, noise):
+    counts = rng.poisson(rng.gamma(6, 1, 1500) * (rng.random(1500) > 0.3))
+    fit = dc.deconvolve(counts, dc.Poisson(), point_masses=[0])
+    assert fit.point_masses[0] == pytest.approx(0.3, abs=0.04)
+    assert fit.observed_cdf(0) == pytest.approx(np.mean(counts == 0), abs=0.01)
+    y = sample(500)
+    censored = dc.Intervals(np.minimum(y, 3), np.where(y > 3, np.inf, y))
+    fit = dc.deconvolve(censored, noise, point_masses=[0])
+    assert fit.point_masses[0] == pytest.approx(0.6, abs=0.1)
+    assert dc.deconvolve(censored, noise, point_masses=[0], lam="cv").certificate.certified
+
+
+def test_refusals(y, noise, errors):
+    with pytest.raises(ValueError, match="no density"):
+        dc.deconvolve(y, errors, point_masses=[0])
+    with pytest.raises(ValueError, match="outside"):
+        dc.deconvolve(y, noise, point_masses=[-1], support=(0, 9))
