@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
 # What each example must print.
 EXAMPLES = {
+    "batting": r"1,[89]\d\d careers.*deconvolved 0\.02[012].*with [67]\d% less.*\ncertified",
     "blood_pressure": r"5,247 adults.*true pressure +126\.\d.*\ncertified",
     "custom_placement": r"EveryDip.*Exact",
     "detection_limit": r"fitted 1[345]\.\d%.*\ncertified",
