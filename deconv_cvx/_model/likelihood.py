@@ -106,15 +106,12 @@ class Likelihood:
 
 def matrix_entries(blocks: Blocks, breaks: Floats) -> int:
     """The entries of the likelihood matrix and of Newton's banded matrix, before either exists."""
-    shapes = [
-        (run.stop - run.start, cells.stop - cells.start)
-        for rows in blocks
-        for run, cells in rows.windows(breaks)
-    ]
-    widest = max(cells for _, cells in shapes)
-    # Newton's factor is as wide as the rows that reach it, which may be few.
-    factor = min(len(breaks) * widest, sum(cells**2 for _, cells in shapes))
-    return sum(rows * cells for rows, cells in shapes) + 4 * factor
+    entries, reach = 0, np.arange(len(breaks))
+    for rows in blocks:
+        for run, cells in rows.windows(breaks):
+            entries += (run.stop - run.start) * (cells.stop - cells.start)
+            reach[cells.start] = max(reach[cells.start], cells.stop)
+    return entries + 4 * int(np.sum(np.maximum.accumulate(reach) - np.arange(len(breaks))))
 
 
 def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:
