@@ -1,6 +1,6 @@
 """Certified density deconvolution: from y = x + error, recover the distribution of x."""
 
-from deconv_cvx import constraints, paper, study
+from deconv_cvx import constraints, paper, shapes, study
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
 from deconv_cvx._input.counts import Binomial, Poisson
@@ -39,5 +39,6 @@ __all__ = [
     "deconvolve",
     "from_replicates",
     "paper",
+    "shapes",
     "study",
 ]

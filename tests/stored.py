@@ -8,7 +8,7 @@ import numpy as np
 import deconv_cvx as dc
 
 # Fields that no object in format 1 had.
-ADDED = {"_unit", "_labels"}
+ADDED = {"Intervals": {"_unit", "_labels"}, "Certificate": {"mode"}, "SolverRecord": {"distance"}}
 X = np.array([0.5, 1.5, 3.0])
 
 
@@ -43,5 +43,11 @@ def answers(thing):
         return [value for part in thing for value in answers(part)]
     if dataclasses.is_dataclass(thing):
         names = [field.name for field in dataclasses.fields(thing)]
-        return answers([getattr(thing, name) for name in names if name not in ADDED])
+        return answers(
+            [
+                getattr(thing, name)
+                for name in names
+                if name not in ADDED.get(type(thing).__name__, ())
+            ]
+        )
     return [thing]

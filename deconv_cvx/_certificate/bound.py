@@ -115,8 +115,7 @@ def terms_of(
     model: Model, mesh: Mesh, density: Pieces, t: Floats, dual: Dual, tol: float, effort: Effort
 ) -> GapTerms:
     """The same for a spline on `mesh` whose rows have the likelihoods `t`."""
-    # The derivation needs μ ≥ 0, which a solver may miss by its tolerance or by a mile.
-    dual = replace(dual, atoms=np.maximum(dual.atoms, 0))
+    dual = dual.admissible(model.domain.mode)
     blocks, unit = model.blocks, 4 * model.lam
 
     fine = effort.cells

@@ -4,7 +4,7 @@ v'' = Σ w k + μ - ν. On each cell of a fine mesh, Σ w k is replaced by the c
 four moments, which makes v a known quintic; what that leaves out is bounded separately.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -26,12 +26,27 @@ _MOMENTS_TO_CUBIC = linalg.invhilbert(4)
 
 @dataclass(frozen=True, eq=False)
 class Dual:
-    """w for each row, the atoms of μ, and ν. Any such values give a valid bound."""
+    """w for each row, the atoms of μ, and ν. Any such values give a valid bound.
+
+    `rises` are the multipliers of a shape, one for each f(pairs[1]) ≥ f(pairs[0]).
+    """
 
     rows: Floats
     points: Floats
     atoms: Floats
     mass: float
+    pairs: Floats = field(default_factory=lambda: np.empty((2, 0)))
+    rises: Floats = field(default_factory=lambda: np.empty(0))
+
+    def admissible(self, mode: float | None) -> "Dual":
+        """With a μ whose integral against every admissible density is non-negative.
+
+        A solver may miss that by its tolerance or by a mile. Each rise becomes two atoms.
+        """
+        far, near = self.pairs - (np.nan if mode is None else mode)
+        rises = np.maximum(self.rises, 0) * ((far * near >= 0) & (np.abs(near) <= np.abs(far)))
+        atoms = np.r_[np.maximum(self.atoms, 0), -rises, rises]
+        return Dual(self.rows, np.append(self.points, self.pairs), atoms, self.mass)
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,7 @@ class Certificate:
         Whether it is `feasible` and ``gap <= tol``.
     feasible : bool
         Whether it is non-negative everywhere, has mass 1 to rounding, has a continuous slope,
-        and meets the end conditions.
+        and meets the end conditions and any shape.
     objective : float
         Its J.
     lower_bound : float
@@ -46,6 +46,9 @@ class Certificate:
         How far its integral is from 1.
     tol : float
         The gap that was asked for.
+    mode : float or None
+        Under a shape, admissible densities rise up to this point and fall after it. Nothing is
+        proved about densities with another mode.
     """
 
     certified: bool
@@ -58,6 +61,7 @@ class Certificate:
     min_density: float
     mass_error: float
     tol: float
+    mode: float | None = None
 
     def __str__(self) -> str:
         verdict = (
@@ -71,7 +75,7 @@ class Certificate:
             f"{verdict}: J = {self.objective:.6f}, lower bound {self.lower_bound:.6f}\n"
             f"gap {self.gap:.1e} (tol {self.tol:.1e}), within {self.distance_bound:.1e} of the "
             f"optimal density\nminimum {self.min_density:.1e}, mass error {self.mass_error:.1e}"
-        )
+        ) + ("" if self.mode is None else f"\namong densities with their mode at {self.mode:.6g}")
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,7 @@ def certificate_of(
     least = float(min(left.min(), right.min(), spline(pieces.roots(1)).min(initial=np.inf)))
     mass_error = abs(pieces.total() - 1)
     feasible = least >= 0 and mass_error <= _ROUNDING and _smooth(spline, domain)
+    feasible &= domain.mode is None or _has_mode(pieces, domain.mode)
     feasible &= all(mass >= 0 for _, mass in atoms)
     gap = objective - floor.overall
     return Certificate(
@@ -122,7 +127,16 @@ def certificate_of(
         min_density=least,
         mass_error=mass_error,
         tol=tol,
+        mode=domain.mode,
     )
+
+
+def _has_mode(pieces: Pieces, mode: float) -> bool:
+    """Whether all its moves the wrong way sum to no more than rounding."""
+    x = np.union1d(pieces.extrema(), np.clip(mode, *pieces.breaks[[0, -1]]))
+    values = pieces.at(*pieces.locate(x))
+    wrong = np.maximum(np.diff(values) * np.where(x[1:] <= mode, -1, 1), 0)
+    return bool(wrong.sum() <= _ROUNDING * values.max())
 
 
 def _smooth(spline: BSpline, domain: Domain) -> bool:

@@ -73,8 +73,7 @@ class Basis:
 
     def near(self, density: Pieces) -> Floats:
         """Non-negative coefficients whose spline is roughly `density`, as a start."""
-        sites = (self.knots[1:-3] + self.knots[2:-2] + self.knots[3:-1])[self.active] / 3
-        masses = np.maximum(density.at(*density.locate(sites)), 0) / self._heights[self.active]
+        masses = self.of_heights(np.maximum(density.at(*density.locate(self.sites)), 0))
         masses = np.append(masses, [mass for _, mass in density.atoms])
         return masses / (masses.sum() or 1)
 
@@ -101,11 +100,14 @@ class Basis:
         entries[np.abs(entries) < 1e-13] = 0  # B-splines that vanish at an end do so exactly
         return [self._matrix(cell, entries[:, k]) for k in range(4)]
 
-    def touching(self, cell: Indices) -> Indices:
-        """The columns of the B-splines on each cell; inactive ones repeat a neighbour's."""
-        columns = self._column[self._on_cell[cell]]
-        lowest = np.where(self.active[self._on_cell[cell]], columns, self.splines - 1).min(axis=1)
-        return np.maximum(columns, lowest[:, None])
+    def of_heights(self, heights: Floats) -> Floats:
+        """The inverse of `spline(...).c`, for the B-splines alone."""
+        return heights[self.active] / self._heights[self.active]
+
+    @property
+    def sites(self) -> Floats:
+        """Where each of all the B-splines is centred."""
+        return (self.knots[1:-3] + self.knots[2:-2] + self.knots[3:-1]) / 3
 
     def _matrix(self, cell: Indices, entries: Floats) -> sparse.csr_array:
         kept = entries != 0

@@ -11,6 +11,7 @@ from deconv_cvx._input.observations import Observations
 from deconv_cvx._kernels.rows import Blocks, Rows
 from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._limits import MAX_POINT_MASSES
+from deconv_cvx._model.shape import mode_of
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 
@@ -23,16 +24,23 @@ _OPEN_REACH = 3
 class Domain:
     """The limits of the admissible densities, and whether each may be positive at that limit.
 
-    They may also have masses at the sorted `points`, which the penalty does not see.
+    They may also have masses at the sorted `points`, which the penalty does not see. With a
+    `mode`, they rise up to it and fall after it.
     """
 
     limits: tuple[float, float] = (-np.inf, np.inf)
     free: tuple[bool, bool] = (False, False)
     points: tuple[float, ...] = ()
+    mode: float | None = None
 
     @classmethod
     def parse(
-        cls, data: Observations, support: Any, boundary: object, point_masses: Any = None
+        cls,
+        data: Observations,
+        support: Any,
+        boundary: object,
+        point_masses: Any = None,
+        shape: object = None,
     ) -> "Domain":
         """The caller's options. Counts have a natural support, whose ends are free."""
         if boundary is None:
@@ -50,8 +58,9 @@ class Domain:
             raise ValueError(f"support={support} must lie within {natural} for these counts.")
         if free and np.isinf([low, high]).all():
             raise ValueError('boundary="free" needs a finite end; pass support=(0, np.inf), say.')
+        limits, loose = (low, high), (free and low > -np.inf, free and high < np.inf)
         points = _points(point_masses, data, low, high)
-        return cls((low, high), (free and low > -np.inf, free and high < np.inf), points)
+        return cls(limits, loose, points, mode_of(shape, limits, loose))
 
     @property
     def jumps(self) -> tuple[float, ...]:
@@ -61,7 +70,8 @@ class Domain:
     def closed_for(self, blocks: Blocks, scale: Scale) -> "Domain":
         """Limit any side with an open interval, whose mass would otherwise spread for ever."""
         low, high = self.limits
-        ends = np.concatenate([self.points, *(_finite_ends(rows, scale) for rows in blocks)])
+        named = self.points if self.mode is None else (*self.points, self.mode)
+        ends = np.concatenate([named, *(_finite_ends(rows, scale) for rows in blocks)])
         reach = _OPEN_REACH * max(scale.spread, scale.noise_width)
         if low == -np.inf and any(np.isinf(rows.low).any() for rows in blocks):
             low = min(ends.min(), high) - reach

@@ -6,7 +6,7 @@ from deconv_cvx._kernels.atoms import Atoms
 from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.mesh import Mesh, covered, even_breaks, union
+from deconv_cvx._model.mesh import Mesh, covered, even_breaks, shaped, union
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler
 from deconv_cvx._types import Floats
@@ -31,6 +31,7 @@ def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
     finest = spacing * model.penalty.weights.min() ** 0.2
     spans = [_spans(rows, scale, domain, finest) for rows in blocks]
     middle = ruler.read(np.clip(scale.centre, *domain.limits))
+    spans += [] if domain.mode is None else [np.full((2, 1), domain.mode)]
     starts, stops = ruler.read(np.hstack(spans))
     starts, stops = np.append(starts, middle - whole), np.append(stops, middle + whole)
     starts, stops = union(starts - pad, stops + pad, 4 * spacing)
@@ -43,7 +44,7 @@ def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
     stops = np.where(at_high, domain.limits[1], _snapped(ruler, stops, spacing))
     inner = even_breaks(starts, stops, np.minimum(spacing, lengths / _LEAST_CELLS), model.penalty)
     breaks = np.union1d(inner, [end for end in domain.limits if np.isfinite(end)])
-    return Mesh(breaks, covered(breaks[:-1], starts, stops), domain, model.penalty)
+    return shaped(Mesh(breaks, covered(breaks[:-1], starts, stops), domain, model.penalty))
 
 
 def _snapped(ruler: Ruler, marks: Floats, spacing: float) -> Floats:

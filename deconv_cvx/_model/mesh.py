@@ -41,8 +41,9 @@ class Mesh:
 
     @property
     def corners(self) -> Mask:
-        """The inner breaks at which f'' may jump: the islands' ends, and the steps of ρ."""
+        """The inner breaks at which f'' may jump: the islands' ends, the steps of ρ, and a mode."""
         steps = (self.stiffness[1:] != self.stiffness[:-1]) & self.inside[1:]
+        steps |= self.breaks[1:-1] == self.domain.mode
         return steps | (self.inside[1:] != self.inside[:-1])
 
     @property
@@ -95,6 +96,28 @@ class Mesh:
             self.inside[self.cell_of(left)] & (left >= self.breaks[0]) & (left < self.breaks[-1])
         )
         return replace(self, breaks=breaks, inside=was_inside | covered(left, starts, stops))
+
+
+def joined(mesh: Mesh) -> Mesh:
+    """The mesh with the exterior between its breaks made part of one island."""
+    gap = np.flatnonzero(~mesh.inside)
+    return mesh.extended(mesh.breaks[gap], mesh.breaks[gap + 1], np.zeros(len(gap)), mesh.spacing)
+
+
+def shaped(mesh: Mesh) -> Mesh:
+    """What a mode needs, if there is one: a break there, and no gap between islands."""
+    mode = mesh.domain.mode
+    if mode is None:
+        return mesh
+    starts, stops = (ends[1:-1] for ends in mesh.gaps)
+    mesh = mesh.extended(starts, stops, np.zeros(len(starts)), mesh.spacing)
+    if mode in mesh.breaks:
+        return mesh
+    cell = int(mesh.cell_of(np.array(mode)))
+    nearest = cell + int(mode > mesh.breaks[cell : cell + 2].mean())
+    fixed = np.r_[True, mesh.corners, True][nearest]
+    breaks = np.union1d(mesh.breaks if fixed else np.delete(mesh.breaks, nearest), mode)
+    return replace(mesh, breaks=breaks, inside=mesh.inside[mesh.cell_of(breaks[:-1])])
 
 
 def even_breaks(starts: Floats, stops: Floats, spacings: Floats, penalty: Penalty) -> Floats:

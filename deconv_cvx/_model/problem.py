@@ -21,6 +21,7 @@ class Problem:
     likelihood: Likelihood
     weights: Floats
     curvature: sparse.csr_array
+    tilt: Floats | None = None  # a linear term for the solver, which is no part of J
 
     @property
     def lam(self) -> float:
@@ -66,54 +67,3 @@ def assemble(model: Model, mesh: Mesh) -> Problem:
     return Problem(
         model, basis, assemble_likelihood(model.blocks, basis), weights, basis.curvature()
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Positivity:
-    """The constraints that stand for f ≥ 0.
-
-    `matrix @ p ≥ 0`. For point constraints, row j is f(points[j]) / scales[j], and any point
-    masses follow. If `cones` is set,
-    it gives the Bernstein coefficients of cubics that must be non-negative on [0, 1].
-    """
-
-    matrix: sparse.csr_array
-    points: Floats
-    scales: Floats
-    cones: tuple[sparse.csr_array, ...] = ()
-
-    @classmethod
-    def at_points(cls, basis: Basis, points: Floats) -> "Positivity":
-        """Points at which every spline is zero constrain nothing, and are left out."""
-        low, high = basis.mesh.support
-        points = np.unique(points[(points >= low) & (points <= high)])
-        values = basis.values(points)
-        counts = np.diff(values.indptr)
-        starts = values.indptr[:-1][counts > 0]
-        scales = np.maximum.reduceat(values.data, starts) if len(starts) else np.empty(0)
-        entries = values.data / np.repeat(scales, counts[counts > 0])
-        parts = (entries, values.indices, np.append(starts, len(entries)))
-        matrix = sparse.csr_array(parts, shape=(len(starts), basis.size))
-        return cls(_with_masses(matrix, basis), points[counts > 0], scales)
-
-    @classmethod
-    def on_coefficients(cls, basis: Basis) -> "Positivity":
-        return cls(sparse.eye_array(basis.size, format="csr"), np.empty(0), np.empty(0))
-
-    @classmethod
-    def exact(cls, basis: Basis) -> "Positivity":
-        b = basis.bernstein()
-        # Beside a clamped end the cubic is u² times a line, whose cone would have no interior.
-        at_end = (np.diff(b[0].indptr) == 0) | (np.diff(b[3].indptr) == 0)
-        linear = sparse.vstack([part[at_end] for part in b], format="csr")
-        cones = tuple(part[~at_end] for part in b)
-        return cls(
-            _with_masses(linear[np.diff(linear.indptr) > 0], basis), np.empty(0), np.empty(0), cones
-        )
-
-
-def _with_masses(matrix: sparse.csr_array, basis: Basis) -> sparse.csr_array:
-    if basis.size == basis.splines:
-        return matrix
-    masses = sparse.eye_array(basis.size - basis.splines, basis.size, k=basis.splines)
-    return sparse.vstack([matrix, masses], format="csr")

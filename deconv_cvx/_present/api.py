@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from deconv_cvx._certificate.verdict import certificate_of, checked_tol
+from deconv_cvx._certificate.verdict import certificate_of
 from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
@@ -14,16 +14,18 @@ from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.shape import Shape
 from deconv_cvx._parallel import progress_bar
 from deconv_cvx._present.advice import shortfall
 from deconv_cvx._present.density import Density
 from deconv_cvx._present.doubts import doubts_about_data
 from deconv_cvx._present.fit import Fit
+from deconv_cvx._present.posing import completed
 from deconv_cvx._present.prior import Allowance
 from deconv_cvx._refine.estimate import estimate
 from deconv_cvx._refine.placement import Constraints, check_constraints, estimate_placed
 from deconv_cvx._solve.registry import solver_named
-from deconv_cvx._tune.selection import checked_choices, tuned
+from deconv_cvx._tune.selection import checked_choices
 from deconv_cvx._types import frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive
 
@@ -40,6 +42,7 @@ def deconvolve(
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: ArrayLike | Mapping[float, float] | None = None,
+    shape: Shape | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
@@ -75,6 +78,8 @@ def deconvolve(
         at the finite ends of `support`. The default is "free" for counts, and otherwise "clamped".
     point_masses : array_like, optional
         Places at which a share of the true values may lie exactly, such as ``[0]``.
+    shape : object from `deconv_cvx.shapes`, optional
+        A shape that the density must have. An automatic `lam` is chosen without it.
     weights : array_like, optional
         How many times each row was observed.
     nan_policy : {"raise", "omit"}
@@ -119,13 +124,14 @@ def deconvolve(
     weighting = checked_choices(lam, penalty)
     method = solver_named(solver, solver_options)
     check_constraints(constraints, method)
+    if shape is not None and type(constraints) is not Adaptive:
+        raise ValueError("shape is always placed adaptively; leave constraints at its default.")
     data = observe(y, noise, weights, nan_policy)
-    domain = Domain.parse(data, support, boundary, point_masses)
+    domain = Domain.parse(data, support, boundary, point_masses, shape)
     model = Model.of(data, domain)
-    tol = checked_tol(tol, model.scale.count)
 
     with progress_bar(progress, "deconvolve") as tick:
-        model, selection = tuned(model, lam, weighting, tick)
+        model, selection, shape, tol = completed(model, lam, weighting, shape, tol, tick)
         if type(constraints) is Adaptive:
             result = estimate(model, tol, method, tick)
         else:
@@ -158,5 +164,6 @@ def deconvolve(
         _data=data,
         _domain=model.domain,
         penalty=model.penalty,
+        shape=shape,
         _allowance=Allowance.of(model.scale, domain.limits),
     )

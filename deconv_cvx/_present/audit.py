@@ -22,6 +22,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import log_likelihood
+from deconv_cvx._model.shape import Shape, Unimodal
 from deconv_cvx._refine.estimate import estimate
 from deconv_cvx._tune.selection import with_penalty
 from deconv_cvx._types import ignoring_underflow
@@ -38,6 +39,7 @@ def certify(
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Mapping[float, float] | None = None,
+    shape: Shape | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
@@ -55,6 +57,8 @@ def certify(
         counts their whole range.
     point_masses : mapping, optional
         The candidate's mass at each place, as in ``fit.point_masses``.
+    shape : object from `deconv_cvx.shapes`, optional
+        The shape of the candidate and of its rivals. A missing mode is the candidate's own.
 
     Returns
     -------
@@ -80,7 +84,10 @@ def certify(
     data = observe(y, noise, weights, nan_policy)
     if support is None and not data.counting:
         support = min([low, *(point_masses or {})]), max([high, *(point_masses or {})])
-    domain = Domain.parse(data, support, boundary, point_masses)
+    if shape == Unimodal():
+        x = pieces.extrema()
+        shape = Unimodal(x[spline(x).argmax()])
+    domain = Domain.parse(data, support, boundary, point_masses, shape)
     if low < domain.limits[0] or high > domain.limits[1]:
         raise ValueError(
             f"support={support} must contain the spline's base interval ({low}, {high})."

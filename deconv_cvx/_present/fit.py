@@ -13,6 +13,7 @@ from deconv_cvx._input.samples import Intervals, as_intervals
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
+from deconv_cvx._model.shape import Shape
 from deconv_cvx._parallel import Map
 from deconv_cvx._present import plotting
 from deconv_cvx._present.bootstrap import Bootstrap, bootstrap
@@ -45,6 +46,8 @@ class Fit(Density):
         The penalty, in the data's units to the fifth power.
     penalty : Penalty
         Its weight ρ. With `lam`, it gives the same fit again.
+    shape : object from `deconv_cvx.shapes`, or None
+        The shape that was imposed, with the mode that was found.
     objective : float
         J, which is ``-log_likelihood + lam * roughness``.
     log_likelihood : float
@@ -72,6 +75,7 @@ class Fit(Density):
     _data: Observations
     _domain: Domain
     penalty: Penalty = UNIFORM
+    shape: Shape | None = None
     _allowance: Allowance | None = None  # fits stored in format 1 answer as they did, without one
 
     def __repr__(self) -> str:
@@ -82,7 +86,8 @@ class Fit(Density):
             f"Fit(n={self._data.counts.sum():.10g}, mean={mean:.{digits}g}, var={self.var():.4g}, "
             f"support=({low:.{digits}g}, {high:.{digits}g}), lam={self.lam:.3g}, "
             f"solver={self.solver!r}, "
-            f"gap={self.certificate.gap:.1e}, certified={self.certificate.certified})"
+            f"gap={self.certificate.gap:.1e}, certified={self.certificate.certified}"
+            f"{f', shape={self.shape}' if self.shape else ''})"
         )
 
     @of_y
@@ -131,7 +136,7 @@ class Fit(Density):
         >>> print(fit.posterior(1.0).mean().round(1))  # halfway back to the centre
         0.5
         """
-        density = Density(self._knots, self._coefficients, _unit=self._unit, _atoms=self._atoms)
+        density = self._plain()
         if y is None:
             if noise is not None:
                 raise TypeError("noise describes new observations; pass them as y too.")
@@ -180,8 +185,11 @@ class Fit(Density):
         True
         """
         model = self._model() if lam is None else self._model().with_lam(lam)
-        density = Density(self._knots, self._coefficients, _unit=self._unit, _atoms=self._atoms)
+        density = self._plain()
         return bootstrap(density, self._data, model, n_resamples, rng, workers, progress)
+
+    def _plain(self) -> Density:
+        return Density(self._knots, self._coefficients, _unit=self._unit, _atoms=self._atoms)
 
     def _model(self) -> Model:
         return replace(Model.of(self._data, self._domain), lam=self.lam, penalty=self.penalty)

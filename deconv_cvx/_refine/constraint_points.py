@@ -1,19 +1,17 @@
-"""Find where a spline is negative: to constrain it there, or to lift it."""
+"""Add constraint points wherever a spline is negative, or slopes the wrong way."""
 
 import numpy as np
 from scipy.interpolate import BSpline
 
-from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.mesh import Mesh, subdivide
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import Problem
+from deconv_cvx._refine.repair import repaired, slope_to_mode
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution
 from deconv_cvx._types import Floats
 
-# A value must beat the cancelling terms by this share, to be non-negative however it is rounded.
-_MARGIN = 1e-12
-_LIFTS = 12
 _MOST_EXCHANGES = 8
 
 
@@ -47,28 +45,6 @@ def cuts(spline: BSpline, points: Floats, depth: float) -> Floats:
     )
 
 
-def repaired(basis: Basis, coefficients: Floats) -> Floats:
-    """A nearby density: negative coefficients shrink only where, and as far as, they must."""
-    p = coefficients.copy()
-    p[basis.splines :] = np.maximum(p[basis.splines :], 0)
-    for attempt in range(_LIFTS + 1):
-        if p.min() >= 0:
-            break
-        x = basis.pieces(p).extrema()
-        values = basis.spline(p)(x)
-        deficit = basis.spline(np.maximum(-p, 0))(x)
-        low = values < _MARGIN * deficit
-        if not low.any():
-            break
-        needed = (2 * _MARGIN - values[low] / deficit[low]) * 1.25 * 1.5**attempt
-        shrink = np.zeros(len(p))
-        np.maximum.at(shrink, basis.touching(basis.mesh.cell_of(x[low])), needed[:, None])
-        p = np.where(p < 0, p * (1 - np.minimum(shrink, 1)), p)
-    else:
-        p = np.maximum(p, 0)
-    return p / p.sum()
-
-
 def exchange(
     problem: Problem, points: Floats, accuracy: float, allowed: float, start: Floats | None
 ) -> tuple[Positivity, Solution, Floats]:
@@ -82,9 +58,11 @@ def exchange(
         before, cost = cost, problem.objective(density) - problem.objective(solution.coefficients)
         if not allowed < cost < 0.8 * before:
             break
-        points = np.append(
-            points, cuts(basis.spline(solution.coefficients), positivity.points, 1e-13)
-        )
+        spline, mode = basis.spline(solution.coefficients), basis.mesh.domain.mode
+        if mode is None:
+            points = np.append(points, cuts(spline, positivity.points, 1e-13))
+        else:
+            points = np.append(points, cuts(slope_to_mode(basis, spline, mode), points, 1e-10))
     return positivity, solution, density
 
 

@@ -12,13 +12,14 @@ from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._kernels.binning import coarsened
 from deconv_cvx._kernels.panels import Panels
 from deconv_cvx._kernels.rows import Rows, row_count
-from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_ROWS
+from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_FINAL, MAX_CONIC_ROWS
 from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.likelihood import matrix_entries
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces, PointMasses
-from deconv_cvx._model.problem import Positivity, assemble
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import assemble
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.finish import finish, solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, refine
@@ -73,6 +74,8 @@ def estimate(
     else:
         best = _refined(model, mesh, draft, tol, tick)
         problem, coefficients = best.problem, best.coefficients
+        if solver and sum(tile.entries.size for tile in problem.likelihood.tiles) > MAX_CONIC_FINAL:
+            solver = None  # it would take minutes, and the name says who did the work
         if solver:
             problem, coefficients = finish(best, solver, tol)
         name = (solver or Newton()).name
@@ -94,12 +97,15 @@ def estimate(
     return result
 
 
+def binned(model: Model) -> Model:
+    """The model on few enough rows for a draft."""
+    step = first_mesh(model).spacing * model.penalty.weights.min() ** 0.2 / 10
+    return model.with_rows(coarsened(model.blocks, model.scale.centre, step))
+
+
 def drafted(model: Model, tol: float, tick: Tick = silent, guess: Pieces | None = None) -> Draft:
     """A draft from a few rounds on binned rows."""
-    mesh = first_mesh(model)
-    step = mesh.spacing * model.penalty.weights.min() ** 0.2 / 10
-    binned = model.with_rows(coarsened(model.blocks, model.scale.centre, step))
-    best = refine(binned, mesh, tol, guess=guess, max_rounds=3, tick=tick)
+    best = refine(binned(model), first_mesh(model), tol, guess=guess, max_rounds=3, tick=tick)
     return Draft(best.problem.basis.mesh, best.density)
 
 

@@ -10,9 +10,11 @@ from deconv_cvx._certificate.compression import compress
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._kernels.rows import row_count
 from deconv_cvx._model.likelihood import assemble_likelihood
-from deconv_cvx._model.problem import Positivity, Problem
-from deconv_cvx._refine.constraint_points import exchange, repaired
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import Problem
+from deconv_cvx._refine.constraint_points import exchange
 from deconv_cvx._refine.loop import BestRound
+from deconv_cvx._refine.repair import repaired
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
 from deconv_cvx._types import Floats
@@ -27,6 +29,8 @@ def final_problem(refined: BestRound, tol: float) -> tuple[Problem, Positivity, 
     Most coefficients in the tails, and most constraint points, serve only the proof. Dropping
     them makes a conic solver several times faster, and balancing the rows keeps it from stalling.
     """
+    if refined.problem.model.domain.mode is not None:  # a shape ties every coefficient to the rest
+        return whole_problem(refined, tol)
     whole, p, matrix = refined.problem, refined.coefficients, refined.positivity.matrix
     count, points = whole.weights.sum(), refined.positivity.points
     matters = np.abs(p) * count > tol / len(p)
@@ -42,16 +46,26 @@ def final_problem(refined: BestRound, tol: float) -> tuple[Problem, Positivity, 
         (slack < 0.9 * size) | (size * count < 10 * tol) | np.isin(points, whole.basis.mesh.breaks)
     )
 
-    for problem, chosen, start in (
-        (whole.restricted(kept), points[near], p[kept]),
-        (whole, points, p),
-    ):
-        positivity, _, best = exchange(
-            problem, chosen, shares.FINAL_SOLVE * tol, shares.FINAL_LIFT * tol, start
-        )
-        if problem.objective(best) <= refined.terms.objective + shares.TRIMMING * tol:
-            break
+    problem = whole.restricted(kept)
+    positivity, best = _solved(problem, points[near], p[kept], tol)
+    if not problem.objective(best) <= refined.terms.objective + shares.TRIMMING * tol:
+        return whole_problem(refined, tol)
     return problem.balanced(best), positivity, best
+
+
+def whole_problem(refined: BestRound, tol: float) -> tuple[Problem, Positivity, Floats]:
+    """The same with nothing dropped."""
+    points = np.append(refined.positivity.points, refined.positivity.pairs)
+    positivity, best = _solved(refined.problem, points, refined.coefficients, tol)
+    return refined.problem.balanced(best), positivity, best
+
+
+def _solved(
+    problem: Problem, points: Floats, start: Floats, tol: float
+) -> tuple[Positivity, Floats]:
+    accuracy, lift = shares.FINAL_SOLVE * tol, shares.FINAL_LIFT * tol
+    positivity, _, best = exchange(problem, points, accuracy, lift, start)
+    return positivity, best
 
 
 def solve_with_retries(
@@ -104,7 +118,8 @@ def _on_fewer_rows(
 ) -> Floats | None:
     """The solver's density for binned rows, whose cost is in proportion to their number."""
     model = problem.model
-    width = min(problem.basis.mesh.spacing * 2, model.scale.spread / 3)
+    hidden = 0 if any(rows.atomic for rows in model.blocks) else model.scale.noise_width / 3
+    width = min(max(problem.basis.mesh.spacing * 2, hidden), model.scale.spread / 3)
     fewer = model.with_rows(compress(model, width, width).blocks)
     if row_count(fewer.blocks) > 0.6 * row_count(model.blocks):
         return None

@@ -10,11 +10,12 @@ from deconv_cvx._certificate.residual import Dual
 from deconv_cvx._kernels.rows import Blocks, row_count
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
 from deconv_cvx._model.likelihood import matrix_entries
-from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.mesh import Mesh, shaped
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.problem import Positivity, Problem, assemble
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import Problem, assemble
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.constraint_points import dense_points, exchange, violation
 from deconv_cvx._solve.solution import Solution, dual_of
@@ -153,8 +154,8 @@ def refined_mesh(mesh: Mesh, proof: GapTerms, tol: float, spacing: float) -> Mes
         * spacing
         * Ruler(mesh.penalty).unit(outside.starts[wanted])
     )
-    return mesh.split(parts).extended(
-        outside.starts[wanted], outside.stops[wanted], margins, spacing
+    return shaped(
+        mesh.split(parts).extended(outside.starts[wanted], outside.stops[wanted], margins, spacing)
     )
 
 

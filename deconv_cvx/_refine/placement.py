@@ -10,13 +10,15 @@ from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._input.arrays import as_floats
 from deconv_cvx._kernels.rows import row_count
 from deconv_cvx._limits import MAX_POINTS, MAX_RESEARCH_ROWS
-from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.mesh import Mesh, joined
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.problem import Positivity, Problem, assemble
-from deconv_cvx._refine.constraint_points import extremes, repaired, violation
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import Problem, assemble
+from deconv_cvx._refine.constraint_points import extremes, violation
 from deconv_cvx._refine.estimate import Estimate, reachable, refine_exactly
 from deconv_cvx._refine.finish import solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, limit_passed, refined_mesh
+from deconv_cvx._refine.repair import repaired
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver, dual_of
 from deconv_cvx._types import Floats, frozen
@@ -64,11 +66,7 @@ def reference(model: Model, tol: float) -> BestRound:
 
 def as_one_island(mesh: Mesh) -> Mesh:
     """The mesh with no stretch fixed at zero, so that points alone decide where f may dip."""
-    gap = np.flatnonzero(~mesh.inside)
-    extended = mesh.extended(
-        mesh.breaks[gap], mesh.breaks[gap + 1], np.zeros(len(gap)), mesh.spacing
-    )
-    return replace(extended, domain=replace(mesh.domain, limits=mesh.support))
+    return replace(joined(mesh), domain=replace(mesh.domain, limits=mesh.support))
 
 
 def place(

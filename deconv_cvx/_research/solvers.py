@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -14,12 +14,15 @@ from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
-from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import Problem
 from deconv_cvx._present.plotting import clear_legend, new_axes
-from deconv_cvx._refine.constraint_points import extremes, repaired
+from deconv_cvx._refine.constraint_points import extremes
 from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._refine.placement import reference
+from deconv_cvx._refine.repair import repaired
 from deconv_cvx._research.table import Table, shown
+from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.registry import available, solver_named
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
@@ -48,6 +51,9 @@ class SolverRecord:
     iterations : int
     compile_seconds, solve_seconds : float
         The time to put the problem into the solver's form, and the time in the solver.
+    distance : float
+        How far J of its spline as solved is from the optimum of the finite problem. Unlike the
+        gap, which the knots dominate, this is the solver's own error.
     """
 
     solver: str
@@ -58,6 +64,7 @@ class SolverRecord:
     iterations: int = shown("d")
     compile_seconds: float = shown(".3f")
     solve_seconds: float = shown(".3f")
+    distance: float = field(default=np.nan, metadata={"format": ".1e"})
 
 
 @stored("SolverComparison")
@@ -68,15 +75,17 @@ class SolverComparison(Table[SolverRecord]):
     tol: float
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each solver's gap against its time, and return the axes."""
+        """Draw each solver's distance from the finite optimum against its time; return the axes."""
         ax = ax or new_axes()
         for record in self:
             seconds = record.compile_seconds + record.solve_seconds
-            ax.plot(
-                seconds, record.gap, "o", markersize=9, label=f"{record.solver}: {record.status}"
-            )
-        ax.axhline(self.tol, color="0.5", linestyle="--", label="certified below this")
-        ax.set(xscale="log", yscale="log", xlabel="seconds", ylabel="gap to the lower bound")
+            # Results stored in format 1 have only a gap.
+            distance = record.gap if np.isnan(record.distance) else max(record.distance, 1e-14)
+            ax.plot(seconds, distance, "o", markersize=9, label=f"{record.solver}: {record.status}")
+        ax.axhline(self.tol, color="0.5", linestyle="--", label="tolerance")
+        ax.set(
+            xscale="log", yscale="log", xlabel="seconds", ylabel="distance from the finite optimum"
+        )
         clear_legend(ax, framed=True)  # or its markers would pass for results
         return ax
 
@@ -95,6 +104,7 @@ def compare_solvers(
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
+    prepared: bool = True,
 ) -> SolverComparison:
     """Give each solver one cold attempt at the finite problem that `deconvolve` would solve.
 
@@ -106,6 +116,9 @@ def compare_solvers(
         The default is every one available. One that fails or is missing gets a row that says so.
     solver_options : dict, optional
         Settings by solver, such as ``{"scs": {"max_iters": 500}}``.
+    prepared : bool
+        Whether to drop idle coefficients and points, and to balance the rows, as `deconvolve`
+        does. Without that, the solvers get the whole problem on which the proof was made.
 
     Returns
     -------
@@ -133,10 +146,17 @@ def compare_solvers(
     model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.scale.count)
 
     refined = reference(model, tol)
-    problem, positivity, _ = final_problem(refined, tol)
+    problem, positivity, best = refined.problem, refined.positivity, refined.coefficients
+    if prepared:
+        problem, positivity, best = final_problem(refined, tol)
+    exact = Newton(1e-11 * max(model.scale.count / 100, 1), start=best).solve(problem, positivity)
+    optimum = problem.objective(exact.coefficients)
     floor = refined.terms.lower_bound.overall
     return SolverComparison(
-        tuple(_attempt(name, options.get(name), problem, positivity, floor) for name in names), tol
+        tuple(
+            _attempt(name, options.get(name), problem, positivity, floor, optimum) for name in names
+        ),
+        tol,
     )
 
 
@@ -146,6 +166,7 @@ def _attempt(
     problem: Problem,
     positivity: Positivity,
     floor: float,
+    optimum: float,
 ) -> SolverRecord:
     began = time.perf_counter()
     try:
@@ -165,4 +186,5 @@ def _attempt(
         solution.iterations,
         solution.compile_seconds,
         solution.solve_seconds,
+        abs(problem.objective(solution.coefficients / solution.coefficients.sum()) - optimum),
     )

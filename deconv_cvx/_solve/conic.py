@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import Problem
 from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
 
 # Smaller entries only slow the factorisation. The certificate uses the whole matrix regardless.
@@ -35,6 +36,36 @@ _CLARABEL_RETRIES: tuple[dict[str, Any], ...] = (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """A problem in cvxpy. Its `variable` is the coefficients times their number, so is about 1."""
+
+    problem: Any
+    variable: Any
+    log_likelihood: Any
+    penalty: Any
+    mass: Any
+    positive: list[Any]
+
+
+def pose(problem: Problem, positivity: Positivity, unit: float) -> Posed:
+    """Minimise J / `unit`; the mean weight as a unit keeps the weights near 1."""
+    with POSING:
+        import cvxpy as cp
+
+        size, weights = problem.basis.size, problem.weights / unit
+        x = cp.Variable(size)
+        p = x / size
+        fit = weights @ cp.log(problem.likelihood.sparse(_CUTOFF) @ x)
+        fit += weights @ np.log(problem.likelihood.scales / size)
+        penalty = cp.sum_squares(np.sqrt(problem.lam / unit) * problem.curvature @ p)
+        mass = cp.sum(p) == 1
+        positive = [positivity.matrix @ x >= 0] if positivity.matrix.shape[0] else []
+        cones = _nonnegative_cubics(*(b @ x for b in positivity.cones)) if positivity.cones else []
+        whole = cp.Problem(cp.Minimize(penalty - fit), [mass, *positive, *cones])
+        return Posed(whole, x, fit, penalty, mass, positive)
+
+
 @dataclass(frozen=True)
 class Conic:
     """`options` are the caller's, which win over the defaults and over those of a `retry`."""
@@ -48,42 +79,30 @@ class Conic:
         return tuple(replace(self, retry=settings) for settings in policy)
 
     def solve(self, problem: Problem, positivity: Positivity) -> Solution:
-        with POSING:
-            import cvxpy as cp
-
-            began = time.perf_counter()
-            # Scaled so that the variables and the weights are about 1.
-            size, unit = problem.basis.size, problem.weights.mean()
-            x = cp.Variable(size)
-            p = x / size
-            fit = problem.weights / unit @ cp.log(problem.likelihood.sparse(_CUTOFF) @ x)
-            penalty = cp.sum_squares(np.sqrt(problem.lam / unit) * problem.curvature @ p)
-            mass = cp.sum(p) == 1
-            positive = [positivity.matrix @ x >= 0] if positivity.matrix.shape[0] else []
-            cones = (
-                _nonnegative_cubics(*(b @ x for b in positivity.cones)) if positivity.cones else []
-            )
-            posed = cp.Problem(cp.Minimize(penalty - fit), [mass, *positive, *cones])
-
+        began = time.perf_counter()
+        size, unit = problem.basis.size, problem.weights.mean()
+        posed = pose(problem, positivity, unit)
         options = {**DEFAULTS.get(self.name, {}), **self.retry, **self.options}
         try:
-            status, iterations, seconds = run_cvxpy(posed, self.name, options)
+            status, iterations, seconds = run_cvxpy(posed.problem, self.name, options)
         except Exception as error:  # Clarabel refuses a setting with a bare Exception
             if not self.options or isinstance(error, SolverFailure | MemoryError):
                 raise
             raise ValueError(
                 f"solver_options were refused by {self.name} ({error}); check its list of settings."
             ) from error
-        coefficients = np.array(x.value) / size
+        coefficients = np.array(posed.variable.value) / size
         with np.errstate(divide="ignore"):
             rows = problem.weights / (problem.likelihood @ coefficients)
-        multipliers = size * unit * np.ravel([constraint.dual_value for constraint in positive])
+        multipliers = (
+            size * unit * np.ravel([constraint.dual_value for constraint in posed.positive])
+        )
         compiling = time.perf_counter() - began - seconds
         return Solution(
             coefficients,
             rows,
             multipliers,
-            unit * float(mass.dual_value),
+            unit * float(posed.mass.dual_value),
             status,
             iterations,
             compiling,
@@ -127,7 +146,9 @@ def exponential_cone_solvers() -> list[str]:
     from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
     installed = (SOLVER_MAP_CONIC.get(name) for name in cp.installed_solvers())
-    return [s.name().lower() for s in installed if s and cp.ExpCone in s.SUPPORTED_CONSTRAINTS]
+    # ECOS_BB is ECOS with branch and bound, and gives the same name.
+    names = (s.name().lower() for s in installed if s and cp.ExpCone in s.SUPPORTED_CONSTRAINTS)
+    return [name for name in dict.fromkeys(names) if name != "ecos_bb"]
 
 
 def _nonnegative_cubics(b0: Any, b1: Any, b2: Any, b3: Any) -> list[Any]:

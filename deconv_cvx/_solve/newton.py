@@ -9,7 +9,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import Problem
 from deconv_cvx._solve.normal import NormalMatrix
 from deconv_cvx._solve.solution import Solution, Solver
 from deconv_cvx._types import Floats
@@ -76,12 +77,15 @@ class _Iterate:
         # One EM step from a flat density puts some mass near every observation.
         flat = np.full(problem.basis.size, 1 / problem.basis.size)
         self.p = 0.95 * flat * self.A.adjoint(self.c / (self.A @ flat)) / self.nu + 0.05 * flat
+        if positivity.interior is not None:
+            self.p = positivity.interior
+        self.tilt = 0.0 if problem.tilt is None else problem.tilt
         share = 1.0
         if start is not None and (self._apply(mixed := 0.98 * start + 0.02 * self.p) > 0).all():
             self.p, share = mixed, 0.02
         self.slacks = self._apply(self.p)
-        count = self.G.shape[0]
-        self.duals = np.append(self.c, np.full(count, 0.3 * share * self.nu / max(count, 1)))
+        self.shares = positivity.shares / max(self.G.shape[0], 1)
+        self.duals = np.append(self.c, 0.3 * share * self.nu * self.shares)
         self.duals /= self.slacks
         self.infeasibility = 1.0
 
@@ -101,7 +105,7 @@ class _Iterate:
         ratio = duals / slacks
         solve = self.normal.factor(ratio[:n], ratio[n:])
         unit = solve(np.ones(len(self.p)))
-        gradient = 2 * self.lam * (self.Dt @ (self.D @ self.p)) + self.nu
+        gradient = 2 * self.lam * (self.Dt @ (self.D @ self.p)) + self.nu + self.tilt
 
         def direction(products: Floats) -> tuple[Floats, float, Floats, Floats]:
             """The Newton step towards `slacks * duals == products`."""
@@ -123,7 +127,7 @@ class _Iterate:
             now = float(slacks[n:] @ duals[n:])
             then = float((slacks + length * d_slacks)[n:] @ (duals + length * d_duals)[n:])
             # Going far below the tolerance would only ruin the conditioning.
-            products[n:] = max(now * min(then / now, 1) ** 3, tol / 10) / (len(slacks) - n)
+            products[n:] = max(now * min(then / now, 1) ** 3, tol / 10) * self.shares
             d_p, d_nu, d_slacks, d_duals = direction(products - length * d_slacks * d_duals)
             length = longest(d_slacks, d_duals)
 

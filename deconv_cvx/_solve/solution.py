@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from deconv_cvx._certificate.residual import Dual
-from deconv_cvx._model.problem import Positivity, Problem
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import Problem
 from deconv_cvx._types import Floats
 
 
@@ -38,6 +41,7 @@ class Solver(Protocol):
 
 def dual_of(problem: Problem, positivity: Positivity, solution: Solution) -> Dual:
     """A solver's multipliers in the data's units."""
-    atoms = solution.multipliers[: len(positivity.points)] / positivity.scales
+    pushes = solution.multipliers[: len(positivity.scales)] / positivity.scales
+    atoms, rises = np.split(pushes, [len(positivity.points)])
     rows = solution.row_multipliers / problem.likelihood.scales
-    return Dual(rows, positivity.points, atoms, solution.mass_multiplier)
+    return Dual(rows, positivity.points, atoms, solution.mass_multiplier, positivity.pairs, rises)

@@ -10,7 +10,8 @@ from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.problem import Positivity, Problem, assemble
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import Problem, assemble
 from deconv_cvx._refine.constraint_points import dense_points
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution

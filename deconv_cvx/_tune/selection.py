@@ -58,7 +58,7 @@ def tuned(
     """The model with its penalty and its λ, each as given or else chosen from the data."""
     if isinstance(penalty, Penalty) and not isinstance(lam, str):
         return replace(model, penalty=penalty).with_lam(lam), None
-    tame = without_heaps(model)
+    tame = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
     # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
     factor = (model.scale.count / tame.scale.count) ** 2
     tame = for_continuous_part(tame)

@@ -19,7 +19,8 @@ from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._model import convolution
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
-from deconv_cvx._model.problem import Positivity, assemble
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import assemble
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
 from deconv_cvx._solve.registry import solver_named

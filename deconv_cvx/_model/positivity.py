@@ -1,0 +1,127 @@
+"""The linear constraints and cones of a finite problem."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from deconv_cvx._model.basis import Basis
+from deconv_cvx._types import Floats, Mask
+
+# Points that are closer than this share of a cell would only cancel.
+_CLOSEST = 3e-4
+# Under a shape, the barrier favours f ≥ 0 by this much, so that it bears the load where f = 0.
+_TAIL_WEIGHT = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Positivity:
+    """The constraints that stand for f ≥ 0 and for any shape: `matrix @ p ≥ 0`.
+
+    The rows are f at each of `points`, then the rise of f from `pairs[0]` to `pairs[1]`, each
+    over its `scales`, and then any point masses. If `cones` is set, it gives the Bernstein
+    coefficients of cubics that must be non-negative on [0, 1]. `interior` meets every row
+    strictly, where not all positive coefficients do.
+    """
+
+    matrix: sparse.csr_array
+    points: Floats
+    scales: Floats
+    cones: tuple[sparse.csr_array, ...] = ()
+    pairs: Floats = field(default_factory=lambda: np.empty((2, 0)))
+    interior: Floats | None = None
+
+    @property
+    def shares(self) -> Floats:
+        """The length that each row stands for, with a mean of 1.
+
+        A barrier with these weights gives multipliers that vary smoothly where the cells do not.
+        """
+        shares = np.ones(self.matrix.shape[0])
+        if self.pairs.size:
+            lengths = np.abs(self.pairs[1] - self.pairs[0])
+            lengths = np.append(_TAIL_WEIGHT * np.gradient(self.points), lengths)
+            shares[: len(self.scales)] = lengths / lengths.mean()
+        return shares
+
+    @classmethod
+    def at_points(cls, basis: Basis, points: Floats) -> "Positivity":
+        """Constrain f at the points, and with a mode, its rise between neighbouring ones."""
+        (low, high), mode = basis.mesh.support, basis.mesh.domain.mode
+        points = np.unique(points[(points >= low) & (points <= high)])
+        if mode is None:
+            matrix, scales, used = _scaled(basis.values(points))
+            return cls(_with_masses(matrix, basis), points[used], scales)
+
+        # f ≥ 0 at the ends would be enough, but far tails then load the rises too heavily.
+        x = _spaced(basis, points, mode)
+        pairs = np.where(x[1:] <= mode, [x[:-1], x[1:]], [x[1:], x[:-1]])
+        rises = basis.values(pairs[1]) - basis.values(pairs[0])
+        matrix, scales, used = _scaled(sparse.vstack([basis.values(x), rises], format="csr"))
+        matrix, interior = _with_masses(matrix, basis), _peaked(basis, mode)
+        return cls(matrix, x[used[: len(x)]], scales, (), pairs[:, used[len(x) :]], interior)
+
+    @classmethod
+    def on_coefficients(cls, basis: Basis) -> "Positivity":
+        return cls(sparse.eye_array(basis.size, format="csr"), np.empty(0), np.empty(0))
+
+    @classmethod
+    def exact(cls, basis: Basis) -> "Positivity":
+        b = basis.bernstein()
+        # Beside a clamped end the cubic is u² times a line, whose cone would have no interior.
+        at_end = (np.diff(b[0].indptr) == 0) | (np.diff(b[3].indptr) == 0)
+        linear = sparse.vstack([part[at_end] for part in b], format="csr")
+        cones = tuple(part[~at_end] for part in b)
+        return cls(
+            _with_masses(linear[np.diff(linear.indptr) > 0], basis), np.empty(0), np.empty(0), cones
+        )
+
+
+def _with_masses(matrix: sparse.csr_array, basis: Basis) -> sparse.csr_array:
+    if basis.size == basis.splines:
+        return matrix
+    masses = sparse.eye_array(basis.size - basis.splines, basis.size, k=basis.splines)
+    return sparse.vstack([matrix, masses], format="csr")
+
+
+def _scaled(rows: sparse.csr_array) -> tuple[sparse.csr_array, Floats, Mask]:
+    """The rows that are not zero, each scaled to a largest entry of 1; their scales; and which."""
+    counts = np.diff(rows.indptr)
+    starts = rows.indptr[:-1][counts > 0]
+    scales = np.maximum.reduceat(np.abs(rows.data), starts) if len(starts) else np.empty(0)
+    entries = rows.data / np.repeat(scales, counts[counts > 0])
+    parts = (entries, rows.indices, np.append(starts, len(entries)))
+    return sparse.csr_array(parts, shape=(len(starts), rows.shape[1])), scales, counts > 0
+
+
+def _spaced(basis: Basis, points: Floats, mode: float) -> Floats:
+    """The breaks, the points that are clear of their neighbours, and more beside the mode."""
+    mesh = basis.mesh
+    beside = mesh.widths[mesh.cell_of(np.array([np.nextafter(mode, -np.inf), mode]))] * [-1, 1]
+    x = np.append(points, mode + np.outer(beside, [1e-3, 1e-2, 0.06]))
+    x = np.union1d(x.clip(*mesh.support), mesh.breaks)
+    room = np.diff(x) / mesh.widths[mesh.cell_of(x[:-1])] > _CLOSEST
+    on_break = np.isin(x, mesh.breaks)
+    return x[on_break | (np.append(True, room) & np.append(room | ~on_break[1:], True))]
+
+
+def at_mode(basis: Basis, mode: float) -> int:
+    """The k such that the B-splines' heights must rise up to k, and fall from k + 1."""
+    if mode == basis.knots[0]:
+        return -1
+    return (
+        len(basis.active) - 1
+        if mode == basis.knots[-1]
+        else int(np.searchsorted(basis.knots, mode)) - 2
+    )
+
+
+def _peaked(basis: Basis, mode: float) -> Floats:
+    """Coefficients of a density that rises strictly to the mode, and has a long tail."""
+    heights = 1 / (1 + ((basis.sites - mode) / (10 * basis.mesh.spacing)) ** 2)
+    k = at_mode(basis, mode)
+    if 0 <= k < len(heights) - 1:
+        heights[k : k + 2] = 1
+    p = basis.of_heights(heights)
+    p = np.append(p, np.full(basis.size - basis.splines, p.sum()))
+    return p / p.sum()

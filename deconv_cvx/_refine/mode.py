@@ -1,0 +1,50 @@
+"""Search for the mode of a unimodal fit. Each trial is convex, but the search is not."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from deconv_cvx._model.mesh import shaped
+from deconv_cvx._model.model import Model
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import assemble
+from deconv_cvx._parallel import Tick, silent
+from deconv_cvx._refine.constraint_points import dense_points
+from deconv_cvx._refine.estimate import binned, drafted
+from deconv_cvx._solve.newton import Newton
+
+_MOST_PEAKS = 4
+
+
+def with_best_mode(model: Model, tol: float, tick: Tick = silent) -> Model:
+    """Try the tallest peaks of the fit without a shape, and then search around the best."""
+    from scipy.optimize import minimize_scalar
+
+    draft, few = drafted(model, tol, tick), binned(model)
+
+    @cache
+    def objective(mode: float) -> float:
+        domain = replace(model.domain, mode=mode)
+        mesh = shaped(replace(draft.mesh, domain=domain))
+        problem = assemble(replace(few, domain=domain), mesh)
+        positivity = Positivity.at_points(problem.basis, dense_points(mesh.breaks))
+        tick()
+        return problem.objective(Newton(tol / 10).solve(problem, positivity).coefficients)
+
+    x = np.append(draft.density.roots(1), model.domain.jumps)
+    cell, u = draft.density.locate(x)
+    heights = draft.density.at(cell, u)
+    turning = np.isin(x, model.domain.jumps) | (draft.density.at(cell, u, 2) < 0)
+    peaks = np.flatnonzero(turning & (heights > 0.05 * heights.max()))
+    tallest = x[peaks[np.argsort(-heights[peaks])]].tolist() or [float(x[heights.argmax()])]
+    best = min(tallest[:_MOST_PEAKS], key=objective)
+
+    first, last = draft.mesh.island_ends
+    inner = draft.mesh.breaks[[first[0] + 1, last[-1] - 1]]
+    low, high = np.clip(best + model.scale.spread * np.array([-0.5, 0.5]), *inner)
+    if low < high:
+        options = {"xatol": model.scale.spread / 200}
+        found = minimize_scalar(objective, bounds=(low, high), method="bounded", options=options)
+        best = float(found.x) if found.fun < objective(best) - tol / 10 else best
+    return replace(model, domain=replace(model.domain, mode=best))
