@@ -13,6 +13,7 @@ from deconv_cvx._present.bootstrap import Bootstrap
 from deconv_cvx._present.fit import Fit
 from deconv_cvx._present.posterior import Posterior
 from deconv_cvx._present.values import Band
+from deconv_cvx._research.formulation import Formulation, formulate
 from deconv_cvx._research.placements import compare_placements
 from deconv_cvx._research.solvers import compare_solvers
 
@@ -27,6 +28,7 @@ __all__ = [
     "DeconvolutionError",
     "ErrorSample",
     "Fit",
+    "Formulation",
     "Intervals",
     "Penalty",
     "Poisson",
@@ -37,6 +39,7 @@ __all__ = [
     "compare_solvers",
     "constraints",
     "deconvolve",
+    "formulate",
     "from_replicates",
     "paper",
     "shapes",

@@ -21,6 +21,7 @@ EXAMPLES = {
     "error_bars": r"truth: (8[89]|9[012])%\ncertified",
     "error_sample": r"sd (0\.9|1\.0)\d \(truly.*\ncertified",
     "histogram": r"quartiles: \[21\.\d 28\.\d 37\.\d\].*\ncertified",
+    "known_mean": r"constraint: mean 2\.000.*without it: mean (?!2\.000).*\ncertified",
     "natural_limit": r"f\(0\) = (0\.[89]|1\.[01]).*\ncertified",
     "replicates": r"above 3: 1\d\.\d%.*\ncertified",
     "survey_weights": r"mean (0\.9|1\.0).*\ncertified",

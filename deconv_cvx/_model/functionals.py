@@ -1,0 +1,40 @@
+"""Linear functions of a density, as rows that multiply the coefficients of a basis."""
+
+import numpy as np
+from scipy import sparse
+
+from deconv_cvx._kernels.sums import gauss_rule
+from deconv_cvx._model.basis import Basis
+from deconv_cvx._types import Floats
+
+
+def pdf_rows(basis: Basis, x: Floats) -> sparse.csr_array:
+    inside = x.clip(*basis.mesh.support)
+    return sparse.csr_array(basis.values(inside).multiply((x == inside)[:, None]))
+
+
+def cdf_rows(basis: Basis, x: Floats) -> Floats:
+    mesh, (nodes, weights) = basis.mesh, gauss_rule(2)
+    cell = mesh.cell_of(x)
+    # Whole B-splines have unit mass, so only the four cells before x need integrating.
+    first = np.maximum(cell - 3, 0)
+    ends = basis.knots[4:][basis.active]
+    rows = np.zeros((len(x), basis.size))
+    for step in range(4):
+        left = mesh.breaks[np.minimum(first + step, len(mesh.inside) - 1)]
+        length = np.clip(x - left, 0, mesh.widths[mesh.cell_of(left)]) * (first + step <= cell)
+        for node, weight in zip(nodes, weights, strict=True):
+            rows += (
+                basis.values(left + node * length).multiply((weight * length)[:, None]).toarray()
+            )
+    rows[:, : basis.splines][ends <= x[:, None]] = 1
+    rows[:, basis.splines :] = np.array(mesh.domain.points) <= x[:, None]
+    return rows
+
+
+def moment_row(basis: Basis, order: int, centre: float = 0.0) -> Floats:
+    mesh, (nodes, weights) = basis.mesh, gauss_rule((order + 5) // 2)
+    x = (mesh.breaks[:-1] + np.outer(nodes, mesh.widths)).ravel()
+    row = basis.values(x).T @ (np.outer(weights, mesh.widths).ravel() * (x - centre) ** order)
+    row[basis.splines :] = (np.array(mesh.domain.points) - centre) ** order
+    return row
