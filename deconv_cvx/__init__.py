@@ -12,6 +12,7 @@ from deconv_cvx._present.audit import certify
 from deconv_cvx._present.bootstrap import Bootstrap
 from deconv_cvx._present.fit import Fit
 from deconv_cvx._present.posterior import Posterior
+from deconv_cvx._present.profile import Profile
 from deconv_cvx._present.values import Band
 from deconv_cvx._research.formulation import Formulation, formulate
 from deconv_cvx._research.placements import compare_placements
@@ -33,6 +34,7 @@ __all__ = [
     "Penalty",
     "Poisson",
     "Posterior",
+    "Profile",
     "UncertifiedWarning",
     "certify",
     "compare_placements",

@@ -21,6 +21,7 @@ from deconv_cvx._present.density import Density
 from deconv_cvx._present.observed import predicted
 from deconv_cvx._present.posterior import Posterior
 from deconv_cvx._present.prior import Allowance
+from deconv_cvx._present.profile import UNDERSMOOTHING, Profile
 from deconv_cvx._present.values import Number, of_y, pointwise
 from deconv_cvx._refine.loop import Round
 from deconv_cvx._storage import stored
@@ -187,6 +188,28 @@ class Fit(Density):
         model = self._model() if lam is None else self._model().with_lam(lam)
         density = self._plain()
         return bootstrap(density, self._data, model, n_resamples, rng, workers, progress)
+
+    def profile(self, lam: float | None = None) -> Profile:
+        """Intervals from the densities that fit nearly as well as the best one.
+
+        Unlike the bootstrap's, they allow for the bias of smoothing, and need no random numbers.
+
+        Parameters
+        ----------
+        lam : float, optional
+            The penalty by which densities are compared. The default is 1/300 of the fit's. A
+            smaller one admits rougher densities, and widens the intervals.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(size=200)
+        >>> low, high = dc.deconvolve(y, scipy.stats.norm(scale=0.5)).profile().cdf(0.0)
+        >>> print(low < 0.5 < high)
+        True
+        """
+        lam = self.lam / UNDERSMOOTHING if lam is None else self._model().with_lam(lam).lam
+        return Profile(lam, self._plain(), self._data, self._domain, self.penalty)
 
     def _plain(self) -> Density:
         return Density(self._knots, self._coefficients, _unit=self._unit, _atoms=self._atoms)
