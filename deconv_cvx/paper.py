@@ -14,11 +14,13 @@ from scipy.interpolate import PPoly
 
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.observations import observe
+from deconv_cvx._kernels.atoms import Atoms
 from deconv_cvx._kernels.rows import Rows
+from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._limits import MAX_PAPER_ROWS
 from deconv_cvx._model.model import Model
 from deconv_cvx._present.values import of_x, pointwise
-from deconv_cvx._research.gram import Expansion, coordinates, nodes_of
+from deconv_cvx._research.gram import Expansion
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, frozen, ignoring_underflow
@@ -46,7 +48,7 @@ class PaperFit:
     Attributes
     ----------
     lam, objective : float
-        The penalty, and J of the averaged estimate.
+        The penalty (the median over subsamples), and J of the averaged estimate.
     subsamples, failures : int
         How many solutions were averaged, and how many subsamples had to be redrawn.
     condition : float
@@ -132,12 +134,15 @@ def fit(
         )
 
     method = _Method(model, constraints, subsample, np.random.default_rng(rng))
-    expansion = method.expand(*_first_support(model))
-    lam = _heuristic_lam(expansion, model) if lam is None else model.with_lam(lam).lam
-    if shrink:
-        expansion = method.shrunk(expansion, lam)
+    first = method.expand(*_first_support(model))
     count = method.subsamples
-    curvature = np.mean([method.solve(expansion, lam) for _ in range(count)], axis=0)
+    if lam is None:
+        lams = [_heuristic_lam(first, method.draw(), model) for _ in range(count)]
+    else:
+        lams = [model.with_lam(lam).lam] * count
+    lam = float(np.median(lams))
+    expansion = method.shrunk(first, lam) if shrink else first
+    curvature = np.mean([method.solve(expansion, each) for each in lams], axis=0)
 
     columns, density = expansion.columns(), expansion.density(curvature)
     norms = np.linalg.norm(columns, axis=0)
@@ -222,10 +227,16 @@ def _inwards(end: float, x: Floats, values: Floats) -> float:
 
 
 def _first_support(model: Model) -> tuple[float, float]:
-    """The range of y less the range of the errors, widened."""
-    rows, share = model.blocks[0], 1 / (model.scale.count + 1)
-    ends = np.sort(rows.low[[0, -1]] - rows.scale[0] * rows.law.quantile([share, 1 - share]))
-    ends += (model.scale.noise_width + np.ptp(rows.low) / 10) * np.array([-1, 1])
+    """Wherever any observation less any error could lie, by their kernel estimates."""
+    rows, outwards = model.blocks[0], np.array([-1, 1])
+    if isinstance(rows.law, Atoms) and rows.law.draws:
+        errors = rows.law.quantile((np.arange(1000) + 0.5) / 1000)
+        margin = 3 * _bandwidth(errors.var(), errors[[250, 749]], rows.law.draws)
+        errors = rows.law.quantile([0, 1]) + margin * outwards
+    else:
+        errors = rows.law.quantile([1e-4, 1 - 1e-4])
+    reach = rows.low[[0, -1]] + 3 * _data_bandwidth(model.scale) * outwards
+    ends = reach - rows.scale[0] * errors[::-1]
     low, high = np.where(np.isfinite(model.domain.limits), model.domain.limits, ends)
     if not low < high:
         raise ValueError(
@@ -234,28 +245,29 @@ def _first_support(model: Model) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _heuristic_lam(expansion: Expansion, model: Model) -> float:
-    """The ratio of the two terms' gradients at the projected kernel estimate, divided by R."""
-    scale = model.scale
-    spread = min(scale.variance**0.5, float(np.ptp(scale.quantile([0.25, 0.75]))) / 1.34)
-    bandwidth = 0.9 * spread * scale.count**-0.2  # Silverman's rule of thumb
-    z = (nodes_of(expansion.edges)[..., None] - scale.values) / bandwidth
-    bends = (
-        (z**2 - 1)
-        * np.exp(-(z**2) / 2)
-        @ scale.weights
-        / (scale.count * bandwidth**3 * math.sqrt(2 * math.pi))
-    )
-    start = expansion.project(coordinates(expansion.edges, bends[..., None])[:, 0])
+def _bandwidth(variance: float, quartiles: Floats, count: float) -> float:
+    """Silverman's rule of thumb."""
+    spread = min(variance**0.5, float(np.ptp(quartiles)) / 1.34) or variance**0.5
+    return float(0.9 * spread * count**-0.2)
+
+
+def _data_bandwidth(scale: Scale) -> float:
+    return _bandwidth(scale.variance or scale.spread**2, scale.quantile([0.25, 0.75]), scale.count)
+
+
+def _heuristic_lam(expansion: Expansion, chosen: Indices, model: Model) -> float:
+    """The ratio of the two terms' gradients at the regressed kernel estimate, divided by R."""
+    scale, bandwidth = model.scale, _data_bandwidth(model.scale)
+    z = (expansion.edges[:, None] - scale.values) / bandwidth
+    heights = np.exp(-(z**2) / 2) @ scale.weights / (scale.count * bandwidth * math.tau**0.5)
+    start = expansion.regress(chosen, heights)
 
     # The sum depends on the basis, so it uses the paper's own powers of r, not those of r - l.
     low = expansion.edges[0]
     powers = expansion.powers @ np.array([[1, low, low**2], [0, 1, 2 * low], [0, 0, 1]])
-    columns = np.hstack(
-        [np.repeat(expansion.h, expansion.weights.astype(int), axis=1), powers, expansion.b]
-    )
+    columns = np.hstack([expansion.h[:, chosen], powers, expansion.b])
     t = expansion.h.T @ start
-    likelihood = columns.T @ (expansion.h @ (expansion.weights / np.maximum(t, 1e-3 * t.max())))
+    likelihood = columns.T @ (expansion.h @ (expansion.weights / np.where(t == 0, np.inf, t)))
     sizes, exponents = np.log(_R_TABLE[0]), _R_TABLE[1]
     pair = slice(0, 2) if scale.count < _R_TABLE[0, 1] else slice(1, 3)
     log_r = np.polyval(np.polyfit(sizes[pair], exponents[pair], 1), np.log(scale.count))

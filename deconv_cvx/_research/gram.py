@@ -19,6 +19,7 @@ from deconv_cvx._types import Floats, Indices
 _CELLS = 600
 # Directions of the basis this weak, against the strongest, are rounding.
 _RANK = 1e-13
+_REGRESSION_RANK = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,17 +91,22 @@ class Expansion:
             raise SolverFailure("an observation has no likelihood")
         return curvature
 
-    def project(self, curvature: Floats) -> Floats:
-        """The nearest f'' in the span of the whole basis that meets the three equalities."""
-        span = self._span(slice(None))
-        inside = span @ (span.T @ curvature)
+    def regress(self, chosen: Indices, values: Floats) -> Floats:
+        """The f'' whose f is nearest to `values` at the edges, made to meet the equalities."""
+        span, x = self._span(chosen), self.edges[:, None]
+        twice = self.density(span)
+        # Both ends count alike: f(x) = ∫ |x - r| f''(r) dr / 2.
+        design = twice(self.edges) - (twice(x[-1]) + twice(x[-1], 1) * (x - x[-1])) / 2
+        inside = span @ linalg.lstsq(design, values, _REGRESSION_RANK)[0]
         norms = np.linalg.norm(self.powers, axis=0)
         excess = (self.powers.T @ inside - [0, 0, 2]) / norms
         return inside - linalg.lstsq(_unit(self.powers).T, excess)[0]
 
     def density(self, curvature: Floats) -> PPoly:
-        widths = np.diff(self.edges)
-        level, tilt = curvature.reshape(2, -1) / np.sqrt(widths) * [[1], [np.sqrt(3)]]
+        """Integrate twice, from the lower end; a matrix gives a curve for each column."""
+        widths = np.diff(self.edges).reshape(-1, *[1] * (curvature.ndim - 1))
+        level, tilt = np.split(curvature, 2) / np.sqrt(widths)
+        tilt = tilt * np.sqrt(3)
         return PPoly(
             [2 * tilt / widths, level - tilt], self.edges, extrapolate=False
         ).antiderivative(2)

@@ -109,6 +109,17 @@ def test_papers_method_with_its_defaults(y, errors):
     assert integrate.trapezoid((first.pdf(x) - stats.gamma.pdf(x, 4, scale=0.5)) ** 2, x) < 0.03
 
 
+@pytest.mark.parametrize("sampled", [False, True])
+def test_papers_first_support_is_its_authors(y, noise, errors, sampled):
+    def widened(v):
+        bandwidth = 0.9 * min(v.std(), stats.iqr(v) / 1.34) * len(v) ** -0.2
+        return np.array([v.min() - 3 * bandwidth, v.max() + 3 * bandwidth])
+
+    reach = widened(errors.errors) if sampled else noise.ppf([1e-4, 1 - 1e-4])
+    found = dc.paper.fit(y, errors if sampled else noise, shrink=False, rng=0)
+    assert found.support() == pytest.approx(widened(y) - reach[::-1], abs=0.03)
+
+
 def test_shrinking_narrows_a_wide_support(y, noise):
     options = {"lam": 1.0, "support": (-6, 12), "constraints": Grid(8), "rng": 0}
     assert dc.paper.fit(y[:30], noise, shrink=False, **options).support() == (-6, 12)
