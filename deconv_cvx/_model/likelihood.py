@@ -1,5 +1,6 @@
 """The likelihood matrix: one row for each observation, one column for each basis function."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,10 +71,25 @@ class Likelihood:
 
     def trimmed(self, cutoff: float) -> "Likelihood":
         """Without the outer columns of each tile that are below `cutoff` of their rows' largest."""
+        return self._narrowed(
+            lambda tile: tile.entries >= cutoff * tile.entries.max(axis=1, keepdims=True, initial=0)
+        )
+
+    def bulk(self, densities: Floats, tail: float) -> "Likelihood":
+        """Without the outer columns that hold under `tail` of each row, under all `densities`."""
+
+        def needed(tile: Tile) -> Mask:
+            parts = tile.entries * densities[:, None, tile.columns]
+            sums = parts.cumsum(axis=2)
+            total = sums[..., -1:]
+            return ((sums > tail * total) & (sums - parts < (1 - tail) * total)).any(axis=0)
+
+        return self._narrowed(needed)
+
+    def _narrowed(self, needed: Callable[[Tile], Mask]) -> "Likelihood":
         tiles = []
         for tile in self.tiles:
-            large = tile.entries >= cutoff * tile.entries.max(axis=1, keepdims=True, initial=0)
-            used = np.flatnonzero(large.any(axis=0))
+            used = np.flatnonzero(needed(tile).any(axis=0))
             first, stop = (used[0], used[-1] + 1) if len(used) else (0, 0)
             columns = slice(tile.columns.start + first, tile.columns.start + stop)
             tiles.append(Tile(tile.rows, columns, tile.entries[:, first:stop]))

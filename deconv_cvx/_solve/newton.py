@@ -5,19 +5,17 @@ w t = c and z s = 0 for multipliers w and z, and the iteration drives both produ
 """
 
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
-from deconv_cvx._solve.normal import NormalMatrix
 from deconv_cvx._solve.solution import Solution, Solver
+from deconv_cvx._solve.steps import StepEquations
 from deconv_cvx._types import Floats
 
 _STEP_FRACTION = 0.995
-# Entries below this, over the number of observations, cannot matter to a step.
-_CUTOFF = 1e-3
 
 
 @dataclass(frozen=True)
@@ -55,14 +53,6 @@ class Newton:
         return Solution(state.p, w, z, state.nu, status, iterations, *seconds)
 
 
-def _banded(problem: Problem) -> Problem:
-    """The problem for the steps' matrix. Gradients stay exact, so small entries can be left out."""
-    if problem.likelihood.bandwidth < 150:
-        return problem
-    cutoff = _CUTOFF / max(problem.weights.sum(), 1000)
-    return replace(problem, likelihood=problem.likelihood.trimmed(cutoff))
-
-
 class _Iterate:
     """`slacks` is (t, s) and `duals` is (w, z), so that one set of formulas serves both."""
 
@@ -70,7 +60,6 @@ class _Iterate:
         self.A, self.c, self.lam = problem.likelihood, problem.weights, problem.lam
         self.G, self.D = positivity.matrix, problem.curvature
         self.Gt, self.Dt = self.G.T, self.D.T
-        self.normal = NormalMatrix(_banded(problem), self.G)
         self.rows = len(self.c)
         self.nu = float(self.c.sum())
 
@@ -83,6 +72,7 @@ class _Iterate:
         share = 1.0
         if start is not None and (self._apply(mixed := 0.98 * start + 0.02 * self.p) > 0).all():
             self.p, share = mixed, 0.02
+        self.equations = StepEquations(problem, self.G, self.p)
         self.slacks = self._apply(self.p)
         self.shares = positivity.shares / max(self.G.shape[0], 1)
         self.duals = np.append(self.c, 0.3 * share * self.nu * self.shares)
@@ -103,16 +93,14 @@ class _Iterate:
     def step(self, tol: float) -> None:
         n, slacks, duals = self.rows, self.slacks, self.duals
         ratio = duals / slacks
-        solve = self.normal.factor(ratio[:n], ratio[n:])
-        unit = solve(np.ones(len(self.p)))
+        solve = self.equations.factor(ratio[:n], ratio[n:])
         gradient = 2 * self.lam * (self.Dt @ (self.D @ self.p)) + self.nu + self.tilt
 
         def direction(products: Floats) -> tuple[Floats, float, Floats, Floats]:
             """The Newton step towards `slacks * duals == products`."""
             aim = products / slacks
-            free = solve(self.A.adjoint(aim[:n]) + self.Gt @ aim[n:] - gradient)
-            d_nu = (free.sum() + self.p.sum() - 1) / unit.sum()
-            d_p = free - d_nu * unit
+            right = self.A.adjoint(aim[:n]) + self.Gt @ aim[n:] - gradient
+            d_p, d_nu = solve(right, 1 - self.p.sum())
             d_slacks = self._apply(d_p)
             return d_p, d_nu, d_slacks, aim - duals - ratio * d_slacks
 

@@ -23,6 +23,7 @@ from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
+from deconv_cvx._solve import steps
 from deconv_cvx._solve.normal import NormalMatrix
 
 
@@ -250,3 +251,15 @@ def test_many_readings_share_a_few_laws(rng):
     for group in groups:
         sd = group.scale * (group.law.masses @ group.law.points**2) ** 0.5
         np.testing.assert_allclose(sd, 2 / counts[group.rows] ** 0.5, rtol=0.02)
+
+
+@pytest.mark.parametrize("mends", [25, 1])
+@pytest.mark.parametrize("masses", [None, [2]])
+def test_steps_without_the_rows_tails_reach_the_same_optimum(y, monkeypatch, mends, masses):
+    options = {"lam": 0.05, "solver": "newton", "point_masses": masses}
+    whole = dc.deconvolve(y, stats.laplace(scale=0.35), **options)
+    monkeypatch.setattr(steps, "_WIDE", 0)
+    monkeypatch.setattr(steps, "_MOST_MENDS", mends)
+    rough = dc.deconvolve(y, stats.laplace(scale=0.35), **options)
+    assert rough.certificate.certified
+    assert rough.objective == pytest.approx(whole.objective, abs=1e-6)

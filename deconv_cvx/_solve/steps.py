@@ -1,0 +1,89 @@
+"""Solve a Newton step's equations, for a given change in the total mass.
+
+The matrix that is factored leaves out the tails of wide rows. Gradients stay exact.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from deconv_cvx._model.likelihood import Likelihood
+from deconv_cvx._model.problem import Problem
+from deconv_cvx._solve.normal import NormalMatrix
+from deconv_cvx._types import Floats
+
+# From the right-hand side and the change in mass, to the step and the mass's multiplier.
+Solve = Callable[[Floats, float], tuple[Floats, float]]
+
+# Entries below this, over the number of observations, cannot matter to a step.
+_CUTOFF = 1e-3
+# Rows of this width lose this share at each end, and conjugate gradients then mend the step.
+_WIDE, _TAIL = 500, 0.04
+# The proof needs accurate multipliers, so a looser step would cost knots.
+_MOST_MENDS, _MENDED = 25, 1e-8
+
+
+class StepEquations:
+    def __init__(self, problem: Problem, constraints: sparse.csr_array, start: Floats) -> None:
+        self._problem, self._constraints = problem, constraints
+        self._is_rough = problem.likelihood.bandwidth >= _WIDE
+        self._normal = self._matrix(self._bulk(start) if self._is_rough else self._trimmed())
+
+    def factor(self, a: Floats, g: Floats) -> Solve:
+        """For the weights `a` of the rows and `g` of the constraints."""
+        inverse = self._normal.factor(a, g)
+        unit = inverse(np.ones(self._problem.basis.size))
+
+        def solve(right: Floats, change: float) -> tuple[Floats, float]:
+            free = inverse(right)
+            d_nu = (free.sum() - change) / unit.sum()
+            return free - d_nu * unit, d_nu
+
+        def mended(right: Floats, change: float) -> tuple[Floats, float]:
+            found = _conjugate_gradients(lambda x: self._times(x, a, g), solve, right, change)
+            if found:
+                return found
+            if self._is_rough:  # the tails matter here
+                self._is_rough, self._normal = False, self._matrix(self._trimmed())
+            return self.factor(a, g)(right, change)
+
+        return mended if self._is_rough else solve
+
+    def _times(self, x: Floats, a: Floats, g: Floats) -> Floats:
+        rows, bends, points = self._problem.likelihood, self._problem.curvature, self._constraints
+        penalty = 2 * self._problem.lam * (bends @ x) @ bends
+        return rows.adjoint(a * (rows @ x)) + (g * (points @ x)) @ points + penalty
+
+    def _matrix(self, likelihood: Likelihood) -> NormalMatrix:
+        return NormalMatrix(replace(self._problem, likelihood=likelihood), self._constraints)
+
+    def _trimmed(self) -> Likelihood:
+        likelihood, count = self._problem.likelihood, max(self._problem.weights.sum(), 1000)
+        return likelihood if likelihood.bandwidth < 150 else likelihood.trimmed(_CUTOFF / count)
+
+    def _bulk(self, start: Floats) -> Likelihood:
+        basis = self._problem.basis
+        flat = basis.of_heights(np.ones(len(basis.active)))
+        return self._problem.likelihood.bulk(np.abs([flat, start[: basis.splines]]), _TAIL)
+
+
+def _conjugate_gradients(
+    times: Callable[[Floats], Floats], rough: Solve, right: Floats, change: float
+) -> tuple[Floats, float] | None:
+    """Improve the `rough` solution at a fixed mass, which scipy's `cg` cannot hold."""
+    x, _ = rough(right, change)
+    image = times(x)
+    residual, enough = right - image, _MENDED * (x @ image)
+    way, before, d_nu = np.zeros(len(x)), np.inf, 0.0
+    for _ in range(_MOST_MENDS):
+        z, shift = rough(residual, 0)
+        residual, d_nu = residual - shift, d_nu + shift
+        if (size := float(residual @ z)) <= enough:
+            return x, d_nu
+        way, before = z + size / before * way, size
+        image = times(way)
+        length = size / (way @ image)
+        x, residual = x + length * way, residual - length * image
+    return None
