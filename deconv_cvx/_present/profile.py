@@ -155,7 +155,7 @@ class Profile:
         if not len(x):
             return mesh
         count, unit = self._model.scale.count, Ruler(self._penalty).unit(x)
-        least = self._model.scale.spread / 2
+        least = max(self._model.scale.spread / 2, self._model.scale.noise_width)
         margins = np.maximum(4 * bump_width(self.lam, count, 1 / count) * unit, least)
         return shaped(mesh.extended(x, x, margins, mesh.spacing))
 
