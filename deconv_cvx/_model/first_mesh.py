@@ -40,20 +40,11 @@ def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
     at_low, at_high = starts < low + 4 * spacing, stops > high - 4 * spacing
     lengths = np.where(at_high, high, stops) - np.where(at_low, low, starts)
     spacing = max(spacing, lengths.sum() / _MOST_FIRST_CELLS)
-    starts = np.where(at_low, domain.limits[0], _snapped(ruler, starts, spacing))
-    stops = np.where(at_high, domain.limits[1], _snapped(ruler, stops, spacing))
+    starts = np.where(at_low, domain.limits[0], ruler.snapped(ruler.place(starts), spacing / 3))
+    stops = np.where(at_high, domain.limits[1], ruler.snapped(ruler.place(stops), spacing / 3))
     inner = even_breaks(starts, stops, np.minimum(spacing, lengths / _LEAST_CELLS), model.penalty)
     breaks = np.union1d(inner, [end for end in domain.limits if np.isfinite(end)])
     return shaped(Mesh(breaks, covered(breaks[:-1], starts, stops), domain, model.penalty))
-
-
-def _snapped(ruler: Ruler, marks: Floats, spacing: float) -> Floats:
-    """The places of the marks, moved to any step of ρ that would leave a sliver of a cell."""
-    x, steps = ruler.place(marks), ruler.penalty.breaks
-    if not len(steps):
-        return x
-    nearest = steps[np.searchsorted((steps[1:] + steps[:-1]) / 2, x)]
-    return np.where(np.abs(ruler.read(nearest) - marks) < spacing / 3, nearest, x)
 
 
 def _spans(rows: Rows, scale: Scale, domain: Domain, spacing: float) -> Floats:

@@ -86,8 +86,11 @@ class Mesh:
         # A margin that would leave a sliver of exterior takes that too.
         starts = np.where(starts - 1.5 * margins <= lows, lows, starts - margins)
         stops = np.where(stops + 1.5 * margins >= highs, highs, stops + margins)
-        starts, stops = union(starts, stops, 0)
         ruler = Ruler(self.penalty)
+        reach = np.minimum(spacing, ruler.read(stops) - ruler.read(starts)) / 4
+        starts = np.where(starts == lows, lows, ruler.snapped(starts, reach).clip(lows, highs))
+        stops = np.where(stops == highs, highs, ruler.snapped(stops, reach).clip(lows, highs))
+        starts, stops = union(starts, stops, 0)
         lengths = ruler.read(stops) - ruler.read(starts)
         spacings = np.clip(spacing, lengths / _MOST_NEW_CELLS, lengths / 3)
         breaks = np.union1d(self.breaks, even_breaks(starts, stops, spacings, self.penalty))

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import deconv_cvx as dc
+from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.mesh import Mesh
 
 STEPS = dc.Penalty([0.5, 1.7, 3.1], [30, 0.2, 1, 50])
 
@@ -132,3 +134,11 @@ def test_the_allowance_stays_within_the_given_support(y, noise):
     assert 0 < fit.posterior(-1.0).ppf(1e-6) < 0.01
     censored = dc.Intervals(np.minimum(y, 3), np.where(y > 3, np.inf, y))
     assert dc.deconvolve(censored, noise).posterior(30.0).mean() == pytest.approx(30, abs=0.1)
+
+
+@pytest.mark.parametrize("offset", [-1e-6, 1e-6])
+def test_a_widened_island_leaves_no_sliver_beside_a_step(offset):
+    mesh = Mesh(np.linspace(-1, 0, 6), np.ones(5, bool), Domain(), STEPS)
+    for stop in 1.7 + offset, 2.5:
+        mesh = mesh.extended(mesh.breaks[-1:], np.array([stop]), np.zeros(1), 0.2)
+    assert mesh.widths.min() > 0.05
