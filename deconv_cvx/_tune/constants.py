@@ -69,8 +69,8 @@ class Weighting:
     bend: float = 0.19
 
     pull: float = 3.0
-    centre_at_100: float = 0.05
-    centre_per_size: float = 0.07
+    centre_at_100: float = 0.15
+    centre_per_size: float = 0.15
     centre_per_signal: float = 1.5
     least_signal: float = 0.16
 
