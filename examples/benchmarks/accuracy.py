@@ -1,4 +1,4 @@
-"""Run the paper's study for the default, plain cross-validation and the paper's own method.
+"""Run the paper's study for both penalties, plain cross-validation and the paper's own method.
 
 Trials are kept in a folder, so an interrupted run resumes.
 """
@@ -22,12 +22,12 @@ METHODS = {
     "adaptive": (
         '`penalty="adaptive"`',
         partial(dc.deconvolve, solver="newton", penalty="adaptive"),
-        20,
+        50,
     ),
-    "auto": ("The default", partial(dc.deconvolve, solver="newton"), 20),
+    "auto": ("The default", partial(dc.deconvolve, solver="newton"), 50),
     # Its tiny penalties are slow to certify to the default tolerance.
     "cv": ('`lam="cv", tol=0.05`', partial(dc.deconvolve, solver="newton", lam="cv", tol=0.05), 3),
-    "paper": ("`dc.paper.fit`", dc.paper.fit, 2),
+    "paper": ("`dc.paper.fit`", dc.paper.fit, 10),
 }
 RIVALS = {"pmle": "P-MLE", "deamer": "deamer", "decon": "decon"}
 
