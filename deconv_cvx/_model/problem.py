@@ -38,6 +38,26 @@ class Problem:
         penalty = self.lam * np.sum((self.curvature @ coefficients) ** 2)
         return float(penalty) - log_likelihood(self.weights, self.densities(coefficients))
 
+    def cost_of_error(self, gradient: Floats) -> float:
+        """Roughly, the most by which `gradient @ p` can exceed the penalty of p.
+
+        That is ∫ v² / 4λρ, where v'' is the gradient. It grows as an island's length to the fifth.
+        """
+        basis, mesh = self.basis, self.basis.mesh
+        x, widths = basis.sites[basis.active], basis.of_heights(np.ones(len(basis.active)))
+        slopes = (gradient[: basis.splines] * widths).cumsum()
+        v = np.append(0, (slopes[:-1] * np.diff(x)).cumsum())
+        island = np.searchsorted(mesh.breaks[mesh.island_ends[0]], x, "right")
+        weights = widths / mesh.penalty(x)
+
+        def fitted(values: Floats, on: Floats) -> Floats:
+            sums = (np.bincount(island, weights * on * each)[island] for each in (values, on))
+            return on * next(sums) / next(sums).clip(1e-300)
+
+        # On each island, v is free to change by a line.
+        x, v = (each - fitted(each, np.ones(len(x))) for each in (x, v))
+        return float(weights @ (v - fitted(v, x)) ** 2) / (4 * self.lam)
+
     def restricted(self, kept: Mask) -> "Problem":
         """The same problem with the other coefficients fixed at zero."""
         basis = Basis(self.basis.mesh, kept)

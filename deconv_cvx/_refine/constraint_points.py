@@ -13,6 +13,8 @@ from deconv_cvx._solve.solution import Solution
 from deconv_cvx._types import Floats
 
 _MOST_EXCHANGES = 8
+# A step or two more is far cheaper than the knots that poor multipliers would call for.
+_SPARE_STEPS = 5
 
 
 def extremes(spline: BSpline) -> tuple[Floats, Floats]:
@@ -53,7 +55,9 @@ def exchange(
     cost = np.inf
     for _ in range(_MOST_EXCHANGES):
         positivity = Positivity.at_points(basis, _away_from_clamps(basis.mesh, points))
-        solution = Newton(accuracy, start=start).solve(problem, positivity)
+        solution = Newton(accuracy, start=start, spare_steps=_SPARE_STEPS).solve(
+            problem, positivity
+        )
         start = density = repaired(basis, solution.coefficients)
         before, cost = cost, problem.objective(density) - problem.objective(solution.coefficients)
         if not allowed < cost < 0.8 * before:

@@ -20,11 +20,15 @@ _STEP_FRACTION = 0.995
 
 @dataclass(frozen=True)
 class Newton:
-    """`tol` is the duality gap to reach. `start` is a guess that satisfies the constraints."""
+    """`tol` is the duality gap to reach. `start` is a guess that satisfies the constraints.
+
+    Up to `spare_steps` more are taken while the multipliers' error would cost a certificate more.
+    """
 
     tol: float = 1e-8
     max_iter: int = 100
     start: Floats | None = field(default=None, compare=False)
+    spare_steps: int = 0
 
     @property
     def name(self) -> str:
@@ -37,7 +41,7 @@ class Newton:
         began = time.perf_counter()
         state = _Iterate(problem, positivity, self.start)
         compiled = time.perf_counter()
-        status, iterations = "iteration_limit", 0
+        status, iterations, spare = "iteration_limit", 0, self.spare_steps
         while iterations < self.max_iter:
             try:
                 state.step(self.tol)
@@ -45,7 +49,11 @@ class Newton:
                 status = "stalled"
                 break
             iterations += 1
-            if state.error() <= self.tol:
+            if state.error() > self.tol:
+                continue
+            if spare and problem.cost_of_error(state.residual()) > self.tol:
+                spare -= 1
+            else:
                 status = "optimal"
                 break
         w, z = np.split(state.duals, [len(problem.weights)])
@@ -82,6 +90,17 @@ class _Iterate:
     def _apply(self, p: Floats) -> Floats:
         return np.concatenate([self.A @ p, self.G @ p])
 
+    def _gradient(self) -> Floats:
+        """That of the terms which have no slacks."""
+        return 2 * self.lam * (self.Dt @ (self.D @ self.p)) + self.nu + self.tilt
+
+    def _pull(self, duals: Floats) -> Floats:
+        return self.A.adjoint(duals[: self.rows]) + self.Gt @ duals[self.rows :]
+
+    def residual(self) -> Floats:
+        """The Lagrangian's gradient."""
+        return self._gradient() - self._pull(self.duals)
+
     def error(self) -> float:
         """The duality gap, plus what is left of the first iterate's dual infeasibility."""
         products = self.slacks * self.duals
@@ -94,13 +113,12 @@ class _Iterate:
         n, slacks, duals = self.rows, self.slacks, self.duals
         ratio = duals / slacks
         solve = self.equations.factor(ratio[:n], ratio[n:])
-        gradient = 2 * self.lam * (self.Dt @ (self.D @ self.p)) + self.nu + self.tilt
+        gradient = self._gradient()
 
         def direction(products: Floats) -> tuple[Floats, float, Floats, Floats]:
             """The Newton step towards `slacks * duals == products`."""
             aim = products / slacks
-            right = self.A.adjoint(aim[:n]) + self.Gt @ aim[n:] - gradient
-            d_p, d_nu = solve(right, 1 - self.p.sum())
+            d_p, d_nu = solve(self._pull(aim) - gradient, 1 - self.p.sum())
             d_slacks = self._apply(d_p)
             return d_p, d_nu, d_slacks, aim - duals - ratio * d_slacks
 

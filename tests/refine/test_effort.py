@@ -1,0 +1,36 @@
+"""Work that would be wasted is not done. These count passes and rounds, never seconds."""
+
+import numpy as np
+import pytest
+from building import model_of
+from scipy import stats
+
+from deconv_cvx._model.first_mesh import first_mesh
+from deconv_cvx._model.problem import assemble
+from deconv_cvx._refine import constraint_points
+from deconv_cvx._refine.loop import refine
+
+
+@pytest.mark.parametrize("offset", [0, 50])
+def test_the_cost_of_a_penalty_s_own_gradient_is_that_penalty(y, noise, rng, offset):
+    model = model_of(y + offset * (rng.random(len(y)) < 0.5), noise, 0.3)
+    problem = assemble(model, first_mesh(model, 0.05))
+    basis, bends = problem.basis, problem.curvature
+    p = basis.of_heights(stats.norm.pdf(basis.sites, [[2], [52]], 0.4).sum(axis=0))
+    gradient = 2 * 0.3 * (bends @ p) @ bends
+    penalty = 0.3 * np.sum((bends @ p) ** 2)
+    assert problem.cost_of_error(gradient) == pytest.approx(penalty, rel=0.02)
+
+
+def test_a_long_island_does_not_pay_for_the_solver_s_error(rng, monkeypatch):
+    y = np.round(rng.lognormal(0, 1, 100_000) + rng.laplace(0, 0.35, 100_000), 1)
+    model, middle = (model_of(part, stats.laplace(scale=0.35), 0.3) for part in (y, y[y < 8]))
+    guess = refine(middle, first_mesh(middle), 0.1, max_rounds=1).density
+
+    def own_error():
+        best = refine(model, first_mesh(model), 0.1, guess=guess, max_rounds=1)
+        return best.terms.in_spline_space
+
+    assert own_error() < 2
+    monkeypatch.setattr(constraint_points, "_SPARE_STEPS", 0)
+    assert own_error() > 1000
