@@ -56,6 +56,13 @@ def compress(model: Model, finest: float, widest: float) -> Compression:
     return Compression(kept, tuple(part for _, part in parts if part), min(finest, widest))
 
 
+def needs_full_pass(model: Model, compression: Compression) -> bool:
+    """Whether the proof must visit every pair of exact row and knot."""
+    return any(
+        any(model.domain.free) or not part.rows.shifts_of_one_kernel for part in compression.binned
+    )
+
+
 def proved(
     model: Model,
     compression: Compression,
@@ -69,7 +76,7 @@ def proved(
     if not compression.binned:
         return terms
     density, parts = problem.basis.pieces(coefficients), compression.binned
-    if not any(model.domain.free) and all(part.rows.shifts_of_one_kernel for part in parts):
+    if not needs_full_pass(model, compression):
         return lifted(model, compression, terms, dual, density, problem.densities(coefficients))
 
     # Each exact row takes the w t / c of its bin's nodes.

@@ -1,12 +1,19 @@
 """From rows and a penalty to a spline and a lower bound, by the route that suits their number."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 from deconv_cvx._certificate import shares
-from deconv_cvx._certificate.compression import bin_width, compress, proved
+from deconv_cvx._certificate.compression import (
+    Compression,
+    bin_width,
+    compress,
+    needs_full_pass,
+    proved,
+)
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._kernels.binning import coarsened
@@ -128,10 +135,8 @@ def _estimate_large(
     """Go on by Newton from the solver's fit to binned rows, and prove it for the exact ones."""
     model = model.with_rows(tuple(_trimmed(rows, model) for rows in model.blocks))
     guess, name = _start(model, solver)
-    finest, widest = bin_width(model, tol), model.scale.spread / 32
     rounds: tuple[Round, ...] = ()
-    for _ in range(_MOST_COMPRESSIONS):
-        compression = compress(model, finest, widest)
+    for compression in _compressions(model, tol):
         if not draft and row_count(compression.blocks) > 30 * len(mesh.breaks):
             draft = drafted(model.with_rows(compression.blocks), tol, tick, guess)
         share = shares.REFINEMENT if compression.binned else 1
@@ -141,11 +146,22 @@ def _estimate_large(
         rounds += (*best.rounds[:-1], replace(best.rounds[-1], gap=terms.gap))
         if terms.gap <= tol or best.terms.gap > share * tol:
             break
-        finest, widest, draft = finest / 3, widest / 3, Draft(problem.basis.mesh, best.density)
+        draft = Draft(problem.basis.mesh, best.density)
     spline = problem.basis.spline(p)
     return Estimate(
         spline, problem.basis.atoms(p), terms.objective, terms.lower_bound, name, rounds, best.limit
     )
+
+
+def _compressions(model: Model, tol: float) -> Iterator[Compression]:
+    """Ever finer bins, from the first that are worth a proof."""
+    finest, widest = bin_width(model, tol), model.scale.spread / 32
+    for level in range(_MOST_COMPRESSIONS):
+        compression = compress(model, finest / 3**level, widest / 3**level)
+        # A failed pass over the exact rows would cost much more than twice the nodes do.
+        tiny = 12 * row_count(compression.blocks) < row_count(model.blocks)
+        if level or not (tiny and needs_full_pass(model, compression)):
+            yield compression
 
 
 def _trimmed(rows: Rows, model: Model) -> Rows:

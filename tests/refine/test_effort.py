@@ -5,9 +5,10 @@ import pytest
 from building import model_of
 from scipy import stats
 
+import deconv_cvx as dc
 from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.problem import assemble
-from deconv_cvx._refine import constraint_points
+from deconv_cvx._refine import constraint_points, estimate
 from deconv_cvx._refine.loop import refine
 
 
@@ -34,3 +35,12 @@ def test_a_long_island_does_not_pay_for_the_solver_s_error(rng, monkeypatch):
     assert own_error() < 2
     monkeypatch.setattr(constraint_points, "_SPARE_STEPS", 0)
     assert own_error() > 1000
+
+
+def test_many_error_bars_are_proved_in_one_pass(monkeypatch):
+    rng, passes, proved = np.random.default_rng(0), [], estimate.proved
+    monkeypatch.setattr(estimate, "proved", lambda *args: passes.append(1) or proved(*args))
+    sd = rng.uniform(0.2, 0.8, 100_000)
+    fit = dc.deconvolve(rng.normal(rng.gamma(4, 0.5, len(sd)), sd), stats.norm(scale=sd))
+    assert fit.certificate.certified
+    assert len(passes) == 1
