@@ -5,12 +5,14 @@ The spline form's matrices are not public, so this script reaches into the libra
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from report import hardware, publish, table
 from spread import SCENARIOS, problem
+from workloads import cauchy_noise, cauchy_values, normal
 
 import deconv_cvx as dc
 from deconv_cvx._input.observations import observe
@@ -22,6 +24,18 @@ from deconv_cvx._solve.conic import DEFAULTS
 from deconv_cvx._solve.newton import Newton
 
 SOLVERS = ["clarabel", "newton", "ecos", "scs"]
+# The data, their size, the share of the default λ, and whether the problem is prepared.
+HARD = {
+    "Gamma truth, n = 300": (normal, 300, 1, True),
+    "The same, `prepared=False`": (normal, 300, 1, False),
+    "λ / 10,000": (normal, 300, 1e-4, True),
+    "λ / 10,000, `prepared=False`": (normal, 300, 1e-4, False),
+    "Cauchy truth": (cauchy_values, 300, 1, True),
+    "Cauchy truth, `prepared=False`": (cauchy_values, 300, 1, False),
+    "Cauchy noise": (cauchy_noise, 300, 1, True),
+    "3,000 rows": (normal, 3000, 1, True),
+}
+SEEDS = range(5)
 
 
 def spline_condition(y: Any, noise: dc.ErrorSample, lam: float) -> float:
@@ -37,7 +51,6 @@ def spline_condition(y: Any, noise: dc.ErrorSample, lam: float) -> float:
 def compare(scenario: dc.study.Scenario) -> pd.DataFrame:
     y, noise, lam = problem(scenario)
     frame = pd.DataFrame(dc.compare_solvers(y, noise, lam=lam, solvers=SOLVERS))
-    frame["apart"] = (frame.objective - frame.objective[SOLVERS.index("newton")]).abs()
     gram = spline = np.nan
     if scenario.truth != "cauchy":
         gram = dc.paper.fit(y, noise, lam=lam, shrink=False, rng=0).condition
@@ -45,11 +58,31 @@ def compare(scenario: dc.study.Scenario) -> pd.DataFrame:
     return frame.assign(n=scenario.n, gram=gram, spline=spline)
 
 
+def strain(name: str, seed: int) -> pd.DataFrame:
+    data, n, share, prepared = HARD[name]
+    y, noise = data(n, np.random.default_rng(seed))
+    lam = share * dc.deconvolve(y, noise, solver="newton").lam
+    found = dc.compare_solvers(y, noise, lam=lam, solvers=SOLVERS, prepared=prepared)
+    return pd.DataFrame(found).assign(case=name)
+
+
+def hard_table(frame: pd.DataFrame) -> str:
+    def cell(g: pd.DataFrame) -> str:
+        seconds = (g.compile_seconds.fillna(0) + g.solve_seconds).median()
+        worst = f"{g.distance.max():.0e}".replace("nan", "–")
+        return f"{(g.distance <= 1e-4).sum()}; {worst}; {seconds:.2g} s"
+
+    groups = frame.groupby(["case", "solver"])
+    rows = [[name, *(cell(groups.get_group((name, each))) for each in SOLVERS)] for name in HARD]
+    return table(["Problem", *SOLVERS], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=1)
     with ProcessPoolExecutor(parser.parse_args().workers) as pool:
         frame = pd.concat(pool.map(compare, SCENARIOS), ignore_index=True)
+        hard = pd.concat(pool.map(strain, *zip(*product(HARD, SEEDS), strict=True)))
     frame["status"] = frame.status.str.replace(r"failed.*", "failed", regex=True)
     frame["seconds"] = frame.compile_seconds.fillna(0) + frame.solve_seconds
 
@@ -70,7 +103,7 @@ def main() -> None:
             status,
             len(g),
             (g.gap <= 1e-3).sum(),
-            *(f"{worst:.0e}".replace("nan", "") for worst in (g.gap.max(), g.apart.max())),
+            *(f"{worst:.0e}".replace("nan", "") for worst in (g.gap.max(), g.distance.max())),
         ]
         for (solver, status), g in frame.groupby(["solver", "status"])
     ]
@@ -110,11 +143,12 @@ def main() -> None:
                 "Problems",
                 "Certified",
                 "Worst gap",
-                "Worst distance from Newton's J",
+                "Worst distance",
             ],
             by_status,
         ),
     )
+    publish("solvers.md", "hard", hard_table(hard))
     publish("solvers.md", "conditioning", table(["n", "Gram form", "Spline form"], conditions))
 
 
