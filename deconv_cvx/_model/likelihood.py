@@ -120,14 +120,14 @@ class Likelihood:
         return sparse.csr_array((entries, (rows, columns)), shape=(len(self.scales), self.size))
 
 
-def matrix_entries(blocks: Blocks, breaks: Floats) -> int:
-    """The entries of the likelihood matrix and of Newton's banded matrix, before either exists."""
+def matrix_entries(blocks: Blocks, breaks: Floats) -> tuple[int, int]:
+    """The entries of the likelihood matrix and of Newton's factor, before either exists."""
     entries, reach = 0, np.arange(len(breaks))
     for rows in blocks:
         for run, cells in rows.windows(breaks):
             entries += (run.stop - run.start) * (cells.stop - cells.start)
             reach[cells.start] = max(reach[cells.start], cells.stop)
-    return entries + 4 * int(np.sum(np.maximum.accumulate(reach) - np.arange(len(breaks))))
+    return entries, int(np.sum(np.maximum.accumulate(reach) - np.arange(len(breaks))))
 
 
 def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:

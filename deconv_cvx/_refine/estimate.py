@@ -75,8 +75,7 @@ def estimate(
     """Fit the model. Without a `solver`, the density is the one that refinement ended on."""
     tol = reachable(tol, model)
     mesh = draft.mesh if draft else first_mesh(model)
-    rows = row_count(model.blocks)
-    if rows > MAX_CONIC_ROWS or matrix_entries(model.blocks, mesh.breaks) > MAX_CONIC_ENTRIES:
+    if not _suits_a_conic_solver(model, mesh):
         result = _estimate_large(model, mesh, draft, tol, solver or Newton(), tick)
     else:
         best = _refined(model, mesh, draft, tol, tick)
@@ -102,6 +101,13 @@ def estimate(
             "a lam nearer to the fifth power of the data's spread."
         )
     return result
+
+
+def _suits_a_conic_solver(model: Model, mesh: Mesh) -> bool:
+    if row_count(model.blocks) > MAX_CONIC_ROWS:
+        return False
+    rows, factor = matrix_entries(model.blocks, mesh.breaks)
+    return rows + 4 * factor <= MAX_CONIC_ENTRIES  # the factor grows faster with the knots
 
 
 def binned(model: Model) -> Model:
@@ -158,9 +164,11 @@ def _compressions(model: Model, tol: float) -> Iterator[Compression]:
     finest, widest = bin_width(model, tol), model.scale.spread / 32
     for level in range(_MOST_COMPRESSIONS):
         compression = compress(model, finest / 3**level, widest / 3**level)
-        # A failed pass over the exact rows would cost much more than twice the nodes do.
-        tiny = 12 * row_count(compression.blocks) < row_count(model.blocks)
-        if level or not (tiny and needs_full_pass(model, compression)):
+        # A failed proof costs much more than finer bins do, if it visits every row and knot, or if
+        # most rows stand alone. Then the tails are long, and their sparse bins often miss.
+        rows = row_count(compression.blocks)
+        risky = needs_full_pass(model, compression) or 2 * row_count(compression.kept) > rows
+        if level or not risky or 12 * rows > row_count(model.blocks):
             yield compression
 
 

@@ -163,7 +163,7 @@ def limit_passed(blocks: Blocks, mesh: Mesh) -> str:
     """The size limit that the problem on this mesh would pass, in words, if there is one."""
     if mesh.inside.sum() > MAX_COEFFICIENTS:
         return f"{MAX_COEFFICIENTS:,} coefficients"
-    if matrix_entries(blocks, mesh.breaks) > MAX_MATRIX_ENTRIES:
+    if sum(matrix_entries(blocks, mesh.breaks)) > MAX_MATRIX_ENTRIES:
         return f"{MAX_MATRIX_ENTRIES:,} matrix entries"
     return ""
 

@@ -8,7 +8,7 @@ from scipy import stats
 import deconv_cvx as dc
 from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.problem import assemble
-from deconv_cvx._refine import constraint_points, estimate
+from deconv_cvx._refine import constraint_points, estimate, loop
 from deconv_cvx._refine.loop import refine
 
 
@@ -44,3 +44,15 @@ def test_many_error_bars_are_proved_in_one_pass(monkeypatch):
     fit = dc.deconvolve(rng.normal(rng.gamma(4, 0.5, len(sd)), sd), stats.norm(scale=sd))
     assert fit.certificate.certified
     assert len(passes) == 1
+
+
+def test_the_size_limit_counts_newton_s_factor_once(y, noise, monkeypatch):
+    model = model_of(y[:20], noise)
+    mesh = first_mesh(model)
+    problem = assemble(model, mesh)
+    rows = problem.likelihood.dense()
+    filled = np.count_nonzero(rows) + np.count_nonzero(np.triu(rows.T @ rows))
+    monkeypatch.setattr(loop, "MAX_MATRIX_ENTRIES", int(1.25 * filled))
+    assert not loop.limit_passed(model.blocks, mesh)
+    monkeypatch.setattr(loop, "MAX_MATRIX_ENTRIES", int(0.9 * filled))
+    assert "matrix entries" in loop.limit_passed(model.blocks, mesh)
