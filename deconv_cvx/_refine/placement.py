@@ -115,7 +115,7 @@ def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: 
         placed = place(constraints, model, problem, solver, floor)
         if len(placed.rounds) == 1:
             points = placed.positivity.points
-            finer = _knots_for(points, model, problem, reachable(tol, model))
+            finer = _knots_for(points, problem, solver, reachable(tol, model))
             if finer is not problem:
                 placed = place(Points(points), model, finer, solver, floor)
     spline = placed.problem.basis.spline(placed.coefficients)
@@ -130,16 +130,21 @@ def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: 
     )
 
 
-def _knots_for(points: Floats, model: Model, problem: Problem, tol: float) -> Problem:
+def _knots_for(points: Floats, problem: Problem, solver: Solver, tol: float) -> Problem:
     """Refine the knots until they no longer limit the problem that has only these constraints."""
+    model = problem.model
     for _ in range(_MOST_KNOT_ROUNDS):
         mesh = problem.basis.mesh
         positivity = Positivity.at_points(problem.basis, points)
         solution = Newton(tol / 1000).solve(problem, positivity)
+        if solution.status != "optimal":  # so few points can let it stray
+            solution = solve_with_retries(solver, problem, positivity)
         dual = dual_of(problem, positivity, solution)
         proof = gap_terms(problem, solution.coefficients, dual, tol, mesh.spacing)
         finer = refined_mesh(mesh, proof, tol, mesh.spacing)
-        if proof.resolved_cells.sum() <= tol / 2 or limit_passed(model.blocks, finer):
+        # More knots would not mend the solver's own error.
+        coarseness = proof.resolved_cells.sum() - proof.in_spline_space
+        if coarseness <= max(tol / 2, proof.in_spline_space) or limit_passed(model.blocks, finer):
             break
         problem = assemble(model, finer)
     return problem

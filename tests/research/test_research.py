@@ -74,6 +74,7 @@ def test_a_fixed_placement_is_returned_as_solved(y, noise, constraints):
     with pytest.warns(dc.UncertifiedWarning, match="dips"):
         fit = dc.deconvolve(y, noise, lam=1.0, support=(-2, 8), constraints=constraints)
     assert not fit.certificate.certified
+    assert len(fit.spline.t) < 500
     assert fit.certificate.min_density == pytest.approx(
         fit.pdf(np.linspace(-2, 8, 50_001)).min(), rel=1e-3
     )
