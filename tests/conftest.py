@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import matplotlib
@@ -60,3 +61,8 @@ def shared():
         return path
 
     return find
+
+
+def pytest_configure():
+    # The workers inherit this. With a thread for every core in each, they fight for the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
