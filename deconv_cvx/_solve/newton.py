@@ -49,13 +49,11 @@ class Newton:
                 status = "stalled"
                 break
             iterations += 1
-            if state.error() > self.tol:
-                continue
-            if spare and problem.cost_of_error(state.residual()) > self.tol:
+            if state.error() <= self.tol:
+                if not spare or problem.cost_of_error(state.residual()) <= self.tol:
+                    status = "optimal"
+                    break
                 spare -= 1
-            else:
-                status = "optimal"
-                break
         w, z = np.split(state.duals, [len(problem.weights)])
         seconds = compiled - began, time.perf_counter() - compiled
         return Solution(state.p, w, z, state.nu, status, iterations, *seconds)

@@ -7,9 +7,11 @@ from scipy import stats
 
 import deconv_cvx as dc
 from deconv_cvx._model.first_mesh import first_mesh
+from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._refine import constraint_points, estimate, loop
 from deconv_cvx._refine.loop import refine
+from deconv_cvx._solve import newton
 
 
 @pytest.mark.parametrize("offset", [0, 50])
@@ -56,3 +58,11 @@ def test_the_size_limit_counts_newton_s_factor_once(y, noise, monkeypatch):
     assert not loop.limit_passed(model.blocks, mesh)
     monkeypatch.setattr(loop, "MAX_MATRIX_ENTRIES", int(0.9 * filled))
     assert "matrix entries" in loop.limit_passed(model.blocks, mesh)
+
+
+def test_an_error_that_is_not_a_number_is_not_convergence(y, noise, monkeypatch):
+    model = model_of(y, noise)
+    problem = assemble(model, first_mesh(model))
+    monkeypatch.setattr(newton._Iterate, "error", lambda _: np.nan)
+    solution = newton.Newton(max_iter=3).solve(problem, Positivity.on_coefficients(problem.basis))
+    assert solution.status == "iteration_limit"
