@@ -50,13 +50,17 @@ class Problem:
         island = np.searchsorted(mesh.breaks[mesh.island_ends[0]], x, "right")
         weights = widths / mesh.penalty(x)
 
-        def fitted(values: Floats, on: Floats) -> Floats:
-            sums = (np.bincount(island, weights * on * each)[island] for each in (values, on))
-            return on * next(sums) / next(sums).clip(1e-300)
+        def total(values: Floats) -> Floats:
+            return np.bincount(island, weights * values).astype(float)[island]
+
+        def without(values: Floats, direction: Floats) -> Floats:
+            size = total(direction**2).clip(1e-300)
+            return values - direction * total(direction * values) / size
 
         # On each island, v is free to change by a line.
-        x, v = (each - fitted(each, np.ones(len(x))) for each in (x, v))
-        return float(weights @ (v - fitted(v, x)) ** 2) / (4 * self.lam)
+        level = np.ones(len(x))
+        v = without(without(v, level), without(x, level))
+        return float(weights @ v**2) / (4 * self.lam)
 
     def restricted(self, kept: Mask) -> "Problem":
         """The same problem with the other coefficients fixed at zero."""
