@@ -48,9 +48,14 @@ def spline_condition(y: Any, noise: dc.ErrorSample, lam: float) -> float:
     return float(np.linalg.cond(root / np.linalg.norm(root, axis=0)) ** 2)
 
 
+def attempts(y: Any, noise: Any, lam: float, prepared: bool = True) -> pd.DataFrame:
+    frame = pd.DataFrame(dc.compare_solvers(y, noise, lam=lam, solvers=SOLVERS, prepared=prepared))
+    return frame.assign(seconds=frame.compile_seconds.fillna(0) + frame.solve_seconds)
+
+
 def compare(scenario: dc.study.Scenario) -> pd.DataFrame:
     y, noise, lam = problem(scenario)
-    frame = pd.DataFrame(dc.compare_solvers(y, noise, lam=lam, solvers=SOLVERS))
+    frame = attempts(y, noise, lam)
     gram = spline = np.nan
     if scenario.truth != "cauchy":
         gram = dc.paper.fit(y, noise, lam=lam, shrink=False, rng=0).condition
@@ -62,15 +67,13 @@ def strain(name: str, seed: int) -> pd.DataFrame:
     data, n, share, prepared = HARD[name]
     y, noise = data(n, np.random.default_rng(seed))
     lam = share * dc.deconvolve(y, noise, solver="newton").lam
-    found = dc.compare_solvers(y, noise, lam=lam, solvers=SOLVERS, prepared=prepared)
-    return pd.DataFrame(found).assign(case=name)
+    return attempts(y, noise, lam, prepared).assign(case=name)
 
 
 def hard_table(frame: pd.DataFrame) -> str:
     def cell(g: pd.DataFrame) -> str:
-        seconds = (g.compile_seconds.fillna(0) + g.solve_seconds).median()
         worst = f"{g.distance.max():.0e}".replace("nan", "–")
-        return f"{(g.distance <= 1e-4).sum()}; {worst}; {seconds:.2g} s"
+        return f"{(g.distance <= 1e-4).sum()}; {worst}; {g.seconds.median():.2g} s"
 
     groups = frame.groupby(["case", "solver"])
     rows = [[name, *(cell(groups.get_group((name, each))) for each in SOLVERS)] for name in HARD]
@@ -84,7 +87,6 @@ def main() -> None:
         frame = pd.concat(pool.map(compare, SCENARIOS), ignore_index=True)
         hard = pd.concat(pool.map(strain, *zip(*product(HARD, SEEDS), strict=True)))
     frame["status"] = frame.status.str.replace(r"failed.*", "failed", regex=True)
-    frame["seconds"] = frame.compile_seconds.fillna(0) + frame.solve_seconds
 
     by_size = [
         [
