@@ -51,3 +51,22 @@ def answers(thing):
             ]
         )
     return [thing]
+
+
+def later_answers(thing):
+    """Those, and what it gives through the methods and fields that came with format 2."""
+    if isinstance(thing, dc.Fit):
+        rest = [*thing.point_masses, *thing.point_masses.values(), *later_answers(thing.penalty)]
+        rest += [repr(thing.shape), str(thing.certificate), thing.observed_pdf(X), thing.sf(X)]
+        return answers([thing, rest, thing.posterior().mean()])
+    if isinstance(thing, dc.Posterior):
+        return answers([thing, thing.pmf(0), thing.lfsr(), thing.sf(0.4)])
+    if isinstance(thing, dc.Penalty):
+        return answers([thing.breaks, thing.weights, thing(X)])
+    if isinstance(thing, dc.Binomial | dc.Poisson):
+        return answers([repr(thing), getattr(thing, "trials", getattr(thing, "exposure", None))])
+    if isinstance(thing, dc.Formulation):
+        return answers([thing.spline()(X), thing.cdf(X).value, *thing.point_masses().values()])
+    if isinstance(thing, dc.Profile):
+        return [thing.lam]
+    return answers(thing)

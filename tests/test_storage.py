@@ -7,22 +7,27 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from stored import answers
+from stored import answers, later_answers
 
 import deconv_cvx as dc
 from deconv_cvx._storage import FORMAT, restore
 
 DATA = Path(__file__).parent / "data"
 # For each name: the object's pickle, and what the object answered when it was stored.
-KINDS = pickle.loads(gzip.decompress((DATA / "format_1_kinds.pickle.gz").read_bytes()))
+KINDS, LATER = (
+    pickle.loads(gzip.decompress((DATA / f"format_{number}_kinds.pickle.gz").read_bytes()))
+    for number in (1, 2)
+)
+BOTH = {f"{name}, 1": (*each, answers) for name, each in KINDS.items()}
+BOTH |= {f"{name}, 2": (*each[:2], later_answers) for name, each in LATER.items()}
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", BOTH)
 def test_every_kind_answers_as_it_did(name):
-    stored, expected = KINDS[name]
+    stored, expected, ask = BOTH[name]
     thing = pickle.loads(stored)
     for copy in thing, pickle.loads(pickle.dumps(thing)):
-        assert answers(copy) == [
+        assert ask(copy) == [
             pytest.approx(value, rel=1e-7, abs=1e-9, nan_ok=True)
             if isinstance(value, float)
             else value
@@ -31,12 +36,24 @@ def test_every_kind_answers_as_it_did(name):
         assert repr(copy) == repr(thing)
 
 
-@pytest.mark.parametrize("name", [name for name in KINDS if name.startswith("fit")])
+@pytest.mark.parametrize("name", [name for name in BOTH if name.startswith("fit")])
 def test_stored_fits_can_be_refitted_and_drawn(name):
-    fit = pickle.loads(KINDS[name][0])
+    fit = pickle.loads(BOTH[name][0])
     assert fit.bootstrap(2, rng=0).failures == 0
     assert fit.posterior().mean().shape >= (40,)
     assert fit.plot().lines
+
+
+@pytest.mark.parametrize("name", [name for name in LATER if name.startswith("profile")])
+def test_stored_profiles_give_their_intervals(name):
+    """They are searched for afresh, to 4% of their distance from the fit."""
+    stored, _, (x, low, high) = LATER[name]
+    assert pickle.loads(stored).cdf(x) == pytest.approx((low, high), abs=0.03 * (high - low))
+
+
+def test_stored_calls_still_find_their_functions():
+    stored = pickle.loads(LATER["entry points"][2])
+    assert stored == [dc.deconvolve, dc.certify, dc.formulate, dc.from_replicates, dc.paper.fit]
 
 
 def test_stored_comparisons_keep_their_details():
