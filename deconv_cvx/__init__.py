@@ -2,18 +2,18 @@
 
 from deconv_cvx import constraints, paper, shapes, study
 from deconv_cvx._certificate.verdict import Certificate
+from deconv_cvx._distribution.values import Band
 from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
+from deconv_cvx._inference.bootstrap import Bootstrap
+from deconv_cvx._inference.posterior import Posterior
+from deconv_cvx._inference.profile import Profile
 from deconv_cvx._input.counts import Binomial, Poisson
 from deconv_cvx._input.replicates import from_replicates
 from deconv_cvx._input.samples import ErrorSample, Intervals
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._present.api import deconvolve
 from deconv_cvx._present.audit import certify
-from deconv_cvx._present.bootstrap import Bootstrap
 from deconv_cvx._present.fit import Fit
-from deconv_cvx._present.posterior import Posterior
-from deconv_cvx._present.profile import Profile
-from deconv_cvx._present.values import Band
 from deconv_cvx._research.formulation import Formulation, formulate
 from deconv_cvx._research.placements import compare_placements
 from deconv_cvx._research.solvers import compare_solvers

@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import PPoly
 
+from deconv_cvx._distribution.values import of_x, pointwise
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.observations import observe
-from deconv_cvx._kernels.atoms import Atoms
-from deconv_cvx._kernels.rows import Rows
-from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._limits import MAX_PAPER_ROWS
 from deconv_cvx._model.model import Model
-from deconv_cvx._present.values import of_x, pointwise
+from deconv_cvx._model.summary import Scale
+from deconv_cvx._noise.atoms import Atoms
 from deconv_cvx._research.gram import Expansion
+from deconv_cvx._rows.rows import Rows
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, frozen, ignoring_underflow

@@ -8,13 +8,18 @@ import pytest
 import deconv_cvx as dc
 
 LAYERS = [
-    "kernels",
+    "noise",
+    "rows",
     "input",
     "model",
     "certificate",
     "solve",
     "refine",
     "tune",
+    "distribution",
+    "checks",
+    "plots",
+    "inference",
     "present",
     "research",
 ]

@@ -13,11 +13,11 @@ from deconv_cvx._certificate.charges import Charge, charge
 from deconv_cvx._certificate.exterior import Exterior, exterior
 from deconv_cvx._certificate.residual import Dual, Residual, residual
 from deconv_cvx._certificate.verdict import LowerBound
-from deconv_cvx._kernels.rows import Rows, by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import Problem, log_likelihood
+from deconv_cvx._rows.rows import Rows, by_block
 from deconv_cvx._types import Floats
 
 _MOST_FINE_CELLS = 1_000_000

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv_cvx._kernels.accuracy import row_error
-from deconv_cvx._kernels.errors import Reach
-from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._rows.accuracy import row_error
+from deconv_cvx._rows.errors import Reach
+from deconv_cvx._rows.rows import Rows
 from deconv_cvx._types import Floats
 
 VALUE, SLOPE = 0.33, 0.76

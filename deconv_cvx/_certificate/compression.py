@@ -12,12 +12,12 @@ from deconv_cvx._certificate import shares
 from deconv_cvx._certificate.bound import GapTerms, at_point_masses, mismatch, terms_of
 from deconv_cvx._certificate.charges import Charge, charge
 from deconv_cvx._certificate.residual import Dual
-from deconv_cvx._kernels.gauss_bins import Binned, bin_sums, centred, gauss_bins, total_variation
-from deconv_cvx._kernels.rows import Blocks, Rows, by_block
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import Problem
+from deconv_cvx._rows.gauss_bins import Binned, bin_sums, centred, gauss_bins, total_variation
+from deconv_cvx._rows.rows import Blocks, Rows, by_block
 from deconv_cvx._types import Floats
 
 # The squared error norm of the rule on a unit bin of unit mass, for evenly spread rows.

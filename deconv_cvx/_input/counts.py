@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from deconv_cvx._input.arrays import as_column, as_floats, refuse_rows
 from deconv_cvx._input.groups import Group
 from deconv_cvx._input.tags import labels_of
-from deconv_cvx._kernels.counts import Counting
-from deconv_cvx._kernels.laws import EXACT
 from deconv_cvx._limits import MAX_COUNT
+from deconv_cvx._noise.laws import EXACT
+from deconv_cvx._rows.counts import Counting
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, frozen
 

@@ -8,12 +8,12 @@ import numpy as np
 from deconv_cvx._input.arrays import as_floats, first_unit, refuse_rows
 from deconv_cvx._input.groups import Group
 from deconv_cvx._input.tags import Unit
-from deconv_cvx._kernels.curves import Curve, Curves
-from deconv_cvx._kernels.laws import EXACT
-from deconv_cvx._kernels.normal import standard_normal
-from deconv_cvx._kernels.steps import atoms, histogram, lattice
-from deconv_cvx._kernels.tabulate import tabulate
 from deconv_cvx._limits import MAX_NOISE_SHAPES
+from deconv_cvx._noise.curves import Curve, Curves
+from deconv_cvx._noise.exact import atoms, histogram, lattice
+from deconv_cvx._noise.laws import EXACT
+from deconv_cvx._noise.normal import standard_normal
+from deconv_cvx._noise.tabulate import tabulate
 from deconv_cvx._types import Floats, Indices, Mask
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv_cvx._kernels.counts import Counting
-from deconv_cvx._kernels.errors import EPSILON
-from deconv_cvx._kernels.laws import Law
+from deconv_cvx._noise.laws import Law
+from deconv_cvx._noise.sums import EPSILON
+from deconv_cvx._rows.counts import Counting
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices
 

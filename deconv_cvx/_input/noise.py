@@ -15,7 +15,7 @@ from deconv_cvx._input.replicates import (
 )
 from deconv_cvx._input.samples import ErrorSample
 from deconv_cvx._input.tags import Unit, labels_of
-from deconv_cvx._kernels.steps import atoms
+from deconv_cvx._noise.exact import atoms
 from deconv_cvx._types import Floats, Mask
 
 

@@ -19,9 +19,9 @@ from deconv_cvx._input.noise import describe, labels_in
 from deconv_cvx._input.replicates import ReplicateNoise, subject_means
 from deconv_cvx._input.samples import as_intervals
 from deconv_cvx._input.tags import Unit, check_aligned, labels_of
-from deconv_cvx._kernels.counts import Counting
-from deconv_cvx._kernels.errors import difference
-from deconv_cvx._kernels.rows import Blocks, Rows
+from deconv_cvx._noise.sums import difference
+from deconv_cvx._rows.counts import Counting
+from deconv_cvx._rows.rows import Blocks, Rows
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import polynomial
 
-from deconv_cvx._kernels.binning import bin_of
-from deconv_cvx._kernels.rows import Rows, run_starts
 from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._rows.binning import bin_of
+from deconv_cvx._rows.rows import Rows, run_starts
 from deconv_cvx._types import Floats
 
 NODES = np.array([0, 0.25, 0.75, 1])

@@ -8,10 +8,10 @@ import numpy as np
 
 from deconv_cvx._input.arrays import as_floats, one_of, refuse_rows
 from deconv_cvx._input.observations import Observations
-from deconv_cvx._kernels.rows import Blocks, Rows
-from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._limits import MAX_POINT_MASSES
 from deconv_cvx._model.shape import mode_of
+from deconv_cvx._model.summary import Scale
+from deconv_cvx._rows.rows import Blocks, Rows
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from deconv_cvx._kernels.atoms import Atoms
-from deconv_cvx._kernels.rows import Rows
-from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh, covered, even_breaks, shaped, union
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler
+from deconv_cvx._model.summary import Scale
+from deconv_cvx._noise.atoms import Atoms
+from deconv_cvx._rows.rows import Rows
 from deconv_cvx._types import Floats
 
 _LEAST_CELLS = 4

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from deconv_cvx._kernels.sums import gauss_rule
 from deconv_cvx._model.basis import Basis
+from deconv_cvx._noise.sums import gauss_rule
 from deconv_cvx._types import Floats
 
 

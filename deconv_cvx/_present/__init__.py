@@ -1,1 +1,1 @@
-"""Present: the entry points and the immutable results."""
+"""Present: the entry points, their options and the `Fit`."""

@@ -7,7 +7,11 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from deconv_cvx._certificate.verdict import certificate_of
+from deconv_cvx._checks.advice import shortfall
+from deconv_cvx._checks.doubts import doubts_about_data
+from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
+from deconv_cvx._inference.prior import Allowance
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.domain import Domain
@@ -16,12 +20,8 @@ from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.shape import Shape
 from deconv_cvx._parallel import progress_bar
-from deconv_cvx._present.advice import shortfall
-from deconv_cvx._present.density import Density
-from deconv_cvx._present.doubts import doubts_about_data
 from deconv_cvx._present.fit import Fit
 from deconv_cvx._present.posing import completed
-from deconv_cvx._present.prior import Allowance
 from deconv_cvx._refine.estimate import estimate
 from deconv_cvx._refine.placement import Constraints, check_constraints, estimate_placed
 from deconv_cvx._solve.registry import solver_named

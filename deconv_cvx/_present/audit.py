@@ -14,7 +14,6 @@ from deconv_cvx._exceptions import UncertifiedWarning
 from deconv_cvx._input.arrays import as_floats
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._kernels.errors import EPSILON
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.domain import Domain
@@ -23,6 +22,7 @@ from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._model.shape import Shape, Unimodal
+from deconv_cvx._noise.sums import EPSILON
 from deconv_cvx._refine.estimate import estimate
 from deconv_cvx._tune.selection import with_penalty
 from deconv_cvx._types import ignoring_underflow

@@ -8,6 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._certificate.verdict import Certificate
+from deconv_cvx._distribution.density import Density
+from deconv_cvx._distribution.observed import predicted
+from deconv_cvx._distribution.values import Number, of_y, pointwise
+from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap
+from deconv_cvx._inference.posterior import Posterior
+from deconv_cvx._inference.prior import Allowance
+from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile
 from deconv_cvx._input.observations import Observations, observe
 from deconv_cvx._input.samples import Intervals, as_intervals
 from deconv_cvx._model.domain import Domain
@@ -15,14 +22,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
 from deconv_cvx._model.shape import Shape
 from deconv_cvx._parallel import Map
-from deconv_cvx._present import plotting
-from deconv_cvx._present.bootstrap import Bootstrap, bootstrap
-from deconv_cvx._present.density import Density
-from deconv_cvx._present.observed import predicted
-from deconv_cvx._present.posterior import Posterior
-from deconv_cvx._present.prior import Allowance
-from deconv_cvx._present.profile import UNDERSMOOTHING, Profile
-from deconv_cvx._present.values import Number, of_y, pointwise
+from deconv_cvx._plots.fits import plot_diagnostics, plot_fit
 from deconv_cvx._refine.loop import Round
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.selection import Selection
@@ -219,8 +219,8 @@ class Fit(Density):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the data, the density and the reconvolved density, and return the axes."""
-        return plotting.plot_fit(self, self._data, ax)
+        return plot_fit(self, self._data, ax)
 
     def plot_diagnostics(self, axes: Any = None) -> Any:
         """Draw the reconvolved fit, a QQ plot and the λ curve on three axes, and return them."""
-        return plotting.plot_diagnostics(self, self._data, self.selection, axes)
+        return plot_diagnostics(self, self._data, self.selection, axes)

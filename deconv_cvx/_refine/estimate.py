@@ -16,9 +16,6 @@ from deconv_cvx._certificate.compression import (
 )
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._kernels.binning import coarsened
-from deconv_cvx._kernels.panels import Panels
-from deconv_cvx._kernels.rows import Rows, row_count
 from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_FINAL, MAX_CONIC_ROWS
 from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.likelihood import matrix_entries
@@ -27,9 +24,12 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces, PointMasses
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
+from deconv_cvx._noise.panels import Panels
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.finish import finish, solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, refine
+from deconv_cvx._rows.binning import coarsened
+from deconv_cvx._rows.rows import Rows, row_count
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver
 

@@ -8,13 +8,13 @@ from scipy import ndimage
 from deconv_cvx._certificate import shares
 from deconv_cvx._certificate.compression import compress
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._kernels.rows import row_count
 from deconv_cvx._model.likelihood import assemble_likelihood
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._refine.constraint_points import exchange
 from deconv_cvx._refine.loop import BestRound
 from deconv_cvx._refine.repair import repaired
+from deconv_cvx._rows.rows import row_count
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
 from deconv_cvx._types import Floats

@@ -7,7 +7,6 @@ import numpy as np
 from deconv_cvx._certificate import shares
 from deconv_cvx._certificate.bound import GapTerms, allowed_outside, gap_terms, parts_needed
 from deconv_cvx._certificate.residual import Dual
-from deconv_cvx._kernels.rows import Blocks, row_count
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
 from deconv_cvx._model.likelihood import matrix_entries
 from deconv_cvx._model.mesh import Mesh, shaped
@@ -18,6 +17,7 @@ from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.constraint_points import dense_points, exchange, violation
+from deconv_cvx._rows.rows import Blocks, row_count
 from deconv_cvx._solve.solution import Solution, dual_of
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats

@@ -8,7 +8,6 @@ import numpy as np
 from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._input.arrays import as_floats
-from deconv_cvx._kernels.rows import row_count
 from deconv_cvx._limits import MAX_POINTS, MAX_RESEARCH_ROWS
 from deconv_cvx._model.mesh import Mesh, joined
 from deconv_cvx._model.model import Model
@@ -19,6 +18,7 @@ from deconv_cvx._refine.estimate import Estimate, reachable, refine_exactly
 from deconv_cvx._refine.finish import solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, limit_passed, refined_mesh
 from deconv_cvx._refine.repair import repaired
+from deconv_cvx._rows.rows import row_count
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver, dual_of
 from deconv_cvx._types import Floats, frozen

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from deconv_cvx._certificate.verdict import checked_tol
+from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.observations import observe
@@ -18,8 +19,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import assemble
-from deconv_cvx._present.density import Density
-from deconv_cvx._present.plotting import clear_legend, new_axes
+from deconv_cvx._plots.axes import clear_legend, new_axes
 from deconv_cvx._refine.constraint_points import extremes
 from deconv_cvx._refine.placement import (
     Constraints,

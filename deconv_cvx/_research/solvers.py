@@ -16,7 +16,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
-from deconv_cvx._present.plotting import clear_legend, new_axes
+from deconv_cvx._plots.axes import clear_legend, new_axes
 from deconv_cvx._refine.constraint_points import extremes
 from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._refine.placement import reference

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from deconv_cvx._model.likelihood import Likelihood
 from deconv_cvx._model.problem import Problem
-from deconv_cvx._solve.normal import NormalMatrix
+from deconv_cvx._solve.factor import NormalMatrix
 from deconv_cvx._types import Floats
 
 # From the right-hand side and the change in mass, to the step and the mass's multiplier.

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._model.likelihood import Likelihood, Tile
-from deconv_cvx._solve.normal import NormalMatrix
+from deconv_cvx._rows.rows import Rows
+from deconv_cvx._solve.factor import NormalMatrix
 from deconv_cvx._tune.ladder import Ladder
 from deconv_cvx._types import Floats
 

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from deconv_cvx._kernels.binning import coarsened
-from deconv_cvx._kernels.rows import Blocks, Rows, total_weight
-from deconv_cvx._kernels.scale import Scale
 from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
+from deconv_cvx._model.summary import Scale
 from deconv_cvx._refine.constraint_points import dense_points
+from deconv_cvx._rows.binning import coarsened
+from deconv_cvx._rows.rows import Blocks, Rows, total_weight
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution
 from deconv_cvx._types import Floats

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv_cvx._kernels.rows import Rows
 from deconv_cvx._model.model import Model
+from deconv_cvx._rows.rows import Rows
 
 _LEAST_COUNT = 50
 # The fit's smoothing length must be this many steps for the comb to vanish.

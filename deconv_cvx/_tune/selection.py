@@ -8,11 +8,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from deconv_cvx._input.arrays import one_of, positive_number
-from deconv_cvx._kernels.atoms import Atoms
-from deconv_cvx._kernels.rows import total_weight
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
+from deconv_cvx._noise.atoms import Atoms
 from deconv_cvx._parallel import Tick, silent
+from deconv_cvx._rows.rows import total_weight
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.constants import Constants, Weighting
 from deconv_cvx._tune.cross_validation import FiveFold, LeaveOneOut

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from deconv_cvx._kernels.rows import Rows, by_block
-from deconv_cvx._kernels.scale import measure
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.summary import measure
+from deconv_cvx._rows.rows import Rows, by_block
 from deconv_cvx._tune.ladder import Ladder
 
 _LEAST_ROWS = 10

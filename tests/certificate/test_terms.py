@@ -15,10 +15,10 @@ from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._certificate.exterior import exterior
 from deconv_cvx._certificate.residual import Dual, Residual
 from deconv_cvx._certificate.verdict import LowerBound, certificate_of
-from deconv_cvx._kernels.atoms import Atoms
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._noise.atoms import Atoms
 from deconv_cvx._refine.estimate import estimate, refine_exactly
 from deconv_cvx._refine.loop import refine
 

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import deconv_cvx as dc
+from deconv_cvx._inference.bootstrap import resampled
 from deconv_cvx._input.observations import observe
-from deconv_cvx._kernels.scale import measure
-from deconv_cvx._present.bootstrap import resampled
+from deconv_cvx._model.summary import measure
 
 
 def prior(fit, y, x):

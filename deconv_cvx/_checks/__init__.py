@@ -1,0 +1,1 @@
+"""Checks: signs that the data or the fit are not what was intended."""

@@ -1,0 +1,141 @@
+"""Signs that valid data do not mean what was intended, each as the text of a warning."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from deconv_cvx._checks.outliers import far_sliver
+from deconv_cvx._distribution.density import Density
+from deconv_cvx._input.observations import Observations
+from deconv_cvx._model.model import Model
+from deconv_cvx._noise.atoms import Atoms
+from deconv_cvx._tune.rounding import rounding_of
+from deconv_cvx._types import Floats
+
+_FALSE_ALARM_RATE = 3e-3
+# Deviations are capped at this many noise widths, so that the noise need have no variance.
+_CAP = 2.5
+_FEW_ROWS = 10
+
+
+def doubts_about_data(
+    data: Observations, noise: Any, model: Model, density: Density
+) -> Iterator[str]:
+    if doubt := _counts_as_noise(data, noise):
+        return iter([doubt])
+    if data.counting:  # whose ties, weights and long tails are all to be expected
+        return filter(None, [_weights(data) if data.counts.sum() < 1.5 else None])
+    doubts = _weights(data), _wide_noise(model), far_sliver(data, model, density), _rounding(model)
+    return filter(None, doubts)
+
+
+def _counts_as_noise(data: Observations, noise: Any) -> str | None:
+    name = getattr(getattr(noise, "dist", None), "name", None)
+    if type(noise).__name__ == "Binomial" and not data.counting:
+        name = "binom"
+    call = {"binom": "Binomial(trials)", "poisson": "Poisson(exposure)"}.get(name or "")
+    if not call or data.high is not None or (data.low[data.present] % 1).any():
+        return None
+    return (
+        f"noise is scipy's {name}, which here means an error added to the true value. If y holds "
+        f"counts, and you want their true rates, use deconvolve(y, deconv_cvx.{call})."
+    )
+
+
+def _weights(data: Observations) -> str | None:
+    if data.weights is None:
+        return None
+    used = data.counts > 0
+    weights, low = data.counts[used], data.low[used]
+    high = low if data.high is None else data.high[used]
+    total, whole = weights.sum(), (weights % 1 == 0).all()
+    remedy = "Weights are counts: scale them to sum to the effective sample size"
+    if total < 1.5:
+        return (
+            f"weights sum to {total:.3g}, so the fit treats the data as about one observation. "
+            f"{remedy}. For a histogram, pass its counts, not density=True."
+        )
+    if len(weights) < _FEW_ROWS / 2:
+        return None
+    distinct = len(np.unique(low)) > 0.9 * len(low)
+    if distinct and (widths := _cell_widths(low, high)) is not None:
+        if not whole and (abs(weights @ widths - 1) < 0.01 or abs(total - 100) < 0.01):
+            return (
+                f"weights look like a histogram's density or percentages, so the fit treats the "
+                f"data as {total:.3g} observations. Pass the counts, not density=True."
+            )
+        return None
+    # Among repeated rows, large whole weights can be a table of counts, but that has small ones.
+    large = (
+        weights.mean() >= 3 if not whole else (weights.mean() if distinct else weights.min()) >= 10
+    )
+    if large and len(weights) >= _FEW_ROWS:
+        return (
+            f"weights look like raw survey weights: they make {len(weights):,} rows count as "
+            f"{total:,.0f} observations, which gives false peaks. {remedy}, here "
+            f"{total**2 / (weights @ weights):,.0f}, with w * w.sum() / (w**2).sum()."
+        )
+    return None
+
+
+def _cell_widths(low: Floats, high: Floats) -> Floats | None:
+    """The width that each row stands for, if the rows are the cells of a frequency table."""
+    order = np.argsort(low)
+    if (high > low).all():
+        tiled = high[order][:-1] <= low[order][1:] + 1e-9 * np.median(high - low)
+        touching = np.isclose(high[order][:-1], low[order][1:], rtol=1e-9, atol=0)
+        cells = tiled.mean() > 0.9 and touching.mean() > 0.3
+        return np.where(np.isinf(high - low), 0, high - low) if cells else None
+    gaps = np.diff(np.unique(low[np.isfinite(low)]))
+    if len(gaps) < 3 or np.median(np.abs(np.diff(np.log(gaps)))) > 0.35:
+        return None
+    return np.full(len(low), np.median(gaps))
+
+
+def _wide_noise(model: Model) -> str | None:
+    """Test whether the rows, in units of their own noise, are tighter than the noise alone."""
+    if any(rows.high is not None and np.isinf(rows.high - rows.low).any() for rows in model.blocks):
+        return None  # censoring hides the data's variance
+    if model.scale.weights.max() > model.scale.informative_count / 2:
+        return None  # as do ties
+    seen = least = variance = count = 0.0
+    for rows in model.blocks:
+        z = rows.law.quantile((np.arange(200) + 0.5) / 200)
+        width = float(z[168] - z[32]) / 2
+        if not width:
+            continue
+        # No distribution of x can make the capped squares smaller than at the noise's best centre.
+        capped = np.minimum(np.abs(z - z[::4, None]) / width, _CAP) ** 2
+        capped = capped[capped.mean(axis=1).argmin()]
+        rows = rows[:: len(rows) // 100_000 + 1]
+        off = np.abs(rows.centres - model.scale.centre) + (rows.top - rows.low) / 2
+        weight = float(rows.weight.sum())
+        seen += float(rows.weight @ np.minimum(off / rows.scale / width, _CAP) ** 2)
+        least += weight * capped.mean()
+        draws = rows.law.draws if isinstance(rows.law, Atoms) else 0
+        variance += weight * capped.var() * (1 + (model.scale.count / draws if draws else 0))
+        count += weight
+    if count < 3 or not variance:
+        return None
+    # The sum is about gamma distributed, and the fitted centre takes one row's worth.
+    shape = least**2 / variance * (1 - 1 / count)
+    if seen > 0.9 * least or special.gammainc(shape, seen * least / variance) > _FALSE_ALARM_RATE:
+        return None
+    return (
+        f"noise has more variance than y, by a factor of about {least / seen:.2g}, although y "
+        "includes the noise. Check its units, and that scale is an sd, not a variance. The density "
+        "will be as narrow as lam allows."
+    )
+
+
+def _rounding(model: Model) -> str | None:
+    rounding = rounding_of(model)
+    if not rounding or model.lam > rounding.least_lam * 1.01:
+        return None
+    return (
+        f"y looks rounded to steps of {rounding.step:.3g}, which the noise does not hide, so "
+        "the fit either shows a comb or is held smoother than the data need. Pass "
+        f"Intervals(y - {rounding.step / 2:.3g}, y + {rounding.step / 2:.3g}) in place of y."
+    )

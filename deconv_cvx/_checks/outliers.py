@@ -1,0 +1,84 @@
+"""Notice a far sliver of the mass that dominates the fit's mean or variance."""
+
+import numpy as np
+
+from deconv_cvx._distribution.density import Density
+from deconv_cvx._input.arrays import name_rows
+from deconv_cvx._input.observations import Observations
+from deconv_cvx._model.model import Model
+from deconv_cvx._types import Floats
+
+# The chance that a smooth tail, however heavy, leaves so wide a gap.
+_FALSE_ALARM_RATE = 1e-3
+# This many values within the gap measure how heavy the tail is.
+_TAIL = 20
+_LEAST_RATIO = 3
+# A sliver is up to three rows, or this share. A repeated value may hold far more.
+_SLIVER, _REPEATED = 0.02, 0.4
+
+
+def far_sliver(data: Observations, model: Model, density: Density) -> str | None:
+    scale = model.scale
+    if scale.informative_count < 6:
+        return None
+    reach = _detached(scale.values - scale.centre, scale.weights)
+    cause = "If they are codes for missing values, totals or slips, remove them. Otherwise"
+    if reach is None:
+        reach = _from_noise(model, density)
+        cause = "The noise's own heavy tails can explain them, so"
+    if reach is None:
+        return None
+    far = np.zeros(len(data), dtype=bool)
+    for index, rows in data.parts():
+        far[index] = (np.abs(rows.centres - scale.centre) > reach) & scale.informative(rows)
+    far &= data.counts > 0
+    if not far.any():
+        return None
+    values, repeats = np.unique(data.low[far], return_counts=True)
+    what = f"the value {values[repeats.argmax()]:g}"
+    if repeats.max() > 1:
+        what += f" {repeats.max():,} times"
+    elif len(values) > 1:
+        what = f"values out to {values[np.abs(values - scale.centre).argmax()]:.4g}"
+    return (
+        f"y has {what}, far from the rest, at {name_rows(far)} (counting from 0). That sliver "
+        f"dominates the fit's variance of {density.var():.3g}. {cause} report quantiles, such as "
+        "fit.median() and fit.interval(0.9), and not the mean or variance."
+    )
+
+
+def _detached(offsets: Floats, weights: Floats) -> float | None:
+    """A distance from the centre in a gap too wide for the tail within it, if there is one."""
+    order = np.argsort(-np.abs(offsets))
+    far, weights = np.abs(offsets[order]), weights[order]
+    far, weights, total = far[far > 0], weights[far > 0], weights.sum()
+    beyond, squares = weights.cumsum(), (weights * far**2).cumsum()
+    for k in np.flatnonzero(far[:-1] > _LEAST_RATIO * far[1:])[::-1]:
+        codes = k < 3 and beyond[k] <= _REPEATED * total
+        tail = far[k + 1 : k + 2 + min(_TAIL, (len(far) - k) // 2)]
+        if (
+            (codes or beyond[k] <= _SLIVER * total)
+            and squares[k] > squares[-1] / 2
+            and len(tail) > 2
+        ):
+            # In a Pareto tail these scaled spacings are exponential, and all alike (Rényi).
+            usual = np.log(tail[:-1] / tail[-1]).mean()
+            spacing, terms = min(beyond[k], k + 3) * np.log(far[k] / far[k + 1]), len(tail) - 1
+            if usual == 0 or terms * np.log1p(spacing / usual / terms) > -np.log(_FALSE_ALARM_RATE):
+                return float(far[k] + far[k + 1]) / 2
+    return None
+
+
+def _from_noise(model: Model, density: Density) -> float | None:
+    """The reach of the fit's body, if its tails hold most of the variance and may be noise."""
+    scale = model.scale
+    tail = min(max(_SLIVER / 2, 1.5 / scale.informative_count), 0.1)
+    body = density.ppf(np.linspace(tail, 1 - tail, 99))
+    if density.var() < max(5 * body.var(), scale.noise_width**2):
+        return None
+    farthest, expected = np.abs(scale.values[[0, -1]] - scale.centre).max(), 0.0
+    for rows in model.blocks:
+        rows = rows[scale.informative(rows)]
+        middle, z = rows.law.quantile(0.5), farthest / 2 / rows.scale
+        expected += float(rows.weight @ (1 - rows.law.mass(middle - z, middle + z)))
+    return float(np.abs(body - scale.centre).max()) if expected > 0.02 else None

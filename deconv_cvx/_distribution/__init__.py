@@ -1,0 +1,1 @@
+"""Distribution: a fitted density, and the observations that it predicts."""

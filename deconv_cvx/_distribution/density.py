@@ -1,0 +1,270 @@
+"""A spline density with the methods of a frozen scipy distribution."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Literal, overload
+
+import numpy as np
+from numpy.polynomial import polynomial
+from numpy.typing import ArrayLike
+from scipy import special
+from scipy.interpolate import BSpline
+
+from deconv_cvx._distribution.values import (
+    Band,
+    Number,
+    generator,
+    of_q,
+    of_x,
+    pointwise,
+    solve_in_unit_cell,
+    with_atoms,
+)
+from deconv_cvx._input.arrays import as_floats, whole_number
+from deconv_cvx._input.tags import Unit
+from deconv_cvx._model.pieces import Pieces, PointMasses
+from deconv_cvx._noise.sums import gauss_rule
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, ignoring_underflow
+
+_HIGHEST_MOMENT = 100
+
+
+@stored("Density")
+@dataclass(frozen=True, eq=False, repr=False)
+class Density:
+    _knots: Floats
+    _coefficients: Floats
+    _unit: Unit | None = field(default=None, kw_only=True)
+    _atoms: PointMasses = field(default=(), kw_only=True)
+
+    @property
+    def point_masses(self) -> Mapping[float, float]:
+        """The share of the true values at each place that was given."""
+        return MappingProxyType(dict(self._atoms))
+
+    @property
+    def spline(self) -> BSpline:
+        """The density's continuous part, in the data's units. It is NaN outside its knots."""
+        return BSpline(self._knots.copy(), self._coefficients.copy(), 3, extrapolate=False)
+
+    def support(self) -> tuple[float, float]:
+        """The interval outside which the density is zero."""
+        ends = [*self._knots[[0, -1]], *self.point_masses]
+        return float(min(ends)), float(max(ends))
+
+    @of_x
+    def pdf(self, x: ArrayLike) -> Any:
+        """The density of the true values at `x`: the continuous part, without point masses."""
+        spline = BSpline.construct_fast(self._knots, self._coefficients, 3, extrapolate=False)
+        return pointwise(lambda x: np.nan_to_num(spline(x)), x, "x", self._unit)
+
+    @of_x
+    def cdf(self, x: ArrayLike) -> Any:
+        """The share of true values at or below `x`."""
+        return pointwise(lambda x: self._tails(x)[0], x, "x", self._unit)
+
+    @of_x
+    def sf(self, x: ArrayLike) -> Any:
+        """The share of true values above `x`."""
+        return pointwise(lambda x: self._tails(x)[1], x, "x", self._unit)
+
+    @of_q
+    def ppf(self, q: ArrayLike) -> Any:
+        """The quantile function: NaN outside [0, 1], and the support's ends at 0 and 1."""
+        return pointwise(self._quantiles, q, "q")
+
+    @of_q
+    def isf(self, q: ArrayLike) -> Any:
+        """The value that a share `q` of true values exceed."""
+        return -self._mirrored.ppf(q)
+
+    @of_x
+    def logpdf(self, x: ArrayLike) -> Any:
+        """The logarithm of `pdf`."""
+        return _log(self.pdf(x))
+
+    @of_x
+    def logcdf(self, x: ArrayLike) -> Any:
+        """The logarithm of `cdf`."""
+        return _log_share(self.cdf(x), self.sf(x))
+
+    @of_x
+    def logsf(self, x: ArrayLike) -> Any:
+        """The logarithm of `sf`."""
+        return _log_share(self.sf(x), self.cdf(x))
+
+    def median(self) -> float:
+        """The median of the true values."""
+        return float(self.ppf(0.5))
+
+    @overload
+    def interval(self, confidence: Number = ...) -> Band[float]: ...
+    @overload
+    def interval(self, confidence: ArrayLike) -> Band[Floats]: ...
+    def interval(self, confidence: ArrayLike = 0.95) -> Band[Any]:
+        """The equal-tailed range that holds this share of the true values."""
+        share = as_floats(confidence, "confidence")
+        if ((share < 0) | (share > 1)).any():
+            raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {share}.")
+        return Band(self.ppf((1 - share) / 2), self.isf((1 - share) / 2))
+
+    @overload
+    def rvs(self, size: None = ..., *, rng: Any = ..., random_state: Any = ...) -> float: ...
+    @overload
+    def rvs(
+        self, size: int | tuple[int, ...], *, rng: Any = ..., random_state: Any = ...
+    ) -> Floats: ...
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        *,
+        rng: Any = None,
+        random_state: Any = None,
+    ) -> Any:
+        """Draw true values. `rng`, or `random_state` as in scipy, is a seed or a Generator."""
+        return self.ppf(generator(rng, random_state).random(size))
+
+    def mean(self) -> float:
+        """The mean of the true values."""
+        centre = self._pieces.breaks[self._pieces.masses().argmax()]
+        return float(centre + self._moment(centre, 1))
+
+    def var(self) -> float:
+        """The variance of the true values."""
+        return self._moment(self.mean(), 2)
+
+    def std(self) -> float:
+        """The standard deviation of the true values."""
+        return float(np.sqrt(self.var()))
+
+    def moment(self, order: int) -> float:
+        """The mean of the true values to the power `order`."""
+        power = int(order) if isinstance(order, float) and order % 1 == 0 else order
+        return self._moment(0.0, whole_number(power, "order", 0, _HIGHEST_MOMENT))
+
+    @overload
+    def stats(self, moments: Literal["m", "v", "s", "k"]) -> float: ...  # type: ignore[overload-overlap]
+    @overload
+    def stats(self, moments: str = ...) -> tuple[float, ...]: ...
+    def stats(self, moments: str = "mv") -> Any:
+        """The mean, variance, skewness and excess kurtosis, as chosen by the letters "mvsk"."""
+        if not isinstance(moments, str) or not moments or set(moments) - set("mvsk"):
+            raise ValueError(f'moments must be some of the letters "mvsk", not {moments!r}.')
+        mean, sd = self.mean(), self.std()
+        third, fourth = (self._moment(mean, power, sd) for power in (3, 4))
+        values = {"m": mean, "v": self.var(), "s": third, "k": fourth - 3}
+        chosen = tuple(value for letter, value in values.items() if letter in moments)
+        return chosen if len(chosen) > 1 else chosen[0]
+
+    @ignoring_underflow
+    def expect(
+        self,
+        func: Callable[[float], float] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+    ) -> float:
+        """The mean of `func`, by default the identity, times the indicator of [lb, ub].
+
+        If `conditional`, it is the mean given that the true value is in that range.
+        """
+        from scipy.integrate import quad_vec
+
+        ends = [-np.inf if lb is None else lb, np.inf if ub is None else ub]
+        low, high = as_floats(ends, "lb and ub", unit=self._unit)
+        if not low <= high:
+            raise ValueError(f"lb={lb} must not be above ub={ub}; swap them.")
+        spline, function = self.spline, func or float
+        cuts = np.unique(self._pieces.breaks.clip(low, high).clip(*self._knots[[0, -1]]))
+
+        def integrand(x: float) -> float:
+            height = float(spline(x))
+            return function(x) * height if height else 0.0
+
+        total = 0.0
+        if len(cuts) > 1:
+            limit = len(cuts) + 2000
+            total = quad_vec(integrand, *cuts[[0, -1]], epsrel=1e-10, points=cuts, limit=limit)[0]
+        total += sum(function(x) * mass for x, mass in self._atoms if low <= x <= high)
+        if not conditional:
+            return float(total)
+        share = (
+            self.cdf(high) - self.cdf(low) if self.cdf(low) < 0.5 else self.sf(low) - self.sf(high)
+        )
+        share += self.point_masses.get(low, 0)
+        return float(total / share) if share > 0 else np.nan
+
+    @ignoring_underflow
+    def entropy(self) -> float:
+        """The differential entropy in nats, -∫ f log f over the continuous part."""
+        pieces, (nodes, weights) = self._pieces, gauss_rule(24)
+        heights = np.maximum(pieces.at(slice(None), nodes[:, None]), 0)
+        return float(weights @ special.entr(heights) @ pieces.widths)
+
+    @cached_property
+    def _mirrored(self) -> "Density":
+        atoms = tuple((-place, mass) for place, mass in self._atoms[::-1])
+        return Density(-self._knots[::-1], self._coefficients[::-1].copy(), _atoms=atoms)
+
+    @cached_property
+    def _pieces(self) -> Pieces:
+        return Pieces.of(self.spline, self._atoms)
+
+    @cached_property
+    def _integrals(self) -> Floats:
+        return polynomial.polyint(self._pieces.coefficients) * self._pieces.widths
+
+    @ignoring_underflow
+    def _moment(self, centre: float, power: int, unit: float = 1.0) -> float:
+        pieces, (nodes, weights) = self._pieces, gauss_rule((power + 5) // 2)
+        x = (pieces.breaks[:-1] - centre + np.outer(nodes, pieces.widths)) / unit
+        smooth = weights @ (x**power * pieces.at(slice(None), nodes[:, None])) @ pieces.widths
+        return float(smooth + sum(m * ((a - centre) / unit) ** power for a, m in self._atoms))
+
+    def _tails(self, x: Floats) -> Floats:
+        """The mass on each side of x, each summed from its own end to keep small tails accurate."""
+        pieces, masses = self._pieces, self._integrals.sum(axis=0)
+        cell, u = pieces.locate(x)
+        part = polynomial.polyval(u, self._integrals[:, cell], tensor=False)
+        tails = np.array(
+            [np.append(0, masses.cumsum())[cell] + part, masses[::-1].cumsum()[::-1][cell] - part]
+        )
+        smooth = 1 - sum(self.point_masses.values())
+        tails[:, x <= pieces.breaks[0]] = [[0], [smooth]]
+        tails[:, x >= pieces.breaks[-1]] = [[smooth], [0]]
+        for place, mass in self._atoms:
+            tails += mass * np.array([x >= place, x < place])
+        # Only rounding is clipped: a spline that dips below zero keeps its true integral.
+        return np.where(np.abs(tails - 0.5) < 0.5 + 1e-12, tails.clip(0, 1), tails)
+
+    def _quantiles(self, q: Floats) -> Floats:
+        places = np.array(list(self.point_masses))
+        masses = np.array(list(self.point_masses.values()))[:, None]
+        x = with_atoms(self._smooth_quantiles, q, places, masses, self._tails(places)[0][:, None])
+        return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [*self.support(), x], np.nan)
+
+    def _smooth_quantiles(self, q: Floats) -> Floats:
+        pieces = self._pieces
+        cumulative = np.append(0, self._integrals.sum(axis=0).cumsum())
+        cell = np.searchsorted(np.maximum.accumulate(cumulative[1:-1]), q)
+        u = solve_in_unit_cell(
+            lambda u, j, wanted: (
+                polynomial.polyval(u, self._integrals[:, j.astype(int)], tensor=False) - wanted
+            ),
+            cell,
+            q.clip(0, 1) - cumulative[cell],
+        )
+        return pieces.breaks[cell] + u * pieces.widths[cell]
+
+
+def _log(values: Floats) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(values)
+
+
+def _log_share(share: Floats, rest: Floats) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(rest < 0.5, np.log1p(-rest), np.log(share))[()]

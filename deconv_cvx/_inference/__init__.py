@@ -1,0 +1,1 @@
+"""Inference: posteriors, the profile and the bootstrap."""

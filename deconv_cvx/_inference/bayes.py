@@ -1,0 +1,129 @@
+"""Bayes' rule for rows under a prior of polynomial pieces and atoms."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from deconv_cvx._distribution.values import solve_in_unit_cell, with_atoms
+from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._noise.moments import transformed
+from deconv_cvx._rows.rows import Rows
+from deconv_cvx._types import Floats, Indices
+
+_BATCH = 500_000
+
+
+class Joint:
+    """The prior times each row's kernel. Each method answers for `x[k]` and the row `row[k]`."""
+
+    def __init__(self, prior: Pieces, rows: Rows, masses: Floats) -> None:
+        self.prior, self.rows, self.masses = prior, rows, masses
+        self.places, self.atoms = _places(prior)[:, None], prior.atoms_against(rows)
+        self.total = masses.sum(axis=0) + self.atoms.sum(axis=0)
+
+    def pdf(self, row: Indices, x: Floats) -> Floats:
+        inside = x.clip(*self.prior.breaks[[0, -1]])
+        height = np.maximum(self.prior.at(*self.prior.locate(x)), 0) * (x == inside)
+        return height * self.rows[row].kernel(inside) / self.total[row]
+
+    def pmf(self, row: Indices, x: Floats) -> Floats:
+        return (self.atoms[:, row] * (self.places == x)).sum(axis=0) / self.total[row]
+
+    def cdf(self, row: Indices, x: Floats) -> Floats:
+        cell, part = self._within(row, x)
+        below = _cumulative(self.masses)[cell, row] + part
+        below += (self.atoms[:, row] * (self.places <= x)).sum(axis=0)
+        return np.clip(below / self.total[row], 0, 1)
+
+    def sf(self, row: Indices, x: Floats) -> Floats:
+        """Summed from the right, so that a small tail keeps its digits."""
+        cell, part = self._within(row, x)
+        above = _cumulative(self.masses[::-1])[::-1][cell, row] - part
+        above += (self.atoms[:, row] * (self.places > x)).sum(axis=0)
+        return np.clip(above / self.total[row], 0, 1)
+
+    def ppf(self, row: Indices, q: Floats) -> Floats:
+        prior, cumulative = self.prior, _cumulative(self.masses)
+
+        def smooth(share: Floats) -> Floats:
+            wanted = np.maximum(share, 1e-100) * self.total[row]
+            cell = (cumulative[1:-1, row] < wanted).sum(axis=0)
+            u = solve_in_unit_cell(
+                lambda u, i, j, rest: (
+                    _partial(self.rows[i.astype(int)], prior, j.astype(int), u) - rest
+                ),
+                row,
+                cell,
+                wanted - cumulative[cell, row],
+            )
+            return prior.breaks[cell] + u * prior.widths[cell]
+
+        upto = np.reshape(
+            [self.cdf(row, np.full(len(row), a)) for a in self.places], (-1, len(row))
+        )
+        return with_atoms(smooth, q, self.places, self.atoms[:, row] / self.total[row], upto)
+
+    def _within(self, row: Indices, x: Floats) -> tuple[Indices, Floats]:
+        """The cell of x, and the mass in it up to x."""
+        (cell, u), (first, last) = self.prior.locate(x), self.prior.breaks[[0, -1]]
+        part = _partial(self.rows[row], self.prior, cell, u) * (x >= first)
+        return cell, np.where(x < last, part, self.masses[cell, row])
+
+
+def _places(prior: Pieces) -> Floats:
+    return np.array([place for place, _ in prior.atoms])
+
+
+def _cumulative(masses: Floats) -> Floats:
+    return np.vstack([np.zeros(masses.shape[1]), masses.cumsum(axis=0)])
+
+
+def _runs(prior: Pieces, rows: Rows, degree: int) -> Iterator[tuple[slice, slice, Floats]]:
+    """Runs of rows, the cells within their reach, and `∫ u**p f k` on those."""
+    for run, cells in rows.windows(prior.breaks):
+        moments = rows[run].moments(prior.breaks[cells.start : cells.stop + 1, None], 3 + degree)
+        own = prior.coefficients[:, cells]
+        sums = [np.einsum("pj,pji->ji", own, moments[p : p + 4]) for p in range(degree + 1)]
+        yield run, cells, np.array(sums)
+
+
+def mean_and_sd(prior: Pieces, rows: Rows) -> Floats:
+    result, widths = np.empty((2, len(rows))), prior.widths
+    for run, cells, sums in _runs(prior, rows, 2):
+        # Moments about each row's likeliest cell, so that the variance does not cancel.
+        left = prior.breaks[cells]
+        centre = left[sums[0].argmax(axis=0)]
+        atoms = prior.atoms_against(rows[run])
+        moved = transformed(sums, left[:, None] - centre, widths[cells, None])
+        offsets = (_places(prior)[:, None] - centre) ** np.arange(3)[:, None, None]
+        total, first, second = moved.sum(axis=1) + (atoms * offsets).sum(axis=1)
+        total = np.where(total > 0, total, np.nan)
+        variance = np.maximum(second / total - (first / total) ** 2, 0)
+        result[:, run] = centre + first / total, np.sqrt(variance)
+    return result
+
+
+def answered(prior: Pieces, answer: Callable[..., Floats], grid: Floats, rows: Rows) -> Floats:
+    """The answer at each row's column of the grid. Rows go in batches, as a search is costly."""
+    grid = np.broadcast_to(grid, (len(grid), len(rows)))
+    result, batch = np.full(grid.shape, np.nan), max(_BATCH // len(prior.breaks), 1)
+    for start in range(0, len(rows), batch):
+        some = rows[start : start + batch]
+        masses = np.zeros((len(prior.widths), len(some)))
+        for run, cells, sums in _runs(prior, some, 0):
+            masses[cells, run] = sums[0]
+        joint = Joint(prior, some, masses)
+        line, row = np.nonzero((joint.total > 0) & ~np.isnan(grid[:, start : start + batch]))
+        for part in range(0, len(row), batch):
+            i, j = line[part : part + batch], row[part : part + batch]
+            result[i, start + j] = answer(joint, j, grid[i, start + j])
+    return result
+
+
+def _partial(rows: Rows, prior: Pieces, cell: Indices, u: Floats) -> Floats:
+    """`∫ f k` over the first share u of one cell for each row."""
+    left = prior.breaks[cell]
+    right = np.maximum(left + u * prior.widths[cell], np.nextafter(left, np.inf))
+    right = np.maximum(right, left + 1e-30 * prior.widths[cell])
+    moments = rows.moments(np.array([left, right]))[:, 0]
+    return (prior.coefficients[:, cell] * u ** np.arange(4)[:, None] * moments).sum(axis=0)

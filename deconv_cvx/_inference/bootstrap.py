@@ -1,0 +1,175 @@
+"""Sampling uncertainty, from refits to resampled data."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv_cvx._certificate.verdict import default_tol
+from deconv_cvx._distribution.density import Density
+from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
+from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
+from deconv_cvx._input.arrays import probability, whole_number
+from deconv_cvx._input.groups import Group
+from deconv_cvx._input.noise import replicate_groups
+from deconv_cvx._input.observations import Observations
+from deconv_cvx._input.replicates import reading_counts
+from deconv_cvx._limits import MAX_RESAMPLES
+from deconv_cvx._model.model import Model
+from deconv_cvx._noise.atoms import Atoms
+from deconv_cvx._parallel import Map, mapper, progress_bar
+from deconv_cvx._plots.fits import plot_fit
+from deconv_cvx._refine.estimate import Draft, drafted, estimate
+from deconv_cvx._storage import stored
+from deconv_cvx._types import frozen, ignoring_underflow
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Resampling moves J by several units, so a gap of this size is lost in the width of a band.
+_RESAMPLE_TOL = 0.02
+_TRACE = 1e-4
+
+
+@stored("Bootstrap")
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """Pointwise percentile intervals, made by `Fit.bootstrap`.
+
+    Each method returns a ``(low, high)`` pair with the shape of its argument. The intervals
+    show sampling variation at a fixed `lam`; they do not allow for the bias of smoothing.
+
+    Attributes
+    ----------
+    n_resamples : int
+        The number of resamples drawn.
+    failures : int
+        How many of them had no certified fit, and are left out of the intervals.
+    lam : float
+        The penalty of the refits.
+    """
+
+    n_resamples: int
+    failures: int
+    lam: float
+    _estimate: Density
+    _data: Observations
+    _refits: tuple[Density, ...]
+
+    def __repr__(self) -> str:
+        return (
+            f"Bootstrap({self.n_resamples} resamples, {self.failures} failed, lam={self.lam:.4g})"
+        )
+
+    @band_of_x
+    def pdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """A band for the density at `x`."""
+        return self._band("pdf", x, confidence)
+
+    @band_of_x
+    def cdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """A band for the share of true values at or below `x`."""
+        return self._band("cdf", x, confidence)
+
+    @band_of_x
+    def sf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """An interval for the share of true values above `x`."""
+        return self._band("sf", x, confidence)
+
+    @band_of_q
+    def ppf(self, q: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """An interval for the quantile `q`."""
+        return self._band("ppf", q, confidence)
+
+    def plot(self, ax: "Axes | None" = None, *, confidence: float = 0.95) -> "Axes":
+        """Draw the fit as `Fit.plot` does, with the band for its density."""
+        band = partial(self.pdf, confidence=probability(confidence, "confidence"))
+        return plot_fit(self._estimate, self._data, ax, band, f"{confidence:.0%} pointwise band")
+
+    def _band(self, method: str, x: ArrayLike, confidence: float) -> Band[Any]:
+        tail = (1 - probability(confidence, "confidence")) / 2
+        values = [getattr(refit, method)(x) for refit in self._refits]
+        # Weibull's positions give the nominal coverage however few the resamples.
+        return Band(*np.quantile(values, [tail, 1 - tail], axis=0, method="weibull"))
+
+
+def bootstrap(
+    fitted: Density,
+    data: Observations,
+    model: Model,
+    count: Any,
+    rng: Any,
+    workers: int | Map,
+    progress: bool,
+) -> Bootstrap:
+    count = whole_number(count, "n_resamples", 2, MAX_RESAMPLES)
+    seeds = np.random.default_rng(rng).integers(2**63, size=count).tolist()
+    # Knots that suit the data to a tighter tolerance suit nearly all of their resamples.
+    draft = drafted(model, max(_RESAMPLE_TOL, default_tol(model.scale.count)) / 3)
+    refits = []
+    with (
+        mapper(workers, partial(_refit, data, model.with_rows(()), draft)) as run,
+        progress_bar(progress, "bootstrap", count) as tick,
+    ):
+        for refit in run(seeds):
+            refits += [refit] if refit else []
+            tick()
+    if len(refits) < 2:
+        raise DeconvolutionError(
+            "Almost no resample had a certified fit; use a larger lam or a wider support."
+        )
+    if len(refits) < count:
+        warnings.warn(
+            f"{count - len(refits)} of {count} resamples had no certified fit, and are left out.",
+            UncertifiedWarning,
+            stacklevel=3,
+        )
+    return Bootstrap(count, count - len(refits), model.lam, fitted, data, tuple(refits))
+
+
+@ignoring_underflow
+def _refit(data: Observations, model: Model, draft: Draft, seed: int) -> Density | None:
+    blocks = resampled(data, np.random.default_rng(seed)).blocks()
+    tol = max(_RESAMPLE_TOL, default_tol(model.scale.count))
+    if not blocks:  # only rows of no trials were drawn
+        return None
+    try:
+        result = estimate(model.with_rows(blocks), tol, None, draft=draft)
+    except DeconvolutionError:
+        return None
+    if not result.objective - result.lower_bound.overall <= tol:
+        return None
+    return Density(
+        frozen(result.spline.t), frozen(result.spline.c), _unit=data.unit, _atoms=result.atoms
+    )
+
+
+def resampled(data: Observations, rng: np.random.Generator) -> Observations:
+    """Draw whole subjects if there is a table of readings; otherwise rows and errors apart."""
+    counts = data.counts
+    if data.table is not None and data.weights is None:
+        while True:
+            chosen = rng.choice(np.flatnonzero(data.present), int(counts.sum()))
+            table, everyone = data.table[chosen], np.ones(len(chosen), dtype=bool)
+            if (reading_counts(table) > 1).any():
+                return Observations(
+                    data.low[chosen], None, None, everyone, replicate_groups(table, everyone)
+                )
+    draws = max(round(counts.sum()), 2)
+    weights = rng.multinomial(draws, counts / counts.sum()) * (counts.sum() / draws)
+    return replace(
+        data, weights=weights, groups=tuple(_resampled_errors(group, rng) for group in data.groups)
+    )
+
+
+def _resampled_errors(group: Group, rng: np.random.Generator) -> Group:
+    law = group.law
+    if not (isinstance(law, Atoms) and law.draws):
+        return group
+    counts = rng.multinomial(law.draws, law.masses / law.masses.sum())
+    # A trace of each error stays, or a row beyond a limit of the support could lose its only cause.
+    masses = (1 - _TRACE) * counts / law.draws + _TRACE * law.masses
+    return replace(group, law=replace(law, masses=masses))

@@ -1,0 +1,133 @@
+"""The densities whose J is near its minimum, and the range of a linear function over them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy import optimize, special
+
+from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.model import Model
+from deconv_cvx._model.positivity import Positivity
+from deconv_cvx._model.problem import assemble
+from deconv_cvx._noise.atoms import Atoms
+from deconv_cvx._refine.constraint_points import dense_points
+from deconv_cvx._rows.rows import by_block
+from deconv_cvx._solve.factor import NormalMatrix
+from deconv_cvx._solve.newton import Newton
+from deconv_cvx._types import Floats
+
+_ACCURACY = 2e-3
+_MOST_TILTS = 20
+# An end is settled once its outer and inner bounds agree to this share of its distance.
+_AGREEMENT = 0.04
+# The error sample's influence is judged from this many of its quantiles.
+_ERRORS = 50
+
+
+class LevelSet:
+    """An end minimises J less a multiple τ of the function, for the τ that reaches the level."""
+
+    def __init__(self, model: Model, mesh: Mesh) -> None:
+        self.problem = problem = assemble(model, mesh)
+        self.positivity = Positivity.at_points(problem.basis, dense_points(mesh.breaks))
+        solution = Newton(_ACCURACY).solve(problem, self.positivity)
+        self.best = p = solution.coefficients
+        self.least = problem.objective(p)
+        matrix, t = self.positivity.matrix, problem.likelihood @ p
+        stiffness = solution.multipliers / np.maximum(matrix @ p, 1e-30)
+        self._inverse = NormalMatrix(problem, matrix).factor(problem.weights / t**2, stiffness)
+
+    def most(self, row: Floats, allowed: float, ceiling: float = np.inf) -> float:
+        """The largest `row @ p` with J at most `allowed` above its minimum, from above."""
+        return self._most(row, allowed, ceiling, self._first_tilt(row, allowed))[0]
+
+    def farthest(
+        self,
+        row_at: Callable[[float], Floats],
+        share: float,
+        start: float,
+        step: float,
+        allowed: float,
+    ) -> float:
+        """How far from `start`, the way of `step`, the tail `row_at(x)` can still hold `share`."""
+        mesh, tau = self.problem.basis.mesh, self._first_tilt(row_at(start + step), allowed)
+
+        @cache
+        def excess(x: float) -> float:
+            nonlocal tau
+            row = row_at(x)
+            tail, tau = self._most(row, allowed, 1.0, tau)
+            # On this scale it is nearly linear in x.
+            z = float(special.ndtri(np.clip(tail, 1e-9, 1 - 1e-9)) - special.ndtri(share))
+            return 0.0 if abs(tail - share) < 0.01 * (tail - row @ self.best) else z
+
+        near, far = start, start + step
+        while excess(far) > 0:
+            near, far = far, 2 * far - start
+        if excess(far) == 0:
+            return far
+        if excess(near) <= 0:
+            return start  # a point mass holds the quantile
+        xtol = 0.005 * abs(far - start)
+        end = optimize.brentq(excess, near, far, xtol=xtol)
+        return float(next((x for x in mesh.domain.points if abs(x - end) <= xtol), end))
+
+    def _most(self, row: Floats, allowed: float, ceiling: float, tau: float) -> tuple[float, float]:
+        """That value, and the tilt that found it."""
+        centre, trials, factor = float(row @ self.best), [], 1.0
+        outer = min(ceiling, np.inf if row.any() else 0.0)
+        for step in range(_MOST_TILTS if row.any() else 0):
+            p, rise = self._tilted(tau * row)
+            trials.append((tau, rise, float(row @ p)))
+            factor = self._widening(p, rise) if step < 2 or rise < 3 * allowed * factor else factor
+            level, (taus, rises, values) = allowed * factor, np.array(trials).T
+            # Duality bounds the end from outside, and convexity from inside.
+            outer = min(ceiling, (values + (level - rises) / taus).min())
+            inner = centre + ((values - centre) * np.minimum(level / rises, 1)).max()
+            if outer - inner <= _AGREEMENT * (inner - centre) + 1e-7 * np.abs(row).max():
+                break
+            tau = _next_tilt(taus, rises, level)
+        return float(max(outer, centre)), tau
+
+    def _first_tilt(self, row: Floats, allowed: float) -> float:
+        """From J's curvature, unless constraints hold the function so that it seems rigid."""
+        pull, unit = self._inverse(row), self._inverse(np.ones(len(row)))
+        variance = max(row @ pull - pull.sum() ** 2 / unit.sum(), 1e-300)
+        return min((2 * allowed / variance) ** 0.5, self.problem.weights.sum() / (np.ptp(row) or 1))
+
+    def _tilted(self, reward: Floats) -> tuple[Floats, float]:
+        problem = replace(self.problem, tilt=-reward)
+        p = Newton(_ACCURACY, start=self.best).solve(problem, self.positivity).coefficients
+        return p, max(problem.objective(p) - self.least, _ACCURACY / 10)
+
+    def _widening(self, p: Floats, rise: float) -> float:
+        """1 plus the variance that an error sample adds to this rise in J, over the data's own."""
+        problem, sd = self.problem, 0.0
+        shares = [problem.weights / problem.densities(each) for each in (p, self.best)]
+        blocks = problem.model.blocks
+        for (rows, w), (_, v) in zip(*(by_block(blocks, share) for share in shares), strict=True):
+            if not (isinstance(rows.law, Atoms) and rows.law.draws):
+                continue
+            z = rows.law.quantile((np.arange(_ERRORS)[:, None] + 0.5) / _ERRORS) * rows.scale
+            influence = np.zeros(_ERRORS)
+            for coefficients, weights in (p, w), (self.best, -v):
+                spline = problem.basis.spline(coefficients)
+                if rows.high is None:
+                    influence += np.nan_to_num(spline(rows.low - z)) @ weights
+                else:
+                    ends = np.clip([rows.low - z, rows.high - z], *problem.basis.mesh.support)
+                    influence += np.diff(spline.antiderivative()(ends), axis=0)[0] @ weights
+            sd += influence.std() / rows.law.draws**0.5
+        return 1 + sd**2 / (2 * max(rise, 0.1))
+
+
+def _next_tilt(taus: Floats, rises: Floats, level: float) -> float:
+    """Interpolate the rise's logarithm if the level is bracketed; otherwise take it as τ²."""
+    under, over = np.flatnonzero(rises < level), np.flatnonzero(rises >= level)
+    if len(under) and len(over):
+        i, j = under[taus[under].argmax()], over[taus[over].argmin()]
+        share = np.clip(np.log(level / rises[i]) / np.log(rises[j] / rises[i]), 0.1, 0.9)
+        return float(taus[i] * (taus[j] / taus[i]) ** share)
+    return float(taus[-1] * np.clip((level / rises[-1]) ** 0.5, 0.3, 4))

@@ -1,0 +1,159 @@
+"""The distribution of each true value, given its observation and the fitted density."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Generic, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv_cvx._distribution.density import Density
+from deconv_cvx._distribution.values import Band, Value, generator
+from deconv_cvx._inference.bayes import Joint, answered, mean_and_sd
+from deconv_cvx._inference.interpolation import interpolated, once_each
+from deconv_cvx._inference.prior import Allowance
+from deconv_cvx._input.arrays import as_floats, probability
+from deconv_cvx._input.observations import Observations
+from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._rows.rows import Rows
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, Indices, ignoring_underflow
+
+
+@stored("Posterior")
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Generic[Value]):
+    """One distribution for each observation, made by `Fit.posterior`.
+
+    Results are in the order of the observations. They are NaN for a row that was omitted as
+    missing, and for one that no value in the support can have produced.
+    """
+
+    _density: Density
+    _data: Observations
+    _scalar: bool = False
+    _allowance: Allowance | None = None
+
+    def __repr__(self) -> str:
+        return f"Posterior({len(self._data):,} rows)"
+
+    def mean(self) -> Value:
+        """The expected true values."""
+        return self._shaped(self._moments[0].copy())
+
+    def var(self) -> Value:
+        """The variances of the true values."""
+        return self._shaped(self._moments[1] ** 2)
+
+    def std(self) -> Value:
+        """The standard deviations of the true values."""
+        return self._shaped(self._moments[1].copy())
+
+    def median(self) -> Value:
+        """The medians of the true values."""
+        return cast(Value, self.ppf(0.5))
+
+    def pdf(self, x: ArrayLike) -> Value | Floats:
+        """Each true value's density at `x`, which broadcasts with the rows, less point masses.
+
+        A plain value with an error sample, discrete noise or no error has a discrete posterior,
+        for which this is NaN. If every row is like that, it raises a ValueError.
+        """
+        if all(rows.atomic for _, rows in self._data.parts()):
+            raise ValueError(
+                "noise is discrete, as an error sample is, so each posterior is too and has no "
+                "pdf; use cdf, or pass a continuous noise to posterior."
+            )
+        return self._broadcast(as_floats(x, "x", unit=self._density._unit), "x", Joint.pdf)
+
+    def pmf(self, x: ArrayLike) -> Value | Floats:
+        """The probability that each true value is at the point mass `x`; zero at other places."""
+        return self._broadcast(as_floats(x, "x", unit=self._density._unit), "x", Joint.pmf)
+
+    def lfsr(self) -> Value:
+        """The local false sign rate: the chance that the likelier sign is wrong. Zero is wrong."""
+        below, at, above = np.array([self.cdf(0), self.pmf(0), self.sf(0)])
+        return cast(Value, np.minimum(below, at + above))
+
+    def cdf(self, x: ArrayLike) -> Value | Floats:
+        """The probability that each true value is at most `x`, which broadcasts with the rows."""
+        return self._broadcast(as_floats(x, "x", unit=self._density._unit), "x", Joint.cdf)
+
+    def sf(self, x: ArrayLike) -> Value | Floats:
+        """The probability that each true value is above `x`, which broadcasts with the rows."""
+        return self._broadcast(as_floats(x, "x", unit=self._density._unit), "x", Joint.sf)
+
+    def ppf(self, q: ArrayLike) -> Value | Floats:
+        """Each true value's quantile `q`, which broadcasts with the rows; NaN outside [0, 1]."""
+        shares = as_floats(q, "q")
+        return self._broadcast(np.where(abs(shares - 0.5) > 0.5, np.nan, shares), "q", Joint.ppf)
+
+    def interval(self, confidence: float = 0.95) -> Band[Value]:
+        """Equal-tailed intervals that hold each true value with this probability."""
+        tail = (1 - probability(confidence, "confidence")) / 2
+        grid = np.broadcast_to([[tail], [1 - tail]], (2, len(self._data)))
+        return Band(*map(self._shaped, self._answers(grid, Joint.ppf)))
+
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        *,
+        rng: Any = None,
+        random_state: Any = None,
+    ) -> Value | Floats:
+        """Draw true values: by default one for each row, or k of each for ``size=(k, rows)``."""
+        rows = () if self._scalar else (len(self._data),)
+        shape = rows if size is None else tuple(np.atleast_1d(size).tolist())
+        if rows not in ((), (1,), shape[-1:]):
+            raise ValueError(
+                f"size={size} does not end with the number of rows; for k draws of each true "
+                f"value, pass size=(k, {len(self._data)})."
+            )
+        return self.ppf(generator(rng, random_state).random(shape))
+
+    def _shaped(self, values: Floats) -> Any:
+        return values[0] if self._scalar else values
+
+    def _broadcast(self, points: Floats, name: str, answer: Callable[..., Floats]) -> Any:
+        size = len(self._data)
+        try:
+            shape = np.broadcast_shapes(points.shape, () if self._scalar else (size,))
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {points.shape}, which does not broadcast with the {size} rows; "
+                f"pass one value, one for each row, or {name}[:, None] for a grid."
+            ) from None
+        grid = np.broadcast_to(points, shape).reshape(-1, size)
+        return self._answers(grid, answer).reshape(shape)[()]
+
+    @cached_property
+    def _prior(self) -> Pieces:
+        if self._allowance is None:
+            return self._density._pieces
+        centres = np.concatenate([rows.centres for _, rows in self._data.parts()])
+        return self._allowance.mixed_with(self._density._pieces, centres)
+
+    @ignoring_underflow
+    def _for_each_block(self, size: int, answer: Callable[[Indices, Rows], Floats]) -> Floats:
+        """`size` answers for each row, in the caller's order, from sorted blocks of them."""
+        result = np.full((size, len(self._data)), np.nan)
+        for index, rows in self._data.parts():
+            order = rows.order()
+            result[:, index[order]] = answer(index[order], rows[order])
+        return result
+
+    @cached_property
+    def _moments(self) -> Floats:
+        summary = partial(mean_and_sd, self._prior)
+        return self._for_each_block(2, lambda _, rows: interpolated(summary, rows))
+
+    def _answers(self, grid: Floats, answer: Callable[..., Floats]) -> Floats:
+        def for_block(index: Indices, rows: Rows) -> Floats:
+            if (grid == grid[:, :1]).all():
+                same = partial(answered, self._prior, answer, grid[:, :1])
+                smooth = answer is Joint.ppf and not self._prior.atoms
+                return interpolated(same, rows) if smooth else once_each(same, rows)
+            return answered(self._prior, answer, grid[:, index], rows)
+
+        return self._for_each_block(len(grid), for_block)

@@ -1,0 +1,165 @@
+"""Intervals from the densities that fit nearly as well as the best one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from deconv_cvx._certificate.verdict import default_tol
+from deconv_cvx._distribution.density import Density
+from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
+from deconv_cvx._inference.level_set import LevelSet
+from deconv_cvx._input.arrays import as_floats, probability
+from deconv_cvx._input.observations import Observations
+from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.first_mesh import bump_width
+from deconv_cvx._model.functionals import cdf_rows, moment_row, pdf_rows
+from deconv_cvx._model.mesh import Mesh, covered, shaped
+from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import Penalty, Ruler
+from deconv_cvx._plots.fits import plot_fit
+from deconv_cvx._refine.estimate import binned, drafted
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, ignoring_underflow
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+UNDERSMOOTHING = 300
+# An error in J of this size moves an end by under a hundredth of its distance.
+_TOL = 0.02
+_PLOTTED = 40
+
+
+@stored("Profile")
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """Pointwise profile intervals, made by `Fit.profile`.
+
+    Each is the range of a quantity over the admissible densities whose J is within χ²₁/2 of the
+    least. Each method returns a ``(low, high)`` pair with the shape of its argument.
+
+    Attributes
+    ----------
+    lam : float
+        The penalty in that J.
+    """
+
+    lam: float
+    _estimate: Density
+    _data: Observations
+    _domain: Domain
+    _penalty: Penalty
+
+    def __repr__(self) -> str:
+        return f"Profile(lam={self.lam:.4g})"
+
+    @band_of_x
+    def pdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """An interval for the density at `x`."""
+        return self._band(x, confidence, lambda basis, x: pdf_rows(basis, x).toarray(), np.inf)
+
+    @band_of_x
+    def cdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """An interval for the share of true values at or below `x`."""
+        return self._band(x, confidence, cdf_rows, 1.0)
+
+    @band_of_x
+    def sf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """An interval for the share of true values above `x`."""
+        return self._band(x, confidence, lambda basis, x: 1 - cdf_rows(basis, x), 1.0)
+
+    @band_of_q
+    @ignoring_underflow
+    def ppf(self, q: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """An interval for the quantile `q`. Too far out, one end is that of the support."""
+        shares, allowed = as_floats(q, "q"), _allowed(confidence)
+        ends, count = np.full((2, shares.size), np.nan), self._model.scale.count
+        for k, share in enumerate(shares.ravel().tolist()):
+            for side, tail in enumerate((share, 1 - share) if 0 <= share <= 1 else ()):
+                # That much of the mass could be anywhere, at no more than the cost allowed.
+                unseen = tail * count <= allowed
+                ends[side, k] = (
+                    self._domain.limits[side] if unseen else self._quantile(share, side, allowed)
+                )
+        return Band(*(end.reshape(shares.shape)[()] for end in ends))
+
+    @ignoring_underflow
+    def mean(self, confidence: float = 0.95) -> Band[float]:
+        """An interval for the mean, supposing that no mass lies far beyond the data."""
+        allowed, centre, levels = _allowed(confidence), self._estimate.median(), self._levels
+        row = moment_row(levels.problem.basis, 1, centre)
+        return Band(centre - levels.most(-row, allowed), centre + levels.most(row, allowed))
+
+    def plot(self, ax: "Axes | None" = None, *, confidence: float = 0.95) -> "Axes":
+        """Draw the fit as `Fit.plot` does, with the intervals for its density at 40 points."""
+        label = f"{probability(confidence, 'confidence'):.0%} pointwise band"
+
+        def band(x: Floats) -> list[Floats]:
+            few = x[np.linspace(0, len(x) - 1, _PLOTTED).astype(int)]
+            return [np.interp(x, few, end) for end in self.pdf(few, confidence)]
+
+        return plot_fit(self._estimate, self._data, ax, band, label)
+
+    @ignoring_underflow
+    def _band(
+        self, x: ArrayLike, confidence: float, rows: Callable[..., Floats], ceiling: float
+    ) -> Band[Any]:
+        points, allowed = as_floats(x, "x", unit=self._estimate._unit), _allowed(confidence)
+        ends = np.full((2, points.size), np.nan)
+        levels = self._reaching(points[np.isfinite(points)])
+        for k in np.flatnonzero(~np.isnan(points)):
+            (row,) = rows(levels.problem.basis, points.ravel()[k : k + 1])
+            low, high = -levels.most(-row, allowed, 0.0), levels.most(row, allowed, ceiling)
+            ends[:, k] = np.clip([low, high], 0, ceiling) + 0.0
+        return Band(*(end.reshape(points.shape)[()] for end in ends))
+
+    def _quantile(self, share: float, side: int, allowed: float) -> float:
+        levels, scale = self._levels, self._model.scale
+        basis = levels.problem.basis
+        spline = basis.spline(levels.best)
+        start = float(Density(spline.t, spline.c, _atoms=basis.atoms(levels.best)).ppf(share))
+        step = (2 * side - 1) * 3 * scale.spread * (2 * allowed / scale.count) ** 0.5
+
+        def tail_at(x: float) -> Floats:
+            below = cdf_rows(basis, np.array([x]))[0]
+            return 1 - below if side else below
+
+        end = levels.farthest(tail_at, 1 - share if side else share, start, step, allowed)
+        return float(np.clip(end, *self._domain.limits))
+
+    @cached_property
+    def _model(self) -> Model:
+        model = Model.of(self._data, self._domain)
+        return binned(replace(model, lam=self.lam, penalty=self._penalty))
+
+    @cached_property
+    def _levels(self) -> LevelSet:
+        mesh = drafted(self._model, max(_TOL, default_tol(self._model.scale.count))).mesh
+        # Room for the tails to grow.
+        ends = np.array(mesh.gaps)[[1, 0], [0, -1]]
+        return LevelSet(self._model, self._with_room(mesh, np.nextafter(ends, [-np.inf, np.inf])))
+
+    def _reaching(self, x: Floats) -> LevelSet:
+        """The level set on a mesh that has room for mass at each of these points."""
+        mesh = self._levels.problem.basis.mesh
+        wider = self._with_room(mesh, x)
+        return self._levels if wider is mesh else LevelSet(self._model, wider)
+
+    def _with_room(self, mesh: Mesh, x: Floats) -> Mesh:
+        x = np.sort(x[covered(x, *mesh.gaps)])
+        if not len(x):
+            return mesh
+        count, unit = self._model.scale.count, Ruler(self._penalty).unit(x)
+        least = max(self._model.scale.spread / 2, self._model.scale.noise_width)
+        margins = np.maximum(4 * bump_width(self.lam, count, 1 / count) * unit, least)
+        return shaped(mesh.extended(x, x, margins, mesh.spacing))
+
+
+def _allowed(confidence: float) -> float:
+    """Half the quantile of χ²₁."""
+    return float(special.ndtri((1 + probability(confidence, "confidence")) / 2) ** 2 / 2)

@@ -1,1 +1,0 @@
-"""Kernels: each row of data as a linear functional of the density."""

@@ -1,0 +1,197 @@
+"""A continuous law, as a piecewise polynomial density."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import polynomial
+from numpy.typing import ArrayLike
+
+from deconv_cvx._noise.moments import RunMoments, transformed
+from deconv_cvx._noise.sums import between, gauss_rule, horner, on_cells, tails
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, Indices
+
+
+@stored("Panels")
+@dataclass(frozen=True, eq=False)
+class Panels:
+    """A density that is `sum(coefficients[p, j] * t**p)` as t runs from 0 to 1 over panel j.
+
+    The true density is within `relative` of it, apart from `errors`. That has a column for the
+    left tail, each panel and the right tail. Its rows are the height and the mass of the
+    difference, and the mass that is only misplaced within the panel.
+    """
+
+    edges: Floats
+    coefficients: Floats
+    relative: float = 1e-10  # for tables stored in format 1, which had no errors of their own
+    errors: Floats | None = None
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        return self.edges[0], self.edges[-1]
+
+    def quantile(self, share: ArrayLike) -> Floats:
+        """Right to within a panel, which is enough to place knots."""
+        return np.interp(np.asarray(share, dtype=float), self._tails[0], self.edges)
+
+    def mass(self, low: Floats, high: Floats) -> Floats:
+        """The probability of (low, high]."""
+        return between(self._split(low), self._split(high))
+
+    def variation(self, low: Floats, high: Floats) -> Floats:
+        """An upper bound on the density's total variation over [low, high]."""
+        nodes, *sums = self._variation
+        (a, b), (c, d) = ([np.interp(z, nodes, side) for side in sums] for z in (low, high))
+        return between((a, b), (c, d))
+
+    def masses_between(self, z: Floats) -> Floats:
+        """`mass` for each cell, from one evaluation at each edge."""
+        return on_cells(*self._split(z))
+
+    def variations_between(self, z: Floats) -> Floats:
+        """`variation` for each cell, likewise."""
+        nodes, before, after = self._variation
+        return on_cells(np.interp(z, nodes, before), np.interp(z, nodes, after))
+
+    def ceiling(self, low: Floats, high: Floats) -> Floats:
+        """An upper bound on the density over [low, high]."""
+        return (self.density(low) + self.density(high) + self.variation(low, high)) / 2
+
+    def error(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+        """What is wrong within [low, high]: its height, its mass, and the mass times its move."""
+        i, j = np.searchsorted(self.edges[1:], low, "right"), np.searchsorted(self.edges[:-1], high)
+        height, mass, moved = (
+            between((before[i], after[i]), (before[j], after[j]))
+            for before, after in self._error_tails
+        )
+        for beyond, side in (low < self.edges[0], 0), (high > self.edges[-1], -1):
+            height = height + np.where(beyond, self._errors[0, side], 0)
+            mass = mass + np.where(beyond, self._errors[1, side], 0)
+        return height, mass, moved
+
+    def trimmed(self, share: float) -> "Panels":
+        """The law without the tails that are below this share of its usual height."""
+        tops = self.ceiling(self.edges[:-1], self.edges[1:]) + self._errors[0, 1:-1]
+        low, high = self.quantile([0.25, 0.75])
+        first, last = np.flatnonzero(tops * (high - low) >= share)[[0, -1]]
+        heights, masses = np.pad(tops, 1), self._errors[1] + np.pad(tops * self._widths, 1)
+        heights[[0, -1]] = self._errors[0, [0, -1]]
+        errors = self._errors[:, first : last + 3].copy()
+        # Twice over, as a kernel may be cut in one sum and not in another.
+        for side, cut in (0, slice(0, first + 1)), (-1, slice(last + 2, None)):
+            errors[:, side] = 2 * heights[cut].max(), 2 * masses[cut].sum(), 0
+        coefficients = np.ascontiguousarray(self.coefficients[:, first : last + 1])
+        return replace(
+            self, edges=self.edges[first : last + 2], coefficients=coefficients, errors=errors
+        )
+
+    def misplaced(self, z: Floats) -> Floats:
+        """The mass that may be on the wrong side of z."""
+        panel, t = self._locate(z)
+        return self._errors[2, panel + 1] * (t > 0) * (t < 1)
+
+    def rounding(self, farthest: float) -> float:
+        """Nothing more: the panels' errors allow for the rounding of z."""
+        return 0.0
+
+    def moments(self, z: Floats, width: Floats, degree: int) -> Floats:
+        """Moments of u in each cell, with the powers along a new first axis."""
+        inside = np.clip(z, *self.reach)
+        panel = self._panel(inside)
+        live = (z[:-1] >= self.edges[0]) & (z[1:] < self.edges[-1])
+        if not live.any():
+            return np.zeros((degree + 1, *width.shape))
+        high, low, upper, lower = inside[:-1], inside[1:], panel[:-1], panel[1:]
+        top = np.where(live, z[:-1], high)
+
+        # A cell is the end of one panel, some whole panels, and the start of another. If it is
+        # all within one, it keeps its exact width, however small that is against z.
+        within = (upper == lower) & (high == z[:-1]) & (low == z[1:])
+        length = np.where(within, width, high - np.maximum(low, self.edges[upper]))
+        sums = self._part(upper, high, length, top, width, degree)
+        if (two := upper > lower).any():
+            start, edge = low[two], self.edges[lower[two] + 1]
+            sums[:, two] += self._part(lower[two], edge, edge - start, top[two], width[two], degree)
+        if (whole := upper > lower + 1).any():
+            first, last = lower[whole] + 1, upper[whole] - 1
+            sums[:, whole] += self._table(degree)(first, last, top[whole], width[whole])
+        return sums
+
+    def _part(
+        self, panel: Indices, high: Floats, length: Floats, top: Floats, width: Floats, degree: int
+    ) -> Floats:
+        """Moments of `(top - z) / width` over [high - length, high], which is within `panel`."""
+        nodes, weights = gauss_rule((len(self.coefficients) + degree + 1) // 2)
+        size = self._widths[panel]
+        t = np.multiply.outer(nodes, -length / size)
+        t += (high - self.edges[panel]) / size
+        values = horner(self.coefficients.take(panel, axis=1), t)
+        np.maximum(values, 0, out=values)
+        sums = np.tensordot(weights * nodes ** np.arange(degree + 1)[:, None], values, axes=1)
+        sums *= length
+        return transformed(sums, (top - high) / width, length / width)
+
+    def _panel(self, z: Floats) -> Indices:
+        return np.searchsorted(self.edges[1:-1], z, "right")
+
+    def _locate(self, z: Floats) -> tuple[Indices, Floats]:
+        inside = np.clip(z, *self.reach)
+        panel = self._panel(inside)
+        return panel, (inside - self.edges[panel]) / self._widths[panel]
+
+    def density(self, z: Floats) -> Floats:
+        panel, t = self._locate(z)
+        return horner(self.coefficients[:, panel], t) * (z >= self.edges[0]) * (z < self.edges[-1])
+
+    def _split(self, z: Floats) -> tuple[Floats, Floats]:
+        panel, t = self._locate(z)
+        part = horner(self._integrals.take(panel, axis=1), t)
+        before, after = self._tails
+        return before[panel] + part, np.where(z < self.edges[-1], after[panel] - part, 0)
+
+    def _panel_moments(self, degree: int) -> Floats:
+        p, q = np.ogrid[: degree + 1, : len(self.coefficients)]
+        return (1 / (p + q + 1)) @ self.coefficients * self._widths ** (p + 1)
+
+    def _table(self, degree: int) -> RunMoments:
+        if degree not in self._tables:
+            self._tables[degree] = RunMoments(self.edges[:-1], self._panel_moments(degree))
+        return self._tables[degree]
+
+    @cached_property
+    def _errors(self) -> Floats:
+        return np.zeros((3, len(self.edges) + 1)) if self.errors is None else self.errors
+
+    @cached_property
+    def _error_tails(self) -> list[tuple[Floats, Floats]]:
+        height, mass, misplaced = self._errors[:, 1:-1]
+        return [tails(part) for part in (height, mass, misplaced * self._widths)]
+
+    @cached_property
+    def _widths(self) -> Floats:
+        return np.diff(self.edges)
+
+    @cached_property
+    def _integrals(self) -> Floats:
+        return polynomial.polyint(self.coefficients) * self._widths
+
+    @cached_property
+    def _tails(self) -> tuple[Floats, Floats]:
+        return tails(self._integrals.sum(axis=0))
+
+    @cached_property
+    def _variation(self) -> tuple[Floats, Floats, Floats]:
+        """Cumulative jumps and steepest slopes, at each edge and just before it."""
+        slopes = polynomial.polyval(np.linspace(0, 1, 33), polynomial.polyder(self.coefficients))
+        starts, ends = self.coefficients[0], self.coefficients.sum(axis=0)
+        steps = np.empty(2 * len(self.edges) - 1)
+        steps[0::2] = np.abs(np.append(starts, 0) - np.append(0, ends))
+        steps[1::2] = 1.05 * np.abs(slopes).max(axis=1)  # Markov's inequality covers the gaps
+        nodes = np.column_stack([np.nextafter(self.edges, -np.inf), self.edges]).ravel()
+        return nodes, *tails(steps)
+
+    @cached_property
+    def _tables(self) -> dict[int, RunMoments]:
+        return {}

@@ -1,0 +1,41 @@
+"""New axes, and a legend that covers nothing."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def new_axes(rows: int = 1, columns: int = 1, **options: Any) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib; run: pip install matplotlib") from error
+    return pyplot.subplots(rows, columns, layout="constrained", **options)[1]
+
+
+def clear_legend(ax: "Axes", framed: bool = False) -> None:
+    """Put the legend in a top corner, and raise the axis until it is above all that is drawn."""
+    legend = ax.legend(frameon=framed, fontsize="small", loc="upper right", handlelength=1.5)
+    legend.set_in_layout(False)
+    # As shares of the axes, with room to spare for a layout that later shrinks them.
+    width, height = 1.3 * np.add(legend.get_window_extent().size, 8) / ax.get_window_extent().size
+    ax.autoscale_view()
+    paths = [(line.get_path(), line.get_transform()) for line in ax.lines]
+    paths += [(patch.get_path(), patch.get_transform()) for patch in ax.patches]
+    paths += [(path, c.get_transform()) for c in ax.collections for path in c.get_paths()]
+    drawn = [
+        (transform - ax.transAxes).transform(path.interpolated(4).vertices)
+        for path, transform in paths
+        if len(path)
+    ]
+    x, y = np.vstack(drawn).T
+    left, right = (np.nanmax(y[side], initial=0) for side in (x < width, x > 1 - width))
+    if left < right:
+        legend.set_loc("upper left")
+    stretch = min(left, right) / max(1 - height, 0.25)
+    if stretch > 1:
+        top = (ax.transAxes - ax.transData).transform([0, stretch])[1]
+        ax.set_ylim(ax.get_ylim()[0], top)

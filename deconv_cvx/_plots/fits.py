@@ -1,0 +1,120 @@
+"""Pictures of a fit."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from deconv_cvx._distribution.density import Density
+from deconv_cvx._distribution.observed import Empirical, predicted
+from deconv_cvx._distribution.observed_counts import predicted_counts
+from deconv_cvx._input.observations import Observations
+from deconv_cvx._plots.axes import clear_legend, new_axes
+from deconv_cvx._tune.selection import Selection
+from deconv_cvx._types import Floats, ignoring_underflow
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def view(quantile: Callable[[Floats], Floats]) -> tuple[float, float]:
+    """Nearly all of a distribution, but not the outliers that would squeeze the rest."""
+    least, low, high, most = quantile(np.array([5e-4, 0.1, 0.9, 1 - 5e-4]))
+    reach = 2 * (high - low) or most - least
+    least, most = max(least, low - reach), min(most, high + reach)
+    return least - (most - least) / 20, most + (most - least) / 20
+
+
+@ignoring_underflow
+def plot_fit(
+    density: Density,
+    data: Observations,
+    ax: "Axes | None",
+    band: Callable[[Floats], Any] | None = None,
+    label: str = "",
+) -> "Axes":
+    ax = ax or new_axes()
+    seen = Empirical(data)
+    ends = (*view(density.ppf), *view(seen.quantile))
+    _draw_observed(ax, density, data, seen, min(ends), max(ends))
+    x = np.linspace(min(ends), max(ends), 600)
+    x = np.union1d(x, density.ppf(np.linspace(0.01, 0.99, 300)).clip(x[0], x[-1]))
+    if band:
+        ax.fill_between(x, *band(x), color="C0", alpha=0.25, linewidth=0, label=label)
+    ax.plot(x, density.pdf(x), color="C0", linewidth=2, label="deconvolved density")
+    top = ax.dataLim.y1
+    for place, mass in density.point_masses.items():
+        label = f"{mass:.0%} exactly at {place:g}"
+        ax.plot([place, place], [0, top], color="C3", marker="^", markevery=[1], label=label)
+    ax.set(xlabel="value", ylabel="density", xlim=(x[0], x[-1]))
+    clear_legend(ax)
+    return ax
+
+
+@ignoring_underflow
+def plot_diagnostics(
+    density: Density, data: Observations, selection: Selection | None, axes: Any
+) -> Any:
+    axes = new_axes(1, 3, figsize=(13, 4)) if axes is None else axes
+    if len(axes) != 3:
+        raise ValueError(f"axes has {len(axes)} entries; pass three, as from subplots(1, 3).")
+    seen = Empirical(data)
+    _draw_observed(axes[0], density, data, seen, *view(seen.quantile))
+    axes[0].set(xlabel="observed value", ylabel="density", title="Reconvolved fit")
+    clear_legend(axes[0])
+    _draw_quantiles(axes[1], density, data, seen)
+    _draw_selection(axes[2], selection)
+    return axes
+
+
+def _draw_observed(
+    ax: "Axes", density: Density, data: Observations, seen: Empirical, low: float, high: float
+) -> None:
+    heights, edges = seen.histogram(low, high)
+    label = "observed rates" if data.counting else "observations"
+    ax.stairs(heights, edges, fill=True, color="0.85", label=label)
+    if data.counting:
+        expected = np.diff(_cdf(density, data, edges)) / np.diff(edges)
+        ax.stairs(
+            expected, edges, baseline=None, linestyle="--", color="C1", label="fit plus noise"
+        )
+        return
+    y = np.union1d(np.linspace(low, high, 200), seen.quantile(np.linspace(0.02, 0.98, 100)))
+    y = y[(y >= low) & (y <= high)]
+    ax.plot(
+        y,
+        predicted(density._pieces, data, y, cumulative=False),
+        "--",
+        color="C1",
+        label="fit plus noise",
+    )
+
+
+def _cdf(density: Density, data: Observations, x: Floats) -> Floats:
+    if data.counting:
+        return predicted_counts(density._pieces, data, x, cumulative=True, as_rates=True)
+    return predicted(density._pieces, data, x, cumulative=True)
+
+
+def _draw_quantiles(ax: "Axes", density: Density, data: Observations, seen: Empirical) -> None:
+    count = int(np.clip(seen.count, 10, 200))
+    shares = (np.arange(count) + 0.5) / count
+    shares = shares[(shares > seen.below) & (shares < 1 - seen.above)]
+    observed = seen.quantile(shares)
+    low, high = view(seen.quantile)
+    grid = np.union1d(observed, np.linspace(1.5 * low - high / 2, 1.5 * high - low / 2, 200))
+    fitted = np.interp(shares, _cdf(density, data, grid), grid)
+    ax.axline((low, low), slope=1, color="0.6", linewidth=1)
+    ax.plot(fitted, observed, ".", color="C0")
+    ax.set(xlabel="quantile of the reconvolved fit", ylabel="quantile of the data", title="QQ plot")
+
+
+def _draw_selection(ax: "Axes", selection: Selection | None) -> None:
+    ax.set(title="Choice of λ")
+    if selection is None:
+        ax.text(0.5, 0.5, "λ was given", ha="center", va="center", transform=ax.transAxes)
+        ax.set_axis_off()
+        return
+    ax.semilogx(selection.lams, selection.scores - selection.scores.min(), "o-", color="C0")
+    ax.axvline(selection.lam, color="C1", linestyle="--")
+    ax.set(xlabel="λ", ylabel="score above its minimum", title=f"Choice of λ: {selection.lam:.3g}")
