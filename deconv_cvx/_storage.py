@@ -1,7 +1,7 @@
 """Pickles that outlive the layout of the package.
 
 A stored record is a name, a format version and a dict of fields, so its class may move or gain
-caches. A field that an older format lacks takes its default, which is thus its migration.
+caches. A field that an older format lacks takes its default, and other changes have a migration.
 Pickles refer to `restore`, which must therefore keep its name and its module.
 """
 
@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 _CLASSES: dict[str, type] = {}
 _Class = TypeVar("_Class", bound=type)
 
@@ -37,6 +37,8 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
             f"This {name} was stored in format {version}, but this release reads up to "
             f"{FORMAT}; upgrade deconv_cvx."
         )
+    if version < 3:
+        name, fields = _to_format_3(name, fields)
     record: Any = object.__new__(_CLASSES[name])
     for field, value in fields.items():
         if isinstance(value, np.ndarray):
@@ -44,3 +46,7 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
             value.flags.writeable = False
         object.__setattr__(record, field, value)
     return record
+
+
+def _to_format_3(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    return name, {"_masses" if key == "_atoms" else key: value for key, value in fields.items()}

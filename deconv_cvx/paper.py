@@ -17,7 +17,7 @@ from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.observations import observe
 from deconv_cvx._limits import MAX_PAPER_ROWS
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.summary import Scale
+from deconv_cvx._model.summary import Summary
 from deconv_cvx._noise.atoms import Atoms
 from deconv_cvx._research.gram import Expansion
 from deconv_cvx._rows.rows import Rows
@@ -127,9 +127,9 @@ def fit(
         raise ValueError(
             "The paper's method needs plain y and one noise for all rows; use deconvolve."
         )
-    if model.scale.count > MAX_PAPER_ROWS:
+    if model.summary.count > MAX_PAPER_ROWS:
         raise ValueError(
-            f"y has {model.scale.count:,.0f} rows, past the limit of {MAX_PAPER_ROWS:,} for the "
+            f"y has {model.summary.count:,.0f} rows, past the limit of {MAX_PAPER_ROWS:,} for the "
             "paper's method; use deconvolve."
         )
 
@@ -172,7 +172,7 @@ class _Method:
         return 1 if whole else math.ceil(1.5 * len(self.rows) / _SUBSAMPLE)
 
     def expand(self, low: float, high: float) -> Expansion:
-        y = self.model.scale.quantile(np.linspace(0, 1, 1001))
+        y = self.model.summary.quantile(np.linspace(0, 1, 1001))
         points = np.unique(self.constraints.initial(np.array([low, high]), y))
         points = points[(points > low) & (points < high)]
         if not 0 < len(points) <= _MOST_POINTS:
@@ -235,7 +235,7 @@ def _first_support(model: Model) -> tuple[float, float]:
         errors = rows.law.quantile([0, 1]) + margin * outwards
     else:
         errors = rows.law.quantile([1e-4, 1 - 1e-4])
-    reach = rows.low[[0, -1]] + 3 * _data_bandwidth(model.scale) * outwards
+    reach = rows.low[[0, -1]] + 3 * _data_bandwidth(model.summary) * outwards
     ends = reach - rows.scale[0] * errors[::-1]
     low, high = np.where(np.isfinite(model.domain.limits), model.domain.limits, ends)
     if not low < high:
@@ -251,15 +251,17 @@ def _bandwidth(variance: float, quartiles: Floats, count: float) -> float:
     return float(0.9 * spread * count**-0.2)
 
 
-def _data_bandwidth(scale: Scale) -> float:
-    return _bandwidth(scale.variance or scale.spread**2, scale.quantile([0.25, 0.75]), scale.count)
+def _data_bandwidth(summary: Summary) -> float:
+    return _bandwidth(
+        summary.variance or summary.spread**2, summary.quantile([0.25, 0.75]), summary.count
+    )
 
 
 def _heuristic_lam(expansion: Expansion, chosen: Indices, model: Model) -> float:
     """The ratio of the two terms' gradients at the regressed kernel estimate, divided by R."""
-    scale, bandwidth = model.scale, _data_bandwidth(model.scale)
-    z = (expansion.edges[:, None] - scale.values) / bandwidth
-    heights = np.exp(-(z**2) / 2) @ scale.weights / (scale.count * bandwidth * math.tau**0.5)
+    summary, bandwidth = model.summary, _data_bandwidth(model.summary)
+    z = (expansion.edges[:, None] - summary.values) / bandwidth
+    heights = np.exp(-(z**2) / 2) @ summary.weights / (summary.count * bandwidth * math.tau**0.5)
     start = expansion.regress(chosen, heights)
 
     # The sum depends on the basis, so it uses the paper's own powers of r, not those of r - l.
@@ -269,6 +271,6 @@ def _heuristic_lam(expansion: Expansion, chosen: Indices, model: Model) -> float
     t = expansion.h.T @ start
     likelihood = columns.T @ (expansion.h @ (expansion.weights / np.where(t == 0, np.inf, t)))
     sizes, exponents = np.log(_R_TABLE[0]), _R_TABLE[1]
-    pair = slice(0, 2) if scale.count < _R_TABLE[0, 1] else slice(1, 3)
-    log_r = np.polyval(np.polyfit(sizes[pair], exponents[pair], 1), np.log(scale.count))
+    pair = slice(0, 2) if summary.count < _R_TABLE[0, 1] else slice(1, 3)
+    log_r = np.polyval(np.polyfit(sizes[pair], exponents[pair], 1), np.log(summary.count))
     return float(np.abs(likelihood).sum() / np.abs(2 * columns.T @ start).sum() / 10**log_r)

@@ -95,9 +95,9 @@ def mismatch(weights: Floats, ratios: Floats) -> float:
 
 def at_point_masses(density: Pieces, nu: float, weighted: Iterable[tuple[Rows, Floats]]) -> float:
     """Σ m (ν - Σ w k) at the masses, plus what a rival gains where that slack is negative."""
-    if not density.atoms:
+    if not density.point_masses:
         return 0.0
-    places, masses = np.array(density.atoms).T
+    places, masses = np.array(density.point_masses).T
     slack = nu - sum(rows.kernel(places[:, None]) @ w for rows, w in weighted)
     return float(masses @ slack - min(np.min(slack), 0))
 
@@ -135,7 +135,7 @@ def terms_of(
         objective=objective,
         rows=mismatch(weights, dual.rows * t / weights),
         contact=float(
-            dual.atoms @ density.at(*density.locate(dual.points)) + abs(dual.mass * mass_error)
+            dual.pushes @ density.at(*density.locate(dual.points)) + abs(dual.mass * mass_error)
         ),
         point_masses=at_point_masses(density, dual.mass, by_block(blocks, dual.rows)),
         kernels=kernels,

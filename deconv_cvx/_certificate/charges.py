@@ -56,7 +56,7 @@ def charge(model: Model, density: Pieces, rows: Rows, t: Floats, w: Floats) -> C
         model.domain.jumps,
         span,
         widest,
-        model.scale.spread,
+        model.summary.spread,
         model.domain.points,
     )
     total = Charge()

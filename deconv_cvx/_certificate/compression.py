@@ -37,8 +37,8 @@ class Compression:
 
 def bin_width(model: Model, tol: float) -> float:
     """The width of bins that should cost their share. The proof finds what they did cost."""
-    scale, budget = model.scale, shares.COMPRESSION * tol * 4 * model.least_lam
-    return float((budget / (10 * scale.spread * _GAUSS_ERROR * scale.count**2)) ** 0.25)
+    summary, budget = model.summary, shares.COMPRESSION * tol * 4 * model.least_lam
+    return float((budget / (10 * summary.spread * _GAUSS_ERROR * summary.count**2)) ** 0.25)
 
 
 def compress(model: Model, finest: float, widest: float) -> Compression:

@@ -26,14 +26,14 @@ _MOMENTS_TO_CUBIC = linalg.invhilbert(4)
 
 @dataclass(frozen=True, eq=False)
 class Dual:
-    """w for each row, the atoms of μ, and ν. Any such values give a valid bound.
+    """w for each row, the pushes that make up μ, and ν. Any such values give a valid bound.
 
     `rises` are the multipliers of a shape, one for each f(pairs[1]) ≥ f(pairs[0]).
     """
 
     rows: Floats
     points: Floats
-    atoms: Floats
+    pushes: Floats
     mass: float
     pairs: Floats = field(default_factory=lambda: np.empty((2, 0)))
     rises: Floats = field(default_factory=lambda: np.empty(0))
@@ -41,12 +41,12 @@ class Dual:
     def admissible(self, mode: float | None) -> "Dual":
         """With a μ whose integral against every admissible density is non-negative.
 
-        A solver may miss that by its tolerance or by a mile. Each rise becomes two atoms.
+        A solver may miss that by its tolerance or by a mile. Each rise becomes two pushes.
         """
         far, near = self.pairs - (np.nan if mode is None else mode)
         rises = np.maximum(self.rises, 0) * ((far * near >= 0) & (np.abs(near) <= np.abs(far)))
-        atoms = np.r_[np.maximum(self.atoms, 0), -rises, rises]
-        return Dual(self.rows, np.append(self.points, self.pairs), atoms, self.mass)
+        pushes = np.r_[np.maximum(self.pushes, 0), -rises, rises]
+        return Dual(self.rows, np.append(self.points, self.pairs), pushes, self.mass)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ def _totals(cell: Indices, values: Floats, mesh: Mesh) -> Floats:
 
 
 class _Grid:
-    """The island cells of a mesh, cut at the atoms of μ, with six Gauss nodes on each piece."""
+    """The island cells of a mesh, cut at the pushes of μ, with six Gauss nodes on each piece."""
 
     def __init__(self, fine: Mesh, points: Floats) -> None:
         cuts = np.unique(np.append(fine.breaks, points))
@@ -157,7 +157,7 @@ def _integrate(grid: _Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Float
     # Across pieces, carry the slope and the value along. Each island then gets its own line.
     at_end = dual.points == mesh.breaks[-1]
     piece = np.searchsorted(grid.left, dual.points[~at_end])
-    kicks = np.bincount(piece, dual.atoms[~at_end], len(grid.left))
+    kicks = np.bincount(piece, dual.pushes[~at_end], len(grid.left))
     slopes = (kicks + turn).cumsum() - turn
     steps = slopes * grid.width + rise
     values = steps.cumsum() - steps
@@ -170,7 +170,7 @@ def _integrate(grid: _Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Float
     x = (grid.left - grid.left[first][island] + grid.offsets) / lengths[island] - 0.5
     end_values = np.array([values[first], (values + steps)[last]])
     end_slopes = np.array([(slopes - kicks)[first], (slopes + turn)[last]])
-    end_slopes[1, -1] += dual.atoms[at_end].sum()
+    end_slopes[1, -1] += dual.pushes[at_end].sum()
 
     # Clamped at both ends, the line is free, and least squares is best. A free end fixes it.
     def total(values: Floats | float) -> Floats:
@@ -190,20 +190,20 @@ def _integrate(grid: _Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Float
 
 
 def _balanced(dual: Dual, fine: Mesh, moments: Floats) -> Dual:
-    """With two free ends, v'' must annihilate lines exactly; atoms at the ends make it so."""
+    """With two free ends, v'' must annihilate lines exactly; pushes at the ends make it so."""
     low, high = fine.support
     length = high - low
     upper = (
         moments[0] @ (fine.breaks[:-1] - low)
         + moments[1] @ fine.widths
-        + dual.atoms @ (dual.points - low)
+        + dual.pushes @ (dual.points - low)
     ) / length
-    shares = np.array([moments[0].sum() + dual.atoms.sum() - upper, upper])
-    points, atoms = (
+    shares = np.array([moments[0].sum() + dual.pushes.sum() - upper, upper])
+    points, pushes = (
         np.append(dual.points, [low, high]),
-        np.append(dual.atoms, shares.max() - shares),
+        np.append(dual.pushes, shares.max() - shares),
     )
-    return Dual(dual.rows, points, atoms, 2 * shares.max() / length)
+    return Dual(dual.rows, points, pushes, 2 * shares.max() / length)
 
 
 def _projected(mesh: Mesh, falling: Floats, rising: Floats) -> float:

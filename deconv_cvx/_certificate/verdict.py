@@ -100,20 +100,20 @@ def checked_tol(tol: object, count: float) -> float:
 
 def certificate_of(
     spline: BSpline,
-    atoms: PointMasses,
+    point_masses: PointMasses,
     objective: float,
     floor: LowerBound,
     model: Model,
     tol: float,
 ) -> Certificate:
     domain, lam = model.domain, model.least_lam
-    pieces = Pieces.of(spline, atoms)
+    pieces = Pieces.of(spline, point_masses)
     left, right = one_sided(spline, 0)
     least = float(min(left.min(), right.min(), spline(pieces.roots(1)).min(initial=np.inf)))
     mass_error = abs(pieces.total() - 1)
     feasible = least >= 0 and mass_error <= _ROUNDING and _smooth(spline, domain)
     feasible &= domain.mode is None or _has_mode(pieces, domain.mode)
-    feasible &= all(mass >= 0 for _, mass in atoms)
+    feasible &= all(mass >= 0 for _, mass in point_masses)
     gap = objective - floor.overall
     return Certificate(
         # A gap below zero would contradict the proof, so it is a reason for doubt.

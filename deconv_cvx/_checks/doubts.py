@@ -98,7 +98,7 @@ def _wide_noise(model: Model) -> str | None:
     """Test whether the rows, in units of their own noise, are tighter than the noise alone."""
     if any(rows.high is not None and np.isinf(rows.high - rows.low).any() for rows in model.blocks):
         return None  # censoring hides the data's variance
-    if model.scale.weights.max() > model.scale.informative_count / 2:
+    if model.summary.weights.max() > model.summary.informative_count / 2:
         return None  # as do ties
     seen = least = variance = count = 0.0
     for rows in model.blocks:
@@ -110,12 +110,12 @@ def _wide_noise(model: Model) -> str | None:
         capped = np.minimum(np.abs(z - z[::4, None]) / width, _CAP) ** 2
         capped = capped[capped.mean(axis=1).argmin()]
         rows = rows[:: len(rows) // 100_000 + 1]
-        off = np.abs(rows.centres - model.scale.centre) + (rows.top - rows.low) / 2
+        off = np.abs(rows.centres - model.summary.centre) + (rows.top - rows.low) / 2
         weight = float(rows.weight.sum())
         seen += float(rows.weight @ np.minimum(off / rows.scale / width, _CAP) ** 2)
         least += weight * capped.mean()
         draws = rows.law.draws if isinstance(rows.law, Atoms) else 0
-        variance += weight * capped.var() * (1 + (model.scale.count / draws if draws else 0))
+        variance += weight * capped.var() * (1 + (model.summary.count / draws if draws else 0))
         count += weight
     if count < 3 or not variance:
         return None

@@ -18,10 +18,10 @@ _SLIVER, _REPEATED = 0.02, 0.4
 
 
 def far_sliver(data: Observations, model: Model, density: Density) -> str | None:
-    scale = model.scale
-    if scale.informative_count < 6:
+    summary = model.summary
+    if summary.informative_count < 6:
         return None
-    reach = _detached(scale.values - scale.centre, scale.weights)
+    reach = _detached(summary.values - summary.centre, summary.weights)
     cause = "If they are codes for missing values, totals or slips, remove them. Otherwise"
     if reach is None:
         reach = _from_noise(model, density)
@@ -30,7 +30,7 @@ def far_sliver(data: Observations, model: Model, density: Density) -> str | None
         return None
     far = np.zeros(len(data), dtype=bool)
     for index, rows in data.parts():
-        far[index] = (np.abs(rows.centres - scale.centre) > reach) & scale.informative(rows)
+        far[index] = (np.abs(rows.centres - summary.centre) > reach) & summary.informative(rows)
     far &= data.counts > 0
     if not far.any():
         return None
@@ -39,7 +39,7 @@ def far_sliver(data: Observations, model: Model, density: Density) -> str | None
     if repeats.max() > 1:
         what += f" {repeats.max():,} times"
     elif len(values) > 1:
-        what = f"values out to {values[np.abs(values - scale.centre).argmax()]:.4g}"
+        what = f"values out to {values[np.abs(values - summary.centre).argmax()]:.4g}"
     return (
         f"y has {what}, far from the rest, at {name_rows(far)} (counting from 0). That sliver "
         f"dominates the fit's variance of {density.var():.3g}. {cause} report quantiles, such as "
@@ -71,14 +71,14 @@ def _detached(offsets: Floats, weights: Floats) -> float | None:
 
 def _from_noise(model: Model, density: Density) -> float | None:
     """The reach of the fit's body, if its tails hold most of the variance and may be noise."""
-    scale = model.scale
-    tail = min(max(_SLIVER / 2, 1.5 / scale.informative_count), 0.1)
+    summary = model.summary
+    tail = min(max(_SLIVER / 2, 1.5 / summary.informative_count), 0.1)
     body = density.ppf(np.linspace(tail, 1 - tail, 99))
-    if density.var() < max(5 * body.var(), scale.noise_width**2):
+    if density.var() < max(5 * body.var(), summary.noise_width**2):
         return None
-    farthest, expected = np.abs(scale.values[[0, -1]] - scale.centre).max(), 0.0
+    farthest, expected = np.abs(summary.values[[0, -1]] - summary.centre).max(), 0.0
     for rows in model.blocks:
-        rows = rows[scale.informative(rows)]
+        rows = rows[summary.informative(rows)]
         middle, z = rows.law.quantile(0.5), farthest / 2 / rows.scale
         expected += float(rows.weight @ (1 - rows.law.mass(middle - z, middle + z)))
-    return float(np.abs(body - scale.centre).max()) if expected > 0.02 else None
+    return float(np.abs(body - summary.centre).max()) if expected > 0.02 else None

@@ -20,7 +20,7 @@ from deconv_cvx._distribution.values import (
     of_x,
     pointwise,
     solve_in_unit_cell,
-    with_atoms,
+    with_masses,
 )
 from deconv_cvx._input.arrays import as_floats, whole_number
 from deconv_cvx._input.tags import Unit
@@ -38,12 +38,12 @@ class Density:
     _knots: Floats
     _coefficients: Floats
     _unit: Unit | None = field(default=None, kw_only=True)
-    _atoms: PointMasses = field(default=(), kw_only=True)
+    _masses: PointMasses = field(default=(), kw_only=True)
 
     @property
     def point_masses(self) -> Mapping[float, float]:
         """The share of the true values at each place that was given."""
-        return MappingProxyType(dict(self._atoms))
+        return MappingProxyType(dict(self._masses))
 
     @property
     def spline(self) -> BSpline:
@@ -188,7 +188,7 @@ class Density:
         if len(cuts) > 1:
             limit = len(cuts) + 2000
             total = quad_vec(integrand, *cuts[[0, -1]], epsrel=1e-10, points=cuts, limit=limit)[0]
-        total += sum(function(x) * mass for x, mass in self._atoms if low <= x <= high)
+        total += sum(function(x) * mass for x, mass in self._masses if low <= x <= high)
         if not conditional:
             return float(total)
         share = (
@@ -206,12 +206,12 @@ class Density:
 
     @cached_property
     def _mirrored(self) -> "Density":
-        atoms = tuple((-place, mass) for place, mass in self._atoms[::-1])
-        return Density(-self._knots[::-1], self._coefficients[::-1].copy(), _atoms=atoms)
+        masses = tuple((-place, mass) for place, mass in self._masses[::-1])
+        return Density(-self._knots[::-1], self._coefficients[::-1].copy(), _masses=masses)
 
     @cached_property
     def _pieces(self) -> Pieces:
-        return Pieces.of(self.spline, self._atoms)
+        return Pieces.of(self.spline, self._masses)
 
     @cached_property
     def _integrals(self) -> Floats:
@@ -222,7 +222,7 @@ class Density:
         pieces, (nodes, weights) = self._pieces, gauss_rule((power + 5) // 2)
         x = (pieces.breaks[:-1] - centre + np.outer(nodes, pieces.widths)) / unit
         smooth = weights @ (x**power * pieces.at(slice(None), nodes[:, None])) @ pieces.widths
-        return float(smooth + sum(m * ((a - centre) / unit) ** power for a, m in self._atoms))
+        return float(smooth + sum(m * ((a - centre) / unit) ** power for a, m in self._masses))
 
     def _tails(self, x: Floats) -> Floats:
         """The mass on each side of x, each summed from its own end to keep small tails accurate."""
@@ -235,7 +235,7 @@ class Density:
         smooth = 1 - sum(self.point_masses.values())
         tails[:, x <= pieces.breaks[0]] = [[0], [smooth]]
         tails[:, x >= pieces.breaks[-1]] = [[smooth], [0]]
-        for place, mass in self._atoms:
+        for place, mass in self._masses:
             tails += mass * np.array([x >= place, x < place])
         # Only rounding is clipped: a spline that dips below zero keeps its true integral.
         return np.where(np.abs(tails - 0.5) < 0.5 + 1e-12, tails.clip(0, 1), tails)
@@ -243,7 +243,7 @@ class Density:
     def _quantiles(self, q: Floats) -> Floats:
         places = np.array(list(self.point_masses))
         masses = np.array(list(self.point_masses.values()))[:, None]
-        x = with_atoms(self._smooth_quantiles, q, places, masses, self._tails(places)[0][:, None])
+        x = with_masses(self._smooth_quantiles, q, places, masses, self._tails(places)[0][:, None])
         return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [*self.support(), x], np.nan)
 
     def _smooth_quantiles(self, q: Floats) -> Floats:

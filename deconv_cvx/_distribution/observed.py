@@ -75,13 +75,13 @@ class Empirical:
 
         self.values, place = np.unique(np.append(low, high), return_inverse=True)
         exact = low == high
-        atoms = np.bincount(place[: len(low)], weights * exact, len(self.values))
+        ties = np.bincount(place[: len(low)], weights * exact, len(self.values))
         rates = np.divide(weights, high - low, out=np.zeros(len(low)), where=~exact)
         heights = np.bincount(place, np.append(rates, -rates)).cumsum()[:-1]
-        after = atoms.cumsum() + np.append(0, (heights * np.diff(self.values)).cumsum())
+        after = ties.cumsum() + np.append(0, (heights * np.diff(self.values)).cumsum())
         self._x, self._cdf = (
             np.repeat(self.values, 2),
-            np.column_stack([after - atoms, after]).ravel(),
+            np.column_stack([after - ties, after]).ravel(),
         )
 
     def quantile(self, share: Floats) -> Floats:

@@ -52,9 +52,11 @@ def _cdf(density: Pieces, counting: Counting, counts: Floats, size: float) -> Fl
     ones = np.ones(len(counts))
     rows = counting.rows(counts, (size - counting.bounded) * ones, ones)
     end = max(density.breaks[-1], rows.reach()[1].max(initial=0))
-    wide = density.on(np.unique(np.r_[density.breaks, end, [place for place, _ in density.atoms]]))
+    wide = density.on(
+        np.unique(np.r_[density.breaks, end, [place for place, _ in density.point_masses]])
+    )
     terms = polynomial.polyint(wide.coefficients) * wide.widths
     terms[0] = np.append(0, wide.masses().cumsum()[:-1])
-    for place, mass in density.atoms:
+    for place, mass in density.point_masses:
         terms[0] += mass * (wide.breaks[:-1] >= place)
     return size * Pieces(wide.breaks, terms).against(rows)

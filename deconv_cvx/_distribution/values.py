@@ -97,10 +97,10 @@ def solve_in_unit_cell(excess: Callable[..., Floats], *args: Any) -> Floats:
     return np.where(found.success, found.x, found.f_bracket[0] < 0)
 
 
-def with_atoms(
+def with_masses(
     quantile: Callable[[Floats], Floats], q: Floats, places: Floats, masses: Floats, upto: Floats
 ) -> Floats:
-    """Quantiles, from those of the continuous part, and the mass and the cdf at each atom."""
+    """Quantiles, from those of the continuous part, and the mass and the cdf at each point mass."""
     x = quantile(q - (masses * (upto < q)).sum(axis=0))
     for place, mass, top in zip(places, masses, upto, strict=True):
         x = np.where((top - mass < q) & (q <= top), place, x)

@@ -1,10 +1,10 @@
-"""Bayes' rule for rows under a prior of polynomial pieces and atoms."""
+"""Bayes' rule for rows under a prior of polynomial pieces and point masses."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from deconv_cvx._distribution.values import solve_in_unit_cell, with_atoms
+from deconv_cvx._distribution.values import solve_in_unit_cell, with_masses
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._noise.moments import transformed
 from deconv_cvx._rows.rows import Rows
@@ -18,8 +18,8 @@ class Joint:
 
     def __init__(self, prior: Pieces, rows: Rows, masses: Floats) -> None:
         self.prior, self.rows, self.masses = prior, rows, masses
-        self.places, self.atoms = _places(prior)[:, None], prior.atoms_against(rows)
-        self.total = masses.sum(axis=0) + self.atoms.sum(axis=0)
+        self.places, self.at_places = _places(prior)[:, None], prior.masses_against(rows)
+        self.total = masses.sum(axis=0) + self.at_places.sum(axis=0)
 
     def pdf(self, row: Indices, x: Floats) -> Floats:
         inside = x.clip(*self.prior.breaks[[0, -1]])
@@ -27,19 +27,19 @@ class Joint:
         return height * self.rows[row].kernel(inside) / self.total[row]
 
     def pmf(self, row: Indices, x: Floats) -> Floats:
-        return (self.atoms[:, row] * (self.places == x)).sum(axis=0) / self.total[row]
+        return (self.at_places[:, row] * (self.places == x)).sum(axis=0) / self.total[row]
 
     def cdf(self, row: Indices, x: Floats) -> Floats:
         cell, part = self._within(row, x)
         below = _cumulative(self.masses)[cell, row] + part
-        below += (self.atoms[:, row] * (self.places <= x)).sum(axis=0)
+        below += (self.at_places[:, row] * (self.places <= x)).sum(axis=0)
         return np.clip(below / self.total[row], 0, 1)
 
     def sf(self, row: Indices, x: Floats) -> Floats:
         """Summed from the right, so that a small tail keeps its digits."""
         cell, part = self._within(row, x)
         above = _cumulative(self.masses[::-1])[::-1][cell, row] - part
-        above += (self.atoms[:, row] * (self.places > x)).sum(axis=0)
+        above += (self.at_places[:, row] * (self.places > x)).sum(axis=0)
         return np.clip(above / self.total[row], 0, 1)
 
     def ppf(self, row: Indices, q: Floats) -> Floats:
@@ -61,7 +61,7 @@ class Joint:
         upto = np.reshape(
             [self.cdf(row, np.full(len(row), a)) for a in self.places], (-1, len(row))
         )
-        return with_atoms(smooth, q, self.places, self.atoms[:, row] / self.total[row], upto)
+        return with_masses(smooth, q, self.places, self.at_places[:, row] / self.total[row], upto)
 
     def _within(self, row: Indices, x: Floats) -> tuple[Indices, Floats]:
         """The cell of x, and the mass in it up to x."""
@@ -71,7 +71,7 @@ class Joint:
 
 
 def _places(prior: Pieces) -> Floats:
-    return np.array([place for place, _ in prior.atoms])
+    return np.array([place for place, _ in prior.point_masses])
 
 
 def _cumulative(masses: Floats) -> Floats:
@@ -93,10 +93,10 @@ def mean_and_sd(prior: Pieces, rows: Rows) -> Floats:
         # Moments about each row's likeliest cell, so that the variance does not cancel.
         left = prior.breaks[cells]
         centre = left[sums[0].argmax(axis=0)]
-        atoms = prior.atoms_against(rows[run])
+        at_places = prior.masses_against(rows[run])
         moved = transformed(sums, left[:, None] - centre, widths[cells, None])
         offsets = (_places(prior)[:, None] - centre) ** np.arange(3)[:, None, None]
-        total, first, second = moved.sum(axis=1) + (atoms * offsets).sum(axis=1)
+        total, first, second = moved.sum(axis=1) + (at_places * offsets).sum(axis=1)
         total = np.where(total > 0, total, np.nan)
         variance = np.maximum(second / total - (first / total) ** 2, 0)
         result[:, run] = centre + first / total, np.sqrt(variance)

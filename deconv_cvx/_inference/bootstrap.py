@@ -108,7 +108,7 @@ def bootstrap(
     count = whole_number(count, "n_resamples", 2, MAX_RESAMPLES)
     seeds = np.random.default_rng(rng).integers(2**63, size=count).tolist()
     # Knots that suit the data to a tighter tolerance suit nearly all of their resamples.
-    draft = drafted(model, max(_RESAMPLE_TOL, default_tol(model.scale.count)) / 3)
+    draft = drafted(model, max(_RESAMPLE_TOL, default_tol(model.summary.count)) / 3)
     refits = []
     with (
         mapper(workers, partial(_refit, data, model.with_rows(()), draft)) as run,
@@ -133,7 +133,7 @@ def bootstrap(
 @ignoring_underflow
 def _refit(data: Observations, model: Model, draft: Draft, seed: int) -> Density | None:
     blocks = resampled(data, np.random.default_rng(seed)).blocks()
-    tol = max(_RESAMPLE_TOL, default_tol(model.scale.count))
+    tol = max(_RESAMPLE_TOL, default_tol(model.summary.count))
     if not blocks:  # only rows of no trials were drawn
         return None
     try:
@@ -143,7 +143,10 @@ def _refit(data: Observations, model: Model, draft: Draft, seed: int) -> Density
     if not result.objective - result.lower_bound.overall <= tol:
         return None
     return Density(
-        frozen(result.spline.t), frozen(result.spline.c), _unit=data.unit, _atoms=result.atoms
+        frozen(result.spline.t),
+        frozen(result.spline.c),
+        _unit=data.unit,
+        _masses=result.point_masses,
     )
 
 

@@ -152,7 +152,7 @@ class Posterior(Generic[Value]):
         def for_block(index: Indices, rows: Rows) -> Floats:
             if (grid == grid[:, :1]).all():
                 same = partial(answered, self._prior, answer, grid[:, :1])
-                smooth = answer is Joint.ppf and not self._prior.atoms
+                smooth = answer is Joint.ppf and not self._prior.point_masses
                 return interpolated(same, rows) if smooth else once_each(same, rows)
             return answered(self._prior, answer, grid[:, index], rows)
 

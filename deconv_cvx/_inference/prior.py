@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.summary import Scale
+from deconv_cvx._model.summary import Summary
 from deconv_cvx._noise.sums import gauss_rule
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
@@ -26,9 +26,12 @@ class Allowance:
     limits: tuple[float, float]
 
     @classmethod
-    def of(cls, scale: Scale, limits: tuple[float, float]) -> "Allowance":
+    def of(cls, summary: Summary, limits: tuple[float, float]) -> "Allowance":
         return cls(
-            1 / max(scale.count, 2), float(np.clip(scale.centre, *limits)), scale.spread, limits
+            1 / max(summary.count, 2),
+            float(np.clip(summary.centre, *limits)),
+            summary.spread,
+            limits,
         )
 
     def mixed_with(self, fit: Pieces, centres: Floats) -> Pieces:
@@ -48,5 +51,5 @@ class Allowance:
             prior.breaks, np.linalg.solve(np.vander(nodes, increasing=True), (2 + z**2) ** -1.5)
         )
         extra = self.share / wide.masses().sum() * wide.coefficients
-        atoms = tuple((place, (1 - self.share) * mass) for place, mass in fit.atoms)
-        return Pieces(prior.breaks, (1 - self.share) * prior.coefficients + extra, atoms)
+        masses = tuple((place, (1 - self.share) * mass) for place, mass in fit.point_masses)
+        return Pieces(prior.breaks, (1 - self.share) * prior.coefficients + extra, masses)

@@ -78,7 +78,7 @@ class Profile:
     def ppf(self, q: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the quantile `q`. Too far out, one end is that of the support."""
         shares, allowed = as_floats(q, "q"), _allowed(confidence)
-        ends, count = np.full((2, shares.size), np.nan), self._model.scale.count
+        ends, count = np.full((2, shares.size), np.nan), self._model.summary.count
         for k, share in enumerate(shares.ravel().tolist()):
             for side, tail in enumerate((share, 1 - share) if 0 <= share <= 1 else ()):
                 # That much of the mass could be anywhere, at no more than the cost allowed.
@@ -119,11 +119,13 @@ class Profile:
         return Band(*(end.reshape(points.shape)[()] for end in ends))
 
     def _quantile(self, share: float, side: int, allowed: float) -> float:
-        levels, scale = self._levels, self._model.scale
+        levels, summary = self._levels, self._model.summary
         basis = levels.problem.basis
         spline = basis.spline(levels.best)
-        start = float(Density(spline.t, spline.c, _atoms=basis.atoms(levels.best)).ppf(share))
-        step = (2 * side - 1) * 3 * scale.spread * (2 * allowed / scale.count) ** 0.5
+        start = float(
+            Density(spline.t, spline.c, _masses=basis.point_masses(levels.best)).ppf(share)
+        )
+        step = (2 * side - 1) * 3 * summary.spread * (2 * allowed / summary.count) ** 0.5
 
         def tail_at(x: float) -> Floats:
             below = cdf_rows(basis, np.array([x]))[0]
@@ -139,7 +141,7 @@ class Profile:
 
     @cached_property
     def _levels(self) -> LevelSet:
-        mesh = drafted(self._model, max(_TOL, default_tol(self._model.scale.count))).mesh
+        mesh = drafted(self._model, max(_TOL, default_tol(self._model.summary.count))).mesh
         # Room for the tails to grow.
         ends = np.array(mesh.gaps)[[1, 0], [0, -1]]
         return LevelSet(self._model, self._with_room(mesh, np.nextafter(ends, [-np.inf, np.inf])))
@@ -154,8 +156,8 @@ class Profile:
         x = np.sort(x[covered(x, *mesh.gaps)])
         if not len(x):
             return mesh
-        count, unit = self._model.scale.count, Ruler(self._penalty).unit(x)
-        least = max(self._model.scale.spread / 2, self._model.scale.noise_width)
+        count, unit = self._model.summary.count, Ruler(self._penalty).unit(x)
+        least = max(self._model.summary.spread / 2, self._model.summary.noise_width)
         margins = np.maximum(4 * bump_width(self.lam, count, 1 / count) * unit, least)
         return shaped(mesh.extended(x, x, margins, mesh.spacing))
 

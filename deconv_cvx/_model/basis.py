@@ -64,17 +64,19 @@ class Basis:
     def pieces(self, coefficients: Floats) -> Pieces:
         on_cell = self.padded(coefficients)[self._on_cell]
         return Pieces(
-            self.mesh.breaks, np.einsum("jb,jbp->pj", on_cell, self.local), self.atoms(coefficients)
+            self.mesh.breaks,
+            np.einsum("jb,jbp->pj", on_cell, self.local),
+            self.point_masses(coefficients),
         )
 
-    def atoms(self, coefficients: Floats) -> PointMasses:
+    def point_masses(self, coefficients: Floats) -> PointMasses:
         masses = coefficients[self.splines :].tolist()
         return tuple(zip(self.mesh.domain.points, masses, strict=True))
 
     def near(self, density: Pieces) -> Floats:
         """Non-negative coefficients whose spline is roughly `density`, as a start."""
         masses = self.of_heights(np.maximum(density.at(*density.locate(self.sites)), 0))
-        masses = np.append(masses, [mass for _, mass in density.atoms])
+        masses = np.append(masses, [mass for _, mass in density.point_masses])
         return masses / (masses.sum() or 1)
 
     def values(self, x: Floats) -> sparse.csr_array:

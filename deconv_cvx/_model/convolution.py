@@ -26,9 +26,9 @@ def convolved(density: Pieces, rows: Rows, width: float) -> tuple[Floats, Floats
     """
     if len(rows) <= _FEW_ROWS or not rows.shifts_of_one_kernel or density.degree != 3:
         return density.against(rows), np.zeros(len(rows))
-    if density.atoms:
-        values, bounds = convolved(replace(density, atoms=()), rows, width)
-        return values + density.atoms_against(rows).sum(axis=0), bounds
+    if density.point_masses:
+        values, bounds = convolved(replace(density, point_masses=()), rows, width)
+        return values + density.masses_against(rows).sum(axis=0), bounds
     starts = run_starts(bin_of(rows.low, rows.low[len(rows) // 2], width))
     sizes = np.diff(starts, append=len(rows))
     low, high = rows.low[starts], rows.low[starts + sizes - 1]

@@ -10,7 +10,7 @@ from deconv_cvx._input.arrays import as_floats, one_of, refuse_rows
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._limits import MAX_POINT_MASSES
 from deconv_cvx._model.shape import mode_of
-from deconv_cvx._model.summary import Scale
+from deconv_cvx._model.summary import Summary
 from deconv_cvx._rows.rows import Blocks, Rows
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
@@ -67,12 +67,12 @@ class Domain:
         """The ends at which a density may jump."""
         return tuple(end for end, free in zip(self.limits, self.free, strict=True) if free)
 
-    def closed_for(self, blocks: Blocks, scale: Scale) -> "Domain":
+    def closed_for(self, blocks: Blocks, summary: Summary) -> "Domain":
         """Limit any side with an open interval, whose mass would otherwise spread for ever."""
         low, high = self.limits
         named = self.points if self.mode is None else (*self.points, self.mode)
-        ends = np.concatenate([named, *(_finite_ends(rows, scale) for rows in blocks)])
-        reach = _OPEN_REACH * max(scale.spread, scale.noise_width)
+        ends = np.concatenate([named, *(_finite_ends(rows, summary) for rows in blocks)])
+        reach = _OPEN_REACH * max(summary.spread, summary.noise_width)
         if low == -np.inf and any(np.isinf(rows.low).any() for rows in blocks):
             low = min(ends.min(), high) - reach
         if high == np.inf and any(np.isinf(rows.top).any() for rows in blocks):
@@ -100,9 +100,9 @@ def _points(given: Any, data: Observations, low: float, high: float) -> tuple[fl
     return tuple(np.sort(points).tolist())
 
 
-def _finite_ends(rows: Rows, scale: Scale) -> Floats:
+def _finite_ends(rows: Rows, summary: Summary) -> Floats:
     if rows.high is None:
-        return scale.values[[0, -1]]
-    rows = rows[scale.informative(rows)]
+        return summary.values[[0, -1]]
+    rows = rows[summary.informative(rows)]
     ends = np.array([rows.low, rows.top]) - rows.scale * rows.law.quantile(0.5)
     return ends[np.isfinite(ends)]

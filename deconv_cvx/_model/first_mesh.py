@@ -6,7 +6,7 @@ from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh, covered, even_breaks, shaped, union
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler
-from deconv_cvx._model.summary import Scale
+from deconv_cvx._model.summary import Summary
 from deconv_cvx._noise.atoms import Atoms
 from deconv_cvx._rows.rows import Rows
 from deconv_cvx._types import Floats
@@ -22,15 +22,15 @@ def bump_width(lam: float, count: float, share: float = 1.0) -> float:
 
 def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
     """Islands that hold the data, with even knots: a guess, which refinement corrects."""
-    blocks, scale, domain, lam = model.blocks, model.scale, model.domain, model.lam
-    whole = bump_width(lam, scale.count)
+    blocks, summary, domain, lam = model.blocks, model.summary, model.domain, model.lam
+    whole = bump_width(lam, summary.count)
     # Lengths are in the coordinate in which ρ is 1.
     ruler, unit = Ruler(model.penalty), model.typical_weight**0.2
-    spacing = spacing or max(whole / 3, scale.spread / unit / 16)
-    pad = max(1.5 * bump_width(lam, scale.count, min(1 / scale.count, 1)), 1.5 * spacing)
+    spacing = spacing or max(whole / 3, summary.spread / unit / 16)
+    pad = max(1.5 * bump_width(lam, summary.count, min(1 / summary.count, 1)), 1.5 * spacing)
     finest = spacing * model.penalty.weights.min() ** 0.2
-    spans = [_spans(rows, scale, domain, finest) for rows in blocks]
-    middle = ruler.read(np.clip(scale.centre, *domain.limits))
+    spans = [_spans(rows, summary, domain, finest) for rows in blocks]
+    middle = ruler.read(np.clip(summary.centre, *domain.limits))
     spans += [] if domain.mode is None else [np.full((2, 1), domain.mode)]
     starts, stops = ruler.read(np.hstack(spans))
     starts, stops = np.append(starts, middle - whole), np.append(stops, middle + whole)
@@ -47,22 +47,22 @@ def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
     return shaped(Mesh(breaks, covered(breaks[:-1], starts, stops), domain, model.penalty))
 
 
-def _spans(rows: Rows, scale: Scale, domain: Domain, spacing: float) -> Floats:
+def _spans(rows: Rows, summary: Summary, domain: Domain, spacing: float) -> Floats:
     """Stretches that hold the likeliest true values of the rows, as (starts, stops)."""
     low, high = domain.limits
     if not rows.additive:
         starts, stops = np.clip(rows.centres + rows.noise_width * np.array([[-1], [1]]), low, high)
-        nearest, reach = np.clip(scale.centre, starts, stops), 2 * scale.spread
+        nearest, reach = np.clip(summary.centre, starts, stops), 2 * summary.spread
         return np.array([np.maximum(starts, nearest - reach), np.minimum(stops, nearest + reach)])
     if rows.shifts_of_one_kernel:  # then neighbours add nothing
         cell = np.floor((rows.low - rows.low[0]) / spacing + 0.382)
         edge = cell[1:] != cell[:-1]
         rows = rows[np.append(True, edge) | np.append(edge, True)]
     # A row too vague to place needs no island, provided that it can reach the others.
-    centre = np.clip(scale.centre, low, high)
+    centre = np.clip(summary.centre, low, high)
     beyond = [(end - centre) / rows.scale for end in (rows.low, rows.top)]
     least, most = rows.law.quantile([1e-4, 1 - 1e-4])
-    rows = rows[scale.informative(rows) | (beyond[0] > most) | (beyond[1] < least)]
+    rows = rows[summary.informative(rows) | (beyond[0] > most) | (beyond[1] < least)]
 
     # Quantiles of the noise, given that the true value is within the limits.
     with np.errstate(invalid="ignore"):
@@ -74,7 +74,7 @@ def _spans(rows: Rows, scale: Scale, domain: Domain, spacing: float) -> Floats:
     shift = rows.scale * rows.law.quantile(below + shares * (upto - below))
     starts, stops = (np.clip(end - shift, low, high) for end in (rows.low, rows.top))
     # Of a very wide interval, the part nearest the data is enough to begin with.
-    nearest, reach = np.clip(centre, starts, stops), 20 * scale.spread
+    nearest, reach = np.clip(centre, starts, stops), 20 * summary.spread
     return np.array(
         [np.maximum(starts, nearest - reach), np.minimum(stops, nearest + reach)]
     ).reshape(2, -1)

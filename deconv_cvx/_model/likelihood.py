@@ -28,13 +28,13 @@ class Tile:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Dense tiles along a band. Row i, times `scales[i]`, is `∫ k_i B_j`.
+    """Dense tiles along a band. Row i, times `norms[i]`, is `∫ k_i B_j`.
 
     The columns of any point masses come last, and are the `border`.
     """
 
     tiles: tuple[Tile, ...]
-    scales: Floats
+    norms: Floats
     size: int
     border: Floats
 
@@ -67,7 +67,7 @@ class Likelihood:
             )
             for tile in self.tiles
         )
-        return Likelihood(tuple(tiles), self.scales, int(before[-1]), self.border)
+        return Likelihood(tuple(tiles), self.norms, int(before[-1]), self.border)
 
     def trimmed(self, cutoff: float) -> "Likelihood":
         """Without the outer columns of each tile that are below `cutoff` of their rows' largest."""
@@ -100,11 +100,11 @@ class Likelihood:
             replace(tile, entries=tile.entries * factors[tile.rows, None]) for tile in self.tiles
         )
         return Likelihood(
-            tuple(tiles), self.scales / factors, self.size, self.border * factors[:, None]
+            tuple(tiles), self.norms / factors, self.size, self.border * factors[:, None]
         )
 
     def dense(self) -> Floats:
-        result = np.zeros((len(self.scales), self.size))
+        result = np.zeros((len(self.norms), self.size))
         result[:, self.splines :] = self.border
         for tile in self.tiles:
             result[tile.rows, tile.columns] = tile.entries
@@ -112,12 +112,12 @@ class Likelihood:
 
     def sparse(self, cutoff: float) -> sparse.csr_array:
         parts = []
-        border = Tile(slice(0, len(self.scales)), slice(self.splines, self.size), self.border)
+        border = Tile(slice(0, len(self.norms)), slice(self.splines, self.size), self.border)
         for tile in *self.tiles, border:
             i, j = np.nonzero(tile.entries > cutoff)
             parts.append((tile.entries[i, j], i + tile.rows.start, j + tile.columns.start))
         entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((entries, (rows, columns)), shape=(len(self.scales), self.size))
+        return sparse.csr_array((entries, (rows, columns)), shape=(len(self.norms), self.size))
 
 
 def matrix_entries(blocks: Blocks, breaks: Floats) -> tuple[int, int]:
@@ -134,33 +134,33 @@ def assemble_likelihood(blocks: Blocks, basis: Basis) -> Likelihood:
     """Each row is scaled to a largest entry of 1."""
     tiles: list[Tile] = []
     group: list[Tile] = []
-    scales, borders, points = [], [], np.array(basis.mesh.domain.points)[:, None]
+    norms, borders, points = [], [], np.array(basis.mesh.domain.points)[:, None]
     done = 0
     for rows in blocks:
         for run, cells in rows.windows(basis.mesh.breaks):
             start, entries = _integrals(rows[run], basis, cells)
             border = rows[run].kernel(points).T if len(points) else entries[:, :0]
-            scale = np.maximum(entries.max(axis=1, initial=0), border.max(axis=1, initial=0))
-            if not (scale > 0).all():
+            norm = np.maximum(entries.max(axis=1, initial=0), border.max(axis=1, initial=0))
+            if not (norm > 0).all():
                 raise DeconvolutionError(
-                    f"The observation near {rows[run].centres[scale.argmin()]:.6g} has no "
+                    f"The observation near {rows[run].centres[norm.argmin()]:.6g} has no "
                     "likelihood under any density on the support; widen the support or the noise."
                 )
-            entries /= scale[:, None]
+            entries /= norm[:, None]
             entries[entries < _NEGLIGIBLE] = 0
-            borders.append(border / scale[:, None])
+            borders.append(border / norm[:, None])
             used = np.flatnonzero(entries.any(axis=0))
             first, last = used[[0, -1]] if len(used) else (0, min(entries.shape[1], 1) - 1)
             columns = slice(start + first, start + last + 1)
-            new = Tile(slice(done, done + len(scale)), columns, entries[:, first : last + 1])
+            new = Tile(slice(done, done + len(norm)), columns, entries[:, first : last + 1])
             if group and not _belongs(new, group):
                 tiles.append(_merged(group))
                 group = []
             group.append(new)
-            scales.append(scale)
-            done += len(scale)
+            norms.append(norm)
+            done += len(norm)
     return Likelihood(
-        (*tiles, _merged(group)), np.concatenate(scales), basis.size, np.vstack(borders)
+        (*tiles, _merged(group)), np.concatenate(norms), basis.size, np.vstack(borders)
     )
 
 

@@ -10,7 +10,7 @@ from deconv_cvx._input.observations import Observations
 from deconv_cvx._limits import MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
-from deconv_cvx._model.summary import Scale, measure
+from deconv_cvx._model.summary import Summary, summarised
 from deconv_cvx._rows.rows import Blocks
 
 # In units of spread⁵. Beyond these, the density is a set of spikes or thousands of spreads wide.
@@ -21,11 +21,11 @@ _LAM_RANGE = (1e-15, 1e20)
 class Model:
     """Minimise -Σ c log ∫ f k + λ ∫ ρ f''² over the densities of `domain`.
 
-    `scale` only steers the effort, and `lam` is NaN until it has been chosen.
+    `summary` only steers the effort, and `lam` is NaN until it has been chosen.
     """
 
     blocks: Blocks
-    scale: Scale
+    summary: Summary
     domain: Domain
     lam: float = np.nan
     penalty: Penalty = UNIFORM
@@ -43,9 +43,9 @@ class Model:
             )
         blocks = data.blocks()
         _check_size(blocks, free)
-        scale = measure(blocks)
-        data.check_explained_by(domain.limits, free, scale.spread)
-        return cls(blocks, scale, domain.closed_for(blocks, scale))
+        summary = summarised(blocks)
+        data.check_explained_by(domain.limits, free, summary.spread)
+        return cls(blocks, summary, domain.closed_for(blocks, summary))
 
     def widened_to(self, low: float, high: float) -> "Model":
         limits = min(low, self.domain.limits[0]), max(high, self.domain.limits[1])
@@ -56,7 +56,7 @@ class Model:
         """The geometric mean of ρ where the data lie."""
         if not len(self.penalty.breaks):
             return float(self.penalty.weights[0])
-        where = self.scale.quantile((np.arange(50) + 0.5) / 50)
+        where = self.summary.quantile((np.arange(50) + 0.5) / 50)
         return float(np.exp(np.log(self.penalty(where)).mean()))
 
     @property
@@ -72,7 +72,7 @@ class Model:
     def with_lam(self, lam: Any) -> "Model":
         """The problem at a λ that the caller gave."""
         value = positive_number(lam, "lam")
-        unit = self.scale.spread**5 / self.typical_weight
+        unit = self.summary.spread**5 / self.typical_weight
         low, high = (end * unit for end in _LAM_RANGE)
         if not low <= value <= high:
             raise ValueError(

@@ -19,20 +19,20 @@ PointMasses = tuple[tuple[float, float], ...]
 class Pieces:
     """The function `sum(coefficients[p, j] * u**p)`, as u runs from 0 to 1 over cell j.
 
-    `atoms` are any point masses beside it, as (place, mass).
+    `point_masses` lie beside it, as (place, mass).
     """
 
     breaks: Floats
     coefficients: Floats
-    atoms: PointMasses = ()
+    point_masses: PointMasses = ()
 
     @classmethod
-    def of(cls, spline: BSpline, atoms: PointMasses = ()) -> "Pieces":
+    def of(cls, spline: BSpline, point_masses: PointMasses = ()) -> "Pieces":
         """The pieces of a spline. Any extra axes of its coefficients come last."""
         breaks = _breaks(spline)
         widths = np.diff(breaks).reshape(-1, *[1] * (spline.c.ndim - 1))
         terms = [spline(breaks[:-1], p) * widths**p / factorial(p) for p in range(spline.k + 1)]
-        return cls(breaks, np.array(terms), atoms)
+        return cls(breaks, np.array(terms), point_masses)
 
     @property
     def widths(self) -> Floats:
@@ -64,7 +64,7 @@ class Pieces:
         within = (breaks[:-1] >= self.breaks[0]) & (breaks[:-1] < self.breaks[-1])
         powers = range(self.degree + 1)
         terms = [self.at(cell, u, p) * (widths * within) ** p / factorial(p) for p in powers]
-        return Pieces(breaks, np.array(terms) * within, self.atoms)
+        return Pieces(breaks, np.array(terms) * within, self.point_masses)
 
     def masses(self) -> Floats:
         return 1 / np.arange(1, self.degree + 2) @ self.coefficients * self.widths
@@ -98,19 +98,19 @@ class Pieces:
         return np.unique(np.append(self.breaks, self.roots(1)))
 
     def total(self) -> float:
-        """The whole mass, with the atoms'."""
-        return float(self.masses().sum()) + sum(mass for _, mass in self.atoms)
+        """The whole mass, with the points'."""
+        return float(self.masses().sum()) + sum(mass for _, mass in self.point_masses)
 
-    def atoms_against(self, rows: Rows) -> Floats:
-        """Each atom's part of each row's likelihood."""
-        if not self.atoms:
+    def masses_against(self, rows: Rows) -> Floats:
+        """Each point mass's part of each row's likelihood."""
+        if not self.point_masses:
             return np.zeros((0, len(rows)))
-        places, masses = np.array(self.atoms).T[..., None]
+        places, masses = np.array(self.point_masses).T[..., None]
         return masses * np.nan_to_num(rows.kernel(places))
 
     def against(self, rows: Rows) -> Floats:
         """`∫ f k` for each row."""
-        result = self.atoms_against(rows).sum(axis=0)
+        result = self.masses_against(rows).sum(axis=0)
         for run, cells in rows.windows(self.breaks):
             moments = rows[run].moments(
                 self.breaks[cells.start : cells.stop + 1, None], self.degree

@@ -19,14 +19,14 @@ class Positivity:
     """The constraints that stand for f ≥ 0 and for any shape: `matrix @ p ≥ 0`.
 
     The rows are f at each of `points`, then the rise of f from `pairs[0]` to `pairs[1]`, each
-    over its `scales`, and then any point masses. If `cones` is set, it gives the Bernstein
+    over its `norms`, and then any point masses. If `cones` is set, it gives the Bernstein
     coefficients of cubics that must be non-negative on [0, 1]. `interior` meets every row
     strictly, where not all positive coefficients do.
     """
 
     matrix: sparse.csr_array
     points: Floats
-    scales: Floats
+    norms: Floats
     cones: tuple[sparse.csr_array, ...] = ()
     pairs: Floats = field(default_factory=lambda: np.empty((2, 0)))
     interior: Floats | None = None
@@ -41,7 +41,7 @@ class Positivity:
         if self.pairs.size:
             lengths = np.abs(self.pairs[1] - self.pairs[0])
             lengths = np.append(_TAIL_WEIGHT * np.gradient(self.points), lengths)
-            shares[: len(self.scales)] = lengths / lengths.mean()
+            shares[: len(self.norms)] = lengths / lengths.mean()
         return shares
 
     @classmethod
@@ -50,16 +50,16 @@ class Positivity:
         (low, high), mode = basis.mesh.support, basis.mesh.domain.mode
         points = np.unique(points[(points >= low) & (points <= high)])
         if mode is None:
-            matrix, scales, used = _scaled(basis.values(points))
-            return cls(_with_masses(matrix, basis), points[used], scales)
+            matrix, norms, used = _scaled(basis.values(points))
+            return cls(_with_masses(matrix, basis), points[used], norms)
 
         # f ≥ 0 at the ends would be enough, but far tails then load the rises too heavily.
         x = _spaced(basis, points, mode)
         pairs = np.where(x[1:] <= mode, [x[:-1], x[1:]], [x[1:], x[:-1]])
         rises = basis.values(pairs[1]) - basis.values(pairs[0])
-        matrix, scales, used = _scaled(sparse.vstack([basis.values(x), rises], format="csr"))
+        matrix, norms, used = _scaled(sparse.vstack([basis.values(x), rises], format="csr"))
         matrix, interior = _with_masses(matrix, basis), _peaked(basis, mode)
-        return cls(matrix, x[used[: len(x)]], scales, (), pairs[:, used[len(x) :]], interior)
+        return cls(matrix, x[used[: len(x)]], norms, (), pairs[:, used[len(x) :]], interior)
 
     @classmethod
     def on_coefficients(cls, basis: Basis) -> "Positivity":
@@ -85,13 +85,13 @@ def _with_masses(matrix: sparse.csr_array, basis: Basis) -> sparse.csr_array:
 
 
 def _scaled(rows: sparse.csr_array) -> tuple[sparse.csr_array, Floats, Mask]:
-    """The rows that are not zero, each scaled to a largest entry of 1; their scales; and which."""
+    """The rows that are not zero, each scaled to a largest entry of 1; their norms; and which."""
     counts = np.diff(rows.indptr)
     starts = rows.indptr[:-1][counts > 0]
-    scales = np.maximum.reduceat(np.abs(rows.data), starts) if len(starts) else np.empty(0)
-    entries = rows.data / np.repeat(scales, counts[counts > 0])
+    norms = np.maximum.reduceat(np.abs(rows.data), starts) if len(starts) else np.empty(0)
+    entries = rows.data / np.repeat(norms, counts[counts > 0])
     parts = (entries, rows.indices, np.append(starts, len(entries)))
-    return sparse.csr_array(parts, shape=(len(starts), rows.shape[1])), scales, counts > 0
+    return sparse.csr_array(parts, shape=(len(starts), rows.shape[1])), norms, counts > 0
 
 
 def _spaced(basis: Basis, points: Floats, mode: float) -> Floats:

@@ -32,7 +32,7 @@ class Problem:
 
     def densities(self, coefficients: Floats) -> Floats:
         """Each row's likelihood, in the data's units."""
-        return self.likelihood @ coefficients * self.likelihood.scales
+        return self.likelihood @ coefficients * self.likelihood.norms
 
     def objective(self, coefficients: Floats) -> float:
         penalty = self.lam * np.sum((self.curvature @ coefficients) ** 2)

@@ -21,7 +21,7 @@ _HEAVY_CENSORING = 0.15
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
+class Summary:
     """The sorted, distinct centres of the informative rows, and summaries of them.
 
     `unheaped` is `weights`, with each heaped value cut down to the weight of its neighbours.
@@ -50,7 +50,7 @@ class Scale:
         return _variance(self.values - self.centre, self.weights)
 
 
-def measure(blocks: Blocks) -> Scale:
+def summarised(blocks: Blocks) -> Summary:
     if not blocks:
         raise ValueError("y is empty once rows of zero weight are left out; pass some data.")
     width = np.inf
@@ -82,7 +82,7 @@ def measure(blocks: Blocks) -> Scale:
             f"y reaches {np.abs(values).max():.3g} but has a spread of only {spread:.3g}, which "
             "floating point cannot resolve there; subtract an offset, or remove wild values."
         )
-    return Scale(values, weights, centre, spread, float(typical), total_weight(blocks), unheaped)
+    return Summary(values, weights, centre, spread, float(typical), total_weight(blocks), unheaped)
 
 
 def _without_ties(

@@ -138,20 +138,20 @@ def deconvolve(
             result = estimate_placed(constraints, model, tol, method)
 
     certificate = certificate_of(
-        result.spline, result.atoms, result.objective, result.lower_bound, model, tol
+        result.spline, result.point_masses, result.objective, result.lower_bound, model, tol
     )
-    density = Density(frozen(result.spline.t), frozen(result.spline.c), _atoms=result.atoms)
+    density = Density(frozen(result.spline.t), frozen(result.spline.c), _masses=result.point_masses)
     for doubt in doubts_about_data(data, noise, model, density):
         warnings.warn(doubt, DataWarning, stacklevel=3)
     if not certificate.certified:
         warnings.warn(
-            shortfall(certificate, result, model.scale.count), UncertifiedWarning, stacklevel=3
+            shortfall(certificate, result, model.summary.count), UncertifiedWarning, stacklevel=3
         )
     roughness = Pieces.of(result.spline).roughness(model.penalty)
     return Fit(
         _knots=frozen(result.spline.t),
         _coefficients=frozen(result.spline.c),
-        _atoms=result.atoms,
+        _masses=result.point_masses,
         _unit=data.unit,
         lam=model.lam,
         objective=result.objective,
@@ -165,5 +165,5 @@ def deconvolve(
         _domain=model.domain,
         penalty=model.penalty,
         shape=shape,
-        _allowance=Allowance.of(model.scale, domain.limits),
+        _allowance=Allowance.of(model.summary, domain.limits),
     )

@@ -93,13 +93,13 @@ def certify(
             f"support={support} must contain the spline's base interval ({low}, {high})."
         )
     model = Model.of(data, domain)
-    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.scale.count)
+    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.summary.count)
     # An open interval limits the rivals' support, which must still hold the candidate.
     model = model.widened_to(low, high)
 
     objective, error = model.lam * pieces.roughness(model.penalty), 0.0
     for rows in model.blocks:
-        values, errors = convolved(pieces, rows, model.scale.spread / 64)
+        values, errors = convolved(pieces, rows, model.summary.spread / 64)
         objective -= log_likelihood(rows.weight, values)
         if pieces.degree > 5:  # whose powers can cancel
             sizes = Pieces(pieces.breaks, np.abs(pieces.coefficients))
@@ -118,7 +118,9 @@ def certify(
         )
         warnings.warn(message, UncertifiedWarning, stacklevel=3)
     floor = best.lower_bound.overall - error
-    return certificate_of(spline, pieces.atoms, objective, LowerBound(floor, floor), model, tol)
+    return certificate_of(
+        spline, pieces.point_masses, objective, LowerBound(floor, floor), model, tol
+    )
 
 
 def _checked(spline: object) -> BSpline:

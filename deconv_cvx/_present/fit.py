@@ -212,7 +212,7 @@ class Fit(Density):
         return Profile(lam, self._plain(), self._data, self._domain, self.penalty)
 
     def _plain(self) -> Density:
-        return Density(self._knots, self._coefficients, _unit=self._unit, _atoms=self._atoms)
+        return Density(self._knots, self._coefficients, _unit=self._unit, _masses=self._masses)
 
     def _model(self) -> Model:
         return replace(Model.of(self._data, self._domain), lam=self.lam, penalty=self.penalty)

@@ -20,7 +20,7 @@ def completed(
     tick: Tick = silent,
 ) -> tuple[Model, Selection | None, Shape | None, float]:
     """Choose whatever the caller left open: the penalty, λ, the mode and the tolerance."""
-    tol = checked_tol(tol, model.scale.count)
+    tol = checked_tol(tol, model.summary.count)
     model, selection = tuned(model, lam, penalty, tick)
     if shape == Unimodal():
         model = with_best_mode(model, tol, tick)

@@ -43,7 +43,7 @@ _FINEST_TOL = 5e-10
 @dataclass(frozen=True, eq=False)
 class Estimate:
     spline: BSpline
-    atoms: PointMasses
+    point_masses: PointMasses
     objective: float
     lower_bound: LowerBound
     solver: str
@@ -61,7 +61,7 @@ class Draft:
 
 def reachable(tol: float, model: Model) -> float:
     """The tolerance to pursue. Below it, rounding fills the gap, and more knots waste time."""
-    return max(tol, _FINEST_TOL * model.scale.count)
+    return max(tol, _FINEST_TOL * model.summary.count)
 
 
 def refine_exactly(model: Model, tol: float, tick: Tick = silent) -> BestRound:
@@ -88,7 +88,7 @@ def estimate(
         spline, objective = problem.basis.spline(coefficients), problem.objective(coefficients)
         result = Estimate(
             spline,
-            problem.basis.atoms(coefficients),
+            problem.basis.point_masses(coefficients),
             objective,
             best.terms.lower_bound,
             name,
@@ -113,7 +113,7 @@ def _suits_a_conic_solver(model: Model, mesh: Mesh) -> bool:
 def binned(model: Model) -> Model:
     """The model on few enough rows for a draft."""
     step = first_mesh(model).spacing * model.penalty.weights.min() ** 0.2 / 10
-    return model.with_rows(coarsened(model.blocks, model.scale.centre, step))
+    return model.with_rows(coarsened(model.blocks, model.summary.centre, step))
 
 
 def drafted(model: Model, tol: float, tick: Tick = silent, guess: Pieces | None = None) -> Draft:
@@ -155,13 +155,19 @@ def _estimate_large(
         draft = Draft(problem.basis.mesh, best.density)
     spline = problem.basis.spline(p)
     return Estimate(
-        spline, problem.basis.atoms(p), terms.objective, terms.lower_bound, name, rounds, best.limit
+        spline,
+        problem.basis.point_masses(p),
+        terms.objective,
+        terms.lower_bound,
+        name,
+        rounds,
+        best.limit,
     )
 
 
 def _compressions(model: Model, tol: float) -> Iterator[Compression]:
     """Ever finer bins, from the first that are worth a proof."""
-    finest, widest = bin_width(model, tol), model.scale.spread / 32
+    finest, widest = bin_width(model, tol), model.summary.spread / 32
     for level in range(_MOST_COMPRESSIONS):
         compression = compress(model, finest / 3**level, widest / 3**level)
         # A failed proof costs much more than finer bins do, if it visits every row and knot, or if
@@ -187,13 +193,13 @@ def _start(model: Model, solver: Solver) -> tuple[Pieces | None, str]:
     """The solver's density for the middle of the data on a few bins, and the name of the route."""
     if solver == Newton():
         return None, solver.name
-    scale = model.scale
-    low, high = scale.centre + np.array([-8, 8]) * max(scale.spread, scale.noise_width)
+    summary = model.summary
+    low, high = summary.centre + np.array([-8, 8]) * max(summary.spread, summary.noise_width)
     middle = (
-        rows[~(abs(rows.centres - scale.centre) > high - scale.centre)] for rows in model.blocks
+        rows[~(abs(rows.centres - summary.centre) > high - summary.centre)] for rows in model.blocks
     )
-    step = (min(high, scale.values[-1]) - max(low, scale.values[0])) / _START_SIZE
-    small = model.with_rows(coarsened(tuple(filter(len, middle)), scale.centre, step))
+    step = (min(high, summary.values[-1]) - max(low, summary.values[0])) / _START_SIZE
+    small = model.with_rows(coarsened(tuple(filter(len, middle)), summary.centre, step))
     try:
         problem = assemble(small, first_mesh(small, 2 * step / model.typical_weight**0.2))
         solution = solve_with_retries(solver, problem, Positivity.on_coefficients(problem.basis))

@@ -42,9 +42,9 @@ def with_best_mode(model: Model, tol: float, tick: Tick = silent) -> Model:
 
     first, last = draft.mesh.island_ends
     inner = draft.mesh.breaks[[first[0] + 1, last[-1] - 1]]
-    low, high = np.clip(best + model.scale.spread * np.array([-0.5, 0.5]), *inner)
+    low, high = np.clip(best + model.summary.spread * np.array([-0.5, 0.5]), *inner)
     if low < high:
-        options = {"xatol": model.scale.spread / 200}
+        options = {"xatol": model.summary.spread / 200}
         found = minimize_scalar(objective, bounds=(low, high), method="bounded", options=options)
         best = float(found.x) if found.fun < objective(best) - tol / 10 else best
     return replace(model, domain=replace(model.domain, mode=best))

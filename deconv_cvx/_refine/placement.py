@@ -81,14 +81,14 @@ def place(
         rounds = (_round(problem, positivity, solved, floor),)
         return Placed(problem, positivity, repaired(basis, solved), np.empty(0), rounds)
 
-    y = frozen(model.scale.quantile(np.linspace(0, 1, 1001)))
+    y = frozen(model.summary.quantile(np.linspace(0, 1, 1001)))
     points = _checked(constraints.initial(frozen(basis.mesh.breaks), y), model)
     history = []
     for _ in range(_MOST_ROUNDS):
         positivity = Positivity.at_points(basis, points)
         solution = solve_with_retries(solver, problem, positivity)
         solved = solution.coefficients / solution.coefficients.sum()
-        multipliers = dual_of(problem, positivity, solution).atoms
+        multipliers = dual_of(problem, positivity, solution).pushes
         history.append(_round(problem, positivity, solved, floor))
         more = constraints.refine(
             basis.spline(solved), frozen(positivity.points), frozen(multipliers)
@@ -122,7 +122,7 @@ def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: 
     objective = placed.problem.objective(placed.coefficients)
     return Estimate(
         spline,
-        placed.problem.basis.atoms(placed.coefficients),
+        placed.problem.basis.point_masses(placed.coefficients),
         objective,
         LowerBound(floor, floor),
         solver.name,

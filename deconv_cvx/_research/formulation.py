@@ -81,7 +81,7 @@ class Formulation:
 
     def point_masses(self) -> Mapping[float, float]:
         """The masses that go with `spline`."""
-        return MappingProxyType(dict(self._basis.atoms(self._solution())))
+        return MappingProxyType(dict(self._basis.point_masses(self._solution())))
 
     def _at(self, rows: Any, x: ArrayLike) -> "cp.Expression":
         points = as_floats(x, "x", MAX_POINTS, self._unit)

@@ -199,7 +199,7 @@ def compare_placements(
     for placement in placements:
         check_constraints(placement, method, "each of placements")
     model = Model.parse(observe(y, noise, weights, nan_policy), support, boundary)
-    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.scale.count)
+    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.summary.count)
 
     refined = reference(model, tol)
     floor = refined.terms.lower_bound.overall

@@ -143,13 +143,13 @@ def compare_solvers(
             f"solver_options has {strangers}, not among the solvers; key it by solver name."
         )
     model = Model.parse(observe(y, noise, weights, nan_policy), support, boundary)
-    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.scale.count)
+    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.summary.count)
 
     refined = reference(model, tol)
     problem, positivity, best = refined.problem, refined.positivity, refined.coefficients
     if prepared:
         problem, positivity, best = final_problem(refined, tol)
-    exact = Newton(1e-11 * max(model.scale.count / 100, 1), start=best).solve(problem, positivity)
+    exact = Newton(1e-11 * max(model.summary.count / 100, 1), start=best).solve(problem, positivity)
     optimum = problem.objective(exact.coefficients)
     floor = refined.terms.lower_bound.overall
     return SolverComparison(

@@ -200,7 +200,7 @@ class Rows:
         return np.full(low[1:].shape, np.inf)
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
-        """GapTerms each kernel on each stretch by a constant height plus a measure of some mass."""
+        """Bound each kernel on each stretch by a constant height plus a measure of some mass."""
         low, high = self.errors_between(starts, stops)
         zero = np.zeros(low.shape)
         if self.high is not None:

@@ -41,7 +41,7 @@ class Solver(Protocol):
 
 def dual_of(problem: Problem, positivity: Positivity, solution: Solution) -> Dual:
     """A solver's multipliers in the data's units."""
-    pushes = solution.multipliers[: len(positivity.scales)] / positivity.scales
-    atoms, rises = np.split(pushes, [len(positivity.points)])
-    rows = solution.row_multipliers / problem.likelihood.scales
-    return Dual(rows, positivity.points, atoms, solution.mass_multiplier, positivity.pairs, rises)
+    scaled = solution.multipliers[: len(positivity.norms)] / positivity.norms
+    pushes, rises = np.split(scaled, [len(positivity.points)])
+    rows = solution.row_multipliers / problem.likelihood.norms
+    return Dual(rows, positivity.points, pushes, solution.mass_multiplier, positivity.pairs, rises)

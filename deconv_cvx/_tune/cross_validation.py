@@ -20,9 +20,9 @@ class FiveFold:
 
     def __init__(self, ladder: Ladder) -> None:
         self.ladder = ladder
-        problem, scale = ladder.problem, ladder.scale
+        problem, summary = ladder.problem, ladder.summary
         centres = np.nan_to_num(
-            np.concatenate([rows.centres for rows in problem.model.blocks]), nan=scale.centre
+            np.concatenate([rows.centres for rows in problem.model.blocks]), nan=summary.centre
         )
         order = np.argsort(centres, kind="stable")
         ends = np.append(0, problem.weights[order].cumsum())
@@ -33,12 +33,12 @@ class FiveFold:
         self.held_out = np.empty((_FOLDS, len(order)))
         self.held_out[:, order] = np.diff(dealt) * hand
         # A held-out outlier has density zero, so each density is mixed with 1/n of a wide Cauchy.
-        sizes = np.concatenate([_size(r, scale.spread) for r in problem.model.blocks])
-        wide = 3 * scale.spread
+        sizes = np.concatenate([_size(r, summary.spread) for r in problem.model.blocks])
+        wide = 3 * summary.spread
         self.floor = (
             sizes
-            / (np.pi * wide * (1 + ((centres - scale.centre) / wide) ** 2))
-            / max(scale.count, 2)
+            / (np.pi * wide * (1 + ((centres - summary.centre) / wide) ** 2))
+            / max(summary.count, 2)
         )
         self.starts: list[Floats | None] = [None] * _FOLDS
 
@@ -50,7 +50,7 @@ class FiveFold:
             kept = weights > 1e-9 * problem.weights
             whole, splines = problem.likelihood, problem.basis.splines
             tile = Tile(slice(0, kept.sum()), slice(0, splines), matrix[kept, :splines])
-            likelihood = Likelihood((tile,), whole.scales[kept], whole.size, whole.border[kept])
+            likelihood = Likelihood((tile,), whole.norms[kept], whole.size, whole.border[kept])
             training = replace(problem.at(lam), likelihood=likelihood, weights=weights[kept])
             p = self.starts[fold] = self.ladder.solve(training, self.starts[fold]).coefficients
             score -= held_out @ np.log(np.maximum(problem.densities(p), 0) + self.floor)

@@ -9,7 +9,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
-from deconv_cvx._model.summary import Scale
+from deconv_cvx._model.summary import Summary
 from deconv_cvx._refine.constraint_points import dense_points
 from deconv_cvx._rows.binning import coarsened
 from deconv_cvx._rows.rows import Blocks, Rows, total_weight
@@ -29,25 +29,29 @@ class Ladder:
     """Resolves penalties from `lowest`, if the limit on cells allows, up to `highest`."""
 
     def __init__(self, model: Model, lowest: float, highest: float) -> None:
-        scale = self.scale = model.scale
+        summary = self.summary = model.summary
         # Without noise, the fit smooths like a kernel of width (2 λ f / n)^¼.
         weight = model.typical_weight
-        spacing = 1.3 * (0.8 * lowest * weight / (scale.spread * scale.informative_count)) ** 0.25
-        spacing = min(spacing, scale.spread / 4, np.ptp(model.domain.limits) / 12)
-        bulk = _bulk(model.blocks, scale)
+        spacing = (
+            1.3 * (0.8 * lowest * weight / (summary.spread * summary.informative_count)) ** 0.25
+        )
+        spacing = min(spacing, summary.spread / 4, np.ptp(model.domain.limits) / 12)
+        bulk = _bulk(model.blocks, summary)
         self.lowest = lowest
         # Smooth noise hides so small a move of a row.
         hidden = (
-            0 if any(rows.atomic or not rows.additive for rows in bulk) else scale.noise_width / 25
+            0
+            if any(rows.atomic or not rows.additive for rows in bulk)
+            else summary.noise_width / 25
         )
         while True:
             binned = replace(
                 model,
-                blocks=coarsened(bulk, scale.centre, max(spacing / 3, hidden)),
+                blocks=coarsened(bulk, summary.centre, max(spacing / 3, hidden)),
                 lam=highest / 30,
             )
             mesh = first_mesh(binned, spacing / weight**0.2)
-            if mesh.inside.sum() <= _MOST_CELLS or spacing > scale.spread:
+            if mesh.inside.sum() <= _MOST_CELLS or spacing > summary.spread:
                 break
             spacing, self.lowest = spacing * 1.5, self.lowest * 1.5**4
         self.problem = assemble(binned, mesh)
@@ -61,19 +65,23 @@ class Ladder:
         return Newton(_ACCURACY, start=start).solve(problem, self.positivity)
 
 
-def _bulk(blocks: Blocks, scale: Scale) -> Blocks:
+def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
     """Leave out isolated rows. They hold almost no mass, but would need most of the knots."""
-    if scale.count < _FEW or total_weight(blocks) > 1.01 * scale.count:
+    if summary.count < _FEW or total_weight(blocks) > 1.01 * summary.count:
         return blocks
-    reach = 2 * max(scale.spread, scale.noise_width)
-    cumulative = np.append(0, scale.weights.cumsum())
+    reach = 2 * max(summary.spread, summary.noise_width)
+    cumulative = np.append(0, summary.weights.cumsum())
 
     def in_company(rows: Rows) -> Rows:
         centres = rows.centres
-        before, after = (np.searchsorted(scale.values, centres + side) for side in (-reach, reach))
-        kept = cumulative[after] - cumulative[before] >= max(2, _COMPANY * scale.informative_count)
-        kept |= ~scale.informative(rows) | (rows.top - rows.low > reach)
+        before, after = (
+            np.searchsorted(summary.values, centres + side) for side in (-reach, reach)
+        )
+        kept = cumulative[after] - cumulative[before] >= max(
+            2, _COMPANY * summary.informative_count
+        )
+        kept |= ~summary.informative(rows) | (rows.top - rows.low > reach)
         return rows if kept.all() else rows[kept]
 
     bulk = tuple(rows for rows in map(in_company, blocks) if len(rows))
-    return bulk if sum(rows.weight.sum() for rows in bulk) > 0.75 * scale.count else blocks
+    return bulk if sum(rows.weight.sum() for rows in bulk) > 0.75 * summary.count else blocks

@@ -42,7 +42,7 @@ def rounding_of(model: Model) -> Rounding | None:
     ripple = sum(rows.weight.sum() * _ripple(rows, step) for rows in plain) / count
     if ripple < 0.01 / np.sqrt(count):
         return None
-    height = min(0.4 / model.scale.spread, 1 / step)
+    height = min(0.4 / model.summary.spread, 1 / step)
     least = count * (_SMOOTHING_STEPS * step) ** 4 / (2 * height) * min(1, 30 * ripple)
     return Rounding(step, float(least))
 

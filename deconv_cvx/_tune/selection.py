@@ -60,7 +60,7 @@ def tuned(
         return replace(model, penalty=penalty).with_lam(lam), None
     tame = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
     # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
-    factor = (model.scale.count / tame.scale.count) ** 2
+    factor = (model.summary.count / tame.summary.count) ** 2
     tame = for_continuous_part(tame)
     rounding = rounding_of(tame)
     least = rounding.least_lam if rounding else 0.0
@@ -99,14 +99,14 @@ def checked_choices(lam: object, penalty: object) -> Penalty | str:
 
 def _rows_per_error(model: Model) -> float:
     draws = [rows.law.draws for rows in model.blocks if isinstance(rows.law, Atoms)]
-    return model.scale.informative_count / max(draws) if any(draws) else 0
+    return model.summary.informative_count / max(draws) if any(draws) else 0
 
 
 def _uniform(model: Model, rule: str, least: float, tick: Tick) -> tuple[Selection, Ladder]:
-    scale, constants = model.scale, Constants()
+    summary, constants = model.summary, Constants()
     unit, count = (
-        scale.spread**5 * (total_weight(model.blocks) / scale.count) ** 2,
-        scale.informative_count,
+        summary.spread**5 * (total_weight(model.blocks) / summary.count) ** 2,
+        summary.informative_count,
     )
 
     def stable(ladder: Ladder) -> Score:
@@ -116,7 +116,7 @@ def _uniform(model: Model, rule: str, least: float, tick: Tick) -> tuple[Selecti
     floor = max(_WIDEST_RANGE[0], float(np.log10(least / unit))) if least else _WIDEST_RANGE[0]
     high = 3 + 0.3 * float(np.log10(count / 100))  # only where the search begins
     auto = rule == "auto"
-    shift = float(constants.shift(count, scale.noise_width / scale.spread)) if auto else 0.0
+    shift = float(constants.shift(count, summary.noise_width / summary.spread)) if auto else 0.0
     g, scores, ladder = _search(
         model, stable if auto else partial(_five_fold, unit), unit, high, floor, tick
     )
@@ -127,10 +127,10 @@ def _uniform(model: Model, rule: str, least: float, tick: Tick) -> tuple[Selecti
 def _weighted(model: Model, rule: str, uniform_lam: float, least: float, tick: Tick) -> Selection:
     """Search near the uniform penalty's λ, which is already about right."""
     constants, weight = Weighting(), model.typical_weight
-    centre = constants.centre(model.scale.informative_count, signal_share(model))
+    centre = constants.centre(model.summary.informative_count, signal_share(model))
     unit, trust = uniform_lam / weight * 10**centre, Constants().trust(_rows_per_error(model))
     if rule == "auto":
-        pull = constants.pull_at(model.scale.informative_count)
+        pull = constants.pull_at(model.summary.informative_count)
         ladder = Ladder(model, unit / 10, unit * 100)
         loss, found = LeaveOneOut(ladder), dict[float, float]()
         # Walk downhill until the best has a neighbour on each side.

@@ -21,7 +21,7 @@ def adaptive_penalty(model: Model, pilot: Pieces, constants: Weighting) -> Penal
     """ρ for this pilot, with a geometric mean of 1 over it."""
     q = _quantiles(pilot)
     first, third = np.quantile(q, [0.25, 0.75])
-    spread = min(q.std(), (third - first) / 1.349, model.scale.spread)
+    spread = min(q.std(), (third - first) / 1.349, model.summary.spread)
     # Sparse quantiles are blurred into their neighbours, so that none gets a dip of its own in ρ.
     widths = np.maximum(constants.blur * spread, np.gradient(q))
     far = spread * np.geomspace(0.05, 1000, 80)
@@ -31,7 +31,7 @@ def adaptive_penalty(model: Model, pilot: Pieces, constants: Weighting) -> Penal
 
     size = _size((x[:, None] - q) / widths, widths / spread, constants)
     tails = np.abs(q[[1, -2]] - np.median(q)) / (third - first) / _NORMAL_TAIL
-    left, right = constants.power(tails, model.scale.informative_count)
+    left, right = constants.power(tails, model.summary.informative_count)
     power = np.where(x < x[size.argmax()], left, right)
     levels = np.minimum(power * np.log(size.max() / size), np.log(_MOST_RATIO))
     fine = _between(x, 8)
@@ -73,10 +73,10 @@ def _size(z: Floats, widths: Floats, constants: Weighting) -> Floats:
 
 def signal_share(model: Model) -> float:
     """About the share of the data's variance that the noise does not account for."""
-    scale = model.scale
-    reach = 4 * scale.spread
-    offsets = np.clip(scale.values - scale.centre, -reach, reach)
-    seen = np.cov(offsets, aweights=scale.weights, ddof=0) * (1 + 1 / scale.informative_count)
+    summary = model.summary
+    reach = 4 * summary.spread
+    offsets = np.clip(summary.values - summary.centre, -reach, reach)
+    seen = np.cov(offsets, aweights=summary.weights, ddof=0) * (1 + 1 / summary.informative_count)
     law = max(model.blocks, key=lambda rows: rows.weight.sum()).law
     if not model.blocks[0].additive:
         return 1.0  # the spread of counts has already allowed for their noise
@@ -84,5 +84,5 @@ def signal_share(model: Model) -> float:
     width = float(np.diff(law.quantile([0.16, 0.84]))[0]) / 2
     if not width:
         return 1.0
-    noise = np.clip((z - z[50]) * scale.noise_width / width, -reach, reach).var()
-    return float(max(1 - noise / max(seen, scale.spread**2), 0))
+    noise = np.clip((z - z[50]) * summary.noise_width / width, -reach, reach).var()
+    return float(max(1 - noise / max(seen, summary.spread**2), 0))

@@ -37,14 +37,14 @@ def curves(seed: int) -> Floats:
         noise = dc.ErrorSample(noise.rvs(errors, rng))
 
     model = Model.parse(observe(y, noise), None, "clamped")
-    spread, x = model.scale.spread, truth.grid()
+    spread, x = model.summary.spread, truth.grid()
     ladder = Ladder(model, spread**5 * 1e-2 * (n / 100) ** 0.7, spread**5 * 10 ** GRID[-1])
     terms, target, rows = LeaveOneOut(ladder), truth.pdf(x), []
     for g in GRID[::-1]:
         loss = terms(spread**5 * 10**g)
         fitted = np.nan_to_num(ladder.problem.basis.spline(terms.start)(x))
         ise = np.trapezoid((fitted - target) ** 2, x)
-        rows.append([loss, ise, n, model.scale.noise_width / spread, n / errors if errors else 0])
+        rows.append([loss, ise, n, model.summary.noise_width / spread, n / errors if errors else 0])
     return np.array(rows[::-1]).T
 
 

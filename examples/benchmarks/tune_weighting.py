@@ -36,7 +36,7 @@ def curves(constants: Weighting, seed: int) -> Floats:
     y, ruler = truth.rvs(n, rng) + noise.rvs(n, rng), Yardstick(truth, noise, rng)
     known = dc.ErrorSample(noise.rvs(n, rng)) if n < 400 and rng.random() < 0.3 else noise
     model, _ = tuned(Model.parse(observe(y, known), None, "clamped"), "auto", UNIFORM)
-    wide = stats.t.pdf(ruler.x, 2, model.scale.centre, model.scale.spread) / n
+    wide = stats.t.pdf(ruler.x, 2, model.summary.centre, model.summary.spread) / n
 
     def errors(pieces: object) -> Floats:
         heights = np.maximum(pieces.at(*pieces.locate(ruler.x)), 0)

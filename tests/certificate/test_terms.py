@@ -33,7 +33,7 @@ def one_round(model, cells, ends=ENDS, tol=1e-6):
 
 def derived(model, dual):
     (rows,) = model.blocks
-    dual = replace(dual, atoms=dual.atoms.clip(0))
+    dual = replace(dual, pushes=dual.pushes.clip(0))
     return oracles.dual_value(rows.low, dual.rows, dual, rows.weight, model.lam, ENDS)
 
 
@@ -43,7 +43,7 @@ def small():
     return model, one_round(model, 30)
 
 
-@pytest.mark.parametrize("change", ["rows", "atoms", "negative atoms", "mass", "coefficients"])
+@pytest.mark.parametrize("change", ["rows", "pushes", "negative pushes", "mass", "coefficients"])
 def test_the_terms_sum_to_the_derived_bound(small, rng, change):
     model, best = small
     dual, p = best.dual, best.coefficients
@@ -54,7 +54,7 @@ def test_the_terms_sum_to_the_derived_bound(small, rng, change):
     elif change == "coefficients":
         p = 0.99 * p
     else:
-        dual = replace(dual, atoms=dual.atoms + (0.02 if change == "atoms" else -0.02))
+        dual = replace(dual, pushes=dual.pushes + (0.02 if change == "pushes" else -0.02))
     terms = gap_terms(best.problem, p, dual, 1e-5, 0.2)
     slack = derived(model, dual) - terms.lower_bound.overall
     assert 0 <= slack < 0.1 * terms.gap + 0.01

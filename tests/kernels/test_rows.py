@@ -33,7 +33,7 @@ FAMILIES = {
 
 def matrix(y, noise):
     likelihood = assemble_likelihood(observe(y, noise).blocks(), BASIS)
-    return likelihood.dense() * likelihood.scales[:, None]
+    return likelihood.dense() * likelihood.norms[:, None]
 
 
 def all_splines(x):

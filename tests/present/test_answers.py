@@ -8,11 +8,11 @@ from scipy import stats
 import deconv_cvx as dc
 from deconv_cvx._inference.bootstrap import resampled
 from deconv_cvx._input.observations import observe
-from deconv_cvx._model.summary import measure
+from deconv_cvx._model.summary import summarised
 
 
 def prior(fit, y, x):
-    spread = measure(observe(y, stats.norm()).blocks()).spread
+    spread = summarised(observe(y, stats.norm()).blocks()).spread
     return (len(y) - 1) * fit.pdf(x) + stats.t.pdf(x, 2, fit.posterior()._allowance.centre, spread)
 
 
