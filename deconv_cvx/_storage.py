@@ -39,6 +39,8 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
         )
     if version < 3:
         name, fields = _to_format_3(name, fields)
+    if name == "Counting":  # a record that its owner's migration takes apart
+        return fields
     record: Any = object.__new__(_CLASSES[name])
     for field, value in fields.items():
         if isinstance(value, np.ndarray):
@@ -49,4 +51,6 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
 
 
 def _to_format_3(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    if name == "Group" and (counting := fields.pop("counting", None)):
+        return "CountGroup", {**counting, "size": fields["scale"], "rows": fields["rows"]}
     return name, {"_masses" if key == "_atoms" else key: value for key, value in fields.items()}

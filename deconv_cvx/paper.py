@@ -18,9 +18,9 @@ from deconv_cvx._input.observations import observe
 from deconv_cvx._limits import MAX_PAPER_ROWS
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.summary import Summary
-from deconv_cvx._noise.atoms import Atoms
 from deconv_cvx._research.gram import Expansion
-from deconv_cvx._rows.rows import Rows
+from deconv_cvx._rows.protocol import Rows
+from deconv_cvx._rows.values import ValueRows, is_convolution
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, frozen, ignoring_underflow
@@ -123,7 +123,8 @@ def fit(
             f"constraints must be Grid, Chebyshev, Quantiles or Points, not {constraints!r}."
         )
     model = Model.parse(observe(y, noise, None, nan_policy), support, "clamped")
-    if len(model.blocks) > 1 or not model.blocks[0].shifts_of_one_kernel:
+    rows = model.blocks[0]
+    if len(model.blocks) > 1 or not is_convolution(rows):
         raise ValueError(
             "The paper's method needs plain y and one noise for all rows; use deconvolve."
         )
@@ -134,7 +135,7 @@ def fit(
         )
 
     method = _Method(model, constraints, subsample, np.random.default_rng(rng))
-    first = method.expand(*_first_support(model))
+    first = method.expand(*_first_support(model, rows))
     count = method.subsamples
     if lam is None:
         lams = [_heuristic_lam(first, method.draw(), model) for _ in range(count)]
@@ -226,12 +227,12 @@ def _inwards(end: float, x: Floats, values: Floats) -> float:
     return end
 
 
-def _first_support(model: Model) -> tuple[float, float]:
+def _first_support(model: Model, rows: ValueRows) -> tuple[float, float]:
     """Wherever any observation less any error could lie, by their kernel estimates."""
-    rows, outwards = model.blocks[0], np.array([-1, 1])
-    if isinstance(rows.law, Atoms) and rows.law.draws:
+    outwards = np.array([-1, 1])
+    if rows.draws:
         errors = rows.law.quantile((np.arange(1000) + 0.5) / 1000)
-        margin = 3 * _bandwidth(errors.var(), errors[[250, 749]], rows.law.draws)
+        margin = 3 * _bandwidth(errors.var(), errors[[250, 749]], rows.draws)
         errors = rows.law.quantile([0, 1]) + margin * outwards
     else:
         errors = rows.law.quantile([1e-4, 1 - 1e-4])

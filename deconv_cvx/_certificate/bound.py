@@ -17,7 +17,8 @@ from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import Problem, log_likelihood
-from deconv_cvx._rows.rows import Rows, by_block
+from deconv_cvx._rows.blocks import by_block, row_weights
+from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._types import Floats
 
 _MOST_FINE_CELLS = 1_000_000
@@ -124,7 +125,7 @@ def terms_of(
         found = residual(model, mesh, fine, density, dual)
     outside = exterior(blocks, mesh, found, allowed_outside(mesh, unit * tol), effort.spacing)
 
-    dual, weights = found.dual, np.concatenate([rows.weight for rows in blocks])
+    dual, weights = found.dual, row_weights(blocks)
     objective = model.lam * density.roughness(model.penalty) - log_likelihood(weights, t)
     kernels = Charge()
     for (rows, own), (_, w) in zip(by_block(blocks, t), by_block(blocks, dual.rows), strict=True):

@@ -12,9 +12,8 @@ import numpy as np
 
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._rows.accuracy import row_error
 from deconv_cvx._rows.errors import Reach
-from deconv_cvx._rows.rows import Rows
+from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._types import Floats
 
 VALUE, SLOPE = 0.33, 0.76
@@ -62,7 +61,7 @@ def charge(model: Model, density: Pieces, rows: Rows, t: Floats, w: Floats) -> C
     total = Charge()
     for start in range(0, len(rows), _CHUNK):
         run = slice(start, start + _CHUNK)
-        error, c = row_error(rows[run], reach), rows.weight[run]
+        error, c = rows[run].error(reach), rows.weight[run]
         size, relative = error.size(peak, slope), error.relative + _ROUNDING
         with np.errstate(divide="ignore", invalid="ignore"):
             own = -np.log1p(-np.minimum(relative + size / t[run], 1))

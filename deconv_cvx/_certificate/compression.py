@@ -16,8 +16,10 @@ from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import Problem
+from deconv_cvx._rows.blocks import Blocks, by_block, row_weights
 from deconv_cvx._rows.gauss_bins import Binned, bin_sums, centred, gauss_bins, total_variation
-from deconv_cvx._rows.rows import Blocks, Rows, by_block
+from deconv_cvx._rows.protocol import Rows
+from deconv_cvx._rows.shifted import ShiftedRows
 from deconv_cvx._types import Floats
 
 # The squared error norm of the rule on a unit bin of unit mass, for evenly spread rows.
@@ -45,11 +47,10 @@ def compress(model: Model, finest: float, widest: float) -> Compression:
     """Replace each crowded bin by its nodes."""
     free = any(model.domain.free)
     # An atom that crosses a free end makes its row jump, which no rule of nodes can follow.
-    # Counts have merged already.
     parts = [
-        (rows, None)
-        if (free and rows.atomic) or not rows.additive
-        else gauss_bins(rows, finest, widest)
+        gauss_bins(rows, finest, widest)
+        if isinstance(rows, ShiftedRows) and not (free and rows.atomic)
+        else (rows, None)
         for rows in model.blocks
     ]
     kept = tuple(rows for rows, _ in parts if len(rows))
@@ -88,7 +89,7 @@ def proved(
     t = np.concatenate([density.against(rows) for rows in exact.blocks])
     if not (t > 0).all():
         return replace(terms, objective=np.inf)
-    w = np.concatenate(own) * np.concatenate([rows.weight for rows in exact.blocks]) / t
+    w = np.concatenate(own) * row_weights(exact.blocks) / t
     return terms_of(exact, problem.basis.mesh, density, t, replace(dual, rows=w), tol, terms.effort)
 
 

@@ -13,7 +13,7 @@ from deconv_cvx._certificate.charges import SLOPE, VALUE
 from deconv_cvx._certificate.residual import Residual
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.penalty import Ruler, least_weight
-from deconv_cvx._rows.rows import Blocks, by_block
+from deconv_cvx._rows.blocks import Blocks, by_block
 from deconv_cvx._types import Floats
 
 _MOST_STRETCHES = 20_000

@@ -14,7 +14,7 @@ from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._noise.sums import gauss_rule
-from deconv_cvx._rows.rows import Blocks, by_block
+from deconv_cvx._rows.blocks import Blocks, by_block
 from deconv_cvx._types import Floats, Indices
 
 # On a unit cell, the L² norm of the double integral of (measure - its cubic) is at most the

@@ -10,7 +10,7 @@ from deconv_cvx._checks.outliers import far_sliver
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._model.model import Model
-from deconv_cvx._noise.atoms import Atoms
+from deconv_cvx._rows.shifted import additive
 from deconv_cvx._tune.rounding import rounding_of
 from deconv_cvx._types import Floats
 
@@ -25,7 +25,7 @@ def doubts_about_data(
 ) -> Iterator[str]:
     if doubt := _counts_as_noise(data, noise):
         return iter([doubt])
-    if data.counting:  # whose ties, weights and long tails are all to be expected
+    if data.discrete:  # whose ties, weights and long tails are all to be expected
         return filter(None, [_weights(data) if data.counts.sum() < 1.5 else None])
     doubts = _weights(data), _wide_noise(model), far_sliver(data, model, density), _rounding(model)
     return filter(None, doubts)
@@ -33,7 +33,7 @@ def doubts_about_data(
 
 def _counts_as_noise(data: Observations, noise: Any) -> str | None:
     name = getattr(getattr(noise, "dist", None), "name", None)
-    if type(noise).__name__ == "Binomial" and not data.counting:
+    if type(noise).__name__ == "Binomial" and not data.discrete:
         name = "binom"
     call = {"binom": "Binomial(trials)", "poisson": "Poisson(exposure)"}.get(name or "")
     if not call or data.high is not None or (data.low[data.present] % 1).any():
@@ -68,9 +68,8 @@ def _weights(data: Observations) -> str | None:
             )
         return None
     # Among repeated rows, large whole weights can be a table of counts, but that has small ones.
-    large = (
-        weights.mean() >= 3 if not whole else (weights.mean() if distinct else weights.min()) >= 10
-    )
+    typical = weights.mean() if distinct or not whole else weights.min()
+    large = typical >= (10 if whole else 3)
     if large and len(weights) >= _FEW_ROWS:
         return (
             f"weights look like raw survey weights: they make {len(weights):,} rows count as "
@@ -96,14 +95,14 @@ def _cell_widths(low: Floats, high: Floats) -> Floats | None:
 
 def _wide_noise(model: Model) -> str | None:
     """Test whether the rows, in units of their own noise, are tighter than the noise alone."""
-    if any(rows.high is not None and np.isinf(rows.high - rows.low).any() for rows in model.blocks):
+    if any(np.isinf(rows.extent).any() for rows in model.blocks):
         return None  # censoring hides the data's variance
     if model.summary.weights.max() > model.summary.informative_count / 2:
         return None  # as do ties
     seen = least = variance = count = 0.0
-    for rows in model.blocks:
+    for rows in additive(model.blocks):
         z = rows.law.quantile((np.arange(200) + 0.5) / 200)
-        width = float(z[168] - z[32]) / 2
+        width = float(np.diff(rows.law.quantile([0.1625, 0.8425]))[0]) / 2  # an sd, for a normal
         if not width:
             continue
         # No distribution of x can make the capped squares smaller than at the noise's best centre.
@@ -114,8 +113,9 @@ def _wide_noise(model: Model) -> str | None:
         weight = float(rows.weight.sum())
         seen += float(rows.weight @ np.minimum(off / rows.scale / width, _CAP) ** 2)
         least += weight * capped.mean()
-        draws = rows.law.draws if isinstance(rows.law, Atoms) else 0
-        variance += weight * capped.var() * (1 + (model.summary.count / draws if draws else 0))
+        variance += (
+            weight * capped.var() * (1 + (model.summary.count / rows.draws if rows.draws else 0))
+        )
         count += weight
     if count < 3 or not variance:
         return None

@@ -6,6 +6,7 @@ from deconv_cvx._distribution.density import Density
 from deconv_cvx._input.arrays import name_rows
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._model.model import Model
+from deconv_cvx._rows.shifted import additive
 from deconv_cvx._types import Floats
 
 # The chance that a smooth tail, however heavy, leaves so wide a gap.
@@ -77,7 +78,7 @@ def _from_noise(model: Model, density: Density) -> float | None:
     if density.var() < max(5 * body.var(), summary.noise_width**2):
         return None
     farthest, expected = np.abs(summary.values[[0, -1]] - summary.centre).max(), 0.0
-    for rows in model.blocks:
+    for rows in additive(model.blocks):
         rows = rows[summary.informative(rows)]
         middle, z = rows.law.quantile(0.5), farthest / 2 / rows.scale
         expected += float(rows.weight @ (1 - rows.law.mass(middle - z, middle + z)))

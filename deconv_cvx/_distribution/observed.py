@@ -1,72 +1,42 @@
 """The distribution of the observations: as the fit predicts it, and as it was seen."""
 
-from collections.abc import Iterator
-from itertools import repeat
-
 import numpy as np
 
-from deconv_cvx._distribution.observed_counts import predicted_counts
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._noise.laws import Law
-from deconv_cvx._rows.binning import bin_of
-from deconv_cvx._rows.rows import Rows
 from deconv_cvx._types import Floats
 
-# Past this many distinct error bars, those within about 3% of each other are pooled.
-_MOST_ERROR_BARS = 300
-_POOL = 0.03
 
-
-def predicted(density: Pieces, data: Observations, y: Floats, *, cumulative: bool) -> Floats:
-    """The pdf or cdf at `y` of a true value plus the error of a randomly chosen row."""
-    if data.counting:
-        return predicted_counts(density, data, y, cumulative=cumulative)
+def predicted(
+    density: Pieces, data: Observations, y: Floats, *, cumulative: bool, divided: bool = False
+) -> Floats:
+    """The pdf or cdf at `y` of a randomly chosen row; or if `divided`, of that over its divisor."""
     points, where = np.unique(y, return_inverse=True)
-    finite = np.isfinite(points)
-    result, total = np.zeros(finite.sum()), 0.0
-    ones = np.ones(len(result))
-    for law, loc, scale, weight in _components(data):
-        shifted = points[finite] - loc
-        low, high = (-np.inf * ones, shifted) if cumulative else (shifted, None)
-        rows = Rows(law, low, high, scale * ones, ones)
-        result += weight * convolved(density, rows, float(np.median(density.widths)) / 4)[0]
-        total += weight
-    values = ((points > 0) & cumulative).astype(float)
-    values[finite] = np.minimum(result / total, 1) if cumulative else result / total
-    return values[where]
-
-
-def _components(data: Observations) -> Iterator[tuple[Law, float, float, float]]:
-    """The distinct errors, as (law, loc, scale, weight)."""
+    result, total = np.zeros(len(points)), 0.0
     for group in data.groups:
-        weights = data.counts[slice(None) if group.rows is None else group.rows]
-        if np.ndim(group.loc) == np.ndim(group.scale) == 0:
-            yield group.law, float(group.loc), float(group.scale), float(weights.sum())
-            continue
-        loc, scale, weights = (
-            a[weights > 0] for a in np.broadcast_arrays(group.loc, group.scale, weights)
-        )
-        kinds, kind = np.unique([loc, scale], axis=1, return_inverse=True)
-        if kinds.shape[1] > _MOST_ERROR_BARS:
-            level = np.floor(np.log(scale) / _POOL)
-            place = bin_of(loc, loc[0], np.maximum(np.exp(level * _POOL), loc.std()) * 4 * _POOL)
-            _, kind = np.unique([level, place], axis=1, return_inverse=True)
-        totals = np.bincount(kind.ravel(), weights)
-        locs, scales = (np.bincount(kind.ravel(), weights * v) / totals for v in (loc, scale))
-        yield from zip(repeat(group.law), locs, scales, totals, strict=False)
+        for noise, weight in group.pooled(data.counts[group.index]):
+            # The nudge keeps a whole count from rounding to the one below.
+            values = points * noise.divisor + 1e-9 * noise.discrete if divided else points
+            live = np.flatnonzero(np.isfinite(values) if cumulative else noise.possible(values))
+            rows = noise.block(values[live], None, np.ones(len(live)), live)
+            kernels = rows.at_most() if cumulative else rows
+            result[live] += (
+                weight * convolved(density, kernels, float(np.median(density.widths)) / 4)[0]
+            )
+            total += weight
+    result /= total
+    return (np.where(points == np.inf, 1, np.minimum(result, 1)) if cumulative else result)[where]
 
 
 class Empirical:
     """The data's own distribution. An interval is spread evenly; an open one sits at its end."""
 
     def __init__(self, data: Observations) -> None:
-        low, high = data.low, data.low if data.high is None else data.high
-        if data.counting:  # which are drawn as rates
-            low = high = np.full(len(data), np.nan)
-            for index, rows in data.parts():
-                low[index] = np.where(rows.scale > 0, rows.centres, np.nan)
+        divisors = np.full(len(data), np.nan)
+        for group in data.groups:
+            divisors[group.index] = np.where(group.divisor, group.divisor, np.nan)
+        low, high = data.low / divisors, (data.low if data.high is None else data.high) / divisors
         known = (data.counts > 0) & (np.isfinite(low) | np.isfinite(high))
         low, high, weights = low[known], high[known], data.counts[known] / data.counts[known].sum()
         self.count = float(data.counts.sum())

@@ -7,7 +7,7 @@ import numpy as np
 from deconv_cvx._distribution.values import solve_in_unit_cell, with_masses
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._noise.moments import transformed
-from deconv_cvx._rows.rows import Rows
+from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._types import Floats, Indices
 
 _BATCH = 500_000

@@ -13,13 +13,11 @@ from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
 from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
 from deconv_cvx._input.arrays import probability, whole_number
-from deconv_cvx._input.groups import Group
 from deconv_cvx._input.noise import replicate_groups
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._input.replicates import reading_counts
 from deconv_cvx._limits import MAX_RESAMPLES
 from deconv_cvx._model.model import Model
-from deconv_cvx._noise.atoms import Atoms
 from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._plots.fits import plot_fit
 from deconv_cvx._refine.estimate import Draft, drafted, estimate
@@ -31,7 +29,6 @@ if TYPE_CHECKING:
 
 # Resampling moves J by several units, so a gap of this size is lost in the width of a band.
 _RESAMPLE_TOL = 0.02
-_TRACE = 1e-4
 
 
 @stored("Bootstrap")
@@ -164,15 +161,5 @@ def resampled(data: Observations, rng: np.random.Generator) -> Observations:
     draws = max(round(counts.sum()), 2)
     weights = rng.multinomial(draws, counts / counts.sum()) * (counts.sum() / draws)
     return replace(
-        data, weights=weights, groups=tuple(_resampled_errors(group, rng) for group in data.groups)
+        data, weights=weights, groups=tuple(group.resampled(rng) for group in data.groups)
     )
-
-
-def _resampled_errors(group: Group, rng: np.random.Generator) -> Group:
-    law = group.law
-    if not (isinstance(law, Atoms) and law.draws):
-        return group
-    counts = rng.multinomial(law.draws, law.masses / law.masses.sum())
-    # A trace of each error stays, or a row beyond a limit of the support could lose its only cause.
-    masses = (1 - _TRACE) * counts / law.draws + _TRACE * law.masses
-    return replace(group, law=replace(law, masses=masses))

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from deconv_cvx._rows.rows import Rows, run_starts
+from deconv_cvx._rows.binning import run_starts
+from deconv_cvx._rows.protocol import Rows
+from deconv_cvx._rows.values import is_convolution
 from deconv_cvx._types import Floats
 
 _NODES = chebyshev.chebpts2(13)
@@ -17,13 +19,13 @@ _ACCURACY = 1e-9
 
 def once_each(answer: Callable[[Rows], Floats], rows: Rows) -> Floats:
     """`answer(rows)`, worked out once for each run of equal rows."""
-    starts = run_starts(rows.low, rows.top, rows.scale)[: len(rows)]
+    starts = run_starts(*rows.keys)[: len(rows)]
     return np.repeat(answer(rows[starts]), np.diff(starts, append=len(rows)), axis=1)
 
 
 def interpolated(answer: Callable[[Rows], Floats], rows: Rows) -> Floats:
     """`answer(rows)`, a column of lengths for each sorted row, to about 1e-9 of the noise."""
-    if len(rows) < _WORTHWHILE or not rows.shifts_of_one_kernel or rows.atomic:
+    if len(rows) < _WORTHWHILE or not is_convolution(rows) or rows.atomic:
         return once_each(answer, rows)
     y, width = rows.low, float(rows[:1].noise_width[0])
     result = np.empty((len(answer(rows[:1])), len(y)))

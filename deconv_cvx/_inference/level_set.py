@@ -11,9 +11,9 @@ from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
-from deconv_cvx._noise.atoms import Atoms
 from deconv_cvx._refine.constraint_points import dense_points
-from deconv_cvx._rows.rows import by_block
+from deconv_cvx._rows.blocks import by_block
+from deconv_cvx._rows.shifted import ShiftedRows
 from deconv_cvx._solve.factor import NormalMatrix
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._types import Floats
@@ -108,18 +108,18 @@ class LevelSet:
         shares = [problem.weights / problem.densities(each) for each in (p, self.best)]
         blocks = problem.model.blocks
         for (rows, w), (_, v) in zip(*(by_block(blocks, share) for share in shares), strict=True):
-            if not (isinstance(rows.law, Atoms) and rows.law.draws):
+            if not (isinstance(rows, ShiftedRows) and rows.draws):
                 continue
             z = rows.law.quantile((np.arange(_ERRORS)[:, None] + 0.5) / _ERRORS) * rows.scale
             influence = np.zeros(_ERRORS)
             for coefficients, weights in (p, w), (self.best, -v):
                 spline = problem.basis.spline(coefficients)
-                if rows.high is None:
+                if rows.atomic:
                     influence += np.nan_to_num(spline(rows.low - z)) @ weights
                 else:
-                    ends = np.clip([rows.low - z, rows.high - z], *problem.basis.mesh.support)
+                    ends = np.clip([rows.low - z, rows.top - z], *problem.basis.mesh.support)
                     influence += np.diff(spline.antiderivative()(ends), axis=0)[0] @ weights
-            sd += influence.std() / rows.law.draws**0.5
+            sd += influence.std() / rows.draws**0.5
         return 1 + sd**2 / (2 * max(rise, 0.1))
 
 

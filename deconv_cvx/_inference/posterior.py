@@ -16,7 +16,7 @@ from deconv_cvx._inference.prior import Allowance
 from deconv_cvx._input.arrays import as_floats, probability
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._rows.rows import Rows
+from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, ignoring_underflow
 

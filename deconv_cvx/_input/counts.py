@@ -1,18 +1,22 @@
 """The public records for counts, and their checks."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._input.arrays import as_column, as_floats, refuse_rows
-from deconv_cvx._input.groups import Group
+from deconv_cvx._input.groups import POOL, Group, pick
 from deconv_cvx._input.tags import labels_of
 from deconv_cvx._limits import MAX_COUNT
-from deconv_cvx._noise.laws import EXACT
-from deconv_cvx._rows.counts import Counting
+from deconv_cvx._rows.counts import BinomialRows, PoissonRows
+from deconv_cvx._rows.protocol import Limits, Rows
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, frozen
+from deconv_cvx._types import Floats, Indices, Mask, frozen
+
+_MOST_SIZES = 100
 
 
 @stored("Binomial")
@@ -95,26 +99,62 @@ def _check_whole(values: Floats, name: str) -> None:
     refuse_rows(each > MAX_COUNT, name, f"is past the limit of {MAX_COUNT:g}", remedy)
 
 
-def count_group(noise: Binomial | Poisson, size: int) -> Group:
+@stored("CountGroup")
+@dataclass(frozen=True, eq=False)
+class CountGroup(Group):
+    """Counts out of `size` trials if `bounded`, and otherwise over an exposure of `size`."""
+
+    bounded: bool
+    size: Floats | float
+    rows: Indices | None = None
+    columns = ("size",)
+    discrete = True
+
+    @property
+    def limits(self) -> Limits:
+        return (BinomialRows if self.bounded else PoissonRows).limits
+
+    @property
+    def divisor(self) -> Floats | float:
+        return self.size
+
+    def possible(self, y: Floats) -> Mask:
+        return (y >= 0) & (y == np.floor(y)) & (y <= (self.size if self.bounded else 1e15))
+
+    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Rows:
+        kind = BinomialRows if self.bounded else PoissonRows
+        return kind(count=low, size=pick(self.size, inside), weight=weight)
+
+    def pooled(self, weights: Floats) -> Iterator[tuple[Self, float]]:
+        used = (weights > 0) & (self.size > 0)
+        sizes, weights = pick(self.size, np.flatnonzero(used)), weights[used]
+        distinct, kind = np.unique(sizes, return_inverse=True)
+        if len(distinct) > _MOST_SIZES:
+            _, kind = np.unique(np.log(sizes) // POOL, return_inverse=True)
+        totals = np.bincount(kind, weights)
+        for size, total in zip(np.bincount(kind, weights * sizes) / totals, totals, strict=True):
+            yield replace(self, size=size.round() if self.bounded else size), total
+
+    def check(self, low: Floats, high: Floats | None) -> None:
+        if high is not None:
+            raise TypeError("y must be plain counts with Binomial or Poisson, and not Intervals.")
+        refuse_rows(low < 0, "y", "is negative", "pass counts, with NaN for a missing one")
+        _check_whole(low, "y")
+        sizes = np.full(len(low), np.nan)
+        sizes[self.index] = self.size
+        if self.bounded:
+            refuse_rows(low > sizes, "y", "is above trials", "check that the two are not swapped")
+        refuse_rows((low > 0) & (sizes == 0), "y", "has events with no exposure", "correct either")
+
+
+def count_group(noise: Binomial | Poisson, size: int) -> CountGroup:
     bounded = isinstance(noise, Binomial)
     sizes = noise.trials if isinstance(noise, Binomial) else noise.exposure
     if not sizes.ndim and not np.isnan(sizes):
-        return Group(EXACT, 0.0, float(sizes), counting=Counting(bounded))
+        return CountGroup(bounded, float(sizes))
     if sizes.shape != (size,):
         raise ValueError(
             f"noise is {noise}, but y has {size} rows; pass one number, or one for each row."
         )
     rows = np.flatnonzero(~np.isnan(sizes))
-    return Group(EXACT, 0.0, sizes[rows], rows, counting=Counting(bounded))
-
-
-def check_counts(counts: Floats, high: Floats | None, group: Group) -> None:
-    if high is not None:
-        raise TypeError("y must be plain counts with Binomial or Poisson, and not Intervals.")
-    refuse_rows(counts < 0, "y", "is negative", "pass counts, with NaN for a missing one")
-    _check_whole(counts, "y")
-    sizes = np.full(len(counts), np.nan)
-    sizes[slice(None) if group.rows is None else group.rows] = group.scale
-    if group.counting and group.counting.bounded:
-        refuse_rows(counts > sizes, "y", "is above trials", "check that the two are not swapped")
-    refuse_rows((counts > 0) & (sizes == 0), "y", "has events with no exposure", "correct either")
+    return CountGroup(bounded, sizes[rows], rows)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from deconv_cvx._input.arrays import as_floats, first_unit, refuse_rows
-from deconv_cvx._input.groups import Group
+from deconv_cvx._input.groups import ErrorGroup
 from deconv_cvx._input.tags import Unit
 from deconv_cvx._limits import MAX_NOISE_SHAPES
 from deconv_cvx._noise.curves import Curve, Curves
@@ -26,7 +26,9 @@ def parameters_of(noise: Any) -> dict[str, Any]:
     return {name: given[name] for name in names}
 
 
-def distribution_groups(noise: Any, wanted: Mask, unit: Unit | None) -> tuple[Group, ...] | None:
+def distribution_groups(
+    noise: Any, wanted: Mask, unit: Unit | None
+) -> tuple[ErrorGroup, ...] | None:
     """The groups of a scipy distribution, or None if `noise` is not one."""
     # Importing scipy.stats takes a second, which a caller with an error sample need not pay.
     from scipy import stats
@@ -35,7 +37,7 @@ def distribution_groups(noise: Any, wanted: Mask, unit: Unit | None) -> tuple[Gr
         noise = noise()
     if isinstance(getattr(noise, "dist", None), stats.rv_continuous | stats.rv_discrete):
         if noise.dist.name == "poisson_binom":  # whose array is of trials, not of rows
-            return (Group(lattice(noise.pmf, float(noise.median()))),)
+            return (ErrorGroup(lattice(noise.pmf, float(noise.median()))),)
         given = parameters_of(noise)
         unit = unit or first_unit(given["scale"], given["loc"])
         for name in "loc", "scale":
@@ -63,7 +65,7 @@ def _per_row(values: Any, name: str, size: int) -> Floats:
     return array.ravel() if array.ndim else array
 
 
-def _family(family: Any, given: dict[str, Any], wanted: Mask) -> tuple[Group, ...]:
+def _family(family: Any, given: dict[str, Any], wanted: Mask) -> tuple[ErrorGroup, ...]:
     """A classic scipy family. Only distinct shape parameters need laws of their own."""
     parameters = {name: _per_row(value, name, len(wanted)) for name, value in given.items()}
     *shapes, loc, scale = parameters.values()
@@ -74,7 +76,7 @@ def _family(family: Any, given: dict[str, Any], wanted: Mask) -> tuple[Group, ..
                 "(the sd, for a normal) must not be negative."
             )
         if not scale:
-            return (Group(EXACT, float(loc)),)
+            return (ErrorGroup(EXACT, float(loc)),)
         return (_standard(family, shapes).moved(float(loc), float(scale)),)
 
     remedy = "give each row a finite, non-negative scale (sd), or leave the row out"
@@ -85,7 +87,7 @@ def _family(family: Any, given: dict[str, Any], wanted: Mask) -> tuple[Group, ..
         wanted = wanted & ~np.isnan(value)
     loc, scale = (np.broadcast_to(value, wanted.shape) for value in (loc, scale))
     exact, rest = np.flatnonzero(wanted & (scale == 0)), np.flatnonzero(wanted & (scale > 0))
-    groups = [Group(EXACT, loc[exact], 1.0, exact)]
+    groups = [ErrorGroup(EXACT, loc[exact], 1.0, exact)]
     for shape, rows in _by_shape(shapes, rest, len(wanted)):
         groups.append(_standard(family, shape).moved(loc[rows], scale[rows], rows))
     return tuple(group for group in groups if np.size(group.loc))
@@ -104,7 +106,7 @@ def _by_shape(shapes: list[Floats], rows: Indices, size: int) -> list[tuple[Any,
     return [(shape, rows[kind.ravel() == k]) for k, shape in enumerate(kinds)]
 
 
-def _standard(family: Any, shapes: Any) -> Group:
+def _standard(family: Any, shapes: Any) -> ErrorGroup:
     """The family's law at scipy's loc of 0 and scale of 1."""
     from scipy import stats
 
@@ -117,11 +119,11 @@ def _standard(family: Any, shapes: Any) -> Group:
         return any(method in vars(owner) for owner in owners)
 
     if type(family) is type(stats.norm):
-        return Group(standard_normal())
+        return ErrorGroup(standard_normal())
     if hasattr(family, "xk"):
-        return Group(*atoms(family.xk[family.pk > 0].astype(float), family.pk[family.pk > 0]))
+        return ErrorGroup(*atoms(family.xk[family.pk > 0].astype(float), family.pk[family.pk > 0]))
     if hasattr(family, "pmf"):
-        return Group(lattice(curve(family.pmf), float(family.ppf(0.5, *shapes))))
+        return ErrorGroup(lattice(curve(family.pmf), float(family.ppf(0.5, *shapes))))
     if isinstance(family, type(stats.vonmises)):
         family = stats.vonmises_line  # an error of angle is taken within one turn
     curves = Curves(curve(family.pdf), family.support(*shapes))
@@ -129,11 +131,11 @@ def _standard(family: Any, shapes: Any) -> Group:
         cdf, sf, ppf = map(curve, (family.cdf, family.sf, family.ppf))
         curves = replace(curves, cdf=cdf, sf=sf, quantiles=(ppf,))
     if isinstance(family, stats.rv_histogram):
-        return Group(*histogram(curves))
-    return Group(tabulate(curves))
+        return ErrorGroup(*histogram(curves))
+    return ErrorGroup(tabulate(curves))
 
 
-def _random_variable(noise: Any, wanted: Mask) -> Group:
+def _random_variable(noise: Any, wanted: Mask) -> ErrorGroup:
     """One of scipy's newer distributions, whose parameters have no common names."""
     if np.ndim(noise.support()[0]):
         median = np.asarray(noise.icdf(0.5), dtype=float)
@@ -142,7 +144,7 @@ def _random_variable(noise: Any, wanted: Mask) -> Group:
     low, median, high = parts[0].icdf(np.array([0.25, 0.5, 0.75]))
     with np.errstate(all="ignore"):
         if np.isinf(noise.pdf(median)) and noise.pdf(median + 0.5) == 0 and median % 1 == 0:
-            return Group(lattice(noise.pmf, float(median)))
+            return ErrorGroup(lattice(noise.pmf, float(median)))
     scale = float(np.ldexp(1.0, np.frexp(high - low)[1]))  # a power of two, which rounds nothing
 
     def quantile(part: Any) -> Curve:
@@ -155,10 +157,10 @@ def _random_variable(noise: Any, wanted: Mask) -> Group:
         lambda z: noise.ccdf(z * scale),
         tuple(map(quantile, parts)),
     )
-    return Group(tabulate(curves), 0.0, scale)
+    return ErrorGroup(tabulate(curves), 0.0, scale)
 
 
-def _location_scale(noise: Any, loc: Floats, wanted: Mask) -> Group:
+def _location_scale(noise: Any, loc: Floats, wanted: Mask) -> ErrorGroup:
     """Array parameters in the newer kind: rows may differ by a shift and a stretch."""
     shape = np.shape(noise.icdf(0.5))
     scale = np.ravel(noise.icdf(0.75) - noise.icdf(0.25))
@@ -192,4 +194,4 @@ def _location_scale(noise: Any, loc: Floats, wanted: Mask) -> Group:
         dealt(lambda z: call(noise.ccdf, loc + scale * z)),
         (dealt(lambda p: (call(noise.icdf, p) - loc) / scale),),
     )
-    return Group(tabulate(curves), loc[rows], scale[rows], rows)
+    return ErrorGroup(tabulate(curves), loc[rows], scale[rows], rows)

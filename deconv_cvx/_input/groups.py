@@ -1,37 +1,128 @@
-"""Rows whose errors are `loc + scale * Z` for one law of Z: the form that all noise takes."""
+"""Rows of the caller's data that share one kind of noise: the form that all noise takes."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
+from deconv_cvx._noise.atoms import Atoms
 from deconv_cvx._noise.laws import Law
-from deconv_cvx._noise.sums import EPSILON
-from deconv_cvx._rows.counts import Counting
+from deconv_cvx._noise.sums import EPSILON, difference
+from deconv_cvx._rows.binning import bin_of
+from deconv_cvx._rows.intervals import IntervalRows
+from deconv_cvx._rows.protocol import Limits, Rows
+from deconv_cvx._rows.values import value_rows
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices
+from deconv_cvx._types import Floats, Indices, Mask
+
+# Past so many distinct noises, those within this share of each other are pooled for predictions.
+POOL, _MOST_ERROR_BARS = 0.03, 300
+_TRACE = 1e-4
+
+
+class Group(ABC):
+    """`rows` is None for noise that all rows share. Each of `columns` may be one number.
+
+    `discrete` observations are counts, whose ties and long tails are to be expected.
+    """
+
+    rows: Indices | None
+    columns: ClassVar[tuple[str, ...]]
+    discrete: ClassVar[bool] = False
+
+    @abstractmethod
+    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Rows:
+        """Values or intervals, with the noise of the group's own rows `inside`."""
+
+    @abstractmethod
+    def pooled(self, weights: Floats) -> Iterator[tuple[Self, float]]:
+        """The distinct noises of rows with these weights, and the weight of each."""
+
+    @property
+    def limits(self) -> Limits:
+        """Where true values can lie. A finite end is free unless the caller says otherwise."""
+        return -np.inf, np.inf
+
+    @property
+    def divisor(self) -> Floats | float:
+        """What puts an observation on the scale of the true values."""
+        return 1.0
+
+    @property
+    def index(self) -> slice | Indices:
+        return slice(None) if self.rows is None else self.rows
+
+    def check(self, low: Floats, high: Floats | None) -> None:  # noqa: B027
+        """Refuse any of the caller's rows that this noise could not give."""
+
+    def possible(self, y: Floats) -> Mask:
+        """Which values one noise could give at all."""
+        return np.isfinite(y)
+
+    def resampled(self, rng: np.random.Generator) -> Self:
+        """The noise as another sample of errors would have given it."""
+        return self
+
+
+def pick(values: Floats | float, index: Indices) -> Floats:
+    return np.asarray(values)[index] if np.ndim(values) else np.broadcast_to(values, index.shape)
 
 
 @stored("Group")
 @dataclass(frozen=True, eq=False)
-class Group:
-    """`rows` is None for noise that all rows share; `loc` and `scale` may be scalars.
-
-    `slip` is how far rounding may have moved `loc`. With `counting`, the rows are instead counts,
-    and `scale` is their trials or exposure.
-    """
+class ErrorGroup(Group):
+    """Errors of `loc + scale * Z`, for one law of Z. Rounding may have moved `loc` by `slip`."""
 
     law: Law
     loc: Floats | float = 0.0
     scale: Floats | float = 1.0
     rows: Indices | None = None
     slip: float = 0.0
-    counting: Counting | None = None
+    columns = ("loc", "scale")
 
     def moved(
         self, loc: Floats | float, scale: Floats | float, rows: Indices | None = None
-    ) -> "Group":
+    ) -> "ErrorGroup":
         """The noise `loc + scale * error`, for these rows."""
         offset = loc + scale * self.loc if self.loc else loc
         rounded = self.loc != 0 and (np.any(loc != 0) or np.any(scale != 1))
         slip = EPSILON * np.max(np.abs(offset) + np.abs(scale * self.loc)) if rounded else 0
-        return Group(self.law, offset, scale * self.scale, rows, float(slip))
+        return ErrorGroup(self.law, offset, scale * self.scale, rows, float(slip))
+
+    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Rows:
+        loc, scale = pick(self.loc, inside), pick(self.scale, inside)
+        low, slip = difference(low, loc)
+        if high is None:
+            return value_rows(self.law, low, scale, weight, slip + self.slip)
+        high, other = difference(high, loc)
+        # An interval that rounding closed is still an interval.
+        high, slip = np.maximum(high, np.nextafter(low, np.inf)), max(slip, other) + self.slip
+        return IntervalRows(law=self.law, low=low, high=high, scale=scale, weight=weight, slip=slip)
+
+    def pooled(self, weights: Floats) -> Iterator[tuple[Self, float]]:
+        if np.ndim(self.loc) == np.ndim(self.scale) == 0:
+            yield self, float(weights.sum())
+            return
+        loc, scale, weights = (
+            a[weights > 0] for a in np.broadcast_arrays(self.loc, self.scale, weights)
+        )
+        kinds, kind = np.unique([loc, scale], axis=1, return_inverse=True)
+        if kinds.shape[1] > _MOST_ERROR_BARS:
+            level = np.floor(np.log(scale) / POOL)
+            place = bin_of(loc, loc[0], np.maximum(np.exp(level * POOL), loc.std()) * 4 * POOL)
+            _, kind = np.unique([level, place], axis=1, return_inverse=True)
+        totals = np.bincount(kind.ravel(), weights)
+        locs, scales = (np.bincount(kind.ravel(), weights * v) / totals for v in (loc, scale))
+        for one_loc, one_scale, total in zip(locs, scales, totals, strict=True):
+            yield replace(self, loc=one_loc, scale=one_scale), total
+
+    def resampled(self, rng: np.random.Generator) -> Self:
+        law = self.law
+        if not (isinstance(law, Atoms) and law.draws):
+            return self
+        counts = rng.multinomial(law.draws, law.masses / law.masses.sum())
+        # A trace of each error stays, or a row beyond the support could lose its only cause.
+        masses = (1 - _TRACE) * counts / law.draws + _TRACE * law.masses
+        return replace(self, law=replace(law, masses=masses))

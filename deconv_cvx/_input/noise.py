@@ -6,7 +6,7 @@ import numpy as np
 
 from deconv_cvx._input.counts import Binomial, Poisson, count_group
 from deconv_cvx._input.distributions import distribution_groups, parameters_of
-from deconv_cvx._input.groups import Group
+from deconv_cvx._input.groups import ErrorGroup, Group
 from deconv_cvx._input.replicates import (
     ReplicateNoise,
     errors_of_means,
@@ -70,6 +70,6 @@ def replicate_groups(table: Floats, wanted: Mask) -> tuple[Group, ...]:
     return tuple(groups)
 
 
-def _sampled(errors: Floats, draws: int) -> Group:
+def _sampled(errors: Floats, draws: int) -> ErrorGroup:
     points, counts = np.unique(errors, return_counts=True)
-    return Group(*atoms(points, counts / len(errors), draws))
+    return ErrorGroup(*atoms(points, counts / len(errors), draws))

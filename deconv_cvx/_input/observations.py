@@ -13,15 +13,13 @@ from deconv_cvx._input.arrays import (
     refuse_missing,
     refuse_rows,
 )
-from deconv_cvx._input.counts import check_counts
-from deconv_cvx._input.groups import Group
+from deconv_cvx._input.groups import Group, pick
 from deconv_cvx._input.noise import describe, labels_in
 from deconv_cvx._input.replicates import ReplicateNoise, subject_means
 from deconv_cvx._input.samples import as_intervals
 from deconv_cvx._input.tags import Unit, check_aligned, labels_of
-from deconv_cvx._noise.sums import difference
-from deconv_cvx._rows.counts import Counting
-from deconv_cvx._rows.rows import Blocks, Rows
+from deconv_cvx._rows.blocks import Blocks
+from deconv_cvx._rows.protocol import Limits, Rows
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask
 
@@ -52,45 +50,34 @@ class Observations:
         return np.where(self.present, 1.0 if self.weights is None else self.weights, 0)
 
     @property
-    def counting(self) -> Counting | None:
-        return self.groups[0].counting
+    def limits(self) -> Limits:
+        return self.groups[0].limits
+
+    @property
+    def discrete(self) -> bool:
+        return self.groups[0].discrete
 
     def shared_noise(self) -> tuple[Group, ...]:
         """The noise for new rows, which is defined only if all of these rows have the same."""
-        group = self.groups[0]
-        if len(self.groups) > 1 or np.ptp(group.loc) or np.ptp(group.scale):
+        group: Any = self.groups[0]
+        columns = {name: getattr(group, name) for name in group.columns}
+        if len(self.groups) > 1 or any(map(np.ptp, columns.values())):
             raise ValueError(
                 "noise differs between the fitted rows, so the noise of new ones is unknown; "
                 "pass it too, as in posterior(y, noise=scipy.stats.norm(scale=sd))."
             )
-        return (
-            replace(
-                group, loc=float(np.min(group.loc)), scale=float(np.min(group.scale)), rows=None
-            ),
-        )
+        return (replace(group, rows=None, **{k: float(np.min(v)) for k, v in columns.items()}),)
 
     def parts(self) -> Iterator[tuple[Indices, Rows]]:
         """The rows that are present, by law and by kind, with their positions."""
         exact = np.True_ if self.high is None else self.low == self.high
         for group in self.groups:
-            for is_exact, kind in (True, exact), (False, ~exact):
-                chosen = self.present & kind
-                inside = np.flatnonzero(chosen if group.rows is None else chosen[group.rows])
-                if len(inside):
+            for kind, highs in (exact, None), (~exact, self.high):
+                if len(inside := np.flatnonzero((self.present & kind)[group.index])):
                     index = inside if group.rows is None else group.rows[inside]
-                    loc = _pick(group.loc, inside)
-                    low, slip = difference(self.low[index], loc)
-                    high = None
-                    if not is_exact and self.high is not None:
-                        high, other = difference(self.high[index], loc)
-                        # An interval that rounding closed is still an interval.
-                        high, slip = np.maximum(high, np.nextafter(low, np.inf)), max(slip, other)
-                    weight = _pick(1.0 if self.weights is None else self.weights, index)
-                    scale = _pick(group.scale, inside)
-                    if group.counting:
-                        yield index, group.counting.rows(low, scale, weight)
-                    else:
-                        yield index, Rows(group.law, low, high, scale, weight, slip + group.slip)
+                    high = None if highs is None else highs[index]
+                    weight = pick(1.0 if self.weights is None else self.weights, index)
+                    yield index, group.block(self.low[index], high, weight, inside)
 
     def blocks(self) -> Blocks:
         """The rows that carry weight, sorted, with ties merged."""
@@ -98,19 +85,15 @@ class Observations:
         return tuple(filter(len, (rows.merged() for rows in parts if len(rows))))
 
     def check_explained_by(self, support: tuple[float, float], free: bool, spread: float) -> None:
-        if np.isinf(support).all() or (self.counting and support == self.counting.limits):
+        if support == self.limits:
             return
         ends = np.array(support)
-        inset = (1e-12 * spread + 4 * np.spacing(np.abs(np.where(np.isinf(ends), 0, ends)))) * [
-            1,
-            -1,
-        ]
+        inset = 1e-12 * spread + 4 * np.spacing(np.abs(np.where(np.isinf(ends), 0, ends)))
         bad = np.zeros(len(self), dtype=bool)
         for index, rows in self.parts():
             # Merely touching an end explains nothing, unless an atom meets a free one.
             touch = free and rows.atomic
-            height, mass = rows.envelope(*(ends if touch else ends + inset))
-            chance = mass + height * (rows.scale if rows.high is None and rows.additive else 1)
+            chance = rows.reached(ends if touch else ends + inset * [1, -1])
             bad[index] = (chance < _UNEXPLAINED) & (rows.weight > 0)
         cause = f"cannot be explained by this noise and a density on support={support}"
         remedy = (
@@ -118,10 +101,6 @@ class Observations:
             'extremes); an exact value on the very end needs boundary="free"'
         )
         refuse_rows(bad, "y", cause, remedy)
-
-
-def _pick(values: Floats | float, index: Indices) -> Floats:
-    return np.asarray(values)[index] if np.ndim(values) else np.broadcast_to(values, index.shape)
 
 
 def observe(
@@ -155,11 +134,10 @@ def observe(
 
     described = isinstance(noise, tuple) and noise and isinstance(noise[0], Group)
     groups = noise if described else describe(noise, ~missing["y"], unit)
-    if groups and groups[0].counting:
-        check_counts(low, high, groups[0])
     missing["noise"] = np.ones(len(low), dtype=bool)
     for group in groups:
-        missing["noise"][slice(None) if group.rows is None else group.rows] = False
+        group.check(low, high)
+        missing["noise"][group.index] = False
     if not omit:
         for name, rows in missing.items():
             refuse_missing(rows, name)

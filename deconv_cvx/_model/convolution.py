@@ -6,8 +6,10 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._rows.binning import bin_of
-from deconv_cvx._rows.rows import Rows, run_starts
+from deconv_cvx._rows.binning import bin_of, run_starts
+from deconv_cvx._rows.intervals import IntervalRows
+from deconv_cvx._rows.protocol import Kernels
+from deconv_cvx._rows.values import ValueRows, is_convolution
 from deconv_cvx._types import Floats
 
 NODES = np.array([0, 0.25, 0.75, 1])
@@ -19,12 +21,12 @@ _CROWDED_BIN = 6
 _ACCURACY = 1e-8
 
 
-def convolved(density: Pieces, rows: Rows, width: float) -> tuple[Floats, Floats]:
+def convolved(density: Pieces, rows: Kernels, width: float) -> tuple[Floats, Floats]:
     """`∫ f k` for each of some sorted rows, and a bound on each one's error.
 
     Bins start at `width`, and narrow until the error is within 1e-8 of the value.
     """
-    if len(rows) <= _FEW_ROWS or not rows.shifts_of_one_kernel or density.degree != 3:
+    if len(rows) <= _FEW_ROWS or not is_convolution(rows) or density.degree != 3:
         return density.against(rows), np.zeros(len(rows))
     if density.point_masses:
         values, bounds = convolved(replace(density, point_masses=()), rows, width)
@@ -56,7 +58,9 @@ def convolved(density: Pieces, rows: Rows, width: float) -> tuple[Floats, Floats
     return values, bounds
 
 
-def _interpolate(density: Pieces, like: Rows, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+def _interpolate(
+    density: Pieces, like: ValueRows, low: Floats, high: Floats
+) -> tuple[Floats, Floats]:
     """A cubic for each bin, and its worst error.
 
     The density is a sum of truncated powers, one for each jump in a derivative. Shifted by an
@@ -71,7 +75,10 @@ def _interpolate(density: Pieces, like: Rows, low: Floats, high: Floats) -> tupl
     cubics += _TO_POWERS @ (values.T - polynomial.polyval(actual.T, cubics, tensor=False))
 
     jumps = np.abs(density.jumps())
-    bins, errors = like.at(np.nextafter(low, -np.inf), high), np.zeros(len(low))
+    bins, errors = (
+        IntervalRows.like(like.at(low), np.nextafter(low, -np.inf), high),
+        np.zeros(len(low)),
+    )
     for run, cells in bins.windows(density.breaks):
         near = slice(cells.start, cells.stop + 1)
         chance, _ = bins[run].envelope(density.breaks[near, None], density.breaks[near, None])

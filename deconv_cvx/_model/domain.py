@@ -11,9 +11,8 @@ from deconv_cvx._input.observations import Observations
 from deconv_cvx._limits import MAX_POINT_MASSES
 from deconv_cvx._model.shape import mode_of
 from deconv_cvx._model.summary import Summary
-from deconv_cvx._rows.rows import Blocks, Rows
+from deconv_cvx._rows.blocks import Blocks
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats
 
 # How far, in spreads, the mass of an open interval may lie beyond the last finite value.
 _OPEN_REACH = 3
@@ -44,9 +43,9 @@ class Domain:
     ) -> "Domain":
         """The caller's options. Counts have a natural support, whose ends are free."""
         if boundary is None:
-            boundary = "free" if data.counting else "clamped"
+            boundary = "free" if np.isfinite(data.limits).any() else "clamped"
         free = one_of(boundary, "boundary", ("clamped", "free")) == "free"
-        natural = data.counting.limits if data.counting else (-np.inf, np.inf)
+        natural = data.limits
         ends = as_floats(natural if support is None else support, "support", unit=data.unit)
         if ends.shape != (2,) or not ends[0] < ends[1]:
             raise ValueError(
@@ -71,11 +70,15 @@ class Domain:
         """Limit any side with an open interval, whose mass would otherwise spread for ever."""
         low, high = self.limits
         named = self.points if self.mode is None else (*self.points, self.mode)
-        ends = np.concatenate([named, *(_finite_ends(rows, summary) for rows in blocks)])
+        extents = np.hstack([rows.extent for rows in blocks])
+        if np.isfinite(extents).all():
+            return self
+        ends = extents[:, np.concatenate([summary.informative(rows) for rows in blocks])]
+        ends = np.r_[named, summary.values[[0, -1]], ends[np.isfinite(ends)]]
         reach = _OPEN_REACH * max(summary.spread, summary.noise_width)
-        if low == -np.inf and any(np.isinf(rows.low).any() for rows in blocks):
+        if low == -np.inf and np.isinf(extents[0]).any():
             low = min(ends.min(), high) - reach
-        if high == np.inf and any(np.isinf(rows.top).any() for rows in blocks):
+        if high == np.inf and np.isinf(extents[1]).any():
             high = max(ends.max(), low) + reach
         return replace(self, limits=(float(low), float(high)))
 
@@ -98,11 +101,3 @@ def _points(given: Any, data: Observations, low: float, high: float) -> tuple[fl
     remedy = "in place of an error sample, discrete noise or a scale of 0, pass a continuous noise"
     refuse_rows(atomic, "noise", cause, remedy)
     return tuple(np.sort(points).tolist())
-
-
-def _finite_ends(rows: Rows, summary: Summary) -> Floats:
-    if rows.high is None:
-        return summary.values[[0, -1]]
-    rows = rows[summary.informative(rows)]
-    ends = np.array([rows.low, rows.top]) - rows.scale * rows.law.quantile(0.5)
-    return ends[np.isfinite(ends)]

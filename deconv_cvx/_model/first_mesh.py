@@ -7,8 +7,8 @@ from deconv_cvx._model.mesh import Mesh, covered, even_breaks, shaped, union
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler
 from deconv_cvx._model.summary import Summary
-from deconv_cvx._noise.atoms import Atoms
-from deconv_cvx._rows.rows import Rows
+from deconv_cvx._rows.binning import bin_of
+from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._types import Floats
 
 _LEAST_CELLS = 4
@@ -49,32 +49,10 @@ def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
 
 def _spans(rows: Rows, summary: Summary, domain: Domain, spacing: float) -> Floats:
     """Stretches that hold the likeliest true values of the rows, as (starts, stops)."""
-    low, high = domain.limits
-    if not rows.additive:
-        starts, stops = np.clip(rows.centres + rows.noise_width * np.array([[-1], [1]]), low, high)
-        nearest, reach = np.clip(summary.centre, starts, stops), 2 * summary.spread
-        return np.array([np.maximum(starts, nearest - reach), np.minimum(stops, nearest + reach)])
     if rows.shifts_of_one_kernel:  # then neighbours add nothing
-        cell = np.floor((rows.low - rows.low[0]) / spacing + 0.382)
+        centres = rows.centres
+        cell = bin_of(centres, centres[0], spacing)
         edge = cell[1:] != cell[:-1]
         rows = rows[np.append(True, edge) | np.append(edge, True)]
-    # A row too vague to place needs no island, provided that it can reach the others.
-    centre = np.clip(summary.centre, low, high)
-    beyond = [(end - centre) / rows.scale for end in (rows.low, rows.top)]
-    least, most = rows.law.quantile([1e-4, 1 - 1e-4])
-    rows = rows[summary.informative(rows) | (beyond[0] > most) | (beyond[1] < least)]
-
-    # Quantiles of the noise, given that the true value is within the limits.
-    with np.errstate(invalid="ignore"):
-        bounds = np.array([rows.low - high, rows.top - low]) / rows.scale
-    bounds = np.where(np.isnan(bounds), [[-np.inf], [np.inf]], bounds)
-    below, upto = rows.law.mass(np.array(-np.inf), bounds)
-    outer = 0.05 if isinstance(rows.law, Atoms) else 0.25
-    shares = np.linspace(outer, 1 - outer, 7)[:, None]
-    shift = rows.scale * rows.law.quantile(below + shares * (upto - below))
-    starts, stops = (np.clip(end - shift, low, high) for end in (rows.low, rows.top))
-    # Of a very wide interval, the part nearest the data is enough to begin with.
-    nearest, reach = np.clip(centre, starts, stops), 20 * summary.spread
-    return np.array(
-        [np.maximum(starts, nearest - reach), np.minimum(stops, nearest + reach)]
-    ).reshape(2, -1)
+    centre = float(np.clip(summary.centre, *domain.limits))
+    return rows.likeliest(domain.limits, centre, summary.spread, summary.informative(rows))

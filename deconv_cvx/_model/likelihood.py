@@ -8,7 +8,8 @@ from scipy import sparse
 
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._model.basis import Basis
-from deconv_cvx._rows.rows import Blocks, Rows
+from deconv_cvx._rows.blocks import Blocks
+from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._types import Floats, Mask
 
 # Entries this far below their row's largest are lost in its rounding.

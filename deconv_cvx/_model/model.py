@@ -11,7 +11,7 @@ from deconv_cvx._limits import MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
 from deconv_cvx._model.summary import Summary, summarised
-from deconv_cvx._rows.rows import Blocks
+from deconv_cvx._rows.blocks import Blocks
 
 # In units of spread⁵. Beyond these, the density is a set of spikes or thousands of spreads wide.
 _LAM_RANGE = (1e-15, 1e20)

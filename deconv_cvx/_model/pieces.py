@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline, PPoly
 
 from deconv_cvx._model.penalty import UNIFORM, Penalty
 from deconv_cvx._noise.sums import gauss_rule
-from deconv_cvx._rows.rows import Rows
+from deconv_cvx._rows.protocol import Kernels
 from deconv_cvx._types import Floats, Indices
 
 PointMasses = tuple[tuple[float, float], ...]
@@ -101,14 +101,14 @@ class Pieces:
         """The whole mass, with the points'."""
         return float(self.masses().sum()) + sum(mass for _, mass in self.point_masses)
 
-    def masses_against(self, rows: Rows) -> Floats:
+    def masses_against(self, rows: Kernels) -> Floats:
         """Each point mass's part of each row's likelihood."""
         if not self.point_masses:
             return np.zeros((0, len(rows)))
         places, masses = np.array(self.point_masses).T[..., None]
         return masses * np.nan_to_num(rows.kernel(places))
 
-    def against(self, rows: Rows) -> Floats:
+    def against(self, rows: Kernels) -> Floats:
         """`∫ f k` for each row."""
         result = self.masses_against(rows).sum(axis=0)
         for run, cells in rows.windows(self.breaks):

@@ -9,6 +9,7 @@ from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.likelihood import Likelihood, assemble_likelihood
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
+from deconv_cvx._rows.blocks import row_weights
 from deconv_cvx._types import Floats, Mask
 
 
@@ -87,7 +88,7 @@ def log_likelihood(weights: Floats, densities: Floats) -> float:
 
 def assemble(model: Model, mesh: Mesh) -> Problem:
     basis = Basis(mesh)
-    weights = np.concatenate([rows.weight for rows in model.blocks])
+    weights = row_weights(model.blocks)
     return Problem(
         model, basis, assemble_likelihood(model.blocks, basis), weights, basis.curvature()
     )

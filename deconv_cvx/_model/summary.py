@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from deconv_cvx._model.heaps import without_heaps
-from deconv_cvx._rows.counts import CountRows
-from deconv_cvx._rows.rows import Blocks, Rows, run_starts, total_weight
+from deconv_cvx._rows.binning import run_starts
+from deconv_cvx._rows.blocks import Blocks, total_weight
+from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._types import Floats, Mask
 
 # λ has units to the fifth power, which must stay within floating point.
@@ -70,8 +71,8 @@ def summarised(blocks: Blocks) -> Summary:
             "y is constant, or has a single row, so it has no spread to estimate; pass at least "
             "two distinct values."
         )
-    if isinstance(blocks[0], CountRows):
-        unheaped, spread = weights, blocks[0].spread_between(_spread(values, weights))
+    if (spread := blocks[0].own_spread(_spread(values, weights))) is not None:
+        unheaped = weights
     else:
         unheaped, spread = _without_ties(blocks, values, weights, width)
     centre = float(_quantile(values, weights, 0.5))
@@ -91,12 +92,12 @@ def _without_ties(
     """The weights without heaps, and a spread that neither heaps nor censoring can collapse."""
     low, high, lengths = np.zeros((3, len(values)))
     for rows in blocks:
-        if rows.high is not None:
-            rows = rows[_informative(rows, width)]
-            place = np.searchsorted(values, rows.centres)
-            low += np.bincount(place, rows.weight * np.isinf(rows.low), len(values))
-            high += np.bincount(place, rows.weight * np.isinf(rows.top), len(values))
-            np.maximum.at(lengths, place, np.nan_to_num(rows.top - rows.low, posinf=0))
+        rows = rows[np.less(*rows.extent)]
+        rows = rows[_informative(rows, width)]
+        (starts, stops), place = rows.extent, np.searchsorted(values, rows.centres)
+        low += np.bincount(place, rows.weight * np.isinf(starts), len(values))
+        high += np.bincount(place, rows.weight * np.isinf(stops), len(values))
+        np.maximum.at(lengths, place, np.nan_to_num(stops - starts, posinf=0))
     closed = weights - low - high
     known = np.flatnonzero(closed > 1e-9 * weights)
     if len(known) < _FEW:
@@ -122,7 +123,7 @@ def _noise_widths(rows: Rows) -> Floats:
 
 
 def _informative(rows: Rows, width: float) -> Mask:
-    return (rows.noise_width <= _VAGUE * width) & (np.isfinite(rows.low) | np.isfinite(rows.top))
+    return (rows.noise_width <= _VAGUE * width) & ~np.isnan(rows.centres)
 
 
 def _centres(blocks: Blocks, width: float) -> tuple[Floats, Floats]:

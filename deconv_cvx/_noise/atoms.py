@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +30,7 @@ class Atoms:
     draws: int = 0
     missing: tuple[float, float] = (0.0, 0.0)
     relative: float = 0.0
+    has_density: ClassVar[bool] = False
 
     @property
     def reach(self) -> tuple[float, float]:
@@ -53,6 +55,9 @@ class Atoms:
         """What is wrong within [low, high]: its height, its mass, and the mass times its move."""
         mass = self.missing[0] * (low < self.points[0]) + self.missing[1] * (high > self.points[-1])
         return np.where(mass > 0, np.inf, 0), mass, np.zeros(np.shape(mass))
+
+    def trimmed(self, share: float) -> "Atoms":
+        return self
 
     def misplaced(self, z: Floats) -> Floats:
         """The mass that may be on the wrong side of z."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -27,6 +28,8 @@ class Panels:
     coefficients: Floats
     relative: float = 1e-10  # for tables stored in format 1, which had no errors of their own
     errors: Floats | None = None
+    has_density: ClassVar[bool] = True
+    draws: ClassVar[int] = 0
 
     @property
     def reach(self) -> tuple[float, float]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.observed import Empirical, predicted
-from deconv_cvx._distribution.observed_counts import predicted_counts
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._plots.axes import clear_legend, new_axes
 from deconv_cvx._tune.selection import Selection
@@ -71,9 +70,9 @@ def _draw_observed(
     ax: "Axes", density: Density, data: Observations, seen: Empirical, low: float, high: float
 ) -> None:
     heights, edges = seen.histogram(low, high)
-    label = "observed rates" if data.counting else "observations"
+    label = "observed rates" if data.discrete else "observations"
     ax.stairs(heights, edges, fill=True, color="0.85", label=label)
-    if data.counting:
+    if data.discrete:
         expected = np.diff(_cdf(density, data, edges)) / np.diff(edges)
         ax.stairs(
             expected, edges, baseline=None, linestyle="--", color="C1", label="fit plus noise"
@@ -91,9 +90,7 @@ def _draw_observed(
 
 
 def _cdf(density: Density, data: Observations, x: Floats) -> Floats:
-    if data.counting:
-        return predicted_counts(density._pieces, data, x, cumulative=True, as_rates=True)
-    return predicted(density._pieces, data, x, cumulative=True)
+    return predicted(density._pieces, data, x, cumulative=True, divided=True)
 
 
 def _draw_quantiles(ax: "Axes", density: Density, data: Observations, seen: Empirical) -> None:

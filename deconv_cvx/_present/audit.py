@@ -82,7 +82,7 @@ def certify(
     pieces = Pieces.of(spline, tuple(sorted(zip(point_masses or {}, masses, strict=True))))
     low, high = pieces.breaks[[0, -1]]
     data = observe(y, noise, weights, nan_policy)
-    if support is None and not data.counting:
+    if support is None and np.isinf(data.limits).all():
         support = min([low, *(point_masses or {})]), max([high, *(point_masses or {})])
     if shape == Unimodal():
         x = pieces.extrema()

@@ -24,19 +24,16 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces, PointMasses
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
-from deconv_cvx._noise.panels import Panels
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.finish import finish, solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, refine
-from deconv_cvx._rows.binning import coarsened
-from deconv_cvx._rows.rows import Rows, row_count
+from deconv_cvx._rows.blocks import coarsened, row_count
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver
 
 # The chosen solver's start for large data has about this many rows and cells.
 _START_SIZE = 60
 _MOST_COMPRESSIONS = 4
-_TAIL = 1e-14
 _FINEST_TOL = 5e-10
 
 
@@ -139,7 +136,7 @@ def _estimate_large(
     model: Model, mesh: Mesh, draft: Draft | None, tol: float, solver: Solver, tick: Tick
 ) -> Estimate:
     """Go on by Newton from the solver's fit to binned rows, and prove it for the exact ones."""
-    model = model.with_rows(tuple(_trimmed(rows, model) for rows in model.blocks))
+    model = model.with_rows(tuple(rows.trimmed(model.domain.limits) for rows in model.blocks))
     guess, name = _start(model, solver)
     rounds: tuple[Round, ...] = ()
     for compression in _compressions(model, tol):
@@ -176,17 +173,6 @@ def _compressions(model: Model, tol: float) -> Iterator[Compression]:
         risky = needs_full_pass(model, compression) or 2 * row_count(compression.kept) > rows
         if level or not risky or 12 * rows > row_count(model.blocks):
             yield compression
-
-
-def _trimmed(rows: Rows, model: Model) -> Rows:
-    """The rows without their kernels' far tails, which are charged, unless one row needs them."""
-    if not isinstance(rows.law, Panels):
-        return rows
-    if np.isfinite(model.domain.limits).any():
-        reached = rows.law.mass(*rows.errors_between(*model.domain.limits))
-        if reached.min() < _TAIL**0.5:
-            return rows
-    return replace(rows, law=rows.law.trimmed(_TAIL))
 
 
 def _start(model: Model, solver: Solver) -> tuple[Pieces | None, str]:

@@ -14,7 +14,7 @@ from deconv_cvx._model.problem import Problem
 from deconv_cvx._refine.constraint_points import exchange
 from deconv_cvx._refine.loop import BestRound
 from deconv_cvx._refine.repair import repaired
-from deconv_cvx._rows.rows import row_count
+from deconv_cvx._rows.blocks import row_count, row_weights
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
 from deconv_cvx._types import Floats
@@ -128,7 +128,7 @@ def _on_fewer_rows(
             problem,
             model=fewer,
             likelihood=assemble_likelihood(fewer.blocks, problem.basis),
-            weights=np.concatenate([rows.weight for rows in fewer.blocks]),
+            weights=row_weights(fewer.blocks),
         )
         return repaired(problem.basis, solver.solve(small.balanced(best), positivity).coefficients)
     except (SolverFailure, DeconvolutionError):

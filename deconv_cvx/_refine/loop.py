@@ -17,7 +17,7 @@ from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.constraint_points import dense_points, exchange, violation
-from deconv_cvx._rows.rows import Blocks, row_count
+from deconv_cvx._rows.blocks import Blocks, row_count
 from deconv_cvx._solve.solution import Solution, dual_of
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats

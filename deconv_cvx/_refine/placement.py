@@ -18,7 +18,7 @@ from deconv_cvx._refine.estimate import Estimate, reachable, refine_exactly
 from deconv_cvx._refine.finish import solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, limit_passed, refined_mesh
 from deconv_cvx._refine.repair import repaired
-from deconv_cvx._rows.rows import row_count
+from deconv_cvx._rows.blocks import row_count
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver, dual_of
 from deconv_cvx._types import Floats, frozen

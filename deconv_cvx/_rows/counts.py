@@ -1,170 +1,191 @@
-"""Binomial and Poisson rows: smooth kernels that are not shifts of one another.
+"""Binomial and Poisson rows."""
 
-In ψ = √size · g(x), with g = arcsin √x or √x, each is close to a normal bell of sd 1/2, and falls
-from its peak at least as fast as exp(-Δψ²).
-"""
-
+from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
 
-from deconv_cvx._noise.laws import EXACT
-from deconv_cvx._noise.moments import transformed
-from deconv_cvx._noise.sums import EPSILON, gauss_rule
+from deconv_cvx._noise.sums import EPSILON
+from deconv_cvx._rows.binning import ALIKE, bin_of
 from deconv_cvx._rows.errors import Reach, RowError
-from deconv_cvx._rows.rows import Rows, run_starts
-from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices
+from deconv_cvx._rows.protocol import Kernels, Limits
+from deconv_cvx._rows.smooth import REACH, SmoothRows
+from deconv_cvx._types import Floats
 
-# Kernels are cut this far from the peak in ψ, and integrated in steps of at most the second.
-_REACH, _STEP = 7.6, 0.25
-_NODES = 8
-# What that rule gets wrong: a share of each integral, and a share of the peak.
+# What the Gauss rules get wrong: a share of each integral, and a share of the peak.
 _RELATIVE, _HEIGHT = 1e-10, 1e-17
 
 
-@stored("Counting")
-@dataclass(frozen=True)
-class Counting:
-    """How counts arise: binomially if `bounded`, and otherwise as a Poisson process."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CountRows(SmoothRows):
+    """A `count` out of `size` trials, or over an exposure of `size`, at a rate within `limits`."""
 
-    bounded: bool
+    count: Floats
+    size: Floats
+    columns = ("count", "size")
+    limits: ClassVar[Limits]
 
-    @property
-    def limits(self) -> tuple[float, float]:
-        return 0.0, 1.0 if self.bounded else np.inf
-
-    def rows(self, counts: Floats, sizes: Floats, weights: Floats) -> "CountRows":
-        return CountRows(EXACT, counts, None, sizes, weights, counting=self)
-
-
-@dataclass(frozen=True, eq=False)
-class CountRows(Rows):
-    """Counts `low` out of `scale` trials, or over an exposure of `scale`. No error is added."""
-
-    counting: Counting = Counting(True)
-    additive = False
+    @abstractmethod
+    def _log_kernel(self, x: Floats) -> Floats: ...
 
     @property
-    def shifts_of_one_kernel(self) -> bool:
-        return False
+    @abstractmethod
+    def _steepness(self) -> Floats:
+        """About how far the kernel's logarithm moves, over a relative change in x."""
 
-    @property
-    def atomic(self) -> bool:
-        return False
+    @abstractmethod
+    def cdf(self, x: Floats) -> Floats:
+        """The chance of no more than the count, at the rate x."""
+
+    @abstractmethod
+    def cdf_fall(self) -> tuple[Self, Floats]:
+        """Rows and factors whose product is minus the slope of `cdf`."""
 
     @property
     def centres(self) -> Floats:
-        return self.low / np.where(self.scale > 0, self.scale, 1)
+        return self.count / np.where(self.size > 0, self.size, 1)
 
     @property
-    def noise_width(self) -> Floats:
-        if self.counting.bounded:
-            share = (self.low + 1) / (self.scale + 2)
-            return np.sqrt(share * (1 - share) / (self.scale + 3))
-        with np.errstate(divide="ignore"):
-            return np.sqrt(self.low + 1) / self.scale
+    def sharpness(self) -> Floats:
+        return np.sqrt(self.size)
 
-    def order(self) -> Indices:
-        return np.lexsort((self.scale, self.centres))
-
-    def merged(self) -> "CountRows":
-        """Distinct rows in order, without those of no trials, whose likelihood is always 1."""
-        rows, base = self, self.low.max() + 1
-        if (
-            (self.weight == 1).all()
-            and not (self.scale % 1).any()
-            and base * self.scale.max() < 2**52
-        ):
-            keys, repeats = np.unique(self.scale * base + self.low, return_counts=True)
-            rows = replace(self, low=keys % base, scale=keys // base, weight=repeats.astype(float))
-        rows = rows[rows.order()]
-        starts = run_starts(rows.low, rows.scale)
-        rows = replace(rows[starts], weight=np.add.reduceat(rows.weight, starts))
-        return rows[rows.scale > 0]
-
-    def straightened(self, x: Floats) -> Floats:
-        """g(x)."""
-        root = np.sqrt(np.clip(x, *self.counting.limits))
-        return np.arcsin(root) if self.counting.bounded else root
-
-    def reach(self) -> tuple[Floats, Floats]:
-        with np.errstate(divide="ignore"):
-            g = self.straightened(self.centres) + np.array([[-_REACH], [_REACH]]) / np.sqrt(
-                self.scale
-            )
-        low, high = self._curved(g)
-        return low, high
-
-    def _curved(self, g: Floats) -> Floats:
-        return np.sin(g.clip(0, np.pi / 2)) ** 2 if self.counting.bounded else g.clip(0) ** 2
+    def area(self, window: float) -> Floats:
+        return np.minimum(1 / self.size, window)
 
     def kernel(self, x: Floats) -> Floats:
-        low, high = self.counting.limits
-        inside = np.clip(x, low, min(high, 1e200))
-        logs = _log_poisson(self.low, self.scale * inside)
-        if self.counting.bounded:  # successes and failures are Poisson, given their sum
-            logs += _log_poisson(self.scale - self.low, self.scale * (1 - inside))
-            logs -= _log_peak(self.scale)
+        low, high = self.limits
+        logs = self._log_kernel(np.clip(x, low, min(high, 1e200)))
         return np.exp(np.maximum(logs, -700)) * (logs > -700) * (x >= low) * (x <= high)
 
-    def moments(self, edges: Floats, degree: int = 3) -> Floats:
-        edges = np.broadcast_to(edges, (len(edges), len(self)))
-        ends = np.clip(edges, *self.reach())
-        cell, row = np.nonzero(ends[1:] > ends[:-1])
-        low, high = ends[cell, row], ends[cell + 1, row]
-        start, stop = self.straightened(low), self.straightened(high)
-        parts = np.ceil((stop - start) * np.sqrt(self.scale[row]) / _STEP).clip(1).astype(int)
-        pair = np.repeat(np.arange(len(parts)), parts)
-        rank = np.arange(len(pair)) - (parts.cumsum() - parts)[pair]
-        cuts = self._curved(start[pair] + (stop - start)[pair] * rank / parts[pair])
-        left = np.where(rank > 0, cuts, low[pair])
-        length = np.where(rank + 1 < parts[pair], np.roll(left, -1), high[pair]) - left
-
-        nodes, weights = gauss_rule(_NODES + max(degree - 2, 0) // 2)
-        values = self[row[pair]].kernel(left + np.outer(nodes, length))
-        sums = (weights * nodes ** np.arange(degree + 1)[:, None]) @ values * length
-        origin, width = edges[cell, row][pair], (edges[cell + 1, row] - edges[cell, row])[pair]
-        sums = transformed(sums, (left - origin) / width, length / width)
-        result = np.zeros((degree + 1, len(edges) - 1, len(self)))
-        if len(parts):
-            result[:, cell, row] = np.add.reduceat(sums, parts.cumsum() - parts, axis=1)
-        return result
-
-    def variation(self, edges: Floats) -> Floats:
-        values, peak = self.kernel(edges), self.centres
-        holds = (edges[:-1] < peak) & (peak < edges[1:])
-        return np.abs(np.where(holds, 2 * self.kernel(peak) - values[1:], values[1:]) - values[:-1])
-
-    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
-        heights = self.kernel(np.minimum(np.maximum(self.centres, starts), stops))
-        return heights, np.zeros(heights.shape)
-
     def error(self, reach: Reach) -> RowError:
-        # Rounding x moves the logarithm by its slope, which is steepest beside a limit of 1.
-        slope = np.sqrt(self.low)
-        if self.counting.bounded:
-            slope = self.scale / np.sqrt(self.scale - self.low + 1)
         highest, _ = self.envelope(*np.array(reach.limits))
-        height = _HEIGHT * highest + 2 * np.exp(-(_REACH**2))
-        return RowError(_RELATIVE + 20 * EPSILON * slope, height)
+        height = _HEIGHT * highest + 2 * np.exp(-(REACH**2))
+        return RowError(_RELATIVE + 20 * EPSILON * self._steepness, height)
 
-    def spread_between(self, robust: float) -> float:
-        """A spread for x, given one of the raw rates, which ties and noise both distort."""
-        total = self.weight @ self.scale
-        mean = self.weight @ self.low / total
-        room = max(min(mean, self.counting.limits[1] - mean), 1 / total)
-        variance = mean * (1 - mean * self.counting.bounded)
+    def at_most(self) -> Kernels:
+        return _AtMost(kind=type(self), count=self.count, size=self.size, weight=self.weight)
+
+    def merged(self) -> Self:
+        """Without the rows of no trials, whose likelihood is always 1."""
+        rows, base = self, self.count.max() + 1
+        if (
+            (self.weight == 1).all()
+            and not (self.size % 1).any()
+            and base * self.size.max() < 2**52
+        ):
+            keys, repeats = np.unique(self.size * base + self.count, return_counts=True)
+            rows = replace(self, count=keys % base, size=keys // base, weight=repeats.astype(float))
+        return SmoothRows.merged(rows[rows.size > 0])
+
+    def bins(self, origin: float, step: float) -> list[Floats]:
+        sharp = self.noise_width < step
+        sizes = np.floor(np.log(self.size) / np.log(np.where(sharp, 2, ALIKE)))
+        bells = np.round(16 * self.sharpness * self.straightened(self.centres))
+        return [sharp.astype(float), sizes, np.where(sharp, bin_of(self.centres, 0, step), bells)]
+
+    def own_spread(self, robust: float) -> float:
+        """Ties and noise both distort the spread of the raw rates."""
+        total, bounded = self.weight @ self.size, self.limits[1] == 1
+        mean = self.weight @ self.count / total
+        room = max(min(mean, self.limits[1] - mean), 1 / total)
+        variance = mean * (1 - mean * bounded)
         # DerSimonian and Laird's estimate of the variance between rows.
-        excess = self.weight @ (self.scale * (self.centres - mean) ** 2)
+        excess = self.weight @ (self.size * (self.centres - mean) ** 2)
         excess -= variance * (self.weight.sum() - 1)
-        free = (
-            total - self.weight @ self.scale**2 / total - self.weight.sum() * self.counting.bounded
-        )
+        free = total - self.weight @ self.size**2 / total - self.weight.sum() * bounded
         between = max(excess, 0) / free if free > 0 else 0
         noise = variance * self.weight.sum() / total
         return float(min(np.sqrt(between + min(noise, room**2)), max(robust, 2 * noise**0.5)))
+
+
+class PoissonRows(CountRows):
+    limits = (0.0, np.inf)
+
+    @property
+    def noise_width(self) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.sqrt(self.count + 1) / self.size
+
+    @property
+    def _steepness(self) -> Floats:
+        return np.sqrt(self.count)
+
+    def straightened(self, x: Floats) -> Floats:
+        return np.sqrt(np.maximum(x, 0))
+
+    def curved(self, g: Floats) -> Floats:
+        return g.clip(0) ** 2
+
+    def _log_kernel(self, x: Floats) -> Floats:
+        return _log_poisson(self.count, self.size * x)
+
+    def cdf(self, x: Floats) -> Floats:
+        return special.gammaincc(self.count + 1, self.size * x)
+
+    def cdf_fall(self) -> tuple[Self, Floats]:
+        return self, self.size
+
+
+class BinomialRows(CountRows):
+    limits = (0.0, 1.0)
+
+    @property
+    def noise_width(self) -> Floats:
+        share = (self.count + 1) / (self.size + 2)
+        return np.sqrt(share * (1 - share) / (self.size + 3))
+
+    @property
+    def _steepness(self) -> Floats:
+        return self.size / np.sqrt(self.size - self.count + 1)
+
+    def straightened(self, x: Floats) -> Floats:
+        return np.arcsin(np.sqrt(np.clip(x, 0, 1)))
+
+    def curved(self, g: Floats) -> Floats:
+        return np.sin(g.clip(0, np.pi / 2)) ** 2
+
+    def _log_kernel(self, x: Floats) -> Floats:
+        """Successes and failures are Poisson, given their sum."""
+        failures = _log_poisson(self.size - self.count, self.size * (1 - x))
+        return _log_poisson(self.count, self.size * x) + failures - _log_peak(self.size)
+
+    def cdf(self, x: Floats) -> Floats:
+        failures = self.size - self.count
+        return np.where(failures > 0, special.betaincc(self.count + 1, failures.clip(1), x), 1)
+
+    def cdf_fall(self) -> tuple[Self, Floats]:
+        size = np.maximum(self.size - 1, 0)
+        fewer = replace(self, count=np.minimum(self.count, size), size=size)
+        return fewer, self.size * (self.count < self.size)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _AtMost(Kernels):
+    kind: type[CountRows]
+    count: Floats
+    size: Floats
+    columns = ("count", "size")
+
+    @property
+    def _rows(self) -> CountRows:
+        return self.kind(
+            count=np.floor(self.count.clip(0, 1e15)), size=self.size, weight=self.weight
+        )
+
+    def kernel(self, x: Floats) -> Floats:
+        return self._rows.cdf(np.clip(x, *self.kind.limits)) * (self.count >= 0)
+
+    def reach(self) -> tuple[Floats, Floats]:
+        return np.zeros(len(self)), self._rows.cdf_fall()[0].reach()[1]
+
+    def moments(self, edges: Floats, degree: int = 3) -> Floats:
+        """By parts."""
+        rows, factors = self._rows.cdf_fall()
+        fall = rows.moments(edges, degree + 1)[1:] * factors * (self.count >= 0)
+        powers = np.arange(1, degree + 2)[:, None, None]
+        return (self.kernel(edges[1:]) + fall) * np.diff(edges, axis=0) / powers
 
 
 def _log_peak(count: Floats) -> Floats:

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv_cvx._noise.panels import Panels
-from deconv_cvx._rows.binning import bin_of
-from deconv_cvx._rows.rows import Rows, run_starts
+from deconv_cvx._rows.binning import bin_of, run_starts
+from deconv_cvx._rows.intervals import IntervalRows
+from deconv_cvx._rows.shifted import ShiftedRows
 from deconv_cvx._types import Floats, Indices
 
 
@@ -18,9 +19,9 @@ from deconv_cvx._types import Floats, Indices
 class Binned:
     """`rows` fill bins of the given `sizes`, and `nodes` has as many rows for each bin."""
 
-    rows: Rows
+    rows: ShiftedRows
     sizes: Indices
-    nodes: Rows
+    nodes: ShiftedRows
 
 
 def bin_sums(values: Floats, sizes: Indices) -> Floats:
@@ -35,14 +36,16 @@ def centred(values: Floats, weights: Floats, sizes: Indices) -> tuple[Floats, Fl
     return first, mean, offsets - np.repeat(mean, sizes)
 
 
-def total_variation(rows: Rows) -> float:
+def total_variation(rows: ShiftedRows) -> float:
     """That of the density of the rows' law; infinite if it has none."""
     if not isinstance(rows.law, Panels):
         return np.inf
     return float(rows.law.variation(np.array(-np.inf), np.array(np.inf)))
 
 
-def gauss_bins(rows: Rows, finest: float, widest: float) -> tuple[Rows, Binned | None]:
+def gauss_bins(
+    rows: ShiftedRows, finest: float, widest: float
+) -> tuple[ShiftedRows, Binned | None]:
     """The rows that stay as they are, and the bins of the rest.
 
     Bins are `finest` wide, or wider by as much as smooth noise makes harmless, up to `widest`.
@@ -68,10 +71,12 @@ def gauss_bins(rows: Rows, finest: float, widest: float) -> tuple[Rows, Binned |
     return kept.merged() if len(kept) else kept, part if sound.any() else None
 
 
-def _sorted_into_bins(rows: Rows, finest: float, widest: float) -> tuple[Rows, Indices]:
+def _sorted_into_bins(
+    rows: ShiftedRows, finest: float, widest: float
+) -> tuple[ShiftedRows, Indices]:
     def width(scale: Floats) -> Floats:
         smooth = np.cbrt(8 * finest**2 * scale / total_variation(rows))
-        noise = scale * rows[:1].noise_width / rows.scale[0] * isinstance(rows.law, Panels)
+        noise = scale * rows[:1].noise_width / rows.scale[0] * rows.law.has_density
         return np.minimum(np.maximum(smooth, finest), np.maximum(widest, noise / 12))
 
     origin = rows.low[len(rows) // 2]
@@ -89,24 +94,23 @@ def _sorted_into_bins(rows: Rows, finest: float, widest: float) -> tuple[Rows, I
         # Past the last class, rows are too unlike to share a bin.
         apart = np.where(level == len(classes) - 1, rows.scale, 0)
         keys = [bin_of(rows.low, origin, widths), apart, level.astype(float)]
-        if rows.high is not None:
-            length = rows.high - rows.low
+        if (length := rows.top - rows.low).any():
             keys += [bin_of(length, 0, 2 * widths), np.floor(np.log2(length))]
         order = np.lexsort(keys)
         rows, keys = rows[order], [key[order] for key in keys]
     return rows, np.diff(run_starts(*keys), append=len(rows))
 
 
-def _coordinates(rows: Rows, finest: float) -> dict[str, Floats]:
-    found = {"value": rows.low if rows.high is None else rows.low / 2 + rows.high / 2}
+def _coordinates(rows: ShiftedRows, finest: float) -> dict[str, Floats]:
+    found: dict[str, Floats] = {"value": rows.low / 2 + rows.top / 2}
     if (rows.scale != rows.scale[0]).any():
         found["scale"] = rows.scale
-    if rows.high is not None and np.ptp(rows.high - rows.low) > 1e-6 * finest:
-        found["length"] = rows.high - rows.low
+    if np.ptp(rows.top - rows.low) > 1e-6 * finest:
+        found["length"] = rows.top - rows.low
     return found
 
 
-def _nodes(rows: Rows, sizes: Indices, finest: float) -> Rows:
+def _nodes(rows: ShiftedRows, sizes: Indices, finest: float) -> ShiftedRows:
     coordinates, total = _coordinates(rows, finest), bin_sums(rows.weight, sizes)
     places, shares = {}, [rows.weight]
     for axis, (name, values) in enumerate(coordinates.items()):
@@ -123,7 +127,7 @@ def _nodes(rows: Rows, sizes: Indices, finest: float) -> Rows:
         shares = [share * (0.5 + sign * upper) for sign in (-1, 1) for share in shares]
     weight = np.column_stack([bin_sums(share, sizes) for share in shares]).ravel()
     value, scale = places["value"], places.get("scale", np.full(len(weight), rows.scale[0]))
-    if rows.high is None:
+    if not isinstance(rows, IntervalRows):
         return replace(rows, low=value, scale=scale, weight=weight)
     reach = places.get("length", rows.high[0] - rows.low[0]) / 2
     return replace(rows, low=value - reach, high=value + reach, scale=scale, weight=weight)

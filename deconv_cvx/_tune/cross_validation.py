@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from deconv_cvx._model.likelihood import Likelihood, Tile
-from deconv_cvx._rows.rows import Rows
 from deconv_cvx._solve.factor import NormalMatrix
 from deconv_cvx._tune.ladder import Ladder
 from deconv_cvx._types import Floats
@@ -33,7 +32,7 @@ class FiveFold:
         self.held_out = np.empty((_FOLDS, len(order)))
         self.held_out[:, order] = np.diff(dealt) * hand
         # A held-out outlier has density zero, so each density is mixed with 1/n of a wide Cauchy.
-        sizes = np.concatenate([_size(r, summary.spread) for r in problem.model.blocks])
+        sizes = np.concatenate([rows.area(summary.spread) for rows in problem.model.blocks])
         wide = 3 * summary.spread
         self.floor = (
             sizes
@@ -79,10 +78,3 @@ class LeaveOneOut:
         leverage = np.clip(leverage * np.minimum(c, 1), 0, _MOST_LEVERAGE)
         optimism = np.maximum(c, 1) @ (leverage / (1 - leverage))
         return float(optimism - c @ np.log(problem.densities(p)))
-
-
-def _size(rows: Rows, spread: float) -> Floats:
-    """About the integral of each kernel."""
-    if not rows.additive:
-        return np.minimum(1 / rows.scale, spread)
-    return np.ones(len(rows)) if rows.high is None else np.minimum(rows.high - rows.low, spread)

@@ -11,8 +11,8 @@ from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._refine.constraint_points import dense_points
-from deconv_cvx._rows.binning import coarsened
-from deconv_cvx._rows.rows import Blocks, Rows, total_weight
+from deconv_cvx._rows.blocks import Blocks, coarsened, total_weight
+from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution
 from deconv_cvx._types import Floats
@@ -39,11 +39,7 @@ class Ladder:
         bulk = _bulk(model.blocks, summary)
         self.lowest = lowest
         # Smooth noise hides so small a move of a row.
-        hidden = (
-            0
-            if any(rows.atomic or not rows.additive for rows in bulk)
-            else summary.noise_width / 25
-        )
+        hidden = 0 if any(rows.atomic for rows in bulk) else summary.noise_width / 25
         while True:
             binned = replace(
                 model,
@@ -80,7 +76,7 @@ def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
         kept = cumulative[after] - cumulative[before] >= max(
             2, _COMPANY * summary.informative_count
         )
-        kept |= ~summary.informative(rows) | (rows.top - rows.low > reach)
+        kept |= ~summary.informative(rows) | (np.subtract(*rows.extent) < -reach)
         return rows if kept.all() else rows[kept]
 
     bulk = tuple(rows for rows in map(in_company, blocks) if len(rows))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv_cvx._model.model import Model
-from deconv_cvx._rows.rows import Rows
+from deconv_cvx._rows.values import ValueRows
 
 _LEAST_COUNT = 50
 # The fit's smoothing length must be this many steps for the comb to vanish.
@@ -21,7 +21,7 @@ class Rounding:
 
 def rounding_of(model: Model) -> Rounding | None:
     """The step of the rounding, unless there is none or the noise smooths it away."""
-    plain = [rows for rows in model.blocks if rows.high is None and rows.additive]
+    plain = [rows for rows in model.blocks if isinstance(rows, ValueRows)]
     count = sum(rows.weight.sum() for rows in plain)
     if count < _LEAST_COUNT or (
         max(map(len, plain)) > count / 2 and all(rows.shifts_of_one_kernel for rows in plain)
@@ -47,7 +47,7 @@ def rounding_of(model: Model) -> Rounding | None:
     return Rounding(step, float(least))
 
 
-def _ripple(rows: Rows, step: float) -> float:
+def _ripple(rows: ValueRows, step: float) -> float:
     """About the modulus of the noise's characteristic function at the lattice's frequency."""
     scale = np.quantile(rows.scale, 0.1)
     width = step / scale / _CELLS_PER_STEP

@@ -10,9 +10,8 @@ from scipy.interpolate import CubicSpline
 from deconv_cvx._input.arrays import one_of, positive_number
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
-from deconv_cvx._noise.atoms import Atoms
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._rows.rows import total_weight
+from deconv_cvx._rows.blocks import total_weight
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.constants import Constants, Weighting
 from deconv_cvx._tune.cross_validation import FiveFold, LeaveOneOut
@@ -98,7 +97,7 @@ def checked_choices(lam: object, penalty: object) -> Penalty | str:
 
 
 def _rows_per_error(model: Model) -> float:
-    draws = [rows.law.draws for rows in model.blocks if isinstance(rows.law, Atoms)]
+    draws = [rows.draws for rows in model.blocks]
     return model.summary.informative_count / max(draws) if any(draws) else 0
 
 

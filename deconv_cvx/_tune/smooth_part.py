@@ -6,7 +6,8 @@ import numpy as np
 
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.summary import summarised
-from deconv_cvx._rows.rows import Rows, by_block
+from deconv_cvx._rows.blocks import by_block
+from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._tune.ladder import Ladder
 
 _LEAST_ROWS = 10
@@ -21,7 +22,7 @@ def without_heaps(model: Model) -> Model:
 
     def cut(rows: Rows) -> Rows:
         place = np.searchsorted(summary.values[:-1], rows.centres)
-        heaped = (summary.values[place] == rows.centres) & np.isfinite(rows.top - rows.low)
+        heaped = (summary.values[place] == rows.centres) & np.isfinite(rows.extent).all(axis=0)
         return replace(rows, weight=rows.weight * np.where(heaped, shares[place], 1))
 
     blocks = tuple(map(cut, model.blocks))

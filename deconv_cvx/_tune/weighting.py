@@ -5,6 +5,7 @@ import numpy as np
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._rows.shifted import additive
 from deconv_cvx._tune.constants import Weighting
 from deconv_cvx._types import Floats
 
@@ -77,9 +78,9 @@ def signal_share(model: Model) -> float:
     reach = 4 * summary.spread
     offsets = np.clip(summary.values - summary.centre, -reach, reach)
     seen = np.cov(offsets, aweights=summary.weights, ddof=0) * (1 + 1 / summary.informative_count)
-    law = max(model.blocks, key=lambda rows: rows.weight.sum()).law
-    if not model.blocks[0].additive:
+    if not (blocks := additive(model.blocks)):
         return 1.0  # the spread of counts has already allowed for their noise
+    law = max(blocks, key=lambda rows: rows.weight.sum()).law
     z = law.quantile((np.arange(100) + 0.5) / 100)
     width = float(np.diff(law.quantile([0.16, 0.84]))[0]) / 2
     if not width:

@@ -10,13 +10,14 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import deconv_cvx as dc
-from deconv_cvx._rows.counts import Counting
+from deconv_cvx._rows.counts import BinomialRows, PoissonRows
 
 
 @given(size=st.sampled_from([1, 3, 20, 500, 10**5]), share=st.floats(0, 1), bounded=st.booleans())
 def test_moments_match_the_incomplete_beta_and_gamma(size, share, bounded):
     s, x = float(round(size * share)), np.r_[0, 1e-6, 0.003, 0.2, 0.21, 0.7, 1]
-    rows = Counting(bounded).rows(np.array([s]), np.array([float(size)]), np.ones(1))
+    kind = BinomialRows if bounded else PoissonRows
+    rows = kind(count=np.array([s]), size=np.array([float(size)]), weight=np.ones(1))
     moments = rows.moments(np.array([[0], [0.21]]), 3)[:, 0, 0]
     p = np.arange(4)
     if bounded:

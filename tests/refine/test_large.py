@@ -22,7 +22,7 @@ from deconv_cvx._noise.laws import EXACT
 from deconv_cvx._noise.normal import standard_normal
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
-from deconv_cvx._rows.rows import row_count
+from deconv_cvx._rows.blocks import row_count
 from deconv_cvx._solve import steps
 from deconv_cvx._solve.factor import NormalMatrix
 

@@ -1,0 +1,184 @@
+"""What the layers above need of a block of rows, each a functional t = ∫ f k with a weight.
+
+A new kind of data subclasses `Rows`. No solver, and no term of the certificate, asks which it has.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from deconv_cvx._rows.binning import run_starts
+from deconv_cvx._rows.errors import Reach, RowError
+from deconv_cvx._types import Floats, Indices, Mask
+
+Limits = tuple[float, float]
+# Row-cell pairs handled at once: enough to amortise numpy's overhead, few enough to stay in cache.
+_PAIRS = 8_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Kernels(ABC):
+    """Kernels that can be integrated. The fields named in `columns` tell one from another."""
+
+    weight: Floats
+    columns: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def moments(self, edges: Floats, degree: int = 3) -> Floats:
+        """`∫ u**p k` with shape (power, cell, row), where u runs from 0 to 1 over each cell.
+
+        `edges` has one column, or one for each row.
+        """
+
+    @abstractmethod
+    def kernel(self, x: Floats) -> Floats:
+        """Each row's k at its own x, or at a column of them; NaN where k is not a function."""
+
+    @abstractmethod
+    def reach(self) -> tuple[Floats, Floats]:
+        """The ends of the stretch outside which each kernel vanishes."""
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def __getitem__(self, index: slice | Indices | Mask) -> Self:
+        names = "weight", *self.columns
+        return replace(self, **{name: getattr(self, name)[index] for name in names})
+
+    @property
+    def keys(self) -> list[Floats]:
+        return [getattr(self, name) for name in self.columns]
+
+    def windows(self, edges: Floats) -> Iterator[tuple[slice, slice]]:
+        """Runs of rows, each with the run of cells outside which their kernels vanish."""
+        low, high = self.reach()
+        first = np.searchsorted(edges[1:-1], low, "left")
+        stop = np.searchsorted(edges[1:-1], high, "right") + 1
+        pending = [(0, len(self))] if len(self) else []
+        while pending:
+            i, j = pending.pop()
+            cells = slice(first[i:j].min(), stop[i:j].max())
+            count = cells.stop - cells.start
+            sparse = count > 2 * (stop[i:j] - first[i:j]).max() + 100
+            if j - i > 1 and (count * (j - i) > _PAIRS or sparse):
+                pending += [((i + j) // 2, j), (i, (i + j) // 2)]
+            else:
+                yield slice(i, j), cells
+
+
+class Rows(Kernels):
+    """Observations of one kind. If `atomic`, their kernels are sums of atoms, not functions."""
+
+    atomic: ClassVar[bool] = False
+
+    # For the certificate. Each of these must be a true bound.
+
+    @abstractmethod
+    def variation(self, edges: Floats) -> Floats:
+        """A bound on each kernel's total variation in each cell; infinite for atoms."""
+
+    @abstractmethod
+    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
+        """Bound each kernel on each stretch by a constant height plus a measure of some mass."""
+
+    @abstractmethod
+    def error(self, reach: Reach) -> RowError:
+        """A bound on what `moments` and `kernel` get wrong."""
+
+    # For predictions.
+
+    @abstractmethod
+    def at_most(self) -> Kernels:
+        """The chance, given x, of an observation no greater than each row's."""
+
+    # The rest only steer: the first knots, the tuning, and the refusals.
+
+    @property
+    @abstractmethod
+    def centres(self) -> Floats:
+        """A typical x for each row; NaN for one that says nothing."""
+
+    @property
+    @abstractmethod
+    def noise_width(self) -> Floats:
+        """Each row's noise on the scale of a standard deviation, whether or not it has one."""
+
+    @abstractmethod
+    def area(self, window: float) -> Floats:
+        """About the integral of each kernel, over a window of this width around its centre."""
+
+    @abstractmethod
+    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
+        """The starts and stops of stretches that hold the rows' true values, in a population."""
+
+    @abstractmethod
+    def bins(self, origin: float, step: float) -> list[Floats]:
+        """Keys that are equal for rows whose values are within `step`, and whose noise is alike."""
+
+    @property
+    def extent(self) -> tuple[Floats, Floats]:
+        """The range of x that each row would leave open if it had no noise."""
+        centres = self.centres
+        return centres, centres
+
+    @property
+    def draws(self) -> int:
+        """The size of the sample from which the kernels are known, or 0 if they are exact."""
+        return 0
+
+    @property
+    def shifts_of_one_kernel(self) -> bool:
+        """Whether the rows are a convolution, for which many have quicker routes."""
+        return False
+
+    def own_spread(self, robust: float) -> float | None:
+        """A spread for x, if the `robust` one of the centres would mislead."""
+        return None
+
+    def reached(self, limits: Floats) -> Floats:
+        """Each kernel's greatest size within the limits, as a pure number."""
+        height, mass = self.envelope(*limits)
+        return height + mass
+
+    def trimmed(self, limits: Limits) -> Self:
+        """The rows without far tails that are cheaper to charge than to keep."""
+        return self
+
+    def order(self) -> Indices:
+        """An order in which neighbours have kernels in the same place, and ties are adjacent."""
+        return np.lexsort((self.weight, *self.keys[::-1], self.centres))
+
+    def merged(self) -> Self:
+        """The same likelihood from distinct rows, in an order independent of the input's."""
+        if len(self) < 2:
+            return self
+        rows = self[self.order()]
+        starts = run_starts(*rows.keys)
+        return replace(rows[starts], weight=np.add.reduceat(rows.weight, starts))
+
+    def coarsened(self, origin: float, step: float) -> Self:
+        """Fewer rows that stand in for these in a guess or a start: the mean of each bin."""
+        rows, keys = self, self.bins(origin, step)
+        if not self.shifts_of_one_kernel:  # which are in order already
+            order = np.lexsort(keys)
+            rows, keys = self[order], [key[order] for key in keys]
+        starts = run_starts(*keys)
+        sizes = np.diff(starts, append=len(rows))
+        weight = np.add.reduceat(rows.weight, starts)
+
+        def mean(values: Floats) -> Floats:
+            first = values[starts]
+            base = np.repeat(np.where(np.isinf(first), 0, first), sizes)
+            return base[starts] + np.add.reduceat(rows.weight * (values - base), starts) / weight
+
+        means = dict(zip(self.columns, map(mean, rows.keys), strict=True))
+        return replace(rows, weight=weight, **means).merged()
+
+
+def nearest_part(starts: Floats, stops: Floats, centre: float, reach: float) -> Floats:
+    """Of a very wide stretch, the part nearest the data is enough to begin with."""
+    nearest = np.clip(centre, starts, stops)
+    return np.array([np.maximum(starts, nearest - reach), np.minimum(stops, nearest + reach)])
