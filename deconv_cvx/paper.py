@@ -16,6 +16,7 @@ from deconv_cvx._distribution.values import of_x, pointwise
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.observations import observe
 from deconv_cvx._limits import MAX_PAPER_ROWS
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._research.gram import Expansion
@@ -122,7 +123,8 @@ def fit(
         raise TypeError(
             f"constraints must be Grid, Chebyshev, Quantiles or Points, not {constraints!r}."
         )
-    model = Model.parse(observe(y, noise, None, nan_policy), support, "clamped")
+    data = observe(y, noise, None, nan_policy)
+    model = Model.of(data, Domain.parse(data, support, "clamped"))
     rows = model.blocks[0]
     if len(model.blocks) > 1 or not is_convolution(rows):
         raise ValueError(

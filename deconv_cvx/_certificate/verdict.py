@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from deconv_cvx._input.arrays import positive_number
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces, PointMasses, one_sided
@@ -92,10 +91,6 @@ class LowerBound:
 
 def default_tol(count: float) -> float:
     return max(1e-3, 1e-6 * count)
-
-
-def checked_tol(tol: object, count: float) -> float:
-    return default_tol(count) if tol is None else positive_number(tol, "tol")
 
 
 def certificate_of(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Literal, overload
+from typing import Any, Literal, Self, overload
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -24,10 +24,11 @@ from deconv_cvx._distribution.values import (
 )
 from deconv_cvx._input.arrays import as_floats, whole_number
 from deconv_cvx._input.tags import Unit
+from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.pieces import Pieces, PointMasses
 from deconv_cvx._noise.sums import gauss_rule
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, ignoring_underflow
+from deconv_cvx._types import Floats, frozen, ignoring_underflow
 
 _HIGHEST_MOMENT = 100
 
@@ -39,6 +40,11 @@ class Density:
     _coefficients: Floats
     _unit: Unit | None = field(default=None, kw_only=True)
     _masses: PointMasses = field(default=(), kw_only=True)
+
+    @classmethod
+    def _of(cls, basis: Basis, p: Floats, unit: Unit | None = None, **fields: Any) -> Self:
+        spline, masses = basis.spline(p), basis.point_masses(p)
+        return cls(frozen(spline.t), frozen(spline.c), _unit=unit, _masses=masses, **fields)
 
     @property
     def point_masses(self) -> Mapping[float, float]:

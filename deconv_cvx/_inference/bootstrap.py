@@ -22,7 +22,7 @@ from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._plots.fits import plot_fit
 from deconv_cvx._refine.estimate import Draft, drafted, estimate
 from deconv_cvx._storage import stored
-from deconv_cvx._types import frozen, ignoring_underflow
+from deconv_cvx._types import ignoring_underflow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -139,12 +139,7 @@ def _refit(data: Observations, model: Model, draft: Draft, seed: int) -> Density
         return None
     if not result.objective - result.lower_bound.overall <= tol:
         return None
-    return Density(
-        frozen(result.spline.t),
-        frozen(result.spline.c),
-        _unit=data.unit,
-        _masses=result.point_masses,
-    )
+    return Density._of(result.basis, result.coefficients, data.unit)
 
 
 def resampled(data: Observations, rng: np.random.Generator) -> Observations:

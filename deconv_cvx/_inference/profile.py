@@ -121,10 +121,7 @@ class Profile:
     def _quantile(self, share: float, side: int, allowed: float) -> float:
         levels, summary = self._levels, self._model.summary
         basis = levels.problem.basis
-        spline = basis.spline(levels.best)
-        start = float(
-            Density(spline.t, spline.c, _masses=basis.point_masses(levels.best)).ppf(share)
-        )
+        start = float(Density._of(basis, levels.best).ppf(share))
         step = (2 * side - 1) * 3 * summary.spread * (2 * allowed / summary.count) ** 0.5
 
         def tail_at(x: float) -> Floats:

@@ -31,10 +31,6 @@ class Model:
     penalty: Penalty = UNIFORM
 
     @classmethod
-    def parse(cls, data: Observations, support: Any, boundary: object) -> "Model":
-        return cls.of(data, Domain.parse(data, support, boundary))
-
-    @classmethod
     def of(cls, data: Observations, domain: Domain) -> "Model":
         free = any(domain.free)
         if len(data) > 2 * MAX_UNBINNED_ROWS:  # a first part may be enough to refuse them

@@ -9,24 +9,18 @@ from numpy.typing import ArrayLike
 from deconv_cvx._certificate.verdict import certificate_of
 from deconv_cvx._checks.advice import shortfall
 from deconv_cvx._checks.doubts import doubts_about_data
-from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
 from deconv_cvx._inference.prior import Allowance
-from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.shape import Shape
 from deconv_cvx._parallel import progress_bar
 from deconv_cvx._present.fit import Fit
-from deconv_cvx._present.posing import completed
-from deconv_cvx._refine.estimate import estimate
+from deconv_cvx._present.options import Lam, Options, Places, Settled, Weighting
+from deconv_cvx._refine.estimate import Estimate, estimate
 from deconv_cvx._refine.placement import Constraints, check_constraints, estimate_placed
 from deconv_cvx._solve.registry import solver_named
-from deconv_cvx._tune.selection import checked_choices
-from deconv_cvx._types import frozen, ignoring_underflow
+from deconv_cvx._types import ignoring_underflow
 from deconv_cvx.constraints import Adaptive
 
 _ADAPTIVE = Adaptive()
@@ -37,11 +31,11 @@ def deconvolve(
     y: ArrayLike | Intervals,
     noise: Any,
     *,
-    lam: float | Literal["auto", "cv"] = "auto",
-    penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
+    lam: Lam = "auto",
+    penalty: Weighting = "uniform",
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] | None = None,
-    point_masses: ArrayLike | Mapping[float, float] | None = None,
+    point_masses: Places | None = None,
     shape: Shape | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
@@ -121,49 +115,52 @@ def deconvolve(
     >>> fit.certificate.certified, round(fit.mean())
     (True, 2)
     """
-    weighting = checked_choices(lam, penalty)
+    options = Options(
+        lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol
+    )
     method = solver_named(solver, solver_options)
     check_constraints(constraints, method)
     if shape is not None and type(constraints) is not Adaptive:
         raise ValueError("shape is always placed adaptively; leave constraints at its default.")
-    data = observe(y, noise, weights, nan_policy)
-    domain = Domain.parse(data, support, boundary, point_masses, shape)
-    model = Model.of(data, domain)
-
+    data = options.observed(y, noise)
     with progress_bar(progress, "deconvolve") as tick:
-        model, selection, shape, tol = completed(model, lam, weighting, shape, tol, tick)
+        settled = options.settled(data, tick)
+        model, tol = settled.model, settled.tol
         if type(constraints) is Adaptive:
             result = estimate(model, tol, method, tick)
         else:
             result = estimate_placed(constraints, model, tol, method)
 
-    certificate = certificate_of(
-        result.spline, result.point_masses, result.objective, result.lower_bound, model, tol
-    )
-    density = Density(frozen(result.spline.t), frozen(result.spline.c), _masses=result.point_masses)
-    for doubt in doubts_about_data(data, noise, model, density):
+    fit = _fit(settled, result)
+    for doubt in doubts_about_data(data, noise, model, fit):
         warnings.warn(doubt, DataWarning, stacklevel=3)
-    if not certificate.certified:
-        warnings.warn(
-            shortfall(certificate, result, model.summary.count), UncertifiedWarning, stacklevel=3
-        )
-    roughness = Pieces.of(result.spline).roughness(model.penalty)
-    return Fit(
-        _knots=frozen(result.spline.t),
-        _coefficients=frozen(result.spline.c),
-        _masses=result.point_masses,
-        _unit=data.unit,
+    if not fit.certificate.certified:
+        advice = shortfall(fit.certificate, result, model.summary.count)
+        warnings.warn(advice, UncertifiedWarning, stacklevel=3)
+    return fit
+
+
+def _fit(settled: Settled, result: Estimate) -> Fit:
+    model, basis, p, objective = settled.model, result.basis, result.coefficients, result.objective
+    spline, masses = basis.spline(p), basis.point_masses(p)
+    roughness = Pieces.of(spline).roughness(model.penalty)
+    return Fit._of(
+        basis,
+        p,
+        settled.data.unit,
         lam=model.lam,
-        objective=result.objective,
-        log_likelihood=model.lam * roughness - result.objective,
+        objective=objective,
+        log_likelihood=model.lam * roughness - objective,
         roughness=roughness,
         solver=result.solver,
-        certificate=certificate,
+        certificate=certificate_of(
+            spline, masses, objective, result.lower_bound, model, settled.tol
+        ),
         refinement=result.rounds,
-        selection=selection,
-        _data=data,
+        selection=settled.selection,
+        _data=settled.data,
         _domain=model.domain,
         penalty=model.penalty,
-        shape=shape,
-        _allowance=Allowance.of(model.summary, domain.limits),
+        shape=settled.shape,
+        _allowance=Allowance.of(model.summary, settled.limits),
     )

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,22 +10,18 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from deconv_cvx._certificate.charges import charge
-from deconv_cvx._certificate.verdict import Certificate, LowerBound, certificate_of, checked_tol
+from deconv_cvx._certificate.verdict import Certificate, LowerBound, certificate_of
 from deconv_cvx._exceptions import UncertifiedWarning
-from deconv_cvx._input.arrays import as_floats
-from deconv_cvx._input.observations import observe
+from deconv_cvx._input.arrays import as_floats, positive_number
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
 from deconv_cvx._model.convolution import convolved
-from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._model.shape import Shape, Unimodal
 from deconv_cvx._noise.sums import EPSILON
+from deconv_cvx._present.options import Options, Weighting
 from deconv_cvx._refine.estimate import estimate
-from deconv_cvx._tune.selection import with_penalty
 from deconv_cvx._types import ignoring_underflow
 
 
@@ -35,7 +32,7 @@ def certify(
     noise: Any,
     *,
     lam: float,
-    penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
+    penalty: Weighting = "uniform",
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Mapping[float, float] | None = None,
@@ -81,21 +78,24 @@ def certify(
     masses = as_floats(list((point_masses or {}).values()), "point_masses")
     pieces = Pieces.of(spline, tuple(sorted(zip(point_masses or {}, masses, strict=True))))
     low, high = pieces.breaks[[0, -1]]
-    data = observe(y, noise, weights, nan_policy)
-    if support is None and np.isinf(data.limits).all():
-        support = min([low, *(point_masses or {})]), max([high, *(point_masses or {})])
     if shape == Unimodal():
         x = pieces.extrema()
         shape = Unimodal(x[spline(x).argmax()])
-    domain = Domain.parse(data, support, boundary, point_masses, shape)
-    if low < domain.limits[0] or high > domain.limits[1]:
+    lam = positive_number(lam, "lam")  # a candidate is optimal for one λ, which the caller knows
+    options = Options(
+        lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol
+    )
+    data = options.observed(y, noise)
+    if support is None and np.isinf(data.limits).all():
+        ends = [low, high, *(point_masses or {})]
+        options = replace(options, support=(min(ends), max(ends)))
+    settled = options.settled(data)
+    if low < settled.limits[0] or high > settled.limits[1]:
         raise ValueError(
             f"support={support} must contain the spline's base interval ({low}, {high})."
         )
-    model = Model.of(data, domain)
-    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.summary.count)
     # An open interval limits the rivals' support, which must still hold the candidate.
-    model = model.widened_to(low, high)
+    model, tol = settled.model.widened_to(low, high), settled.tol
 
     objective, error = model.lam * pieces.roughness(model.penalty), 0.0
     for rows in model.blocks:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from deconv_cvx._certificate import shares
 from deconv_cvx._certificate.compression import (
@@ -17,11 +16,12 @@ from deconv_cvx._certificate.compression import (
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_FINAL, MAX_CONIC_ROWS
+from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.likelihood import matrix_entries
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces, PointMasses
+from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._parallel import Tick, silent
@@ -30,6 +30,7 @@ from deconv_cvx._refine.loop import BestRound, Round, refine
 from deconv_cvx._rows.blocks import coarsened, row_count
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver
+from deconv_cvx._types import Floats
 
 # The chosen solver's start for large data has about this many rows and cells.
 _START_SIZE = 60
@@ -39,8 +40,8 @@ _FINEST_TOL = 5e-10
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    spline: BSpline
-    point_masses: PointMasses
+    basis: Basis
+    coefficients: Floats
     objective: float
     lower_bound: LowerBound
     solver: str
@@ -76,21 +77,14 @@ def estimate(
         result = _estimate_large(model, mesh, draft, tol, solver or Newton(), tick)
     else:
         best = _refined(model, mesh, draft, tol, tick)
-        problem, coefficients = best.problem, best.coefficients
+        problem, p = best.problem, best.coefficients
         if solver and sum(tile.entries.size for tile in problem.likelihood.tiles) > MAX_CONIC_FINAL:
             solver = None  # it would take minutes, and the name says who did the work
         if solver:
-            problem, coefficients = finish(best, solver, tol)
-        name = (solver or Newton()).name
-        spline, objective = problem.basis.spline(coefficients), problem.objective(coefficients)
+            problem, p = finish(best, solver, tol)
+        name, objective = (solver or Newton()).name, problem.objective(p)
         result = Estimate(
-            spline,
-            problem.basis.point_masses(coefficients),
-            objective,
-            best.terms.lower_bound,
-            name,
-            best.rounds,
-            best.limit,
+            problem.basis, p, objective, best.terms.lower_bound, name, best.rounds, best.limit
         )
     if not np.isfinite(result.objective):
         raise DeconvolutionError(
@@ -150,16 +144,7 @@ def _estimate_large(
         if terms.gap <= tol or best.terms.gap > share * tol:
             break
         draft = Draft(problem.basis.mesh, best.density)
-    spline = problem.basis.spline(p)
-    return Estimate(
-        spline,
-        problem.basis.point_masses(p),
-        terms.objective,
-        terms.lower_bound,
-        name,
-        rounds,
-        best.limit,
-    )
+    return Estimate(problem.basis, p, terms.objective, terms.lower_bound, name, rounds, best.limit)
 
 
 def _compressions(model: Model, tol: float) -> Iterator[Compression]:

@@ -118,16 +118,8 @@ def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: 
             finer = _knots_for(points, problem, solver, reachable(tol, model))
             if finer is not problem:
                 placed = place(Points(points), model, finer, solver, floor)
-    spline = placed.problem.basis.spline(placed.coefficients)
-    objective = placed.problem.objective(placed.coefficients)
-    return Estimate(
-        spline,
-        placed.problem.basis.point_masses(placed.coefficients),
-        objective,
-        LowerBound(floor, floor),
-        solver.name,
-        placed.rounds,
-    )
+    problem, p, bound = placed.problem, placed.coefficients, LowerBound(floor, floor)
+    return Estimate(problem.basis, p, problem.objective(p), bound, solver.name, placed.rounds)
 
 
 def _knots_for(points: Floats, problem: Problem, solver: Solver, tol: float) -> Problem:

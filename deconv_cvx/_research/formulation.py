@@ -10,22 +10,18 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from deconv_cvx._input.arrays import as_floats, refuse_rows, whole_number
-from deconv_cvx._input.observations import observe
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._input.tags import Unit
 from deconv_cvx._limits import MAX_POINTS
 from deconv_cvx._model.basis import Basis
-from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.functionals import cdf_rows, moment_row, pdf_rows
-from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.shape import Shape
-from deconv_cvx._present.posing import completed
+from deconv_cvx._present.options import Lam, Options, Places, Weighting
 from deconv_cvx._refine.finish import whole_problem
 from deconv_cvx._refine.placement import reference
 from deconv_cvx._refine.repair import repaired
 from deconv_cvx._solve.conic import pose
-from deconv_cvx._tune.selection import checked_choices
 from deconv_cvx._types import Floats, ignoring_underflow
 
 if TYPE_CHECKING:
@@ -103,11 +99,11 @@ def formulate(
     y: ArrayLike | Intervals,
     noise: Any,
     *,
-    lam: float | Literal["auto", "cv"] = "auto",
-    penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
+    lam: Lam = "auto",
+    penalty: Weighting = "uniform",
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] | None = None,
-    point_masses: ArrayLike | Mapping[float, float] | None = None,
+    point_masses: Places | None = None,
     shape: Shape | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
@@ -134,9 +130,11 @@ def formulate(
     >>> print(form.moment(1).value.round(4))
     0.25
     """
-    weighting, data = checked_choices(lam, penalty), observe(y, noise, weights, nan_policy)
-    model = Model.of(data, Domain.parse(data, support, boundary, point_masses, shape))
-    model, _, shape, tol = completed(model, lam, weighting, shape, tol)
+    options = Options(
+        lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol
+    )
+    settled = options.settled(options.observed(y, noise))
+    model, tol = settled.model, settled.tol
     # The tails stay, though `deconvolve` would drop them, as a new constraint may need them.
     problem, positivity, _ = whole_problem(reference(model, tol), tol)
     posed = pose(problem, positivity, 1.0)
@@ -147,7 +145,7 @@ def formulate(
         posed.penalty / model.lam,
         model.lam,
         model.penalty,
-        shape,
+        settled.shape,
         problem.basis,
-        data.unit,
+        settled.data.unit,
     )

@@ -9,17 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from deconv_cvx._certificate.verdict import checked_tol
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._input.arrays import listed
-from deconv_cvx._input.observations import observe
+from deconv_cvx._input.arrays import listed, positive_number
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._plots.axes import clear_legend, new_axes
+from deconv_cvx._present.options import Options, Weighting
 from deconv_cvx._refine.constraint_points import extremes
 from deconv_cvx._refine.placement import (
     Constraints,
@@ -32,7 +29,6 @@ from deconv_cvx._refine.placement import (
 from deconv_cvx._research.table import Table, shown
 from deconv_cvx._solve.registry import solver_named
 from deconv_cvx._storage import stored
-from deconv_cvx._tune.selection import with_penalty
 from deconv_cvx._types import Floats, frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive, Chebyshev, Coefficients, Exact, Grid, Quantiles
 
@@ -159,7 +155,7 @@ def compare_placements(
     noise: Any,
     *,
     lam: float,
-    penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
+    penalty: Weighting = "uniform",
     placements: Iterable[Constraints] | None = None,
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] | None = None,
@@ -198,8 +194,10 @@ def compare_placements(
     placements, method = listed(placements, "placements"), solver_named(solver, solver_options)
     for placement in placements:
         check_constraints(placement, method, "each of placements")
-    model = Model.parse(observe(y, noise, weights, nan_policy), support, boundary)
-    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.summary.count)
+    lam = positive_number(lam, "lam")
+    options = Options(lam, penalty, support, boundary, None, None, weights, nan_policy, tol)
+    settled = options.settled(options.observed(y, noise))
+    model, tol = settled.model, settled.tol
 
     refined = reference(model, tol)
     floor = refined.terms.lower_bound.overall

@@ -8,15 +8,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._certificate.verdict import checked_tol
-from deconv_cvx._input.arrays import listed
-from deconv_cvx._input.observations import observe
+from deconv_cvx._input.arrays import listed, positive_number
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._plots.axes import clear_legend, new_axes
+from deconv_cvx._present.options import Options, Weighting
 from deconv_cvx._refine.constraint_points import extremes
 from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._refine.placement import reference
@@ -26,7 +23,6 @@ from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.registry import available, solver_named
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
-from deconv_cvx._tune.selection import with_penalty
 from deconv_cvx._types import ignoring_underflow
 
 if TYPE_CHECKING:
@@ -96,7 +92,7 @@ def compare_solvers(
     noise: Any,
     *,
     lam: float,
-    penalty: Penalty | Literal["uniform", "adaptive"] = "uniform",
+    penalty: Weighting = "uniform",
     solvers: Iterable[str] | None = None,
     solver_options: Mapping[str, Mapping[str, Any]] | None = None,
     support: tuple[float, float] | None = None,
@@ -137,13 +133,15 @@ def compare_solvers(
     if not all(isinstance(name, str) for name in names):
         raise TypeError(f'solvers must be names, such as ["clarabel", "newton"], not {names!r}.')
     names = [name.lower() for name in names]
-    options = {name.lower(): settings for name, settings in (solver_options or {}).items()}
-    if strangers := options.keys() - set(names):
+    tuning = {name.lower(): each for name, each in (solver_options or {}).items()}
+    if strangers := tuning.keys() - set(names):
         raise ValueError(
             f"solver_options has {strangers}, not among the solvers; key it by solver name."
         )
-    model = Model.parse(observe(y, noise, weights, nan_policy), support, boundary)
-    model, tol = with_penalty(model, lam, penalty), checked_tol(tol, model.summary.count)
+    lam = positive_number(lam, "lam")
+    options = Options(lam, penalty, support, boundary, None, None, weights, nan_policy, tol)
+    settled = options.settled(options.observed(y, noise))
+    model, tol = settled.model, settled.tol
 
     refined = reference(model, tol)
     problem, positivity, best = refined.problem, refined.positivity, refined.coefficients
@@ -154,7 +152,7 @@ def compare_solvers(
     floor = refined.terms.lower_bound.overall
     return SolverComparison(
         tuple(
-            _attempt(name, options.get(name), problem, positivity, floor, optimum) for name in names
+            _attempt(name, tuning.get(name), problem, positivity, floor, optimum) for name in names
         ),
         tol,
     )

@@ -7,9 +7,8 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from deconv_cvx._input.arrays import one_of, positive_number
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import UNIFORM, Penalty
+from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._rows.blocks import total_weight
 from deconv_cvx._storage import stored
@@ -76,24 +75,6 @@ def tuned(
     factor /= model.typical_weight if plain else 1
     selection = Selection(lam, curve.lam * factor, frozen(curve.lams * factor), curve.scores)
     return replace(model, lam=selection.lam), selection
-
-
-def with_penalty(model: Model, lam: object, penalty: object) -> Model:
-    """The model for a call that takes only a number as `lam`."""
-    value = positive_number(lam, "lam")
-    return tuned(model, value, checked_choices(value, penalty))[0]
-
-
-def checked_choices(lam: object, penalty: object) -> Penalty | str:
-    """Refuse a bad `lam` or `penalty` at once, and give the penalty in the form for `tuned`."""
-    if isinstance(lam, str):
-        one_of(lam, "lam, if not a positive number,", ("auto", "cv"))
-    else:
-        positive_number(lam, "lam")
-    if isinstance(penalty, Penalty):
-        return penalty
-    name = one_of(penalty, "penalty, if not a Penalty,", ("uniform", "adaptive"))
-    return UNIFORM if name == "uniform" else name
 
 
 def _rows_per_error(model: Model) -> float:

@@ -15,6 +15,7 @@ from shapes import Floats, noise_named, random_mixture
 
 import deconv_cvx as dc
 from deconv_cvx._input.observations import observe
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._tune.constants import Constants
 from deconv_cvx._tune.cross_validation import LeaveOneOut
@@ -36,7 +37,7 @@ def curves(seed: int) -> Floats:
     if errors := rng.choice([0, 0, n, n, max(30, n // 30)]):
         noise = dc.ErrorSample(noise.rvs(errors, rng))
 
-    model = Model.parse(observe(y, noise), None, "clamped")
+    model = Model.of(observe(y, noise), Domain())
     spread, x = model.summary.spread, truth.grid()
     ladder = Ladder(model, spread**5 * 1e-2 * (n / 100) ** 0.7, spread**5 * 10 ** GRID[-1])
     terms, target, rows = LeaveOneOut(ladder), truth.pdf(x), []

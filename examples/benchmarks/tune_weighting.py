@@ -15,6 +15,7 @@ from shapes import Floats, noise_named, tuning_truth
 
 import deconv_cvx as dc
 from deconv_cvx._input.observations import observe
+from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM
 from deconv_cvx._tune.constants import Weighting
@@ -35,7 +36,7 @@ def curves(constants: Weighting, seed: int) -> Floats:
     noise = noise_named(rng.choice(["normal", "normal", "laplace"]), sd)
     y, ruler = truth.rvs(n, rng) + noise.rvs(n, rng), Yardstick(truth, noise, rng)
     known = dc.ErrorSample(noise.rvs(n, rng)) if n < 400 and rng.random() < 0.3 else noise
-    model, _ = tuned(Model.parse(observe(y, known), None, "clamped"), "auto", UNIFORM)
+    model, _ = tuned(Model.of(observe(y, known), Domain()), "auto", UNIFORM)
     wide = stats.t.pdf(ruler.x, 2, model.summary.centre, model.summary.spread) / n
 
     def errors(pieces: object) -> Floats:

@@ -1,0 +1,73 @@
+"""The model's options, which every entry point takes and which are read here alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from deconv_cvx._certificate.verdict import default_tol
+from deconv_cvx._input.arrays import one_of, positive_number
+from deconv_cvx._input.observations import Observations, observe
+from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import UNIFORM, Penalty
+from deconv_cvx._model.shape import Shape, Unimodal
+from deconv_cvx._parallel import Tick, silent
+from deconv_cvx._refine.mode import with_best_mode
+from deconv_cvx._tune.selection import Selection, tuned
+
+Lam = float | Literal["auto", "cv"]
+Weighting = Penalty | Literal["uniform", "adaptive"]
+Places = ArrayLike | Mapping[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """A problem with nothing left open. `limits` are the caller's, before any end was chosen."""
+
+    data: Observations
+    model: Model
+    selection: Selection | None
+    shape: Shape | None
+    tol: float
+    limits: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """As the caller gave them; `deconvolve` describes each."""
+
+    lam: Lam
+    penalty: Weighting
+    support: tuple[float, float] | None
+    boundary: str | None
+    point_masses: Places | None
+    shape: Shape | None
+    weights: ArrayLike | None
+    nan_policy: str
+    tol: float | None
+
+    def observed(self, y: Any, noise: Any) -> Observations:
+        """The data, once the options that need none have been checked."""
+        if isinstance(self.lam, str):
+            one_of(self.lam, "lam, if not a positive number,", ("auto", "cv"))
+        else:
+            positive_number(self.lam, "lam")
+        if not isinstance(self.penalty, Penalty):
+            one_of(self.penalty, "penalty, if not a Penalty,", ("uniform", "adaptive"))
+        return observe(y, noise, self.weights, self.nan_policy)
+
+    def settled(self, data: Observations, tick: Tick = silent) -> Settled:
+        """Choose whatever the caller left open: the ends, the penalty, λ and the mode."""
+        domain = Domain.parse(data, self.support, self.boundary, self.point_masses, self.shape)
+        model, shape = Model.of(data, domain), self.shape
+        tol = default_tol(model.summary.count) if self.tol is None else self.tol
+        tol, penalty = positive_number(tol, "tol"), self.penalty
+        model, selection = tuned(
+            model, self.lam, UNIFORM if penalty == "uniform" else penalty, tick
+        )
+        if shape == Unimodal():
+            model = with_best_mode(model, tol, tick)
+            shape = Unimodal(model.domain.mode)
+        return Settled(data, model, selection, shape, tol, domain.limits)
