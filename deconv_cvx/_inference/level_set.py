@@ -14,8 +14,8 @@ from deconv_cvx._model.problem import assemble
 from deconv_cvx._refine.constraint_points import dense_points
 from deconv_cvx._rows.blocks import by_block
 from deconv_cvx._rows.shifted import ShiftedRows
-from deconv_cvx._solve.factor import NormalMatrix
 from deconv_cvx._solve.newton import Newton
+from deconv_cvx._solve.steps import flexibility
 from deconv_cvx._types import Floats
 
 _ACCURACY = 2e-3
@@ -35,9 +35,7 @@ class LevelSet:
         solution = Newton(_ACCURACY).solve(problem, self.positivity)
         self.best = p = solution.coefficients
         self.least = problem.objective(p)
-        matrix, t = self.positivity.matrix, problem.likelihood @ p
-        stiffness = solution.multipliers / np.maximum(matrix @ p, 1e-30)
-        self._inverse = NormalMatrix(problem, matrix).factor(problem.weights / t**2, stiffness)
+        self._flexibility = flexibility(problem, self.positivity, solution)
 
     def most(self, row: Floats, allowed: float, ceiling: float = np.inf) -> float:
         """The largest `row @ p` with J at most `allowed` above its minimum, from above."""
@@ -93,8 +91,7 @@ class LevelSet:
 
     def _first_tilt(self, row: Floats, allowed: float) -> float:
         """From J's curvature, unless constraints hold the function so that it seems rigid."""
-        pull, unit = self._inverse(row), self._inverse(np.ones(len(row)))
-        variance = max(row @ pull - pull.sum() ** 2 / unit.sum(), 1e-300)
+        variance = max(float(self._flexibility(row)), 1e-300)
         return min((2 * allowed / variance) ** 0.5, self.problem.weights.sum() / (np.ptp(row) or 1))
 
     def _tilted(self, reward: Floats) -> tuple[Floats, float]:

@@ -51,6 +51,14 @@ class Basis:
         sums = Pieces.of(self._dealt).coefficients.transpose(1, 2, 0)
         self.local = np.take_along_axis(sums, self._on_cell[:, :, None] % 4, axis=1)
 
+    @property
+    def mass(self) -> Floats:
+        """The functional that is 1 for every admissible density. Solvers assume nothing of it."""
+        return np.ones(self.size)
+
+    def normalised(self, coefficients: Floats) -> Floats:
+        return coefficients / (self.mass @ coefficients or 1)
+
     def padded(self, coefficients: Floats) -> Floats:
         """With zeros for the B-splines that are not in the basis."""
         full = np.zeros(len(self.active))
@@ -77,7 +85,7 @@ class Basis:
         """Non-negative coefficients whose spline is roughly `density`, as a start."""
         masses = self.of_heights(np.maximum(density.at(*density.locate(self.sites)), 0))
         masses = np.append(masses, [mass for _, mass in density.point_masses])
-        return masses / (masses.sum() or 1)
+        return self.normalised(masses)
 
     def values(self, x: Floats) -> sparse.csr_array:
         """The matrix that evaluates a spline at `x`."""

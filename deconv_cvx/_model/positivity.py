@@ -123,5 +123,4 @@ def _peaked(basis: Basis, mode: float) -> Floats:
     if 0 <= k < len(heights) - 1:
         heights[k : k + 2] = 1
     p = basis.of_heights(heights)
-    p = np.append(p, np.full(basis.size - basis.splines, p.sum()))
-    return p / p.sum()
+    return basis.normalised(np.append(p, np.full(basis.size - basis.splines, p.sum())))

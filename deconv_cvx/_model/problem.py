@@ -1,4 +1,4 @@
-"""One finite problem: minimise -Σ c log(A p) + λ‖D p‖² over Σ p = 1 and G p ≥ 0."""
+"""One finite problem: minimise -Σ c log(A p) + λ‖D p‖² over mass @ p = 1 and G p ≥ 0."""
 
 from dataclasses import dataclass, replace
 

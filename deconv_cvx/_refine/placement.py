@@ -87,7 +87,7 @@ def place(
     for _ in range(_MOST_ROUNDS):
         positivity = Positivity.at_points(basis, points)
         solution = solve_with_retries(solver, problem, positivity)
-        solved = solution.coefficients / solution.coefficients.sum()
+        solved = basis.normalised(solution.coefficients)
         multipliers = dual_of(problem, positivity, solution).pushes
         history.append(_round(problem, positivity, solved, floor))
         more = constraints.refine(

@@ -20,7 +20,7 @@ def repaired(basis: Basis, coefficients: Floats) -> Floats:
         p[: basis.splines] = basis.of_heights(_with_mode(basis, basis.spline(p), mode))
     p[: basis.splines] *= _shrinkage(basis.spline(p))[basis.active]
     p[basis.splines :] = np.maximum(p[basis.splines :], 0)
-    return p / p.sum()
+    return basis.normalised(p)
 
 
 def slope_to_mode(basis: Basis, spline: BSpline, mode: float) -> BSpline:

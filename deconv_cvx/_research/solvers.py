@@ -184,5 +184,5 @@ def _attempt(
         solution.iterations,
         solution.compile_seconds,
         solution.solve_seconds,
-        abs(problem.objective(solution.coefficients / solution.coefficients.sum()) - optimum),
+        abs(problem.objective(problem.basis.normalised(solution.coefficients)) - optimum),
     )

@@ -59,7 +59,7 @@ def pose(problem: Problem, positivity: Positivity, unit: float) -> Posed:
         fit = weights @ cp.log(problem.likelihood.sparse(_CUTOFF) @ x)
         fit += weights @ np.log(problem.likelihood.norms / size)
         penalty = cp.sum_squares(np.sqrt(problem.lam / unit) * problem.curvature @ p)
-        mass = cp.sum(p) == 1
+        mass = problem.basis.mass @ p == 1
         positive = [positivity.matrix @ x >= 0] if positivity.matrix.shape[0] else []
         cones = _nonnegative_cubics(*(b @ x for b in positivity.cones)) if positivity.cones else []
         whole = cp.Problem(cp.Minimize(penalty - fit), [mass, *positive, *cones])

@@ -66,7 +66,7 @@ class _Iterate:
         self.A, self.c, self.lam = problem.likelihood, problem.weights, problem.lam
         self.G, self.D = positivity.matrix, problem.curvature
         self.Gt, self.Dt = self.G.T, self.D.T
-        self.rows = len(self.c)
+        self.rows, self.mass = len(self.c), problem.basis.mass
         self.nu = float(self.c.sum())
 
         # One EM step from a flat density puts some mass near every observation.
@@ -90,7 +90,7 @@ class _Iterate:
 
     def _gradient(self) -> Floats:
         """That of the terms which have no slacks."""
-        return 2 * self.lam * (self.Dt @ (self.D @ self.p)) + self.nu + self.tilt
+        return 2 * self.lam * (self.Dt @ (self.D @ self.p)) + self.nu * self.mass + self.tilt
 
     def _pull(self, duals: Floats) -> Floats:
         return self.A.adjoint(duals[: self.rows]) + self.Gt @ duals[self.rows :]
@@ -116,7 +116,7 @@ class _Iterate:
         def direction(products: Floats) -> tuple[Floats, float, Floats, Floats]:
             """The Newton step towards `slacks * duals == products`."""
             aim = products / slacks
-            d_p, d_nu = solve(self._pull(aim) - gradient, 1 - self.p.sum())
+            d_p, d_nu = solve(self._pull(aim) - gradient, 1 - self.mass @ self.p)
             d_slacks = self._apply(d_p)
             return d_p, d_nu, d_slacks, aim - duals - ratio * d_slacks
 

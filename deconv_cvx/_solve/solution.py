@@ -13,7 +13,7 @@ from deconv_cvx._types import Floats
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """At the optimum, 2λ DᵀD p - Aᵀ row_multipliers - Gᵀ multipliers + mass_multiplier = 0."""
+    """With m the mass, 2λ DᵀD p - Aᵀ row_multipliers - Gᵀ multipliers + mass_multiplier m = 0."""
 
     coefficients: Floats
     row_multipliers: Floats

@@ -10,8 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from deconv_cvx._model.likelihood import Likelihood
+from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._solve.factor import NormalMatrix
+from deconv_cvx._solve.solution import Solution
 from deconv_cvx._types import Floats
 
 # From the right-hand side and the change in mass, to the step and the mass's multiplier.
@@ -34,15 +36,16 @@ class StepEquations:
     def factor(self, a: Floats, g: Floats) -> Solve:
         """For the weights `a` of the rows and `g` of the constraints."""
         inverse = self._normal.factor(a, g)
-        unit = inverse(np.ones(self._problem.basis.size))
+        mass = self._problem.basis.mass
+        unit = inverse(mass)
 
         def solve(right: Floats, change: float) -> tuple[Floats, float]:
             free = inverse(right)
-            d_nu = (free.sum() - change) / unit.sum()
+            d_nu = float((mass @ free - change) / (mass @ unit))
             return free - d_nu * unit, d_nu
 
         def mended(right: Floats, change: float) -> tuple[Floats, float]:
-            found = _conjugate_gradients(lambda x: self._times(x, a, g), solve, right, change)
+            found = _conjugate_gradients(lambda x: self._times(x, a, g), solve, mass, right, change)
             if found:
                 return found
             if self._is_rough:  # the tails matter here
@@ -70,7 +73,7 @@ class StepEquations:
 
 
 def _conjugate_gradients(
-    times: Callable[[Floats], Floats], rough: Solve, right: Floats, change: float
+    times: Callable[[Floats], Floats], rough: Solve, mass: Floats, right: Floats, change: float
 ) -> tuple[Floats, float] | None:
     """Improve the `rough` solution at a fixed mass, which scipy's `cg` cannot hold."""
     x, _ = rough(right, change)
@@ -79,7 +82,7 @@ def _conjugate_gradients(
     way, before, d_nu = np.zeros(len(x)), np.inf, 0.0
     for _ in range(_MOST_MENDS):
         z, shift = rough(residual, 0)
-        residual, d_nu = residual - shift, d_nu + shift
+        residual, d_nu = residual - shift * mass, d_nu + shift
         if (size := float(residual @ z)) <= enough:
             return x, d_nu
         way, before = z + size / before * way, size
@@ -87,3 +90,17 @@ def _conjugate_gradients(
         length = size / (way @ image)
         x, residual = x + length * way, residual - length * image
     return None
+
+
+def flexibility(
+    problem: Problem, positivity: Positivity, solution: Solution
+) -> Callable[[Floats], Floats]:
+    """The map from columns r to r' H⁻¹ r, for J's curvature H on the moves that keep the mass."""
+    p, matrix, mass = solution.coefficients, positivity.matrix, problem.basis.mass
+    a, g = (
+        problem.weights / (problem.likelihood @ p) ** 2,
+        solution.multipliers / np.maximum(matrix @ p, 1e-30),
+    )
+    solve = NormalMatrix(problem, matrix).factor(a, g)
+    unit = solve(mass)
+    return lambda pulls: (pulls * solve(pulls)).sum(axis=0) - (unit @ pulls) ** 2 / (unit @ mass)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from deconv_cvx._model.likelihood import Likelihood, Tile
-from deconv_cvx._solve.factor import NormalMatrix
+from deconv_cvx._solve.steps import flexibility
 from deconv_cvx._tune.ladder import Ladder
 from deconv_cvx._types import Floats
 
@@ -65,16 +65,12 @@ class LeaveOneOut:
         self.start: Floats | None = None
 
     def __call__(self, lam: float) -> float:
-        problem, constraints = self.ladder.problem.at(lam), self.ladder.positivity.matrix
+        problem = self.ladder.problem.at(lam)
         solution = self.ladder.solve(problem, self.start)
         p = self.start = solution.coefficients
-        c, t = problem.weights, self.rows @ p
-        stiffness = solution.multipliers / np.maximum(constraints @ p, 1e-30)
-        solve = NormalMatrix(problem, constraints).factor(c / t**2, stiffness)
-
-        # Each row's pull on its own likelihood, among the moves that keep the mass at 1.
-        pulls, unit = self.rows.T / t, solve(np.ones(len(p)))
-        leverage = (pulls * solve(pulls)).sum(axis=0) - (unit @ pulls) ** 2 / unit.sum()
+        c, pulls = problem.weights, self.rows.T / (self.rows @ p)
+        # Each row's pull on its own likelihood.
+        leverage = flexibility(problem, self.ladder.positivity, solution)(pulls)
         leverage = np.clip(leverage * np.minimum(c, 1), 0, _MOST_LEVERAGE)
         optimism = np.maximum(c, 1) @ (leverage / (1 - leverage))
         return float(optimism - c @ np.log(problem.densities(p)))

@@ -6,12 +6,14 @@ from building import model_of
 from scipy import stats
 
 import deconv_cvx as dc
+from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._refine import constraint_points, estimate, loop
 from deconv_cvx._refine.loop import refine
 from deconv_cvx._solve import newton
+from deconv_cvx._solve.registry import solver_named
 
 
 @pytest.mark.parametrize("offset", [0, 50])
@@ -66,3 +68,17 @@ def test_an_error_that_is_not_a_number_is_not_convergence(y, noise, monkeypatch)
     monkeypatch.setattr(newton._Iterate, "error", lambda _: np.nan)
     solution = newton.Newton(max_iter=3).solve(problem, Positivity.on_coefficients(problem.basis))
     assert solution.status == "iteration_limit"
+
+
+def test_the_solvers_take_the_mass_as_any_functional(y, noise, monkeypatch):
+    monkeypatch.setattr(Basis, "mass", property(lambda basis: np.linspace(0.2, 1, basis.size)))
+    model = model_of(y, noise)
+    problem = assemble(model, first_mesh(model))
+    positivity = Positivity.on_coefficients(problem.basis)
+    first, second = (
+        solver_named(name).solve(problem, positivity).coefficients
+        for name in ("newton", "clarabel")
+    )
+    assert problem.basis.mass @ first == pytest.approx(1)
+    assert first.sum() > 1.3
+    assert problem.objective(first) == pytest.approx(problem.objective(second), abs=1e-5)
