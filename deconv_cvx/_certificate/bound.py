@@ -116,7 +116,7 @@ def terms_of(
     model: Model, mesh: Mesh, density: Pieces, t: Floats, dual: Dual, tol: float, effort: Effort
 ) -> GapTerms:
     """The same for a spline on `mesh` whose rows have the likelihoods `t`."""
-    dual = dual.admissible(model.domain.mode)
+    dual = dual.admissible(mesh, model.domain.mode)
     blocks, unit = model.blocks, 4 * model.lam
 
     fine = effort.cells

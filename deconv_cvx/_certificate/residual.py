@@ -38,15 +38,18 @@ class Dual:
     pairs: Floats = field(default_factory=lambda: np.empty((2, 0)))
     rises: Floats = field(default_factory=lambda: np.empty(0))
 
-    def admissible(self, mode: float | None) -> "Dual":
+    def admissible(self, mesh: Mesh, mode: float | None) -> "Dual":
         """With a μ whose integral against every admissible density is non-negative.
 
         A solver may miss that by its tolerance or by a mile. Each rise becomes two pushes.
+        All lie on the islands, as the bound for the exterior knows of none.
         """
         far, near = self.pairs - (np.nan if mode is None else mode)
         rises = np.maximum(self.rises, 0) * ((far * near >= 0) & (np.abs(near) <= np.abs(far)))
-        pushes = np.r_[np.maximum(self.pushes, 0), -rises, rises]
-        return Dual(self.rows, np.append(self.points, self.pairs), pushes, self.mass)
+        rises *= mesh.on_islands(self.pairs).all(axis=0)
+        points = np.append(self.points, self.pairs)
+        pushes, kept = np.r_[np.maximum(self.pushes, 0), -rises, rises], mesh.on_islands(points)
+        return Dual(self.rows, points[kept], pushes[kept], self.mass)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +158,8 @@ def _integrate(grid: _Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Float
     rise = grid.width**2 * polynomial.polyval(span, twice, tensor=False)
 
     # Across pieces, carry the slope and the value along. Each island then gets its own line.
-    at_end = dual.points == mesh.breaks[-1]
+    stops = mesh.breaks[mesh.island_ends[1]]
+    at_end = np.isin(dual.points, stops)
     piece = np.searchsorted(grid.left, dual.points[~at_end])
     kicks = np.bincount(piece, dual.pushes[~at_end], len(grid.left))
     slopes = (kicks + turn).cumsum() - turn
@@ -170,7 +174,9 @@ def _integrate(grid: _Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Float
     x = (grid.left - grid.left[first][island] + grid.offsets) / lengths[island] - 0.5
     end_values = np.array([values[first], (values + steps)[last]])
     end_slopes = np.array([(slopes - kicks)[first], (slopes + turn)[last]])
-    end_slopes[1, -1] += dual.pushes[at_end].sum()
+    end_slopes[1] += np.bincount(
+        np.searchsorted(stops, dual.points[at_end]), dual.pushes[at_end], len(stops)
+    )
 
     # Clamped at both ends, the line is free, and least squares is best. A free end fixes it.
     def total(values: Floats | float) -> Floats:

@@ -71,6 +71,11 @@ class Mesh:
     def cell_of(self, x: Floats) -> Indices:
         return np.searchsorted(self.breaks[1:-1], x, "right")
 
+    def on_islands(self, x: Floats) -> Mask:
+        """Which points lie on an island, or at its end."""
+        starts, stops = (self.breaks[ends] for ends in self.island_ends)
+        return covered(x, starts, np.nextafter(stops, np.inf))
+
     def split(self, parts: Indices) -> "Mesh":
         """Divide each cell into that many equal ones."""
         breaks = np.unique(

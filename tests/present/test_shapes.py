@@ -12,6 +12,7 @@ from scipy.interpolate import BSpline
 
 import deconv_cvx as dc
 from deconv_cvx._certificate.bound import gap_terms
+from deconv_cvx._certificate.residual import residual
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx.shapes import Decreasing, Increasing, Unimodal
@@ -96,3 +97,25 @@ def test_a_shapes_multipliers_prove_nothing_about_other_densities(humps, noise, 
 def test_impossible_shapes_are_refused(y, noise, options, words):
     with pytest.raises(ValueError, match=words):
         dc.deconvolve(y, noise, **options)
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "newton"])
+def test_a_finite_end_far_beyond_the_data_changes_nothing(rng, y, noise, solver):
+    options = {"lam": 1.0, "shape": Unimodal(1.7), "solver": solver}
+    far, endless = (dc.deconvolve(y, noise, support=(-e, e), **options) for e in (100, np.inf))
+    assert far.certificate.lower_bound <= endless.objective < far.objective + 1e-3
+    hits = rng.binomial(200, rng.normal(0.26, 0.03, 300))
+    fit = dc.deconvolve(hits, dc.Binomial(200), shape=Unimodal(), solver=solver)
+    assert_has_mode(fit, fit.shape.mode)
+    rare = rng.binomial(1000, rng.exponential(0.02, 300))
+    assert_has_mode(dc.deconvolve(rare, dc.Binomial(1000), shape=Decreasing(), solver=solver), 0)
+
+
+def test_a_push_at_an_islands_end_is_a_force_on_that_end(y, noise):
+    model = model_of(np.append(y, 40), noise, 1.0, Domain((-50, 90)))
+    best = refine_exactly(model, 1e-3)
+    mesh, dual = best.problem.basis.mesh, best.dual
+    stops = mesh.breaks[mesh.island_ends[1]]
+    pushed = replace(dual, points=np.r_[dual.points, stops], pushes=np.r_[dual.pushes, -3, 5])
+    before, after = (residual(model, mesh, mesh, best.density, each) for each in (dual, pushed))
+    np.testing.assert_allclose(after.forces - before.forces, [[0, 0], [-3, 5]], atol=1e-6)
