@@ -12,6 +12,7 @@ from scipy import linalg
 
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import least_weight
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._noise.sums import gauss_rule
 from deconv_cvx._rows.blocks import Blocks, by_block
@@ -101,16 +102,19 @@ def residual(model: Model, mesh: Mesh, fine: Mesh, density: Pieces, dual: Dual) 
     def on_fine_cells(values: Floats) -> Floats:
         return _totals(grid.cell, (grid.weights * values).sum(axis=0), fine)
 
-    # What the cubics left out is orthogonal to lines, so it meets only the curved part of r.
-    squares, level, tilt = map(on_fine_cells, (r**2, r, r * (2 * grid.u - 1)))
+    # What the cubics left out is orthogonal to lines, so it meets only the curved part of r / ρ.
+    q = r / grid.stiffness
+    known, squares, level, tilt = map(on_fine_cells, (r * q, q**2, q, q * (2 * grid.u - 1)))
     curved = np.sqrt(np.maximum(squares - (level**2 + 3 * tilt**2) / fine.widths, 0))
-    owner = mesh.cell_of(fine.breaks[:-1])
-    hats = [_totals(cell, (grid.weights * r * hat).sum(axis=0), mesh) for hat in (1 - u, u)]
+    unresolved = rest**2 / least_weight(mesh.penalty, fine.breaks[:-1], fine.breaks[1:])
+    owner, rho = mesh.cell_of(fine.breaks[:-1]), grid.stiffness
+    parts = r * (1 - u), r * u, rho * (1 - u) ** 2, rho * u**2, rho * u * (1 - u)
+    products = np.array([_totals(cell, (grid.weights * part).sum(axis=0), mesh) for part in parts])
     return Residual(
-        known=_totals(owner, squares, mesh) / mesh.stiffness,
-        unresolved=_totals(owner, rest**2, mesh) / mesh.stiffness,
-        total=_totals(owner, squares + rest * (2 * curved + rest), mesh) / mesh.stiffness,
-        in_spline_space=_projected(mesh, *hats),
+        known=_totals(owner, known, mesh),
+        unresolved=_totals(owner, unresolved, mesh),
+        total=_totals(owner, known + 2 * rest * curved + unresolved, mesh),
+        in_spline_space=_projected(mesh, products),
         forces=forces,
         torques=torques,
         dual=dual,
@@ -122,17 +126,17 @@ def _totals(cell: Indices, values: Floats, mesh: Mesh) -> Floats:
 
 
 class _Grid:
-    """The island cells of a mesh, cut at the pushes of μ, with six Gauss nodes on each piece."""
+    """The island cells of a mesh, cut at μ and at the steps of ρ, with six Gauss nodes a piece."""
 
     def __init__(self, fine: Mesh, points: Floats) -> None:
-        cuts = np.unique(np.append(fine.breaks, points))
+        cuts = np.unique(np.r_[fine.breaks, points, fine.penalty.breaks.clip(*fine.support)])
         inside = fine.inside[fine.cell_of(cuts[:-1])]
         self.left, self.width = cuts[:-1][inside], np.diff(cuts)[inside]
         self.cell = fine.cell_of(self.left)
         nodes, weights = gauss_rule(6)
         self.offsets = nodes[:, None] * self.width
         self.weights = weights[:, None] * self.width
-        self.stiffness = fine.stiffness[self.cell]
+        self.stiffness = fine.penalty(self.left)
         self.u = self.within(fine)
         self.cell_width = fine.widths[self.cell]
         self.start = (self.left - fine.breaks[self.cell]) / self.cell_width
@@ -212,17 +216,14 @@ def _balanced(dual: Dual, fine: Mesh, moments: Floats) -> Dual:
     return Dual(dual.rows, points, pushes, 2 * shares.max() / length)
 
 
-def _projected(mesh: Mesh, falling: Floats, rising: Floats) -> float:
-    """The squared norm of r's projection on the splines' f'', from its products with hats."""
-    # Each cell has a falling and a rising half of a hat, which neighbours share but at a corner.
+def _projected(mesh: Mesh, parts: Floats) -> float:
+    """The squared norm of r's projection on the splines' f''.
+
+    Each cell has a falling and a rising half of a hat, which neighbours share but at a corner.
+    `parts` are r's products with the two, and then theirs with themselves and each other.
+    """
     left = np.append(0, (1 + mesh.corners).cumsum())
-    size, widths = left[-1] + 2, mesh.widths * mesh.inside * mesh.stiffness
-
-    def gathered(at_left: Floats, at_right: Floats) -> Floats:
-        return np.bincount(np.append(left, left + 1), np.append(at_left, at_right), size).astype(
-            float
-        )
-
-    diagonal, products = gathered(widths, widths) / 3, gathered(falling, rising)
-    gram = np.array([np.where(diagonal > 0, diagonal, 1), gathered(widths, 0 * widths) / 6])
+    hats, size = np.append(left, left + 1), left[-1] + 2
+    products, diagonal = (np.bincount(hats, pair.ravel(), size) for pair in (parts[:2], parts[2:4]))
+    gram = np.array([np.where(diagonal > 0, diagonal, 1), np.bincount(left, parts[4], size)])
     return float(products @ linalg.solveh_banded(gram, products, lower=True, check_finite=False))

@@ -11,8 +11,6 @@ from deconv_cvx._types import Floats, Indices, Mask
 _FOUR = np.arange(4)
 # Local power coefficients to Bernstein coefficients.
 _BERNSTEIN = np.array([[3, 0, 0, 0], [3, 1, 0, 0], [3, 2, 1, 0], [3, 3, 3, 3]]) / 3
-# On a unit cell, ∫ f''² is the sum of the squares of these two combinations.
-_CURVATURE = np.array([[0, 0, 2, 3], [0, 0, 0, np.sqrt(3)]])
 
 
 class Basis:
@@ -96,9 +94,20 @@ class Basis:
 
     def curvature(self) -> sparse.csr_array:
         """The matrix D with ∫ ρ f''² = ‖D p‖²."""
-        cell = np.flatnonzero(self.mesh.inside)
-        entries = _CURVATURE @ self.local[cell].mT / self.mesh.widths[cell, None, None] ** 1.5
-        entries *= np.sqrt(self.mesh.stiffness[cell, None, None])
+        mesh = self.mesh
+        cuts = np.union1d(mesh.breaks, mesh.penalty.breaks.clip(*mesh.support))
+        inside = mesh.inside[mesh.cell_of(cuts[:-1])]
+        left, length = cuts[:-1][inside], np.diff(cuts)[inside]
+        cell = mesh.cell_of(left)
+        width = mesh.widths[cell, None]
+        # f'' is a line on each piece, so its square integrates as its mean's and its tilt's.
+        middle, share = (
+            (left - mesh.breaks[cell] + length / 2)[:, None] / width,
+            length[:, None] / width,
+        )
+        square, cube = self.local[cell, :, 2], self.local[cell, :, 3]
+        entries = np.stack([2 * square + 6 * middle * cube, np.sqrt(3) * share * cube], axis=1)
+        entries *= (np.sqrt(mesh.penalty(left) * length)[:, None] / width**2)[..., None]
         matrix = self._matrix(np.repeat(cell, 2), entries.reshape(-1, 4))
         return matrix[np.diff(matrix.indptr) > 0]
 

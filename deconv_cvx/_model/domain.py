@@ -9,13 +9,15 @@ import numpy as np
 from deconv_cvx._input.arrays import as_floats, one_of, refuse_rows
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._limits import MAX_POINT_MASSES
-from deconv_cvx._model.shape import mode_of
+from deconv_cvx._model.shape import Unimodal, mode_of
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._rows.blocks import Blocks
 from deconv_cvx._storage import stored
 
 # How far, in spreads, the mass of an open interval may lie beyond the last finite value.
 _OPEN_REACH = 3
+# Points nearer than this, in spreads, have densities that floating point cannot tell apart.
+_ROUNDING = 1e-9
 
 
 @stored("Domain")
@@ -65,6 +67,13 @@ class Domain:
     def jumps(self) -> tuple[float, ...]:
         """The ends at which a density may jump."""
         return tuple(end for end, free in zip(self.limits, self.free, strict=True) if free)
+
+    def resolved(self, spread: float) -> "Domain":
+        """With a mode that is within rounding of an end put on it, where it must be allowed."""
+        for end in self.limits:
+            if self.mode is not None and abs(self.mode - end) <= _ROUNDING * spread:
+                return replace(self, mode=mode_of(Unimodal(end), self.limits, self.free))
+        return self
 
     def closed_for(self, blocks: Blocks, summary: Summary) -> "Domain":
         """Limit any side with an open interval, whose mass would otherwise spread for ever."""

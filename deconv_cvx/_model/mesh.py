@@ -14,11 +14,16 @@ from deconv_cvx._model.penalty import UNIFORM, Penalty, Ruler
 from deconv_cvx._types import Floats, Indices, Mask
 
 _MOST_NEW_CELLS = 64
+# A cell stiffens as the cube of its narrowness, so one below this share of the usual ruins a solve.
+_SLIVER = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Every step of `penalty` that lies on an island is among the `breaks`."""
+    """The steps of `penalty` on the islands are among the `breaks`, unless they would be slivers.
+
+    No integral relies on that, nor on a break at the mode.
+    """
 
     breaks: Floats
     inside: Mask
@@ -36,8 +41,8 @@ class Mesh:
 
     @cached_property
     def stiffness(self) -> Floats:
-        """ρ on each cell of the islands."""
-        return self.penalty(self.breaks[:-1])
+        """ρ on each cell of the islands, but for any sliver of it."""
+        return self.penalty(self.breaks[:-1] + self.widths / 2)
 
     @property
     def corners(self) -> Mask:
@@ -77,10 +82,15 @@ class Mesh:
         return covered(x, starts, np.nextafter(stops, np.inf))
 
     def split(self, parts: Indices) -> "Mesh":
-        """Divide each cell into that many equal ones."""
-        breaks = np.unique(
-            np.append(subdivide(self.breaks[:-1], self.breaks[1:], parts), self.breaks[-1])
-        )
+        """Divide each cell into that many equal ones, and at any steps that then have room."""
+        breaks = np.union1d(subdivide(self.breaks[:-1], self.breaks[1:], parts), self.breaks[-1])
+        steps = self.penalty.breaks[self.on_islands(self.penalty.breaks)]
+        cell = self.cell_of(steps)
+        steps = _with_room(steps, breaks, (self.widths / parts)[cell])
+        return self.with_breaks(np.union1d(breaks, steps))
+
+    def with_breaks(self, breaks: Floats) -> "Mesh":
+        """The same islands, in other cells."""
         return replace(self, breaks=breaks, inside=self.inside[self.cell_of(breaks[:-1])])
 
     def extended(self, starts: Floats, stops: Floats, margins: Floats, spacing: float) -> "Mesh":
@@ -113,7 +123,7 @@ def joined(mesh: Mesh) -> Mesh:
 
 
 def shaped(mesh: Mesh) -> Mesh:
-    """What a mode needs, if there is one: a break there, and no gap between islands."""
+    """What a mode needs, if there is one: no gap between islands, and room for a break there."""
     mode = mesh.domain.mode
     if mode is None:
         return mesh
@@ -123,19 +133,35 @@ def shaped(mesh: Mesh) -> Mesh:
         return mesh
     cell = int(mesh.cell_of(np.array(mode)))
     nearest = cell + int(mode > mesh.breaks[cell : cell + 2].mean())
-    fixed = np.r_[True, mesh.corners, True][nearest]
-    breaks = np.union1d(mesh.breaks if fixed else np.delete(mesh.breaks, nearest), mode)
-    return replace(mesh, breaks=breaks, inside=mesh.inside[mesh.cell_of(breaks[:-1])])
+    close = abs(mesh.breaks[nearest] - mode) < _SLIVER * mesh.widths[cell]
+    if close and mesh.breaks[nearest] in mesh.domain.jumps:
+        return mesh
+    at_end = nearest in np.concatenate(mesh.island_ends)
+    fixed = at_end or (not close and mesh.corners[nearest - 1])
+    return mesh.with_breaks(
+        np.union1d(mesh.breaks if fixed else np.delete(mesh.breaks, nearest), mode)
+    )
+
+
+def _with_room(steps: Floats, breaks: Floats, usual: Floats) -> Floats:
+    """The steps that leave no sliver beside a break, or beside the step before."""
+    after = np.searchsorted(breaks, steps).clip(1, len(breaks) - 1)
+    before = np.maximum(breaks[after - 1], np.append(-np.inf, steps[:-1]))
+    return steps[np.minimum(steps - before, breaks[after] - steps) >= _SLIVER * usual]
 
 
 def even_breaks(starts: Floats, stops: Floats, spacings: Floats, penalty: Penalty) -> Floats:
     """The ends of sorted stretches, the steps of ρ on them, and even breaks between those."""
+
+    def wanted(x: Floats) -> Floats:
+        return spacings[np.searchsorted(starts, x, "right") - 1] * Ruler(penalty).unit(x)
+
     steps = penalty.breaks[covered(penalty.breaks, starts, stops)]
+    steps = _with_room(steps, np.union1d(starts, stops), wanted(steps))
     ends = np.unique(np.r_[starts, stops, steps])
     kept = covered(ends[:-1], starts, stops)
     low, high = ends[:-1][kept], ends[1:][kept]
-    wanted = spacings[np.searchsorted(starts, low, "right") - 1] * Ruler(penalty).unit(low)
-    parts = np.maximum(np.ceil((high - low) / wanted - 1e-3), 1).astype(int)
+    parts = np.maximum(np.ceil((high - low) / wanted(low / 2 + high / 2) - 1e-3), 1).astype(int)
     return np.union1d(subdivide(low, high, parts), ends)
 
 

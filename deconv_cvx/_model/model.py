@@ -41,7 +41,7 @@ class Model:
         _check_size(blocks, free)
         summary = summarised(blocks)
         data.check_explained_by(domain.limits, free, summary.spread)
-        return cls(blocks, summary, domain.closed_for(blocks, summary))
+        return cls(blocks, summary, domain.resolved(summary.spread).closed_for(blocks, summary))
 
     def widened_to(self, low: float, high: float) -> "Model":
         limits = min(low, self.domain.limits[0]), max(high, self.domain.limits[1])

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from deconv_cvx._model.basis import Basis
+from deconv_cvx._model.rises import beside, peaked, spaced
 from deconv_cvx._types import Floats, Mask
 
-# Points that are closer than this share of a cell would only cancel.
-_CLOSEST = 3e-4
 # Under a shape, the barrier favours f ≥ 0 by this much, so that it bears the load where f = 0.
 _TAIL_WEIGHT = 10
 
@@ -54,11 +53,13 @@ class Positivity:
             return cls(_with_masses(matrix, basis), points[used], norms)
 
         # f ≥ 0 at the ends would be enough, but far tails then load the rises too heavily.
-        x = _spaced(basis, points, mode)
+        x = spaced(
+            basis, np.append(points, beside(basis, mode)), np.append(basis.mesh.breaks, mode)
+        )
         pairs = np.where(x[1:] <= mode, [x[:-1], x[1:]], [x[1:], x[:-1]])
         rises = basis.values(pairs[1]) - basis.values(pairs[0])
         matrix, norms, used = _scaled(sparse.vstack([basis.values(x), rises], format="csr"))
-        matrix, interior = _with_masses(matrix, basis), _peaked(basis, mode)
+        matrix, interior = _with_masses(matrix, basis), peaked(basis, mode)
         return cls(matrix, x[used[: len(x)]], norms, (), pairs[:, used[len(x) :]], interior)
 
     @classmethod
@@ -92,35 +93,3 @@ def _scaled(rows: sparse.csr_array) -> tuple[sparse.csr_array, Floats, Mask]:
     entries = rows.data / np.repeat(norms, counts[counts > 0])
     parts = (entries, rows.indices, np.append(starts, len(entries)))
     return sparse.csr_array(parts, shape=(len(starts), rows.shape[1])), norms, counts > 0
-
-
-def _spaced(basis: Basis, points: Floats, mode: float) -> Floats:
-    """The breaks, the points that are clear of their neighbours, and more beside the mode."""
-    mesh = basis.mesh
-    beside = mesh.widths[mesh.cell_of(np.array([np.nextafter(mode, -np.inf), mode]))] * [-1, 1]
-    x = np.append(points, mode + np.outer(beside, [1e-3, 1e-2, 0.06]))
-    x = np.union1d(x.clip(*mesh.support), mesh.breaks)
-    room = np.diff(x) / mesh.widths[mesh.cell_of(x[:-1])] > _CLOSEST
-    on_break = np.isin(x, mesh.breaks)
-    return x[on_break | (np.append(True, room) & np.append(room | ~on_break[1:], True))]
-
-
-def at_mode(basis: Basis, mode: float) -> int:
-    """The k such that the B-splines' heights must rise up to k, and fall from k + 1."""
-    if mode == basis.knots[0]:
-        return -1
-    return (
-        len(basis.active) - 1
-        if mode == basis.knots[-1]
-        else int(np.searchsorted(basis.knots, mode)) - 2
-    )
-
-
-def _peaked(basis: Basis, mode: float) -> Floats:
-    """Coefficients of a density that rises strictly to the mode, and has a long tail."""
-    heights = 1 / (1 + ((basis.sites - mode) / (10 * basis.mesh.spacing)) ** 2)
-    k = at_mode(basis, mode)
-    if 0 <= k < len(heights) - 1:
-        heights[k : k + 2] = 1
-    p = basis.of_heights(heights)
-    return basis.normalised(np.append(p, np.full(basis.size - basis.splines, p.sum())))

@@ -5,7 +5,7 @@ from scipy.interpolate import BSpline
 
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.positivity import at_mode
+from deconv_cvx._model.rises import at_mode, levelled
 from deconv_cvx._types import Floats
 
 # A value must beat the cancelling terms by this share, to be non-negative however it is rounded.
@@ -45,7 +45,7 @@ def _with_mode(basis: Basis, spline: BSpline, mode: float) -> Floats:
             side * top / end if end > 0 else side
             for side, end in ((left, left[-1]), (right, right[0]))
         )
-    return np.append(left, right)
+    return levelled(basis, np.append(left, right), mode)
 
 
 def _shrinkage(spline: BSpline) -> Floats:

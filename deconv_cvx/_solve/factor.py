@@ -76,11 +76,16 @@ class NormalMatrix:
         reduced = solve(columns[:size])
         schur = columns[size:] + np.diag(diagonal) - columns[:size].T @ reduced
 
-        def whole(right: Floats) -> Floats:
-            last = np.linalg.solve(schur, right[size:] - reduced.T @ right[:size])
+        sizes = np.sqrt(columns[size:].diagonal() + diagonal)
+        # Masses that no row tells apart make it singular.
+        values, vectors = np.linalg.eigh(schur / np.outer(sizes, sizes))
+        vectors /= sizes[:, None] * np.sqrt(np.maximum(values, _RIDGES[1]))
+
+        def bordered(right: Floats) -> Floats:
+            last = vectors @ (vectors.T @ (right[size:] - reduced.T @ right[:size]))
             return np.concatenate([solve(right[:size]) - reduced @ last, last])
 
-        return whole
+        return bordered
 
     def _add_rows(self, square: Floats, root: Floats) -> None:
         """Add to the upper triangle, which is LAPACK's lower one."""

@@ -1,0 +1,61 @@
+"""Where a spline with a mode must rise and fall."""
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from deconv_cvx._model.basis import Basis
+from deconv_cvx._types import Floats
+
+# Points that are closer than this share of a cell would only cancel.
+_CLOSEST = 3e-4
+
+
+def at_mode(basis: Basis, mode: float) -> int:
+    """The k such that the B-splines' heights must rise up to k, and fall from k + 1."""
+    breaks, last = basis.mesh.breaks, len(basis.active) - 1
+    if mode < breaks[1]:
+        return -1 if mode == breaks[0] else 0
+    if mode > breaks[-2]:
+        return last if mode == breaks[-1] else last - 1
+    return int(np.searchsorted(basis.knots, mode)) - 2
+
+
+def levelled(basis: Basis, heights: Floats, mode: float, inwards: float = 0) -> Floats:
+    """For a mode too near a free end to be a break, the end's height that puts the peak there.
+
+    The peak may be moved `inwards` by a share of the cell.
+    """
+    mesh = basis.mesh
+    if mode in mesh.breaks:
+        return heights
+    end, sign = (0, 1) if mode < mesh.breaks[1] else (-1, -1)
+    unit, x = np.zeros(len(heights)), mode + sign * inwards * mesh.widths[end]
+    unit[end] = 1
+    ours, its = (BSpline.construct_fast(basis.knots, c, 3)(x, 1) for c in (heights, unit))
+    return heights - unit * ours / its
+
+
+def peaked(basis: Basis, mode: float, inwards: float = _CLOSEST / 3) -> Floats:
+    """Coefficients of a density that rises strictly to the mode, and has a long tail."""
+    heights = 1 / (1 + ((basis.sites - mode) / (10 * basis.mesh.spacing)) ** 2)
+    k = at_mode(basis, mode)
+    if 0 <= k < len(heights) - 1:
+        heights[k : k + 2] = 1
+    p = basis.of_heights(levelled(basis, heights, mode, inwards) if inwards else heights)
+    return basis.normalised(np.append(p, np.full(basis.size - basis.splines, p.sum())))
+
+
+def spaced(basis: Basis, points: Floats, fixed: Floats) -> Floats:
+    """The `fixed` points, and the others that are clear of their neighbours."""
+    mesh = basis.mesh
+    x = np.union1d(points.clip(*mesh.support), fixed)
+    room = np.diff(x) / mesh.widths[mesh.cell_of(x[:-1])] > _CLOSEST
+    stays = np.isin(x, fixed)
+    return x[stays | (np.append(True, room) & np.append(room | ~stays[1:], True))]
+
+
+def beside(basis: Basis, mode: float) -> Floats:
+    """Points that close in on the mode, where the slope must vanish."""
+    mesh = basis.mesh
+    widths = mesh.widths[mesh.cell_of(np.array([np.nextafter(mode, -np.inf), mode]))] * [-1, 1]
+    return mode + np.outer(widths, [1e-3, 1e-2, 0.06]).ravel()
