@@ -13,6 +13,9 @@ from deconv_cvx._noise.sums import between, gauss_rule, horner, on_cells, tails
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices
 
+# In units of the interquartile range.
+_LEAST_JUMP = 1e-7
+
 
 @stored("Panels")
 @dataclass(frozen=True, eq=False)
@@ -21,13 +24,15 @@ class Panels:
 
     The true density is within `relative` of it, apart from `errors`. That has a column for the
     left tail, each panel and the right tail. Its rows are the height and the mass of the
-    difference, and the mass that is only misplaced within the panel.
+    difference, and the mass that is only misplaced within the panel. At an edge the density is
+    that of the next panel, or if `closed`, that of the last.
     """
 
     edges: Floats
     coefficients: Floats
     relative: float = 1e-10  # for tables stored in format 1, which had no errors of their own
     errors: Floats | None = None
+    closed: bool = False
     has_density: ClassVar[bool] = True
     draws: ClassVar[int] = 0
 
@@ -48,6 +53,13 @@ class Panels:
         nodes, *sums = self._variation
         (a, b), (c, d) = ([np.interp(z, nodes, side) for side in sums] for z in (low, high))
         return between((a, b), (c, d))
+
+    def jumps(self, low: Floats, high: Floats) -> Floats:
+        """The part of `variation` that is in jumps too large to be the table's own error."""
+        i, j = np.searchsorted(self.edges, low, "right"), np.searchsorted(self.edges, high, "right")
+        least = _LEAST_JUMP / np.ptp(self.quantile([0.25, 0.75]))
+        before, after = tails(self._jumps * (self._jumps > least))
+        return between((before[i], after[i]), (before[j], after[j]))
 
     def masses_between(self, z: Floats) -> Floats:
         """`mass` for each cell, from one evaluation at each edge."""
@@ -146,7 +158,8 @@ class Panels:
 
     def density(self, z: Floats) -> Floats:
         panel, t = self._locate(z)
-        return horner(self.coefficients[:, panel], t) * (z >= self.edges[0]) * (z < self.edges[-1])
+        inside = (z >= self.edges[0]) & (z <= self.edges[-1] if self.closed else z < self.edges[-1])
+        return horner(self.coefficients[:, panel], t) * inside
 
     def _split(self, z: Floats) -> tuple[Floats, Floats]:
         panel, t = self._locate(z)
@@ -185,12 +198,16 @@ class Panels:
         return tails(self._integrals.sum(axis=0))
 
     @cached_property
+    def _jumps(self) -> Floats:
+        starts, ends = self.coefficients[0], self.coefficients.sum(axis=0)
+        return np.abs(np.append(starts, 0) - np.append(0, ends))
+
+    @cached_property
     def _variation(self) -> tuple[Floats, Floats, Floats]:
         """Cumulative jumps and steepest slopes, at each edge and just before it."""
         slopes = polynomial.polyval(np.linspace(0, 1, 33), polynomial.polyder(self.coefficients))
-        starts, ends = self.coefficients[0], self.coefficients.sum(axis=0)
         steps = np.empty(2 * len(self.edges) - 1)
-        steps[0::2] = np.abs(np.append(starts, 0) - np.append(0, ends))
+        steps[0::2] = self._jumps
         steps[1::2] = 1.05 * np.abs(slopes).max(axis=1)  # Markov's inequality covers the gaps
         nodes = np.column_stack([np.nextafter(self.edges, -np.inf), self.edges]).ravel()
         return nodes, *tails(steps)

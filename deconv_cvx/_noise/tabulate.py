@@ -83,6 +83,7 @@ def tabulate(curves: Curves) -> Panels:
         np.ascontiguousarray(fits.coefficients),
         float(shares[relative].max(initial=0)),
         np.column_stack([left, errors, right]),
+        closed=bool(curves.pdf(edges[-1:])[0] > 0),
     )
 
 

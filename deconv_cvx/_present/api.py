@@ -124,7 +124,7 @@ def deconvolve(
         raise ValueError("shape is always placed adaptively; leave constraints at its default.")
     data = options.observed(y, noise)
     with progress_bar(progress, "deconvolve") as tick:
-        settled = options.settled(data, tick)
+        settled = options.settled(data, noise, tick)
         model, tol = settled.model, settled.tol
         if type(constraints) is Adaptive:
             result = estimate(model, tol, method, tick)

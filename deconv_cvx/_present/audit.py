@@ -89,7 +89,7 @@ def certify(
     if support is None and np.isinf(data.limits).all():
         ends = [low, high, *(point_masses or {})]
         options = replace(options, support=(min(ends), max(ends)))
-    settled = options.settled(data)
+    settled = options.settled(data, noise)
     if low < settled.limits[0] or high > settled.limits[1]:
         raise ValueError(
             f"support={support} must contain the spline's base interval ({low}, {high})."

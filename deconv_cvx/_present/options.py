@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._certificate.verdict import default_tol
 from deconv_cvx._input.arrays import one_of, positive_number
+from deconv_cvx._input.jumps import check_jumps
 from deconv_cvx._input.observations import Observations, observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
@@ -58,9 +59,10 @@ class Options:
             one_of(self.penalty, "penalty, if not a Penalty,", ("uniform", "adaptive"))
         return observe(y, noise, self.weights, self.nan_policy)
 
-    def settled(self, data: Observations, tick: Tick = silent) -> Settled:
+    def settled(self, data: Observations, noise: Any, tick: Tick = silent) -> Settled:
         """Choose whatever the caller left open: the ends, the penalty, λ and the mode."""
         domain = Domain.parse(data, self.support, self.boundary, self.point_masses, self.shape)
+        check_jumps(data, noise, domain.points)
         model, shape = Model.of(data, domain), self.shape
         tol = default_tol(model.summary.count) if self.tol is None else self.tol
         tol, penalty = positive_number(tol, "tol"), self.penalty

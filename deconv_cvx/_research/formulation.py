@@ -133,7 +133,7 @@ def formulate(
     options = Options(
         lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol
     )
-    settled = options.settled(options.observed(y, noise))
+    settled = options.settled(options.observed(y, noise), noise)
     model, tol = settled.model, settled.tol
     # The tails stay, though `deconvolve` would drop them, as a new constraint may need them.
     problem, positivity, _ = whole_problem(reference(model, tol), tol)

@@ -196,7 +196,7 @@ def compare_placements(
         check_constraints(placement, method, "each of placements")
     lam = positive_number(lam, "lam")
     options = Options(lam, penalty, support, boundary, None, None, weights, nan_policy, tol)
-    settled = options.settled(options.observed(y, noise))
+    settled = options.settled(options.observed(y, noise), noise)
     model, tol = settled.model, settled.tol
 
     refined = reference(model, tol)

@@ -140,7 +140,7 @@ def compare_solvers(
         )
     lam = positive_number(lam, "lam")
     options = Options(lam, penalty, support, boundary, None, None, weights, nan_policy, tol)
-    settled = options.settled(options.observed(y, noise))
+    settled = options.settled(options.observed(y, noise), noise)
     model, tol = settled.model, settled.tol
 
     refined = reference(model, tol)

@@ -12,7 +12,10 @@ from deconv_cvx._rows.errors import Reach, RowError
 from deconv_cvx._rows.intervals import IntervalRows
 from deconv_cvx._rows.protocol import Kernels
 from deconv_cvx._rows.shifted import ShiftedRows
-from deconv_cvx._types import Floats
+from deconv_cvx._types import Floats, Mask
+
+# A table places a jump to within this share of its distance from zero, or of the noise.
+_UNTESTED = 1e-8
 
 
 class ValueRows(ShiftedRows):
@@ -79,11 +82,20 @@ class DensityRows(ValueRows):
             error += RowError(mass=self.law.misplaced(z) + self.law.mass(z - slip, z + slip))
         return sum(map(self._error_at, reach.points), error)
 
+    def at_jump(self, place: float) -> Mask:
+        """Which kernels jump, or have a pole, too near a place for the table to tell the side."""
+        low, high, _ = self._around(place)
+        room = _UNTESTED * np.maximum(np.abs(low), self.noise_width / self.scale)
+        return self.law.jumps(low - room, high + room) > 0
+
     def _error_at(self, place: float) -> RowError:
-        """A point mass feels the kernel's own height, however little mass is wrong."""
+        """A point mass feels the kernel's own height, however little mass is wrong.
+
+        A jump is not charged, as `check_jumps` has compared the side with the caller's pdf.
+        """
         low, high, _ = self._around(place)
         height, _, moved = self.law.error(low, high)
-        height = height + (self.law.variation(low, high) if self.slip else 0)
+        height = height + np.maximum(self.law.variation(low, high) - self.law.jumps(low, high), 0)
         return RowError(height=np.where(moved > 0, np.inf, height / self.scale))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import oracles
 import pytest
 from building import model_of
+from scipy import stats
 
 import deconv_cvx as dc
 from deconv_cvx._certificate.bound import gap_terms
@@ -99,3 +100,38 @@ def test_refusals(y, noise, errors):
         dc.deconvolve(y, errors, point_masses=[0])
     with pytest.raises(ValueError, match="outside"):
         dc.deconvolve(y, noise, point_masses=[-1], support=(0, 9))
+
+
+STEPPED = {
+    "uniform": lambda h: stats.uniform(-h, 2 * h),
+    "newer uniform": lambda h: stats.Uniform(a=-h, b=h),
+    "a width for each row": lambda h: stats.uniform(np.full(120, -h), 2 * h),
+    "truncated": lambda h: stats.truncnorm(-1, 1, scale=h),
+    "exponential": lambda h: stats.expon(-h, h),
+    "histogram": lambda h: stats.rv_histogram(([1, 3], [-h, 0, h])),
+    "mixture": lambda h: stats.Mixture([stats.Uniform(a=-h, b=h), stats.Normal(sigma=h)]),
+    "pole": lambda h: stats.gamma(0.5, -h, h),
+}
+
+
+@pytest.mark.parametrize(("unit", "place"), [(1, 0), (10, 0), (10, 0.3), (10 / 3, 2.7)])
+@pytest.mark.parametrize("name", STEPPED)
+def test_a_mass_on_a_jump_of_the_noise_agrees_with_its_pdf_or_is_refused(rng, name, unit, place):
+    x = np.where(rng.random(120) < 0.5, 0, rng.gamma(4, 5, 120))
+    y, half = np.round(x + rng.uniform(-5, 5, 120)) / unit + place, 5 / unit
+    noise, refusal = STEPPED[name](half), ""
+    try:
+        fit = dc.deconvolve(y, noise, point_masses=[place], lam=1e4 / unit**5, solver="newton")
+    except ValueError as error:
+        refusal = str(error)
+    if refusal:
+        assert "Intervals(y - h / 2, y + h / 2)" in refusal
+        assert place or name in ("mixture", "pole")
+        return
+    one = STEPPED["uniform"](half) if "each row" in name else noise
+    t = np.array([oracles.by_cdf(fit.spline, v, v, one.cdf, [-half, 0, half]) for v in y])
+    t += fit.point_masses[place] * one.pdf(y - place)
+    assert fit.log_likelihood == pytest.approx(np.log(t).sum(), abs=1e-5)
+    if not place:
+        edges = np.array([-half, half])
+        assert list(fit.posterior(edges, noise=one).pmf(0) > 0) == list(one.pdf(edges) > 0)
