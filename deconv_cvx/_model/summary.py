@@ -66,14 +66,14 @@ def summarised(blocks: Blocks) -> Summary:
             values, weights = _centres(blocks, width)
             kept = widths[0] <= _VAGUE * width
             typical = _quantile(widths[0, kept], widths[1, kept], 0.5)
-    if len(values) < 2:
+    unheaped, several = weights, len(values) > 1
+    spread = blocks[0].own_spread(_spread(values, weights) if several else 0)
+    if spread is None and not several:
         raise ValueError(
             "y is constant, or has a single row, so it has no spread to estimate; pass at least "
             "two distinct values."
         )
-    if (spread := blocks[0].own_spread(_spread(values, weights))) is not None:
-        unheaped = weights
-    else:
+    if spread is None:
         unheaped, spread = _without_ties(blocks, values, weights, width)
     centre = float(_quantile(values, weights, 0.5))
     if not 1 / _EXTREME_SPREAD < spread < _EXTREME_SPREAD:

@@ -90,7 +90,7 @@ class CountRows(SmoothRows):
         total, bounded = self.weight @ self.size, self.limits[1] == 1
         mean = self.weight @ self.count / total
         room = max(min(mean, self.limits[1] - mean), 1 / total)
-        variance = mean * (1 - mean * bounded)
+        variance = max(mean * (1 - mean * bounded), 0.5 / total)  # as if of half an event, for none
         # DerSimonian and Laird's estimate of the variance between rows.
         excess = self.weight @ (self.size * (self.centres - mean) ** 2)
         excess -= variance * (self.weight.sum() - 1)

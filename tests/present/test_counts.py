@@ -118,3 +118,24 @@ def test_refusals(y, noise, words):
 def test_counts_with_additive_noise_are_shown_the_new_call(rng, noise):
     with pytest.warns(dc.DataWarning, match=r"deconv_cvx\.(Poisson|Binomial)"):
         dc.deconvolve(rng.poisson(6, 40), noise, lam=1.0)
+
+
+@pytest.mark.parametrize("penalty", ["uniform", "adaptive"])
+@pytest.mark.parametrize("n", [1, 5, 200, 20_000])
+@pytest.mark.parametrize("kind", ["no events", "no successes", "no failures"])
+def test_counts_that_are_all_at_a_limit_bound_the_rate(rng, kind, n, penalty):
+    sizes = rng.integers(10, 60, n)
+    noise = dc.Poisson(sizes) if kind == "no events" else dc.Binomial(sizes)
+    fit = dc.deconvolve(sizes * (kind == "no failures"), noise, penalty=penalty)
+    ends = np.array([fit.mean(), *fit.profile().mean(), *fit.posterior().mean()[:1]])
+    # By the rule of three, the mean is within 3 / total of the limit.
+    distances = np.abs(ends - (kind == "no failures")) * sizes.sum()
+    assert 0 < distances[0] < 3
+    assert 1 < distances[1:3].max() < 5
+    assert distances[3] < 3
+    assert fit.plot().lines
+
+
+def test_equal_counts_fit():
+    fit = dc.deconvolve(np.full(50, 3), dc.Binomial(10), point_masses=[0])
+    assert fit.mean() == pytest.approx(0.3, abs=0.02)
