@@ -7,8 +7,13 @@ import numpy as np
 
 import deconv_cvx as dc
 
-# Fields that no object in format 1 had.
-ADDED = {"Intervals": {"_unit", "_labels"}, "Certificate": {"mode"}, "SolverRecord": {"distance"}}
+# Fields that no object in format 1 had. Later ones are left out of both formats' answers.
+ADDED = {
+    "Intervals": {"_unit", "_labels"},
+    "Certificate": {"mode"},
+    "SolverRecord": {"distance"},
+    "PlacementRecord": {"against_shape"},
+}
 X = np.array([0.5, 1.5, 3.0])
 
 

@@ -107,7 +107,9 @@ def certificate_of(
     least = float(min(left.min(), right.min(), spline(pieces.roots(1)).min(initial=np.inf)))
     mass_error = abs(pieces.total() - 1)
     feasible = least >= 0 and mass_error <= _ROUNDING and _smooth(spline, domain)
-    feasible &= domain.mode is None or _has_mode(pieces, domain.mode)
+    if domain.mode is not None:
+        peak = pieces.at(*pieces.locate(pieces.extrema())).max()
+        feasible &= pieces.moves_against(domain.mode) <= _ROUNDING * peak
     feasible &= all(mass >= 0 for _, mass in point_masses)
     gap = objective - floor.overall
     return Certificate(
@@ -124,14 +126,6 @@ def certificate_of(
         tol=tol,
         mode=domain.mode,
     )
-
-
-def _has_mode(pieces: Pieces, mode: float) -> bool:
-    """Whether all its moves the wrong way sum to no more than rounding."""
-    x = np.union1d(pieces.extrema(), np.clip(mode, *pieces.breaks[[0, -1]]))
-    values = pieces.at(*pieces.locate(x))
-    wrong = np.maximum(np.diff(values) * np.where(x[1:] <= mode, -1, 1), 0)
-    return bool(wrong.sum() <= _ROUNDING * values.max())
 
 
 def _smooth(spline: BSpline, domain: Domain) -> bool:

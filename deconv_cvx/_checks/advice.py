@@ -14,6 +14,11 @@ def shortfall(certificate: Certificate, result: Estimate, count: float) -> str:
             f"The fit dips to {certificate.min_density:.2g} between its constraint points, so it "
             "is not a density. Use more points, or the default constraints."
         )
+    if not certificate.feasible and certificate.mode is not None:
+        return (
+            "The fit breaks its shape between its constraint points. Use more points, or the "
+            "default constraints."
+        )
     if result.limit:
         remedy = (
             f"refinement stopped at the limit of {result.limit}. Censor far outliers with "

@@ -119,6 +119,11 @@ class Basis:
         entries[np.abs(entries) < 1e-13] = 0  # B-splines that vanish at an end do so exactly
         return [self._matrix(cell, entries[:, k]) for k in range(4)]
 
+    def heights(self) -> sparse.csr_array:
+        """The matrix that gives `spline(...).c`."""
+        parts = self._heights[self.active], (np.flatnonzero(self.active), np.arange(self.splines))
+        return sparse.csr_array(parts, shape=(len(self.active), self.size))
+
     def of_heights(self, heights: Floats) -> Floats:
         """The inverse of `spline(...).c`, for the B-splines alone."""
         return heights[self.active] / self._heights[self.active]

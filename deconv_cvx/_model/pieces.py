@@ -97,6 +97,14 @@ class Pieces:
         """Points among which every local minimum is found."""
         return np.unique(np.append(self.breaks, self.roots(1)))
 
+    def moves_against(self, mode: float | None) -> float:
+        """The sum of its falls before the mode and its rises after it, if there is one."""
+        if mode is None:
+            return 0.0
+        x = np.union1d(self.extrema(), np.clip(mode, *self.breaks[[0, -1]]))
+        moves = np.diff(self.at(*self.locate(x))) * np.where(x[1:] <= mode, -1, 1)
+        return float(np.maximum(moves, 0).sum())
+
     def total(self) -> float:
         """The whole mass, with the points'."""
         return float(self.masses().sum()) + sum(mass for _, mass in self.point_masses)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from deconv_cvx._model.basis import Basis
-from deconv_cvx._model.rises import beside, peaked, spaced
+from deconv_cvx._model.rises import height_rises, level_at, peaked, short_steps, spaced
 from deconv_cvx._types import Floats, Mask
 
 # Under a shape, the barrier favours f ≥ 0 by this much, so that it bears the load where f = 0.
@@ -37,15 +37,19 @@ class Positivity:
         A barrier with these weights gives multipliers that vary smoothly where the cells do not.
         """
         shares = np.ones(self.matrix.shape[0])
-        if self.pairs.size:
+        if self.pairs.size and len(self.points) > 1:
             lengths = np.abs(self.pairs[1] - self.pairs[0])
             lengths = np.append(_TAIL_WEIGHT * np.gradient(self.points), lengths)
             shares[: len(self.norms)] = lengths / lengths.mean()
         return shares
 
     @classmethod
-    def at_points(cls, basis: Basis, points: Floats) -> "Positivity":
-        """Constrain f at the points, and with a mode, its rise between neighbouring ones."""
+    def at_points(cls, basis: Basis, points: Floats, *, only: bool = False) -> "Positivity":
+        """Constrain f at the points, and with a mode, its rise between neighbouring ones.
+
+        A mode also brings the breaks, and more points beside itself. If `only` the given points
+        are wanted, it constrains the slope at each.
+        """
         (low, high), mode = basis.mesh.support, basis.mesh.domain.mode
         points = np.unique(points[(points >= low) & (points <= high)])
         if mode is None:
@@ -53,10 +57,9 @@ class Positivity:
             return cls(_with_masses(matrix, basis), points[used], norms)
 
         # f ≥ 0 at the ends would be enough, but far tails then load the rises too heavily.
-        x = spaced(
-            basis, np.append(points, beside(basis, mode)), np.append(basis.mesh.breaks, mode)
-        )
+        x = points if only else spaced(basis, points, mode)
         pairs = np.where(x[1:] <= mode, [x[:-1], x[1:]], [x[1:], x[:-1]])
+        pairs = short_steps(basis, x, mode) if only else pairs
         rises = basis.values(pairs[1]) - basis.values(pairs[0])
         matrix, norms, used = _scaled(sparse.vstack([basis.values(x), rises], format="csr"))
         matrix, interior = _with_masses(matrix, basis), peaked(basis, mode)
@@ -64,18 +67,38 @@ class Positivity:
 
     @classmethod
     def on_coefficients(cls, basis: Basis) -> "Positivity":
-        return cls(sparse.eye_array(basis.size, format="csr"), np.empty(0), np.empty(0))
+        """Non-negative coefficients, and with a mode, heights that rise to it."""
+        matrix, mode = sparse.eye_array(basis.size, format="csr"), basis.mesh.domain.mode
+        if mode is None:
+            return cls(matrix, np.empty(0), np.empty(0))
+        matrix = sparse.vstack([matrix, _scaled(height_rises(basis, mode))[0]], format="csr")
+        return cls(matrix, np.empty(0), np.empty(0), interior=peaked(basis, mode, 0))
 
     @classmethod
     def exact(cls, basis: Basis) -> "Positivity":
-        b = basis.bernstein()
-        # Beside a clamped end the cubic is u² times a line, whose cone would have no interior.
-        at_end = (np.diff(b[0].indptr) == 0) | (np.diff(b[3].indptr) == 0)
-        linear = sparse.vstack([part[at_end] for part in b], format="csr")
+        """f ≥ 0 on every cell; or with a mode, its slope towards that, and f ≥ 0 at the ends."""
+        b, mesh, rest = basis.bernstein(), basis.mesh, []
+        level = np.zeros(mesh.inside.sum(), dtype=bool)
+        if (mode := mesh.domain.mode) is not None:
+            left, right = mesh.breaks[:-1][mesh.inside], mesh.breaks[1:][mesh.inside]
+            rest = [b[0][:1], b[3][-1:], level_at(basis, mode)]
+            level = (left <= mode) & (mode <= right)
+            towards = sparse.diags_array(np.sign(mode - (left + right) / 2), format="csr")
+            d = [towards @ (b[k + 1] - b[k]) for k in range(3)]
+            b = [
+                d[0],
+                (d[0] + 2 * d[1]) / 3,
+                (2 * d[1] + d[2]) / 3,
+                d[2],
+            ]  # a quadratic, as a cubic
+            level &= mode not in mesh.domain.jumps
+        # Where it must vanish at an end of its cell, the cone would have no interior.
+        at_end = level | (np.diff(b[0].indptr) == 0) | (np.diff(b[3].indptr) == 0)
+        parts = b if mode is None else d
+        linear = sparse.vstack([*rest, *(part[at_end] for part in parts)], format="csr")
         cones = tuple(part[~at_end] for part in b)
-        return cls(
-            _with_masses(linear[np.diff(linear.indptr) > 0], basis), np.empty(0), np.empty(0), cones
-        )
+        matrix = _with_masses(linear[np.diff(linear.indptr) > 0], basis)
+        return cls(matrix, np.empty(0), np.empty(0), cones)
 
 
 def _with_masses(matrix: sparse.csr_array, basis: Basis) -> sparse.csr_array:

@@ -1,6 +1,7 @@
 """Where a spline with a mode must rise and fall."""
 
 import numpy as np
+from scipy import sparse
 from scipy.interpolate import BSpline
 
 from deconv_cvx._model.basis import Basis
@@ -8,6 +9,7 @@ from deconv_cvx._types import Floats
 
 # Points that are closer than this share of a cell would only cancel.
 _CLOSEST = 3e-4
+_TRACE = 1e-6
 
 
 def at_mode(basis: Basis, mode: float) -> int:
@@ -45,17 +47,43 @@ def peaked(basis: Basis, mode: float, inwards: float = _CLOSEST / 3) -> Floats:
     return basis.normalised(np.append(p, np.full(basis.size - basis.splines, p.sum())))
 
 
-def spaced(basis: Basis, points: Floats, fixed: Floats) -> Floats:
-    """The `fixed` points, and the others that are clear of their neighbours."""
+def level_at(basis: Basis, mode: float) -> sparse.csr_array:
+    """Two rows that together make the slope zero at the mode; none if that is an end."""
+    k, heights = at_mode(basis, mode), basis.heights()
+    step = (heights[1:] - heights[:-1])[max(k, 0) : k + 1]
+    return sparse.vstack([step, -step], format="csr")
+
+
+def height_rises(basis: Basis, mode: float) -> sparse.csr_array:
+    """Rows that are non-negative if the B-splines' heights rise to the mode."""
+    k, heights = at_mode(basis, mode), basis.heights()
+    towards = np.sign(k - np.arange(heights.shape[0] - 1.0))
+    rises = sparse.diags_array(towards, format="csr") @ (heights[1:] - heights[:-1])
+    # An interior-point method needs room, so the level step may be a trace of its neighbours.
+    level, near = level_at(basis, mode), rises[max(k - 1, 0) : k + 2]
+    room = sparse.csr_array(np.full((level.shape[0], near.shape[0]), _TRACE)) @ near
+    return sparse.vstack([rises, level + room], format="csr").sorted_indices()
+
+
+def spaced(basis: Basis, points: Floats, mode: float) -> Floats:
+    """The breaks, the points that are clear of their neighbours, and more beside the mode."""
     mesh = basis.mesh
-    x = np.union1d(points.clip(*mesh.support), fixed)
+    beside = mesh.widths[mesh.cell_of(np.array([np.nextafter(mode, -np.inf), mode]))] * [-1, 1]
+    x, fixed = (
+        np.append(points, mode + np.outer(beside, [1e-3, 1e-2, 0.06])),
+        np.append(mesh.breaks, mode),
+    )
+    x = np.union1d(x.clip(*mesh.support), fixed)
     room = np.diff(x) / mesh.widths[mesh.cell_of(x[:-1])] > _CLOSEST
     stays = np.isin(x, fixed)
     return x[stays | (np.append(True, room) & np.append(room | ~stays[1:], True))]
 
 
-def beside(basis: Basis, mode: float) -> Floats:
-    """Points that close in on the mode, where the slope must vanish."""
+def short_steps(basis: Basis, points: Floats, mode: float) -> Floats:
+    """A step towards the mode within each point's cell, which stands for the slope there."""
     mesh = basis.mesh
-    widths = mesh.widths[mesh.cell_of(np.array([np.nextafter(mode, -np.inf), mode]))] * [-1, 1]
-    return mode + np.outer(widths, [1e-3, 1e-2, 0.06]).ravel()
+    points = points[np.abs(points - mode) > 10 * _CLOSEST * mesh.widths[mesh.cell_of(points)]]
+    cell = mesh.cell_of(points)
+    step = np.sign(mode - points) * _CLOSEST * mesh.widths[cell]
+    near = np.clip(points + step, mesh.breaks[cell], mesh.breaks[cell + 1])
+    return np.array([near - step, near])

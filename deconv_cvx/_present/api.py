@@ -120,8 +120,6 @@ def deconvolve(
     )
     method = solver_named(solver, solver_options)
     check_constraints(constraints, method)
-    if shape is not None and type(constraints) is not Adaptive:
-        raise ValueError("shape is always placed adaptively; leave constraints at its default.")
     data = options.observed(y, noise)
     with progress_bar(progress, "deconvolve") as tick:
         settled = options.settled(data, noise, tick)

@@ -1,6 +1,6 @@
 """Solve under a chosen placement of the non-negativity constraints."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,11 @@ from deconv_cvx._model.mesh import Mesh, joined
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
-from deconv_cvx._refine.constraint_points import extremes, violation
+from deconv_cvx._refine.constraint_points import cuts, extremes, violation
 from deconv_cvx._refine.estimate import Estimate, reachable, refine_exactly
 from deconv_cvx._refine.finish import solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, limit_passed, refined_mesh
-from deconv_cvx._refine.repair import repaired
+from deconv_cvx._refine.repair import repaired, slope_to_mode
 from deconv_cvx._rows.blocks import row_count
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver, dual_of
@@ -33,13 +33,17 @@ _CONVERGED_DIP = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """`multipliers` are in the data's units, one for each of `positivity.points`."""
+    """`multipliers` are in the data's units, one for each of `positivity.points`.
+
+    So are `rises`: those of a shape, for the slope at each point.
+    """
 
     problem: Problem
     positivity: Positivity
     coefficients: Floats
-    multipliers: Floats
     rounds: tuple[Round, ...]
+    multipliers: Floats = field(default_factory=lambda: np.empty(0))
+    rises: Floats = field(default_factory=lambda: np.empty(0))
 
 
 def check_constraints(constraints: object, solver: Solver, name: str = "constraints") -> None:
@@ -79,30 +83,34 @@ def place(
         positivity = Positivity.exact(basis) if exact else Positivity.on_coefficients(basis)
         solved = solve_with_retries(solver, problem, positivity).coefficients
         rounds = (_round(problem, positivity, solved, floor),)
-        return Placed(problem, positivity, repaired(basis, solved), np.empty(0), rounds)
+        return Placed(problem, positivity, repaired(basis, solved), rounds)
 
     y = frozen(model.summary.quantile(np.linspace(0, 1, 1001)))
     points = _checked(constraints.initial(frozen(basis.mesh.breaks), y), model)
-    history = []
+    history, adaptive, mode = [], type(constraints) is Adaptive, model.domain.mode
     for _ in range(_MOST_ROUNDS):
-        positivity = Positivity.at_points(basis, points)
+        positivity = Positivity.at_points(basis, points, only=not adaptive)
         solution = solve_with_retries(solver, problem, positivity)
-        solved = basis.normalised(solution.coefficients)
-        multipliers = dual_of(problem, positivity, solution).pushes
-        history.append(_round(problem, positivity, solved, floor))
-        more = constraints.refine(
-            basis.spline(solved), frozen(positivity.points), frozen(multipliers)
+        solved, dual = (
+            basis.normalised(solution.coefficients),
+            dual_of(problem, positivity, solution),
         )
+        history.append(_round(problem, positivity, solved, floor))
+        spline, peak = basis.spline(solved), extremes(basis.spline(solved))[1].max()
+        more = constraints.refine(spline, frozen(positivity.points), frozen(dual.pushes))
+        if adaptive and mode is not None:
+            done = history[-1].violation < _CONVERGED_DIP * peak / 10
+            more = [] if done else cuts(slope_to_mode(basis, spline, mode), points, 1e-7)
         more = np.setdiff1d(_checked(more, model), points)
         if not len(more) or len(points) + len(more) > MAX_POINTS:
             break
         points = np.append(points, more)
-    peak = extremes(basis.spline(solved))[1].max()
-    if (len(history) > 1 or type(constraints) is Adaptive) and history[
-        -1
-    ].violation < _CONVERGED_DIP * peak:
+    if adaptive or (len(history) > 1 and history[-1].violation < _CONVERGED_DIP * peak):
         solved = repaired(basis, solved)
-    return Placed(problem, positivity, solved, multipliers, tuple(history))
+    nearest = np.searchsorted(dual.points[1:] / 2 + dual.points[:-1] / 2, dual.pairs[0])
+    slopes = dual.rises * np.abs(dual.pairs[1] - dual.pairs[0])
+    rises = np.bincount(nearest, slopes, len(dual.points)).astype(float)
+    return Placed(problem, positivity, solved, tuple(history), dual.pushes, rises)
 
 
 def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: Solver) -> Estimate:
@@ -127,7 +135,7 @@ def _knots_for(points: Floats, problem: Problem, solver: Solver, tol: float) -> 
     model = problem.model
     for _ in range(_MOST_KNOT_ROUNDS):
         mesh = problem.basis.mesh
-        positivity = Positivity.at_points(problem.basis, points)
+        positivity = Positivity.at_points(problem.basis, points, only=True)
         solution = Newton(tol / 1000).solve(problem, positivity)
         if solution.status != "optimal":  # so few points can let it stray
             solution = solve_with_retries(solver, problem, positivity)
@@ -145,6 +153,7 @@ def _knots_for(points: Floats, problem: Problem, solver: Solver, tol: float) -> 
 def _round(problem: Problem, positivity: Positivity, solved: Floats, floor: float) -> Round:
     basis = problem.basis
     dip = violation(basis.spline(solved))
+    dip = max(dip, basis.pieces(solved).moves_against(basis.mesh.domain.mode))
     return Round(
         len(basis.mesh.breaks), len(positivity.points), dip, problem.objective(solved) - floor
     )

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -11,12 +11,14 @@ from scipy.interpolate import BSpline
 
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._input.arrays import listed, positive_number
+from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import assemble
+from deconv_cvx._model.shape import Shape
 from deconv_cvx._plots.axes import clear_legend, new_axes
-from deconv_cvx._present.options import Options, Weighting
+from deconv_cvx._plots.placements import draw_points
+from deconv_cvx._present.options import Lam, Options, Places, Weighting
 from deconv_cvx._refine.constraint_points import extremes
 from deconv_cvx._refine.placement import (
     Constraints,
@@ -56,6 +58,8 @@ class PlacementRecord:
     seconds : float
     distance : float
         The largest difference from the solution under `Exact` on the same knots.
+    against_shape : float
+        The sum of its falls before the mode and its rises after it; 0 without a shape.
     """
 
     placement: str
@@ -67,6 +71,7 @@ class PlacementRecord:
     rounds: int = shown("d")
     seconds: float = shown(".3f")
     distance: float = shown(".1e")
+    against_shape: float = field(default=0.0, metadata={"format": ".1e"})
 
 
 @stored("PlacementDetail")
@@ -76,11 +81,13 @@ class PlacementDetail:
 
     Attributes
     ----------
-    density : object with ``pdf`` and ``spline``
+    density : object with ``pdf``, ``spline`` and ``point_masses``
     points, multipliers, active : numpy.ndarray
         The final constraint points, their multipliers, and which of them bind.
     violations : numpy.ndarray
-        The worst dip below zero in each round.
+        The worst dip below zero in each round, or the moves against a shape if they are more.
+    rises : numpy.ndarray or None
+        Under a shape, the multiplier of the slope at each point; 0 where it does not bind.
     """
 
     density: Density
@@ -88,14 +95,20 @@ class PlacementDetail:
     multipliers: Floats
     active: Any
     violations: Floats
+    rises: Floats | None = None
 
 
 @stored("PlacementComparison")
 @dataclass(frozen=True, eq=False, repr=False)
 class PlacementComparison(Table[PlacementRecord]):
-    """A `PlacementRecord` for each placement, in order, and its `details` (None on failure)."""
+    """A `PlacementRecord` for each placement, in order, and its `details` (None on failure).
+
+    `lam` and `shape` are as given or chosen.
+    """
 
     details: tuple[PlacementDetail | None, ...]
+    lam: float = np.nan
+    shape: Shape | None = None
 
     def plot(self, axes: Any = None) -> Any:
         """Draw each density above its points and their multipliers; return one axes for each."""
@@ -106,7 +119,9 @@ class PlacementComparison(Table[PlacementRecord]):
         for ax, record, detail in zip(np.ravel(axes), self, self.details, strict=True):
             ax.set_title(record.placement, loc="left", fontsize="medium")
             if detail:
-                _draw_points(ax, detail)
+                rises = np.zeros(len(detail.points)) if detail.rises is None else detail.rises
+                forces = {"multipliers": detail.multipliers * detail.active, "of the shape": rises}
+                draw_points(ax, detail.density, detail.points, forces)
         return axes
 
     def plot_violations(self, ax: "Axes | None" = None) -> "Axes":
@@ -128,37 +143,18 @@ class PlacementComparison(Table[PlacementRecord]):
         return ax
 
 
-def _draw_points(ax: "Axes", detail: PlacementDetail) -> None:
-    x = np.union1d(np.linspace(*detail.density.support(), 1000), detail.density.spline.t)
-    values = detail.density.pdf(x)
-    ax.plot(x, values, color="C0")
-    ax.axhline(0, color="0.7", linewidth=0.8)
-    ax.set_ylabel("density")
-    if len(detail.points):
-        ax.plot(detail.points, np.zeros(len(detail.points)), "|", color="0.4")
-    if detail.active.any():
-        largest = detail.multipliers.max()
-        depths = -0.5 * values.max() * detail.multipliers[detail.active] / largest
-        ax.vlines(
-            detail.points[detail.active],
-            depths,
-            0,
-            color="C3",
-            label=f"multipliers, up to {largest:.3g}",
-        )
-        clear_legend(ax)
-
-
 @ignoring_underflow
 def compare_placements(
     y: ArrayLike | Intervals,
     noise: Any,
     *,
-    lam: float,
+    lam: Lam = "auto",
     penalty: Weighting = "uniform",
     placements: Iterable[Constraints] | None = None,
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] | None = None,
+    point_masses: Places | None = None,
+    shape: Shape | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
@@ -169,8 +165,10 @@ def compare_placements(
 
     Parameters
     ----------
-    y, noise, lam, penalty, support, boundary, weights, nan_policy, tol, solver, solver_options
-        As for `deconvolve`, but `lam` must be a number.
+    y, noise, lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol
+        As for `deconvolve`. A placement also says where a shape is imposed.
+    solver, solver_options
+        As for `deconvolve`.
     placements : list, optional
         Objects from `deconv_cvx.constraints`, or your own. The default is one of each kind.
 
@@ -194,8 +192,9 @@ def compare_placements(
     placements, method = listed(placements, "placements"), solver_named(solver, solver_options)
     for placement in placements:
         check_constraints(placement, method, "each of placements")
-    lam = positive_number(lam, "lam")
-    options = Options(lam, penalty, support, boundary, None, None, weights, nan_policy, tol)
+    options = Options(
+        lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol
+    )
     settled = options.settled(options.observed(y, noise), noise)
     model, tol = settled.model, settled.tol
 
@@ -218,39 +217,45 @@ def compare_placements(
         record, detail = _describe(name, placed, exact, time.perf_counter() - began)
         records.append(record)
         details.append(detail)
-    return PlacementComparison(tuple(records), tuple(details))
+    return PlacementComparison(tuple(records), tuple(details), model.lam, settled.shape)
 
 
 def _describe(
     name: str, placed: Placed | None, exact: Floats, seconds: float
 ) -> tuple[PlacementRecord, PlacementDetail | None]:
     if placed is None:
-        return PlacementRecord(name, np.nan, np.nan, np.nan, 0, 0, 0, seconds, np.nan), None
+        return PlacementRecord(name, np.nan, np.nan, np.nan, 0, 0, 0, seconds, np.nan, np.nan), None
     problem, points = placed.problem, placed.positivity.points
     spline = problem.basis.spline(placed.coefficients)
     values = extremes(spline)[1]
     # Of a slack and its multiplier, an interior-point method sends one to zero. See which.
-    forces = placed.multipliers * values.max() / problem.weights.sum()
-    active = (forces > 1e-6) & (spline(points) < 1e-6 * values.max())
+    peak, mode = values.max(), problem.model.domain.mode
+    least = 1e-6 * problem.weights.sum() / peak
+    active = (placed.multipliers > least) & (spline(points) < 1e-6 * peak)
     active.flags.writeable = False
+    rises = (
+        None
+        if mode is None
+        else frozen(placed.rises * (placed.rises > least * problem.basis.mesh.spacing))
+    )
     record = PlacementRecord(
         placement=name,
         objective=problem.objective(placed.coefficients),
         min_density=float(values.min()),
         negative_mass=negative_mass(spline) if values.min() < 0 else 0.0,
         points=len(points),
-        active_points=int(active.sum()),
+        active_points=int(np.sum(active if rises is None else active | (rises > 0))),
         rounds=len(placed.rounds),
         seconds=seconds,
         distance=float(
             np.abs(extremes(problem.basis.spline(placed.coefficients - exact))[1]).max()
         ),
+        against_shape=Pieces.of(spline).moves_against(mode),
     )
-    density = Density(frozen(spline.t), frozen(spline.c))
+    density = Density._of(problem.basis, placed.coefficients)
     violations = frozen([entry.violation for entry in placed.rounds])
-    return record, PlacementDetail(
-        density, frozen(points), frozen(placed.multipliers), active, violations
-    )
+    multipliers = frozen(placed.multipliers)
+    return record, PlacementDetail(density, frozen(points), multipliers, active, violations, rises)
 
 
 def negative_mass(spline: BSpline) -> float:

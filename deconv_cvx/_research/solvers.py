@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.arrays import listed, positive_number
+from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
+from deconv_cvx._model.shape import Shape
 from deconv_cvx._plots.axes import clear_legend, new_axes
-from deconv_cvx._present.options import Options, Weighting
+from deconv_cvx._present.options import Lam, Options, Places, Weighting
 from deconv_cvx._refine.constraint_points import extremes
 from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._refine.placement import reference
@@ -66,9 +67,14 @@ class SolverRecord:
 @stored("SolverComparison")
 @dataclass(frozen=True, eq=False, repr=False)
 class SolverComparison(Table[SolverRecord]):
-    """A `SolverRecord` for each solver, in order. `tol` is the gap that counts as certified."""
+    """A `SolverRecord` for each solver, in order. `tol` is the gap that counts as certified.
+
+    `lam` and `shape` are as given or chosen.
+    """
 
     tol: float
+    lam: float = np.nan
+    shape: Shape | None = None
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each solver's distance from the finite optimum against its time; return the axes."""
@@ -91,12 +97,14 @@ def compare_solvers(
     y: ArrayLike | Intervals,
     noise: Any,
     *,
-    lam: float,
+    lam: Lam = "auto",
     penalty: Weighting = "uniform",
     solvers: Iterable[str] | None = None,
     solver_options: Mapping[str, Mapping[str, Any]] | None = None,
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] | None = None,
+    point_masses: Places | None = None,
+    shape: Shape | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
@@ -106,8 +114,8 @@ def compare_solvers(
 
     Parameters
     ----------
-    y, noise, lam, penalty, support, boundary, weights, nan_policy, tol
-        As for `deconvolve`, but `lam` must be a number.
+    y, noise, lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol
+        As for `deconvolve`.
     solvers : list of str, optional
         The default is every one available. One that fails or is missing gets a row that says so.
     solver_options : dict, optional
@@ -138,8 +146,9 @@ def compare_solvers(
         raise ValueError(
             f"solver_options has {strangers}, not among the solvers; key it by solver name."
         )
-    lam = positive_number(lam, "lam")
-    options = Options(lam, penalty, support, boundary, None, None, weights, nan_policy, tol)
+    options = Options(
+        lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol
+    )
     settled = options.settled(options.observed(y, noise), noise)
     model, tol = settled.model, settled.tol
 
@@ -150,12 +159,10 @@ def compare_solvers(
     exact = Newton(1e-11 * max(model.summary.count / 100, 1), start=best).solve(problem, positivity)
     optimum = problem.objective(exact.coefficients)
     floor = refined.terms.lower_bound.overall
-    return SolverComparison(
-        tuple(
-            _attempt(name, tuning.get(name), problem, positivity, floor, optimum) for name in names
-        ),
-        tol,
+    records = (
+        _attempt(name, tuning.get(name), problem, positivity, floor, optimum) for name in names
     )
+    return SolverComparison(tuple(records), tol, model.lam, settled.shape)
 
 
 def _attempt(

@@ -91,7 +91,6 @@ def test_a_shapes_multipliers_prove_nothing_about_other_densities(humps, noise, 
         ({"shape": Decreasing(), "support": (0, 9)}, 'boundary="free"'),
         ({"shape": Increasing(), **FREE}, "finite"),
         ({"shape": Unimodal(-1), **FREE}, "outside the support"),
-        ({"shape": Unimodal(), "constraints": dc.constraints.Grid(9)}, "constraints"),
     ],
 )
 def test_impossible_shapes_are_refused(y, noise, options, words):

@@ -1,5 +1,8 @@
 """Solver and placement comparisons, and the paper's own method."""
 
+from dataclasses import fields
+from inspect import signature
+
 import numpy as np
 import oracles
 import pandas as pd
@@ -7,6 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import deconv_cvx as dc
+from deconv_cvx._present.options import Options
 from deconv_cvx.constraints import Adaptive, Chebyshev, Coefficients, Exact, Grid, Points, Quantiles
 
 
@@ -126,3 +130,55 @@ def test_shrinking_narrows_a_wide_support(y, noise):
     assert dc.paper.fit(y[:30], noise, shrink=False, **options).support() == (-6, 12)
     low, high = dc.paper.fit(y[:30], noise, **options).support()
     assert high - low < 18
+
+
+@pytest.mark.parametrize(
+    "function", [dc.deconvolve, dc.certify, dc.formulate, dc.compare_solvers, dc.compare_placements]
+)
+def test_every_entry_point_takes_every_option_of_the_model(function):
+    assert {field.name for field in fields(Options)} <= signature(function).parameters.keys()
+
+
+FREE = {"support": (0, np.inf), "boundary": "free"}
+MODELS = {
+    "masses": {"point_masses": [2, 9]},
+    "searched mode": {"shape": dc.shapes.Unimodal(), "penalty": "adaptive"},
+    "forced mode and a mass": {"shape": dc.shapes.Unimodal(3), "point_masses": [1], "lam": 1.0},
+    "falling": {"shape": dc.shapes.Decreasing(), **FREE},
+    "mode beside an end": {"shape": dc.shapes.Unimodal(1e-7), **FREE},
+    "rising": {"shape": dc.shapes.Increasing(), "support": (-20, 4), "boundary": "free"},
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_comparisons_take_shapes_and_masses(y, noise, name):
+    options = MODELS[name]
+    fit = dc.deconvolve(y, noise, **options)
+    solvers = dc.compare_solvers(y, noise, solvers=["clarabel", "newton"], **options)
+    placements = dc.compare_placements(y, noise, **options)
+    assert (
+        (solvers.lam, solvers.shape) == (placements.lam, placements.shape) == (fit.lam, fit.shape)
+    )
+    grid, _, _, coefficients, adaptive, exact = placements
+    for record in *solvers, adaptive, exact:
+        assert record.objective == pytest.approx(fit.objective, abs=1e-3)
+    assert grid.objective < exact.objective < coefficients.objective + 1e-5 < exact.objective + 0.02
+    assert max(r.against_shape for r in (coefficients, adaptive, exact)) < 1e-12
+    assert (grid.against_shape > 1e-6) == ("shape" in options)
+    assert placements.details[-1].density.point_masses == pytest.approx(
+        dict(fit.point_masses), abs=1e-3
+    )
+    assert len(placements.plot()) == 6
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "newton"])
+def test_a_shape_goes_with_any_constraints(y, noise, solver):
+    options = {"lam": 1.0, "shape": dc.shapes.Unimodal(3), "solver": solver}
+    best = dc.deconvolve(y, noise, **options)
+    held = dc.deconvolve(y, noise, constraints=Coefficients(), tol=0.01, **options)
+    assert best.certificate.lower_bound < held.objective < best.objective + 0.01
+    with pytest.warns(dc.UncertifiedWarning, match="between its constraint points"):
+        loose = dc.deconvolve(y, noise, constraints=Points(np.arange(-1, 8)), **options)
+    x = np.arange(0.0, 6)
+    assert (loose.spline(x, 1) * np.sign(3 - x) > -1e-3).all()
+    assert loose.objective < best.objective - 0.01
