@@ -6,11 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from deconv_cvx._model.basis import Basis
-from deconv_cvx._model.rises import height_rises, level_at, peaked, short_steps, spaced
+from deconv_cvx._model.rises import Peak, height_rises, level_at, short_steps, spaced
 from deconv_cvx._types import Floats, Mask
 
 # Under a shape, the barrier favours f ≥ 0 by this much, so that it bears the load where f = 0.
 _TAIL_WEIGHT = 10
+# Within this many cells of the mode, all lengths count alike.
+_NEAR = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +21,8 @@ class Positivity:
 
     The rows are f at each of `points`, then the rise of f from `pairs[0]` to `pairs[1]`, each
     over its `norms`, and then any point masses. If `cones` is set, it gives the Bernstein
-    coefficients of cubics that must be non-negative on [0, 1]. `interior` meets every row
-    strictly, where not all positive coefficients do.
+    coefficients of cubics that must be non-negative on [0, 1]. Under a shape, `peak` makes
+    starts that meet every row strictly.
     """
 
     matrix: sparse.csr_array
@@ -28,18 +30,22 @@ class Positivity:
     norms: Floats
     cones: tuple[sparse.csr_array, ...] = ()
     pairs: Floats = field(default_factory=lambda: np.empty((2, 0)))
-    interior: Floats | None = None
+    peak: Peak | None = None
 
     @property
     def shares(self) -> Floats:
         """The length that each row stands for, with a mean of 1.
 
         A barrier with these weights gives multipliers that vary smoothly where the cells do not.
+        Far from the mode lengths count in proportion, or a long tail would take all the weight.
         """
         shares = np.ones(self.matrix.shape[0])
-        if self.pairs.size and len(self.points) > 1:
+        if self.peak and self.pairs.size and len(self.points) > 1:
             lengths = np.abs(self.pairs[1] - self.pairs[0])
             lengths = np.append(_TAIL_WEIGHT * np.gradient(self.points), lengths)
+            mesh, mode = self.peak.basis.mesh, self.peak.mode
+            near = _NEAR * mesh.widths[mesh.cell_of(np.array(mode))]
+            lengths /= near + np.abs(np.append(self.points, self.pairs.mean(axis=0)) - mode)
             shares[: len(self.norms)] = lengths / lengths.mean()
         return shares
 
@@ -62,8 +68,8 @@ class Positivity:
         pairs = short_steps(basis, x, mode) if only else pairs
         rises = basis.values(pairs[1]) - basis.values(pairs[0])
         matrix, norms, used = _scaled(sparse.vstack([basis.values(x), rises], format="csr"))
-        matrix, interior = _with_masses(matrix, basis), peaked(basis, mode)
-        return cls(matrix, x[used[: len(x)]], norms, (), pairs[:, used[len(x) :]], interior)
+        matrix, peak = _with_masses(matrix, basis), Peak(basis, mode)
+        return cls(matrix, x[used[: len(x)]], norms, (), pairs[:, used[len(x) :]], peak)
 
     @classmethod
     def on_coefficients(cls, basis: Basis) -> "Positivity":
@@ -72,7 +78,7 @@ class Positivity:
         if mode is None:
             return cls(matrix, np.empty(0), np.empty(0))
         matrix = sparse.vstack([matrix, _scaled(height_rises(basis, mode))[0]], format="csr")
-        return cls(matrix, np.empty(0), np.empty(0), interior=peaked(basis, mode, 0))
+        return cls(matrix, np.empty(0), np.empty(0), peak=Peak(basis, mode, 0))
 
     @classmethod
     def exact(cls, basis: Basis) -> "Positivity":

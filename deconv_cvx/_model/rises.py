@@ -1,5 +1,8 @@
 """Where a spline with a mode must rise and fall."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
@@ -37,14 +40,45 @@ def levelled(basis: Basis, heights: Floats, mode: float, inwards: float = 0) -> 
     return heights - unit * ours / its
 
 
-def peaked(basis: Basis, mode: float, inwards: float = _CLOSEST / 3) -> Floats:
-    """Coefficients of a density that rises strictly to the mode, and has a long tail."""
-    heights = 1 / (1 + ((basis.sites - mode) / (10 * basis.mesh.spacing)) ** 2)
-    k = at_mode(basis, mode)
-    if 0 <= k < len(heights) - 1:
-        heights[k : k + 2] = 1
-    p = basis.of_heights(levelled(basis, heights, mode, inwards) if inwards else heights)
-    return basis.normalised(np.append(p, np.full(basis.size - basis.splines, p.sum())))
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """Makes starts that have the shape. `inwards` is as for `levelled`, or 0 for a flat end."""
+
+    basis: Basis
+    mode: float
+    inwards: float = _CLOSEST / 3
+
+    def spread(self, p: Floats) -> Floats:
+        """Rising strictly: each positive coefficient's mass is spread back to the mode."""
+        masses, distances = self.basis.padded(p), np.abs(self.basis.sites - self.mode)
+        order = np.argsort(distances)
+        # The slope levels off within the median distance, or the penalty would be huge.
+        near = distances[order][np.searchsorted(masses[order].cumsum(), masses.sum() / 2)]
+        falls = masses * distances / (distances**2 + near**2 + 1e-300)
+        return self._density(p, falls, np.cumsum)
+
+    def monotone(self, p: Floats) -> Floats:
+        """Nearly the same density, without its heights' moves against the mode."""
+        return self._density(p, np.maximum(self.basis.spline(p).c, 0), np.maximum.accumulate)
+
+    def _density(self, p: Floats, terms: Floats, inward: Callable[[Floats], Floats]) -> Floats:
+        basis, k, masses = self.basis, at_mode(self.basis, self.mode), p[self.basis.splines :]
+        heights = met(inward(terms[: k + 1]), inward(terms[k + 1 :][::-1])[::-1])
+        p = basis.of_heights(
+            levelled(basis, heights, self.mode, self.inwards) if self.inwards else heights
+        )
+        return basis.normalised(np.append(p * (1 - masses.sum()) / (p.sum() or 1), masses))
+
+
+def met(left: Floats, right: Floats) -> Floats:
+    """The heights on the two sides of a mode, with the lower side raised to meet the other."""
+    if len(left) and len(right):
+        top = max(left[-1], right[0])
+        left, right = (
+            side / end * top if end > 0 else side
+            for side, end in ((left, left[-1]), (right, right[0]))
+        )
+    return np.append(left, right)
 
 
 def level_at(basis: Basis, mode: float) -> sparse.csr_array:

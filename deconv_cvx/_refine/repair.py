@@ -5,7 +5,7 @@ from scipy.interpolate import BSpline
 
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.rises import at_mode, levelled
+from deconv_cvx._model.rises import at_mode, levelled, met
 from deconv_cvx._types import Floats
 
 # A value must beat the cancelling terms by this share, to be non-negative however it is rounded.
@@ -39,13 +39,7 @@ def _with_mode(basis: Basis, spline: BSpline, mode: float) -> Floats:
     k = at_mode(basis, mode)
     left = np.cumsum(np.append(max(spline.c[0], 0), rises))[: k + 1]
     right = np.cumsum(np.append(max(spline.c[-1], 0), rises[::-1]))[::-1][k + 1 :]
-    if len(left) and len(right):  # the two sides must meet
-        top = max(left[-1], right[0])
-        left, right = (
-            side * top / end if end > 0 else side
-            for side, end in ((left, left[-1]), (right, right[0]))
-        )
-    return levelled(basis, np.append(left, right), mode)
+    return levelled(basis, met(left, right), mode)
 
 
 def _shrinkage(spline: BSpline) -> Floats:

@@ -72,8 +72,10 @@ class _Iterate:
         # One EM step from a flat density puts some mass near every observation.
         flat = np.full(problem.basis.size, 1 / problem.basis.size)
         self.p = 0.95 * flat * self.A.adjoint(self.c / (self.A @ flat)) / self.nu + 0.05 * flat
-        if positivity.interior is not None:
-            self.p = positivity.interior
+        if peak := positivity.peak:
+            self.p = peak.spread(self.p)
+            if start is not None and (self._apply(0.98 * start + 0.02 * self.p) <= 0).any():
+                start = peak.monotone(start)
         self.tilt = 0.0 if problem.tilt is None else problem.tilt
         share = 1.0
         if start is not None and (self._apply(mixed := 0.98 * start + 0.02 * self.p) > 0).all():
@@ -81,7 +83,9 @@ class _Iterate:
         self.equations = StepEquations(problem, self.G, self.p)
         self.slacks = self._apply(self.p)
         self.shares = positivity.shares / max(self.G.shape[0], 1)
-        self.duals = np.append(self.c, 0.3 * share * self.nu * self.shares)
+        # A shape must also bear the start's penalty, and too small a barrier jams against it.
+        bend = self.lam * np.sum((self.D @ self.p) ** 2) if peak else 0
+        self.duals = np.append(self.c, (0.3 * share * self.nu + bend) * self.shares)
         self.duals /= self.slacks
         self.infeasibility = 1.0
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from deconv_cvx._certificate.residual import Dual
+from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._types import Floats
