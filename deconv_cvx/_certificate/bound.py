@@ -10,8 +10,9 @@ import numpy as np
 
 from deconv_cvx._certificate import shares
 from deconv_cvx._certificate.charges import Charge, charge
+from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.exterior import Exterior, exterior
-from deconv_cvx._certificate.residual import Dual, Residual, residual
+from deconv_cvx._certificate.residual import Residual, residual
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
@@ -83,6 +84,7 @@ class GapTerms:
             norm**0.5 + self.compression**0.5 + self.kernels.norm / 2 / self.least_lam**0.5
         ) ** 2
         charged = self.kernels.candidate + self.kernels.rivals + self.allowance
+        charged += self.exterior.surcharge
         gap = self.rows + self.contact + self.point_masses + charged + norm
         return float(gap) if np.isfinite(gap + self.objective) else np.inf
 
@@ -123,13 +125,16 @@ def terms_of(
     found = residual(model, mesh, fine, density, dual)
     if fine is mesh and (fine := _finer(found, mesh, unit * tol)) is not mesh:
         found = residual(model, mesh, fine, density, dual)
-    outside = exterior(blocks, mesh, found, allowed_outside(mesh, unit * tol), effort.spacing)
+    allowed = allowed_outside(mesh, unit * tol)
+    outside = exterior(blocks, mesh, found, allowed, effort.spacing, shares.SURCHARGE * tol)
 
     dual, weights = found.dual, row_weights(blocks)
     objective = model.lam * density.roughness(model.penalty) - log_likelihood(weights, t)
     kernels = Charge()
     for (rows, own), (_, w) in zip(by_block(blocks, t), by_block(blocks, dual.rows), strict=True):
         kernels += charge(model, density, rows, own, w)
+    # More knots also shrink what a shape's slack adds, so it steers them too.
+    moved, rising = max(float(np.sum(found.contact)), 0), np.maximum(found.contact, 0)
     mass_error = 1 - density.total()
     return GapTerms(
         least_lam=model.least_lam,
@@ -137,12 +142,13 @@ def terms_of(
         rows=mismatch(weights, dual.rows * t / weights),
         contact=float(
             dual.pushes @ density.at(*density.locate(dual.points)) + abs(dual.mass * mass_error)
-        ),
+        )
+        + moved,
         point_masses=at_point_masses(density, dual.mass, by_block(blocks, dual.rows)),
         kernels=kernels,
         allowance=1e-15 * abs(objective),
         cells=found.total / unit,
-        resolved_cells=found.known / unit,
+        resolved_cells=found.known / unit + rising * moved / (np.sum(rising) or 1),
         exterior=replace(outside, squares=outside.squares / unit),
         in_spline_space=found.in_spline_space / unit,
         effort=Effort(fine, effort.spacing),

@@ -11,7 +11,7 @@ import numpy as np
 from deconv_cvx._certificate import shares
 from deconv_cvx._certificate.bound import GapTerms, at_point_masses, mismatch, terms_of
 from deconv_cvx._certificate.charges import Charge, charge
-from deconv_cvx._certificate.residual import Dual
+from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._model.convolution import convolved
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces

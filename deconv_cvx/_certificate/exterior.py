@@ -22,27 +22,41 @@ _MOST_PASSES = 300
 
 @dataclass(frozen=True, eq=False)
 class Exterior:
-    """Stretches that tile the exterior, each with a squared norm; infinite if none is proved."""
+    """Stretches that tile the exterior, each with a squared norm; infinite if none is proved.
+
+    `gains` bound what the data give there for a unit of mass, which only steers the islands.
+    `surcharge` was added to the price of mass, and so joins the gap: a rival has at most 1.
+    """
 
     starts: Floats
     stops: Floats
     squares: Floats
+    gains: Floats
+    surcharge: float
 
 
 def exterior(
-    blocks: Blocks, mesh: Mesh, residual: Residual, allowed: float, finest: float
+    blocks: Blocks,
+    mesh: Mesh,
+    residual: Residual,
+    allowed: float,
+    finest: float,
+    surcharge: float = 0.0,
 ) -> Exterior:
-    """Bisect stretches, down to `finest`, until each has a squared norm below `allowed`."""
-    pending = _beside_islands(mesh, residual)
-    ruler = Ruler(mesh.penalty)
-    settled = [np.empty((3, 0))]
+    """Bisect stretches, down to `finest`, until each has a squared norm below `allowed`.
+
+    Where the data would nearly pay for mass, as a vague row can, its price is raised.
+    """
+    pending = _beside_islands(mesh, residual, surcharge)
+    ruler, nu = Ruler(mesh.penalty), residual.dual.mass
+    settled = [np.empty((4, 0))]
     for remaining in range(_MOST_PASSES, -1, -1):
         starts, stops, forces, torques = pending
         if not len(starts):
             break
         heights, masses = _envelope(blocks, residual.dual.rows, starts, stops)
         masses += forces
-        window = _window(masses, torques, residual.dual.mass - heights)
+        window = _window(masses, torques, nu - heights + surcharge * (heights > nu / 2))
         fits = np.isfinite(window) & (window <= stops - starts)
         window[~fits] = 0
         norms = VALUE * masses * window**1.5 + SLOPE * torques * window**0.5
@@ -54,16 +68,17 @@ def exterior(
             & (ruler.read(stops) - ruler.read(starts) > finest)
             & (forces + torques == 0)
         )
-        if not remaining or len(starts) > _MOST_STRETCHES or residual.dual.mass <= 0:
+        if not remaining or len(starts) > _MOST_STRETCHES or nu <= 0:
             split[:] = False
-        settled.append(np.array([starts, stops, squares])[:, ~split])
+        settled.append(np.array([starts, stops, squares, heights])[:, ~split])
         starts, stops, endless = starts[split], stops[split], endless[split]
         cuts = _cuts(starts, stops, endless, mesh, finest)
         zeros = np.zeros((len(cuts) + 1) * len(starts))
         pending = np.array(
             [np.vstack([starts, cuts]).ravel(), np.vstack([cuts, stops]).ravel(), zeros, zeros]
         )
-    return Exterior(*np.hstack(settled))
+    starts, stops, squares, gains = np.hstack(settled)
+    return Exterior(starts, stops, squares, gains, surcharge * bool((gains > nu / 2).any()))
 
 
 def _cuts(starts: Floats, stops: Floats, endless: Floats, mesh: Mesh, finest: float) -> Floats:
@@ -83,12 +98,14 @@ def _window(masses: Floats, torques: Floats, cost: Floats | float) -> Floats:
         return np.where(cost > 0, (masses + np.sqrt(masses**2 + 2 * cost * torques)) / cost, np.inf)
 
 
-def _beside_islands(mesh: Mesh, residual: Residual) -> Floats:
+def _beside_islands(mesh: Mesh, residual: Residual, surcharge: float) -> Floats:
     """Each gap as a stretch beside each island, to bear its force and torque, and one between."""
     first, last = mesh.island_ends
     forces, torques = np.maximum(residual.forces, 0), np.abs(residual.torques)
     lengths = mesh.breaks[last] - mesh.breaks[first]
-    needed = np.minimum(3 * _window(forces, torques, residual.dual.mass), lengths)
+    nu, spare = residual.dual.mass, residual.dual.mass - np.asarray(residual.gains)
+    costs = np.where(np.abs(spare) < nu / 100, np.maximum(spare, 0) + surcharge, nu)
+    needed = np.minimum(3 * _window(forces, torques, costs), lengths)
     reach = np.maximum(needed, mesh.widths[[first, last - 1]])
 
     starts, stops = mesh.gaps

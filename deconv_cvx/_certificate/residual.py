@@ -4,17 +4,18 @@ v'' = Σ w k + μ - ν. On each cell of a fine mesh, Σ w k is replaced by the c
 four moments, which makes v a known quintic; what that leaves out is bounded separately.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import polynomial
 from scipy import linalg
 
+from deconv_cvx._certificate.dual import Dual, Grid
+from deconv_cvx._certificate.slack import SLOPE_PER_NORM, straightened
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import least_weight
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._noise.sums import gauss_rule
 from deconv_cvx._rows.blocks import Blocks, by_block
 from deconv_cvx._types import Floats, Indices
 
@@ -26,40 +27,14 @@ _MOMENTS_TO_CUBIC = linalg.invhilbert(4)
 
 
 @dataclass(frozen=True, eq=False)
-class Dual:
-    """w for each row, the pushes that make up μ, and ν. Any such values give a valid bound.
-
-    `rises` are the multipliers of a shape, one for each f(pairs[1]) ≥ f(pairs[0]).
-    """
-
-    rows: Floats
-    points: Floats
-    pushes: Floats
-    mass: float
-    pairs: Floats = field(default_factory=lambda: np.empty((2, 0)))
-    rises: Floats = field(default_factory=lambda: np.empty(0))
-
-    def admissible(self, mesh: Mesh, mode: float | None) -> "Dual":
-        """With a μ whose integral against every admissible density is non-negative.
-
-        A solver may miss that by its tolerance or by a mile. Each rise becomes two pushes.
-        All lie on the islands, as the bound for the exterior knows of none.
-        """
-        far, near = self.pairs - (np.nan if mode is None else mode)
-        rises = np.maximum(self.rises, 0) * ((far * near >= 0) & (np.abs(near) <= np.abs(far)))
-        rises *= mesh.on_islands(self.pairs).all(axis=0)
-        points = np.append(self.points, self.pairs)
-        pushes, kept = np.r_[np.maximum(self.pushes, 0), -rises, rises], mesh.on_islands(points)
-        return Dual(self.rows, points[kept], pushes[kept], self.mass)
-
-
-@dataclass(frozen=True, eq=False)
 class Residual:
     """Integrals of r² / ρ, for r = v - 2λρf'', on each cell of the mesh, and what goes with them.
 
     `known` is for the quintic, `unresolved` bounds what the cubics left out, and `total` bounds
     their sum. `in_spline_space` is for the part of r that splines on the mesh can feel.
     `forces` and `torques` multiply a density's value and slope at each island's two ends.
+    `contact` joins ∫ f dμ on each cell, if a shape's slack took up some of r. `gains` are
+    about Σ w k at the ends.
     """
 
     known: Floats
@@ -69,6 +44,8 @@ class Residual:
     forces: Floats
     torques: Floats
     dual: Dual
+    contact: Floats | float = 0.0
+    gains: Floats | float = 0.0
 
 
 def loads(blocks: Blocks, multipliers: Floats, edges: Floats) -> tuple[Floats, Floats]:
@@ -92,62 +69,52 @@ def residual(model: Model, mesh: Mesh, fine: Mesh, density: Pieces, dual: Dual) 
         dual = _balanced(dual, fine, moments)
     load = _MOMENTS_TO_CUBIC @ moments / fine.widths
     load[0] -= dual.mass
-    grid = _Grid(fine, dual.points)
+    grid = Grid(fine, dual.points)
+    cell, u, mode = mesh.cell_of(grid.left), grid.within(mesh), model.domain.mode
     v, forces, torques = _integrate(grid, load, dual, mesh)
 
-    cell = mesh.cell_of(grid.left)
-    u = grid.within(mesh)
-    r = v - 2 * model.lam * grid.stiffness * density.at(cell, u, 2)
-
-    def on_fine_cells(values: Floats) -> Floats:
-        return _totals(grid.cell, (grid.weights * values).sum(axis=0), fine)
-
-    # What the cubics left out is orthogonal to lines, so it meets only the curved part of r / ρ.
-    q = r / grid.stiffness
-    known, squares, level, tilt = map(on_fine_cells, (r * q, q**2, q, q * (2 * grid.u - 1)))
-    curved = np.sqrt(np.maximum(squares - (level**2 + 3 * tilt**2) / fine.widths, 0))
-    unresolved = rest**2 / least_weight(mesh.penalty, fine.breaks[:-1], fine.breaks[1:])
-    owner, rho = mesh.cell_of(fine.breaks[:-1]), grid.stiffness
+    bend, owner, rho = density.at(cell, u, 2), mesh.cell_of(fine.breaks[:-1]), grid.stiffness
+    r = v - 2 * model.lam * rho * bend
     parts = r * (1 - u), r * u, rho * (1 - u) ** 2, rho * u**2, rho * u * (1 - u)
     products = np.array([_totals(cell, (grid.weights * part).sum(axis=0), mesh) for part in parts])
-    return Residual(
-        known=_totals(owner, known, mesh),
-        unresolved=_totals(owner, unresolved, mesh),
-        total=_totals(owner, known + 2 * rest * curved + unresolved, mesh),
-        in_spline_space=_projected(mesh, products),
-        forces=forces,
-        torques=torques,
-        dual=dual,
+    squares = _squares(grid, fine, r, rest)
+    contact: Floats | float = 0.0
+
+    if mode is not None and len(forces[0]) == 1:
+        wanted = (
+            2 * model.lam * mesh.penalty(mesh.breaks) * density.at(*density.locate(mesh.breaks), 2)
+        )
+        unknown = SLOPE_PER_NORM * rest[grid.cell] / grid.cell_width**1.5
+        lines, chosen, fall = straightened(mesh, grid, dual, mode, v, wanted, unknown)
+        fewer = _squares(grid, fine, lines - 2 * model.lam * rho * bend, rest * ~chosen[owner])
+        # By parts, this is what the change in μ adds to ∫ f dμ.
+        moved = _totals(cell, (grid.weights * bend * (lines - v)).sum(axis=0), mesh)
+        if fewer[2].sum() + 4 * model.lam * max(moved.sum(), 0) < squares[2].sum():
+            squares, contact, torques = fewer, moved, torques - fall[np.array(mesh.island_ends)]
+    known, unresolved, total = (_totals(owner, each, mesh) for each in squares)
+    ends = np.array(fine.island_ends) - [[0], [1]]
+    gains, own = moments[0, ends] / fine.widths[ends], _projected(mesh, products)
+    return Residual(known, unresolved, total, own, forces, torques, dual, contact, gains)
+
+
+def _squares(grid: Grid, fine: Mesh, r: Floats, rest: Floats) -> tuple[Floats, Floats, Floats]:
+    """`known`, `unresolved` and `total` on each fine cell."""
+    # What the cubics left out is orthogonal to lines, so it meets only the curved part of r / ρ.
+    q = r / grid.stiffness
+    known, squares, level, tilt = (
+        _totals(grid.cell, (grid.weights * values).sum(axis=0), fine)
+        for values in (r * q, q**2, q, q * (2 * grid.u - 1))
     )
+    curved = np.sqrt(np.maximum(squares - (level**2 + 3 * tilt**2) / fine.widths, 0))
+    unresolved = rest**2 / least_weight(fine.penalty, fine.breaks[:-1], fine.breaks[1:])
+    return known, unresolved, known + 2 * rest * curved + unresolved
 
 
 def _totals(cell: Indices, values: Floats, mesh: Mesh) -> Floats:
     return np.bincount(cell, values, len(mesh.inside)).astype(float)
 
 
-class _Grid:
-    """The island cells of a mesh, cut at μ and at the steps of ρ, with six Gauss nodes a piece."""
-
-    def __init__(self, fine: Mesh, points: Floats) -> None:
-        cuts = np.unique(np.r_[fine.breaks, points, fine.penalty.breaks.clip(*fine.support)])
-        inside = fine.inside[fine.cell_of(cuts[:-1])]
-        self.left, self.width = cuts[:-1][inside], np.diff(cuts)[inside]
-        self.cell = fine.cell_of(self.left)
-        nodes, weights = gauss_rule(6)
-        self.offsets = nodes[:, None] * self.width
-        self.weights = weights[:, None] * self.width
-        self.stiffness = fine.penalty(self.left)
-        self.u = self.within(fine)
-        self.cell_width = fine.widths[self.cell]
-        self.start = (self.left - fine.breaks[self.cell]) / self.cell_width
-
-    def within(self, mesh: Mesh) -> Floats:
-        """The nodes in the local variable of the mesh's cells."""
-        cell = mesh.cell_of(self.left)
-        return (self.left - mesh.breaks[cell] + self.offsets) / mesh.widths[cell]
-
-
-def _integrate(grid: _Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Floats, Floats, Floats]:
+def _integrate(grid: Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Floats, Floats, Floats]:
     """v at the nodes, and the forces and torques at the islands' ends, of shape (2, islands)."""
     # Within a piece, integrate the load's Taylor series about the piece's left end.
     taylor, series = load[:, grid.cell], []

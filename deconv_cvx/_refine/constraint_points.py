@@ -78,3 +78,17 @@ def _away_from_clamps(mesh: Mesh, points: Floats) -> Floats:
     beside[[0, -1]] &= np.logical_not(mesh.domain.free)
     cell = mesh.cell_of(points)
     return points[~beside[cell] | (points == mesh.breaks[cell])]
+
+
+def repair_costs(problem: Problem, solved: Floats, density: Floats) -> Floats:
+    """The rise in J from repairing a shape, shared among the cells that slope the wrong way.
+
+    A repair spreads over a whole side, so the gap alone would not show where knots are missing.
+    """
+    basis, mesh = problem.basis, problem.basis.mesh
+    if mesh.domain.mode is None:
+        return np.zeros(len(mesh.inside))
+    x, slopes = extremes(slope_to_mode(basis, basis.spline(solved), mesh.domain.mode))
+    wrong = np.bincount(mesh.cell_of(x), np.maximum(-slopes, 0), len(mesh.inside)) * mesh.widths
+    cost = np.nan_to_num(problem.objective(density) - problem.objective(solved), posinf=0)
+    return wrong * max(cost, 0) / (wrong.sum() or 1)

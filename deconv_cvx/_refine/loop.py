@@ -5,27 +5,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv_cvx._certificate import shares
-from deconv_cvx._certificate.bound import GapTerms, allowed_outside, gap_terms, parts_needed
-from deconv_cvx._certificate.residual import Dual
+from deconv_cvx._certificate.bound import GapTerms, gap_terms
+from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
 from deconv_cvx._model.likelihood import matrix_entries
-from deconv_cvx._model.mesh import Mesh, shaped
+from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import Ruler
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._refine.constraint_points import dense_points, exchange, violation
+from deconv_cvx._refine.constraint_points import dense_points, exchange, repair_costs, violation
+from deconv_cvx._refine.knots import MOST_PARTS, refined_mesh
 from deconv_cvx._rows.blocks import Blocks, row_count
 from deconv_cvx._solve.solution import Solution, dual_of
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 
-_MOST_ROUNDS = 25
-_MOST_PARTS = 3
-# A cell that needs barely more than a whole number of parts does not get another.
-_SLACK = 0.15
+_MOST_ROUNDS = 40
 # The gap to expect of the first knots, in tolerances.
 _FIRST_GAP = 200
 _POINTS_PER_CELL = 4
@@ -81,9 +78,12 @@ class _Schedule:
         # A small λ magnifies the solver's own error, which more knots would not mend. Very coarse
         # knots can look the same, so each mesh is solved again at most once.
         own_error = terms.in_spline_space > max(self.expected_gap, terms.cells.sum() / 2)
+        own_error &= terms.in_spline_space < 2 * terms.cells.sum()  # or a shape's slack took it up
+        # Two free ends turn that error into pushes at the ends.
+        own_error |= terms.contact > max(self.expected_gap / 2, 4 * terms.resolved_cells.sum())
         if own_error and not self.is_repeat:
             return _Schedule(self.tol, max(self.expected_gap / 100, self.tol / 1e4), True)
-        finer = max(self.tol, terms.resolved_cells.sum() / _MOST_PARTS**4)
+        finer = max(self.tol, terms.resolved_cells.sum() / MOST_PARTS**4)
         return _Schedule(self.tol, min(self.expected_gap, finer))
 
     def solve(self, problem: Problem, start: Floats | None) -> tuple[Positivity, Solution, Floats]:
@@ -129,34 +129,14 @@ def refine(
 
         schedule, start = schedule.after(terms), density
         if not schedule.is_repeat:
-            mesh, guess = refined_mesh(mesh, terms, tol, spacing), problem.basis.pieces(density)
+            costs = repair_costs(problem, solution.coefficients, density)
+            terms = replace(terms, resolved_cells=terms.resolved_cells + costs)
+            mesh = refined_mesh(mesh, terms, tol, spacing, len(rounds))
+            guess = problem.basis.pieces(density)
             if limit := limit_passed(model.blocks, mesh):
                 break
     assert best is not None
     return replace(best, rounds=tuple(rounds), limit=limit)
-
-
-def refined_mesh(mesh: Mesh, proof: GapTerms, tol: float, spacing: float) -> Mesh:
-    """Split the cells, and take in the exterior stretches, that hold too much of the gap."""
-    squares = np.nan_to_num(proof.resolved_cells, posinf=0)
-    outside = proof.exterior
-    wanted = (outside.squares > allowed_outside(mesh, tol)) & np.isfinite(
-        outside.stops - outside.starts
-    )
-    parts, total = np.ones(len(squares), dtype=int), squares.sum()
-    if total > shares.KNOTS_TRIGGER * tol or (total > 0 and not wanted.any()):
-        target = max(min(shares.KNOTS_AIM * tol, total / 2), total / _MOST_PARTS**4 / 4)
-        parts = np.ceil(parts_needed(squares, target) - _SLACK).clip(1, _MOST_PARTS).astype(int)
-    # Where nothing could be proved, the density may want to go much further.
-    margins = (
-        np.isinf(outside.squares[wanted])
-        * 2
-        * spacing
-        * Ruler(mesh.penalty).unit(outside.starts[wanted])
-    )
-    return shaped(
-        mesh.split(parts).extended(outside.starts[wanted], outside.stops[wanted], margins, spacing)
-    )
 
 
 def limit_passed(blocks: Blocks, mesh: Mesh) -> str:
@@ -178,8 +158,11 @@ def _check_affordable(blocks: Blocks, mesh: Mesh) -> None:
 
 
 def _stalled(rounds: list[Round], terms: GapTerms, tol: float) -> bool:
-    """Whether the kernels' errors are all that is left, or four rounds have not halved the gap."""
+    """Whether only the kernels' errors are left, or the last rounds have not halved the gap."""
     if terms.kernel_gap > tol and terms.rows + terms.contact + terms.norm < tol:
         return True
     gaps = [entry.gap for entry in rounds]
-    return len(gaps) > 4 and np.isfinite(min(gaps[:-4])) and min(gaps[-4:]) > min(gaps[:-4]) / 2
+    # Where a shape has slack moves as the knots do, so its gap falls less steadily.
+    patience = 4 if terms.effort.cells.domain.mode is None else 8
+    earlier = min(gaps[:-patience], default=np.inf)
+    return earlier < np.inf and min(gaps[-patience:]) > earlier / 2

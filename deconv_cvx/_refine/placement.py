@@ -16,7 +16,8 @@ from deconv_cvx._model.problem import Problem, assemble
 from deconv_cvx._refine.constraint_points import cuts, extremes, violation
 from deconv_cvx._refine.estimate import Estimate, reachable, refine_exactly
 from deconv_cvx._refine.finish import solve_with_retries
-from deconv_cvx._refine.loop import BestRound, Round, limit_passed, refined_mesh
+from deconv_cvx._refine.knots import refined_mesh
+from deconv_cvx._refine.loop import BestRound, Round, limit_passed
 from deconv_cvx._refine.repair import repaired, slope_to_mode
 from deconv_cvx._rows.blocks import row_count
 from deconv_cvx._solve.newton import Newton

@@ -12,8 +12,9 @@ from scipy.interpolate import BSpline, CubicSpline
 import deconv_cvx as dc
 from deconv_cvx._certificate import charges, compression
 from deconv_cvx._certificate.bound import gap_terms
+from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.exterior import exterior
-from deconv_cvx._certificate.residual import Dual, Residual
+from deconv_cvx._certificate.residual import Residual
 from deconv_cvx._certificate.verdict import LowerBound, certificate_of
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
@@ -229,3 +230,21 @@ def test_a_stated_error_is_charged_for_compressed_rows_too(rng):
     doubted = model.with_rows((replace(rows, law=replace(rows.law, relative=1e-4)),))
     result = estimate(doubted, 0.1, None)
     assert result.objective - result.lower_bound.overall >= 0.8
+
+
+def test_a_surcharge_on_mass_is_charged():
+    counts, exposure = np.r_[np.arange(30) % 5, 1], np.r_[np.ones(30), 1e-4]
+    terms = refine_exactly(model_of(counts, dc.Poisson(exposure), 30.0), 1e-3).terms
+    free = replace(terms, exterior=replace(terms.exterior, surcharge=0))
+    assert terms.gap - free.gap == pytest.approx(1e-4)
+
+
+@pytest.mark.parametrize(("shortfall", "proved"), [(0.5, True), (1.5, False)])
+def test_a_surcharge_covers_only_so_much_gain(shortfall, proved):
+    """Beyond 1, this row gives 5 for each unit of mass, which costs a little less."""
+    model = model_of(dc.Intervals([0.2, 1], [0.3, np.inf]), stats.norm(scale=0))
+    mesh = Mesh(np.linspace(0, 1, 5), np.ones(4, bool), Domain((0, 9)))
+    dual, ends = Dual(np.array([1.0, 5]), *np.empty((2, 0)), 5 - shortfall * 1e-3), np.zeros((2, 1))
+    found = Residual(*np.zeros((3, 1)), 0.0, ends, ends, dual)
+    outside = exterior(model.blocks, mesh, found, 1e-9, 0.1, 1e-3)
+    assert (np.isfinite(outside.squares).all(), outside.surcharge) == (proved, 1e-3)
