@@ -1,6 +1,7 @@
 """From rows and a penalty to a spline and a lower bound, by the route that suits their number."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +29,7 @@ from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.finish import finish, solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, refine
 from deconv_cvx._rows.blocks import coarsened, row_count
+from deconv_cvx._solve.conic import Conic
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver
 from deconv_cvx._types import Floats
@@ -77,21 +79,35 @@ def estimate(
         result = _estimate_large(model, mesh, draft, tol, solver or Newton(), tick)
     else:
         best = _refined(model, mesh, draft, tol, tick)
-        problem, p = best.problem, best.coefficients
-        if solver and sum(tile.entries.size for tile in problem.likelihood.tiles) > MAX_CONIC_FINAL:
-            solver = None  # it would take minutes, and the name says who did the work
-        if solver:
-            problem, p = finish(best, solver, tol)
-        name, objective = (solver or Newton()).name, problem.objective(p)
-        result = Estimate(
-            problem.basis, p, objective, best.terms.lower_bound, name, best.rounds, best.limit
-        )
+        result = _finished(best, solver or Newton(), tol)
     if not np.isfinite(result.objective):
         raise DeconvolutionError(
             "No density was found that explains every observation; widen the support, or choose "
             "a lam nearer to the fifth power of the data's spread."
         )
     return result
+
+
+def _finished(best: BestRound, solver: Solver, tol: float) -> Estimate:
+    """The solver's answer on the best knots. Its name says who did the work."""
+    bound = best.terms.lower_bound
+
+    def by(solver: Solver) -> Estimate:
+        problem, p = finish(best, solver, tol)
+        return Estimate(
+            problem.basis, p, problem.objective(p), bound, solver.name, best.rounds, best.limit
+        )
+
+    if sum(tile.entries.size for tile in best.problem.likelihood.tiles) > MAX_CONIC_FINAL:
+        return by(Newton())  # another would take minutes
+    if solver != Conic("clarabel"):
+        return by(solver)
+    # The default is no reason to lose a proof, as it can be on knots of very unequal widths.
+    with suppress(DeconvolutionError):
+        result = by(solver)
+        if result.objective - bound.overall <= tol or best.terms.gap > tol:
+            return result
+    return by(Newton())
 
 
 def _suits_a_conic_solver(model: Model, mesh: Mesh) -> bool:

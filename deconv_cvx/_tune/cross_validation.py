@@ -73,4 +73,4 @@ class LeaveOneOut:
         leverage = flexibility(problem, self.ladder.positivity, solution)(pulls)
         leverage = np.clip(leverage * np.minimum(c, 1), 0, _MOST_LEVERAGE)
         optimism = np.maximum(c, 1) @ (leverage / (1 - leverage))
-        return float(optimism - c @ np.log(problem.densities(p)))
+        return float(optimism - c @ np.log(problem.densities(p).clip(1e-300)))
