@@ -1,0 +1,201 @@
+"""Problems that draw every option together, and the checks that each must pass.
+
+The oracle integrates scipy's own pdf, cdf or pmf, and shares no code with the library.
+"""
+
+import pickle
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import oracles
+import pytest
+from scipy import stats
+
+import deconv_cvx as dc
+
+# A standard law, and the errors at which it is not smooth.
+LAWS = {
+    "normal": (stats.norm(), [0]),
+    "laplace": (stats.laplace(), [0]),
+    "cauchy": (stats.cauchy(), [0]),
+    "student": (stats.t(3), [0]),
+    "uniform": (stats.uniform(-1.5, 3), [-1.5, 1.5]),
+    "skewed": (stats.expon(-1), [-1]),
+}
+KINDS = [*LAWS, "sample", "exact", "binomial", "binomial", "poisson", "poisson"]
+TRUTHS = [stats.gamma(4, scale=0.5), stats.expon(), stats.lognorm(0.9), stats.beta(0.8, 2, scale=4)]
+
+
+@dataclass
+class Mixed:
+    """`likelihood(fit, i)` is that of row i."""
+
+    kind: str
+    y: object
+    noise: object
+    options: dict
+    size: int
+    likelihood: Callable
+
+
+def draw(seed, large=False):
+    """A valid problem; if `large`, with more rows than a conic solver is given."""
+    rng = np.random.default_rng([17, seed])
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    n = int(rng.integers(3500, 6000)) if large else pick(8, 30, 30, 100, 100, 250)
+    kind, unit = pick(*KINDS), 10 ** rng.uniform(-3, np.log10(300))
+    x = pick(*TRUTHS).rvs(n, rng) + pick(0, 0, 3) * (rng.random(n) < 0.3)
+    if kind == "binomial":
+        unit = pick(0.02, 0.3, 0.95) / x.max()
+    x *= unit
+    places = [] if kind in ("sample", "exact") else pick([], [], [0], [0], [0, x[0]], [x[1]])
+    x[2:][rng.random(n - 2) < pick(0, 0.3, 0.7) * bool(places)] = (places or [0])[0]
+    rows = _counts if kind in ("binomial", "poisson") else _measurements
+    y, noise, likelihood = rows(rng, pick, kind, x, unit)
+
+    top = 1 if kind == "binomial" else np.inf
+    low = pick(0, 0, -np.inf, -unit / 2, -200 * unit) if rows is _measurements else 0
+    high = min(pick(np.inf, np.inf, 1.05 * x.max(), 300 * x.max()), top)
+    free = np.isfinite([low, high]).any() and pick(True, True, False)
+    options = {"support": (low, high), "boundary": "free" if free else "clamped"}
+    mode = float(np.median(x[x > 0]))
+    shapes = [None, None, None, dc.shapes.Unimodal(), dc.shapes.Unimodal(mode)]
+    shapes += [dc.shapes.Decreasing()] * bool(free and low > -unit)
+    shapes += [dc.shapes.Increasing()] * bool(free and high < 2 * x.max())
+    steps = np.unique([*rng.uniform(0, 5 * unit, 3), pick(0, mode) + pick(0, 1e-15, 1e-6) * unit])
+    own = dc.Penalty(steps, 10 ** rng.uniform(-1, 2, len(steps) + 1))
+    options |= {
+        "point_masses": places or None,
+        "shape": pick(*shapes),
+        "penalty": pick("uniform", "adaptive", "adaptive", own),
+        "lam": pick("auto", "auto", "auto", 10 ** rng.uniform(-1, 2) * unit**5),
+        "weights": pick(None, None, np.r_[1, 1, rng.integers(0, 4, n - 2)], rng.uniform(0.2, 2, n)),
+        "solver": pick("clarabel", "newton"),
+    }
+    return Mixed(kind, y, noise, options, n, likelihood)
+
+
+def _counts(rng, pick, kind, x, unit):
+    n = len(x)
+    sizes = pick(np.full(n, pick(3, 20, 200)), rng.integers(1, 60, n), 10 ** rng.uniform(0, 4, n))
+    sizes = sizes.round() if kind == "binomial" else sizes / 10 / unit
+    y = rng.binomial(sizes.astype(int), x) if kind == "binomial" else rng.poisson(sizes * x)
+    if kind == "poisson" and pick(False, False, False, True):  # a row far from the rest
+        y[-1], sizes[-1] = 1, pick(1e-2, 1e-4, 1e-6) * np.median(sizes)
+
+    def pmf(i, rate):
+        if kind == "binomial":
+            return stats.binom.pmf(y[i], sizes[i], np.where(rate < 1e-200, 0, rate))
+        return stats.poisson.pmf(y[i], sizes[i] * rate)
+
+    def likelihood(fit, i):
+        bell = (y[i] + np.sqrt(y[i] + 1) * np.linspace(-8, 30, 77)) / sizes[i]
+        ends = fit.spline.t[[0, -1]]
+        nodes, w = oracles.graded(np.r_[fit.spline.t, bell], [y[i] / sizes[i]], *ends)
+        masses = sum(mass * pmf(i, place) for place, mass in fit.point_masses.items())
+        return (w * fit.spline(nodes)) @ pmf(i, nodes) + masses
+
+    return y, dc.Binomial(sizes) if kind == "binomial" else dc.Poisson(sizes), likelihood
+
+
+def _measurements(rng, pick, kind, x, unit):
+    n = len(x)
+    scale = np.full(n, pick(0.1, 0.3, 0.8) * unit)
+    if kind in LAWS:
+        law, troubles = LAWS[kind]
+        scale *= pick(1, 1, rng.uniform(0.3, 2, n), 10 ** rng.uniform(-1.5, 1, n))
+        scale[-1] *= pick(1, 1, 1, 1, 1e-4, 1e4)  # a row far from the rest
+        loc, width = law.args if kind == "uniform" else (-(kind == "skewed"), 1)
+        shapes = (3,) if kind == "student" else ()
+        noise, y = law.dist(*shapes, loc * scale, width * scale), x + scale * law.rvs(n, rng)
+    else:
+        troubles = rng.normal(size=pick(5, 40)) if kind == "sample" else np.zeros(1)
+        noise = dc.ErrorSample(scale[0] * troubles) if kind == "sample" else stats.norm(scale=0)
+        y = x + scale * rng.choice(troubles, n)
+    step, (first, last) = pick(0.1, 0.5) * unit, np.quantile(y, [0.25, 0.85])
+    low, high = pick(
+        (y, y),
+        (y, y),
+        (np.floor(y / step) * step, np.floor(y / step + 1) * step),
+        (y - step * rng.random(n), y + step * rng.random(n)),
+        (np.where(y < first, -np.inf, y), np.maximum(y, first)),
+        (np.minimum(y, last), np.where(y > last, np.inf, y)),
+    )
+
+    def likelihood(fit, i):
+        spline, errors = fit.spline, scale[i] * np.asarray(troubles)
+        if kind not in LAWS and low[i] == high[i]:
+            return np.nan_to_num(spline(low[i] - errors)).mean()
+        ends = np.array([low[i], high[i]])
+        near = np.subtract.outer(ends[np.isfinite(ends)], errors).ravel()
+        if kind in LAWS:
+            near = np.add.outer(
+                near, scale[i] * np.outer([-1, 1], 1.5 ** np.arange(-3, 45)).ravel()
+            )
+            near = np.append(near, np.subtract.outer(ends, errors))
+        nodes, w = oracles.nodes(np.unique(np.append(spline.t, near).clip(*spline.t[[0, -1]])))
+        nodes = np.append(nodes, list(fit.point_masses))
+        w = np.append(w * spline(nodes[: len(w)]), list(fit.point_masses.values()))
+        a, b = (ends[:, None] - nodes) / scale[i]
+        if kind not in LAWS:
+            return w @ ((a[:, None] < troubles) & (troubles <= b[:, None])).mean(axis=1)
+        if low[i] == high[i]:
+            return w @ law.pdf(a) / scale[i]
+        (far, near), (less, more) = law.sf([a, b]), law.cdf([a, b])
+        return w @ np.where(a > 0, far - near, more - less)
+
+    return y if low is high else dc.Intervals(low, high), noise, likelihood
+
+
+def check(problem):
+    """Fit the problem and put the fit to every use. Any warning but one about the data fails."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", dc.DataWarning)
+        fit = dc.deconvolve(problem.y, problem.noise, **problem.options)
+        _against_the_oracle(problem, fit)
+        _answers(problem, pickle.loads(pickle.dumps(fit)))
+        _other_entry_points(problem, fit)
+
+
+def _against_the_oracle(problem, fit):
+    weights = problem.options["weights"]
+    weights = np.ones(problem.size) if weights is None else weights
+    used = np.flatnonzero(weights)
+    spline, certificate = fit.spline, fit.certificate
+    x, w = oracles.nodes(np.union1d(spline.t, fit.penalty.breaks.clip(*spline.t[[0, -1]])))
+    right = fit.lam * w @ (fit.penalty(x) * spline(x, 2) ** 2)
+    right -= weights[used] @ np.log([problem.likelihood(fit, i) for i in used])
+    assert certificate.certified
+    assert fit.objective == pytest.approx(right, abs=certificate.tol / 50)
+    assert certificate.lower_bound <= right <= certificate.lower_bound + certificate.tol
+    assert w @ spline(x) + sum(fit.point_masses.values()) == pytest.approx(1, abs=1e-9)
+    assert spline(x).min() >= 0
+
+
+def _answers(problem, fit):
+    weights, (low, high) = problem.options["weights"], problem.options["support"]
+    used = slice(None) if weights is None else weights > 0
+    posterior, middle = fit.posterior(), fit.ppf(0.8)
+    means, chances = posterior.mean()[used], posterior.cdf(middle)[used]
+    assert ((means >= low) & (means <= high)).all()
+    assert ((chances >= 0) & (chances <= 1)).all()
+    profile, bootstrap = fit.profile().cdf(middle), fit.bootstrap(2, rng=0).cdf(middle)
+    assert 0 <= profile.low <= profile.high <= 1
+    assert 0 <= bootstrap.low <= bootstrap.high <= 1
+
+
+def _other_entry_points(problem, fit):
+    options = problem.options | {"lam": fit.lam, "penalty": fit.penalty, "shape": fit.shape}
+    del options["solver"]
+    masses = {"point_masses": fit.point_masses}
+    audit = dc.certify(fit.spline, problem.y, problem.noise, **options | masses)
+    assert audit.feasible
+    assert audit.objective == pytest.approx(fit.objective, abs=audit.tol / 50)
+    assert 0 <= audit.gap <= fit.certificate.gap + audit.tol / 4
+    assert dc.formulate(problem.y, problem.noise, **options).problem.is_dcp()
