@@ -62,7 +62,12 @@ class IntervalRows(ShiftedRows):
         return self.law.masses_between(low) + self.law.masses_between(high)
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
-        height = self.law.mass(*self.errors_between(starts, stops))
+        errors = self.errors_between(starts, stops)
+        height = self.law.mass(*errors)
+        if isinstance(self.law, Panels) and (short := self.length < self.noise_width).any():
+            # On a stretch much longer than the interval, that counts far too much.
+            tallest = self.law.ceiling(*errors) * np.where(short, self.length, 0) / self.scale
+            height = np.where(short, np.minimum(height, tallest), height)
         return height, np.zeros(height.shape)
 
     def moments(self, edges: Floats, degree: int = 3) -> Floats:

@@ -148,3 +148,12 @@ def test_envelopes_are_upper_bounds(name, low, width):
     ends = np.array([low]), np.array([low + width])
     assert law.ceiling(*ends) >= values.max() * (1 - 1e-9)
     assert law.variation(*ends) >= np.abs(np.diff(values)).sum() * (1 - 1e-9)
+
+
+@given(st.sampled_from(["normal", "laplace", "cauchy"]), st.floats(-40, 40), st.floats(0.01, 20))
+def test_a_short_intervals_envelope_is_a_tight_upper_bound(name, start, width):
+    noise = FAMILIES[name].dist(*FAMILIES[name].args, scale=30)
+    (rows,) = observe(dc.Intervals([0], [0.01]), noise).blocks()
+    x = np.linspace(start, start + width, 501)
+    most = (noise.cdf(0.01 - x) - noise.cdf(-x)).max()
+    assert most * (1 - 1e-9) <= rows.envelope(x[:1], x[-1:])[0] <= 1.2 * most
