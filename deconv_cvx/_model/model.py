@@ -61,6 +61,11 @@ class Model:
         low, high = np.array(self.domain.limits)[:, None]
         return self.lam * float(least_weight(self.penalty, low, high)[0])
 
+    @property
+    def lam_range(self) -> tuple[float, float]:
+        unit = self.summary.spread**5 / self.typical_weight
+        return _LAM_RANGE[0] * unit, _LAM_RANGE[1] * unit
+
     def with_rows(self, blocks: Blocks) -> "Model":
         """The same problem on rows that stand in for these."""
         return replace(self, blocks=blocks)
@@ -68,12 +73,11 @@ class Model:
     def with_lam(self, lam: Any) -> "Model":
         """The problem at a λ that the caller gave."""
         value = positive_number(lam, "lam")
-        unit = self.summary.spread**5 / self.typical_weight
-        low, high = (end * unit for end in _LAM_RANGE)
+        low, high = self.lam_range
         if not low <= value <= high:
             raise ValueError(
                 f"lam={value:g} is out of all proportion to the data. It has the units of y to "
-                f"the fifth power, so try values near {unit:.2g}."
+                f"the fifth power, so try values near {low / _LAM_RANGE[0]:.2g}."
             )
         return replace(self, lam=value)
 

@@ -87,6 +87,8 @@ def certify(
     )
     data = options.observed(y, noise)
     if support is None and np.isinf(data.limits).all():
+        if penalty == "adaptive" and boundary != "free":  # as `deconvolve` would have chosen it
+            options = replace(options, penalty=options.settled(data, noise).model.penalty)
         ends = [low, high, *(point_masses or {})]
         options = replace(options, support=(min(ends), max(ends)))
     settled = options.settled(data, noise)

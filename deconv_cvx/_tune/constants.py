@@ -1,8 +1,8 @@
 """The tuned constants, which stand here and nowhere else.
 
-`examples/benchmarks/tune_selection.py` found those of lam="auto", by minimising the integrated
-squared error on random mixtures. None of the paper's seven truths or the Marron-Wand densities
-is among those.
+`examples/benchmarks/tune_selection.py` found those of the uniform penalty, by minimising the
+integrated squared error on random mixtures. None of the paper's seven truths or the Marron-Wand
+densities is among those. `examples/benchmarks/tune_pilot.py` tests the pilot's on such truths.
 """
 
 from dataclasses import dataclass
@@ -44,48 +44,15 @@ class Constants:
         return self.shift_at_100 + self.shift_per_size * size + self.shift_per_noise * share
 
 
-@dataclass(frozen=True)
-class Weighting:
-    """The constants of penalty="adaptive". `examples/benchmarks/tune_weighting.py` tests them.
+class Steering:
+    """The pilot's constants, the same for every kind of data. docs/method.md gives their parts."""
 
-    With g the blurred pilot and s its spread, ρ = (g² + (slope · s g')² + (bend · s² g'')²) to
-    the power -p / 2. The derivatives keep the penalty light on a steep edge. On each side, p grows
-    with the length of that tail, and with a share of any excess of the other.
-
-    With d the decades from the uniform penalty's λ, the score of d is
-
-        trust · held-out loss + pull · (d - centre)².
-    """
-
-    normal_power: float = 2.1
-    power_per_size: float = 0.16
-    power_per_tail: float = 5.0
-    least_power: float = 1.0
-    most_power: float = 2.5
-    sharing: float = 0.4
-    blur: float = 0.48
-    freedom: float = 1.8
-    slope: float = 0.65
-    bend: float = 0.19
-
-    pull: float = 3.0
-    centre_at_100: float = 0.15
-    centre_per_size: float = 0.15
-    centre_per_signal: float = 1.5
-    least_signal: float = 0.16
-
-    def pull_at(self, count: float) -> float:
-        """Past the sizes that were tuned on, the stiff tails' loss would drag λ down."""
-        return self.pull * max(count / 1e4, 1) ** 0.5
-
-    def power(self, tails: Any, count: float) -> Any:
-        """The power on each side, from the lengths of the pilot's tails over a normal's."""
-        heaviness = np.log(tails) + self.sharing * np.log(tails.max() / tails)
-        power = self.normal_power + self.power_per_size * np.log10(min(count, 1e4) / 100)
-        return np.clip(power + self.power_per_tail * heaviness, self.least_power, self.most_power)
-
-    def centre(self, count: Any, signal_share: Any) -> Any:
-        """`signal_share` is the share of the data's variance that is not the noise's."""
-        signal = np.log10(np.minimum(signal_share + self.least_signal, 0.5) / 0.5)
-        size = np.log10(np.minimum(count, 1e4) / 100)
-        return self.centre_at_100 + self.centre_per_size * size + self.centre_per_signal * signal
+    # The prior. Its stiffness τ is in units of the spread, and each decade of it has this log odds.
+    entropy = 1.2
+    stiffest, odds = 0.7, 0.5
+    body, tail, decay = 1.3, 3.2, 0.5
+    # ρ = (g² + (slope · s g')² + (bend · s² g'')²) ** (-power / 2), for the pilot g of spread s.
+    slope, bend = 0.65, 0.45
+    powers = (0.9, 1.75, 2.6)
+    # A fit's distance from the pilot is its relative ISE, plus these times the other measures.
+    hellinger, regret, mean, variance, ripples = 0.2, 2.0, 0.2, 2.0, 0.2

@@ -6,7 +6,6 @@ import numpy as np
 
 from deconv_cvx._model.first_mesh import first_mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
 from deconv_cvx._model.summary import Summary
@@ -40,6 +39,7 @@ class Ladder:
         self.lowest = lowest
         # Smooth noise hides so small a move of a row.
         hidden = 0 if any(rows.atomic for rows in bulk) else summary.noise_width / 25
+        weighted = len(model.penalty.breaks) > 0  # whose steps are knots at any spacing
         while True:
             binned = replace(
                 model,
@@ -47,15 +47,14 @@ class Ladder:
                 lam=highest / 30,
             )
             mesh = first_mesh(binned, spacing / weight**0.2)
-            if mesh.inside.sum() <= _MOST_CELLS or spacing > summary.spread:
+            if (
+                mesh.inside.sum() - mesh.corners.sum() * weighted <= _MOST_CELLS
+                or spacing > summary.spread
+            ):
                 break
             spacing, self.lowest = spacing * 1.5, self.lowest * 1.5**4
         self.problem = assemble(binned, mesh)
         self.positivity = Positivity.at_points(self.problem.basis, dense_points(mesh.breaks, 1))
-
-    def fit(self, lam: float) -> Pieces:
-        """A rough density, as a pilot."""
-        return self.problem.basis.pieces(self.solve(self.problem.at(lam), None).coefficients)
 
     def solve(self, problem: Problem, start: Floats | None) -> Solution:
         return Newton(_ACCURACY, start=start).solve(problem, self.positivity)

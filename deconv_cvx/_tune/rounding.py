@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv_cvx._model.model import Model
+from deconv_cvx._rows.intervals import IntervalRows
 from deconv_cvx._rows.values import ValueRows
 
 _LEAST_COUNT = 50
@@ -57,3 +58,14 @@ def _ripple(rows: ValueRows, step: float) -> float:
     )
     masses = rows.law.mass(centre + (cells - 0.5) * width, centre + (cells + 0.5) * width)
     return float(abs(masses @ np.exp(2j * np.pi * cells / _CELLS_PER_STEP)))
+
+
+def unrounded(model: Model, step: float) -> Model:
+    """The model with each plain value as the interval that was rounded to it."""
+    blocks = (
+        IntervalRows.like(rows, rows.low - step / 2, rows.low + step / 2)
+        if isinstance(rows, ValueRows)
+        else rows
+        for rows in model.blocks
+    )
+    return model.with_rows(tuple(blocks))

@@ -11,13 +11,16 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._rows.blocks import total_weight
+from deconv_cvx._rows.shifted import additive
 from deconv_cvx._storage import stored
-from deconv_cvx._tune.constants import Constants, Weighting
+from deconv_cvx._tune.constants import Constants
 from deconv_cvx._tune.cross_validation import FiveFold, LeaveOneOut
 from deconv_cvx._tune.ladder import Ladder
-from deconv_cvx._tune.rounding import rounding_of
-from deconv_cvx._tune.smooth_part import for_continuous_part, without_heaps
-from deconv_cvx._tune.weighting import adaptive_penalty, signal_share
+from deconv_cvx._tune.matching import Matching
+from deconv_cvx._tune.pilot import pilot_of
+from deconv_cvx._tune.rounding import rounding_of, unrounded
+from deconv_cvx._tune.unheaped import without_heaps
+from deconv_cvx._tune.weighting import adaptive_penalty, on_cells
 from deconv_cvx._types import Floats, frozen
 
 # The search runs over g = log₁₀(λ / spread⁵).
@@ -27,6 +30,8 @@ _WIDEST_RANGE = (-7.0, 12.0)
 _EXTENSION = 2.0
 # Once the score is this far above its best and rising, smaller penalties are not tried.
 _HOPELESS = 15.0
+# The pilot's cells suit this many rows. Other totals get the density of the nearest that does.
+_COUNTS = (1, 1e7)
 
 
 @stored("Selection")
@@ -40,8 +45,9 @@ class Selection:
     lam : float
         The choice: the minimum of the curve, unless rounding in the data set a floor.
     lams, scores : numpy.ndarray
-        The curve, in rising order of λ. Lower scores are better. Under "auto", each score
-        stands at the λ that it leads to, after the rule's shift.
+        The curve, in rising order of λ. Lower scores are better. Under "auto", a score is the
+        logarithm of the fit's distance from a pilot; or for the uniform penalty on plain additive
+        data, a held-out loss that stands at the λ that it leads to.
     """
 
     rule: str
@@ -57,24 +63,53 @@ def tuned(
     if isinstance(penalty, Penalty) and not isinstance(lam, str):
         return replace(model, penalty=penalty).with_lam(lam), None
     tame = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
-    # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
-    factor = (model.summary.count / tame.summary.count) ** 2
-    tame = for_continuous_part(tame)
     rounding = rounding_of(tame)
     least = rounding.least_lam if rounding else 0.0
-    plain = isinstance(penalty, Penalty) and not len(penalty.breaks)
-    curve, ladder = _uniform(tame, str(lam) if plain else "auto", least, tick)
-    if isinstance(penalty, str):
-        penalty = adaptive_penalty(tame, ladder.fit(curve.lam), Weighting())
-    if not isinstance(lam, str):
-        return replace(model, penalty=penalty).with_lam(lam), None
+    level = isinstance(penalty, Penalty) and not len(penalty.breaks)
+    if level and len(additive(model.blocks)) == len(model.blocks) and not model.domain.points:
+        assert isinstance(penalty, Penalty)
+        curve = _scaled(_uniform(tame, str(lam), least, tick), 1 / penalty.weights[0])
+    else:
+        penalty, curve = _by_pilot(
+            unrounded(tame, rounding.step) if rounding else tame, penalty, tick
+        )
+        if not isinstance(lam, str):
+            return replace(model, penalty=penalty).with_lam(lam), None
+        tame = replace(tame, penalty=penalty)
+        curve = _cross_validated(tame, curve.lam, tick) if lam == "cv" else curve
+        curve = replace(
+            curve, lam=float(np.clip(max(curve.lam, least / tame.typical_weight), *tame.lam_range))
+        )
+    # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
+    selection = _scaled(curve, (model.summary.count / tame.summary.count) ** 2)
+    return replace(model, penalty=penalty, lam=selection.lam), selection
 
-    model = replace(model, penalty=penalty)
-    if not plain:
-        curve = _weighted(replace(tame, penalty=penalty), lam, curve.lam, least, tick)
-    factor /= model.typical_weight if plain else 1
-    selection = Selection(lam, curve.lam * factor, frozen(curve.lams * factor), curve.scores)
-    return replace(model, lam=selection.lam), selection
+
+def _scaled(curve: Selection, factor: float) -> Selection:
+    return replace(curve, lam=float(curve.lam * factor), lams=frozen(curve.lams * factor))
+
+
+def _by_pilot(model: Model, penalty: Penalty | str, tick: Tick) -> tuple[Penalty, Selection]:
+    factor = model.summary.count / np.clip(model.summary.count, *_COUNTS)
+    if factor != 1:
+        blocks = tuple(replace(rows, weight=rows.weight / factor) for rows in model.blocks)
+        summary = replace(model.summary, count=model.summary.count / factor)
+        model = replace(model, blocks=blocks, summary=summary)
+    pilot = pilot_of(model)
+    tick()
+    matching = Matching(pilot, model.domain)
+    if isinstance(penalty, Penalty):
+        match = matching.best(on_cells(penalty, pilot))
+    else:
+        penalty, match = adaptive_penalty(pilot, matching)
+    return penalty, _scaled(Selection("auto", match.lam, match.lams, frozen(match.scores)), factor)
+
+
+def _cross_validated(model: Model, near: float, tick: Tick) -> Selection:
+    g, scores = _search(model, partial(_five_fold, near), near, 2, -6, tick)
+    return Selection(
+        "cv", near * 10 ** lowest_point(g, scores), frozen(near * 10**g), frozen(scores)
+    )
 
 
 def _rows_per_error(model: Model) -> float:
@@ -82,7 +117,7 @@ def _rows_per_error(model: Model) -> float:
     return model.summary.informative_count / max(draws) if any(draws) else 0
 
 
-def _uniform(model: Model, rule: str, least: float, tick: Tick) -> tuple[Selection, Ladder]:
+def _uniform(model: Model, rule: str, least: float, tick: Tick) -> Selection:
     summary, constants = model.summary, Constants()
     unit, count = (
         summary.spread**5 * (total_weight(model.blocks) / summary.count) ** 2,
@@ -97,35 +132,11 @@ def _uniform(model: Model, rule: str, least: float, tick: Tick) -> tuple[Selecti
     high = 3 + 0.3 * float(np.log10(count / 100))  # only where the search begins
     auto = rule == "auto"
     shift = float(constants.shift(count, summary.noise_width / summary.spread)) if auto else 0.0
-    g, scores, ladder = _search(
+    g, scores = _search(
         model, stable if auto else partial(_five_fold, unit), unit, high, floor, tick
     )
     lam = max(unit * 10 ** (lowest_point(g, scores) + shift), least)
-    return Selection(rule, float(lam), frozen(unit * 10 ** (g + shift)), frozen(scores)), ladder
-
-
-def _weighted(model: Model, rule: str, uniform_lam: float, least: float, tick: Tick) -> Selection:
-    """Search near the uniform penalty's λ, which is already about right."""
-    constants, weight = Weighting(), model.typical_weight
-    centre = constants.centre(model.summary.informative_count, signal_share(model))
-    unit, trust = uniform_lam / weight * 10**centre, Constants().trust(_rows_per_error(model))
-    if rule == "auto":
-        pull = constants.pull_at(model.summary.informative_count)
-        ladder = Ladder(model, unit / 10, unit * 100)
-        loss, found = LeaveOneOut(ladder), dict[float, float]()
-        # Walk downhill until the best has a neighbour on each side.
-        pending = [STEP, 0, -STEP]
-        while pending:
-            d = pending.pop(0)
-            found[d] = trust * loss(unit * 10**d) + pull * d**2
-            tick()
-            if not pending and abs(best := min(found, key=found.__getitem__)) < 3 * STEP:
-                pending = [d for d in (best - STEP, best + STEP) if d not in found]
-        g, scores = np.array(sorted(found.items())).T
-    else:
-        g, scores, _ = _search(model, partial(_five_fold, unit), unit, 2, -6, tick)
-    lam = max(unit * 10 ** lowest_point(g, scores), least / weight)
-    return Selection(rule, float(lam), frozen(unit * 10**g), frozen(scores))
+    return Selection(rule, float(lam), frozen(unit * 10 ** (g + shift)), frozen(scores))
 
 
 def _five_fold(unit: float, ladder: Ladder) -> Score:
@@ -140,7 +151,7 @@ def _search(
     high: float,
     floor: float,
     tick: Tick,
-) -> tuple[Floats, Floats, Ladder]:
+) -> tuple[Floats, Floats]:
     """The curve, over a range that grows until the best value is inside it or a limit is met."""
     low = max(high - 2 * _EXTENSION, floor)
     high = max(high, low + _EXTENSION)
@@ -154,7 +165,7 @@ def _search(
         elif best < low + 1.5 * STEP and low > floor and resolved < low + STEP:
             low = max(low - _EXTENSION, floor)
         else:
-            return g, scores, ladder
+            return g, scores
 
 
 def _descend(score: Score, high: float, low: float, tick: Tick) -> tuple[Floats, Floats]:

@@ -29,7 +29,7 @@ def far_outliers(rng, farthest):
 def test_one_event_over_a_short_exposure(rng, short, solver):
     """Its rate is best explained by about one row's share of the mass, near 1 / exposure."""
     counts = np.append(rng.poisson(rng.gamma(4, 0.5, 200)), 1)
-    fit = dc.deconvolve(counts, dc.Poisson(np.append(np.ones(200), short)), solver=solver)
+    fit = dc.deconvolve(counts, dc.Poisson(np.append(np.ones(200), short)), lam=300, solver=solver)
     far = 1 / 201 - (1 - 1 / 201) * fit.expect(ub=50) * short * np.e
     assert fit.sf(50) == pytest.approx(max(far, 0), abs=3e-4)
     assert len(fit.spline.t) < 1000

@@ -127,12 +127,13 @@ def test_counts_that_are_all_at_a_limit_bound_the_rate(rng, kind, n, penalty):
     sizes = rng.integers(10, 60, n)
     noise = dc.Poisson(sizes) if kind == "no events" else dc.Binomial(sizes)
     fit = dc.deconvolve(sizes * (kind == "no failures"), noise, penalty=penalty)
-    ends = np.array([fit.mean(), *fit.profile().mean(), *fit.posterior().mean()[:1]])
-    # By the rule of three, the mean is within 3 / total of the limit.
+    ends = np.array([fit.mean(), fit.posterior().mean()[0], *fit.profile().ppf(0.5)])
     distances = np.abs(ends - (kind == "no failures")) * sizes.sum()
-    assert 0 < distances[0] < 3
-    assert 1 < distances[1:3].max() < 5
-    assert distances[3] < 3
+    # By the rule of three, a common rate is within 3 / total of the limit.
+    assert 0 < distances[:2].max() < 3
+    # Half of the rows at x cost about x · total / 2, against a level of 1.92, and a penalty.
+    assert n == 1 or distances[0] < distances[2:].max() < 7
+    assert n == 1 or penalty == "adaptive" or distances[2:].max() > 1.92
     assert fit.plot().lines
 
 

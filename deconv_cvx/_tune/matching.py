@@ -1,0 +1,151 @@
+"""Find the λ whose fit is nearest to the pilot.
+
+If the truth varies about the pilot, a fit's expected squared error is its distance from the pilot
+plus a constant. The fits are made on the pilot's cells, where each takes about a millisecond.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from deconv_cvx._model.domain import Domain
+from deconv_cvx._tune.cells import second_differences
+from deconv_cvx._tune.constants import Steering
+from deconv_cvx._tune.pilot import Pilot
+from deconv_cvx._types import Floats
+
+# The search moves by half-decades, at most this many from its start.
+_MOST_MOVES = 14
+_MOST_STEPS, _ACCURACY = 40, 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """The best λ and its score, and the curve around it."""
+
+    lam: float
+    score: float
+    lams: Floats
+    scores: Floats
+
+
+class Matching:
+    """Each search starts from where the last one ended. Lengths are in the cells' spread."""
+
+    def __init__(self, pilot: Pilot, domain: Domain) -> None:
+        self.pilot, cells = pilot, pilot.cells
+        self.A, self.c, self.h = cells.matrix, cells.weights, cells.widths / cells.spread
+        g, count, z = pilot.masses, self.c.sum(), cells.z
+        # Beyond an end that is not free, two zeros clamp the density.
+        low, high = 2 * ~(np.array(domain.free) & (cells.edges[[0, -1]] == domain.limits))
+        before, after = (
+            z[0] - self.h[0] * np.array([1, 0.5]),
+            z[-1] + self.h[-1] * np.array([0.5, 1]),
+        )
+        padded = np.r_[before[:low], z, after[:high]]
+        bends = second_differences(padded)[:, low : low + len(z)] / self.h
+        bends *= np.sqrt((padded[2:] - padded[:-2]) / 2)[:, None]
+        self.bends = np.pad(bends, ((0, 0), (0, len(domain.points))))
+        self.cell_of_bend = (np.arange(len(bends)) + 1 - low).clip(0, len(z) - 1)
+
+        self.x = np.append(z, (np.array(domain.points) - cells.centre) / cells.spread)
+        self.x -= self.x @ g
+        self.means = self._posterior(g, self.x)
+        squares = self._posterior(g, self.x**2)
+        self.doubt = self.c @ (squares - self.means**2 + 0.05)
+        # The rows' own, which leaves out the pilot's guess at values beyond them.
+        self.variance = self.c @ squares / count
+
+        self.barrier = _ACCURACY / len(g)
+        start = (g + 0.1 / count / len(g)) / (1 + 0.1 / count)
+        self.state = start, np.maximum(self.barrier / start, count / 30)
+        self.level = np.nan
+
+    def best(self, rho: Floats) -> Match:
+        """For the weight ρ on each cell."""
+        smooth = self.pilot.smooth
+        typical = np.exp(smooth @ np.log(rho) / smooth.sum())
+        weights = rho[self.cell_of_bend] / typical
+        bends = self.bends * np.sqrt(weights)[:, None]
+        curvature = 2 * bends.T @ bends
+        if np.isnan(self.level):  # at which the body of the pilot costs one unit of J
+            self.level = -np.log10((bends @ self.pilot.masses) ** 2 @ (weights < 30) + 1e-6)
+
+        scores, states, pending = dict[int, float](), dict[int, tuple[Floats, Floats]](), [0, 1]
+        while pending:  # walk downhill until the best has a neighbour on each side
+            k = pending.pop(0)
+            lam = 10 ** (self.level + k / 2)
+            start = states.get(k + 1) or states.get(k - 1) or self.state
+            states[k] = self._fit(bends * lam**0.5, curvature * lam, *start)
+            scores[k] = self._distance(states[k][0])
+            best = min(scores, key=scores.__getitem__)
+            if not pending and abs(best) < _MOST_MOVES:
+                pending = [near for near in (best - 1, best + 1) if near not in scores]
+
+        moves, curve = np.array(sorted(scores.items())).T
+        unit = self.pilot.cells.spread**5 / typical
+        lams = unit * 10 ** (self.level + moves / 2)
+        shift, score = _vertex(*(scores.get(best + k, np.nan) for k in (-1, 0, 1)))
+        self.state, self.level = states[best], self.level + (best + shift) / 2
+        return Match(float(unit * 10**self.level), score, lams, curve)
+
+    def _fit(self, bends: Floats, curvature: Floats, p: Floats, z: Floats) -> tuple[Floats, Floats]:
+        """The masses that minimise J, and the multipliers of p ≥ 0, by primal-dual Newton steps."""
+        p = 0.99 * p + 0.01 * self.pilot.masses
+        z, ones = np.maximum(z, self.barrier / p), np.ones(len(p))
+        for _ in range(_MOST_STEPS):
+            t = self.A @ p
+            rows = self.A * (np.sqrt(self.c) / t)[:, None]
+            matrix = rows.T @ rows + curvature
+            diagonal = matrix.ravel()[:: len(p) + 1]
+            diagonal += z / p + 1e-14 * diagonal
+            barrier = max(self.barrier, p @ z / len(p) / 10)
+            pull = (self.c / t) @ self.A - 2 * (bends @ p) @ bends + barrier / p
+            both, failed = lapack.dposv(matrix, np.column_stack([pull, ones]))[1:]
+            if failed:
+                break
+            nu = both[:, 0].sum() / both[:, 1].sum()
+            d_p = both[:, 0] - nu * both[:, 1]
+            d_z = (barrier - z * d_p) / p - z
+            length = min(_longest(p, d_p, 0.99), _longest(t, self.A @ d_p, 0.7))
+            p, z = p + length * d_p, z + _longest(z, d_z, 0.99) * d_z
+            if barrier == self.barrier and (pull - nu) @ d_p < _ACCURACY:
+                break
+        return p, z
+
+    def _distance(self, p: Floats) -> float:
+        """The logarithm of a fit's distance from the pilot, with a toll on ripples of its own."""
+        g, smooth, trace = self.pilot.masses, self.pilot.smooth, 0.01 / self.c.sum()
+        ours, theirs = p[: len(smooth)] / self.h, smooth / self.h
+        total = smooth.sum() * (self.h @ (ours - theirs) ** 2) / (self.h @ theirs**2)
+        total += Steering.hellinger * 4 * np.sum((np.sqrt(p + trace) - np.sqrt(g + trace)) ** 2)
+        total += (
+            Steering.regret * self.c @ (self._posterior(p, self.x) - self.means) ** 2 / self.doubt
+        )
+        total += Steering.mean * (self.x @ p) ** 2 / self.variance
+        total += Steering.variance * max(np.log(self.x**2 @ p / self.variance), 0) ** 2
+        ripples = max(_climb(ours) - _climb(theirs), 0)
+        return float(np.log(total) + Steering.ripples * ripples / (ripples + 0.003))
+
+    def _posterior(self, p: Floats, values: Floats) -> Floats:
+        return self.A @ (p * values) / (self.A @ p)
+
+
+def _climb(heights: Floats) -> float:
+    """The sum of the rises over the peak, which is 1 for a single mode."""
+    return float(np.maximum(np.diff(heights, prepend=0), 0).sum() / heights.max())
+
+
+def _longest(values: Floats, step: Floats, share: float) -> float:
+    """The step length, up to 1, that takes at most this share of any value."""
+    return float(share / max(-(step / values).min(), share))
+
+
+def _vertex(before: float, least: float, after: float) -> tuple[float, float]:
+    """The place and value of the minimum among three scores, by a parabola through their roots."""
+    a, b, c = np.exp(np.array([before, least, after]) / 2)
+    if not a + c > 2 * b:
+        return 0.0, least
+    shift = (a - c) / 2 / (a - 2 * b + c)
+    return float(shift), float(2 * np.log(max(b - (a - c) * shift / 4, 0.7 * b)))
