@@ -17,6 +17,8 @@ from deconv_cvx._types import Floats
 
 # The search moves by half-decades, at most this many from its start.
 _MOST_MOVES = 14
+# Where a stiffer fit is no different, as a line between free ends is, this much a decade stops it.
+_TOLL = 0.02
 _MOST_STEPS, _ACCURACY = 40, 0.03
 
 
@@ -78,7 +80,7 @@ class Matching:
             lam = 10 ** (self.level + k / 2)
             start = states.get(k + 1) or states.get(k - 1) or self.state
             states[k] = self._fit(bends * lam**0.5, curvature * lam, *start)
-            scores[k] = self._distance(states[k][0])
+            scores[k] = self._distance(states[k][0]) + _TOLL * np.log10(lam)
             best = min(scores, key=scores.__getitem__)
             if not pending and abs(best) < _MOST_MOVES:
                 pending = [near for near in (best - 1, best + 1) if near not in scores]
