@@ -48,7 +48,7 @@ def compress(model: Model, finest: float, widest: float) -> Compression:
     free = any(model.domain.free)
     # An atom that crosses a free end makes its row jump, which no rule of nodes can follow.
     parts = [
-        gauss_bins(rows, finest, widest)
+        gauss_bins(rows, finest, widest, model.domain.points)
         if isinstance(rows, ShiftedRows) and not (free and rows.atomic)
         else (rows, None)
         for rows in model.blocks

@@ -12,6 +12,7 @@ from deconv_cvx._noise.panels import Panels
 from deconv_cvx._rows.binning import bin_of, run_starts
 from deconv_cvx._rows.intervals import IntervalRows
 from deconv_cvx._rows.shifted import ShiftedRows
+from deconv_cvx._rows.values import DensityRows
 from deconv_cvx._types import Floats, Indices
 
 
@@ -44,17 +45,18 @@ def total_variation(rows: ShiftedRows) -> float:
 
 
 def gauss_bins(
-    rows: ShiftedRows, finest: float, widest: float
+    rows: ShiftedRows, finest: float, widest: float, places: tuple[float, ...]
 ) -> tuple[ShiftedRows, Binned | None]:
     """The rows that stay as they are, and the bins of the rest.
 
     Bins are `finest` wide, or wider by as much as smooth noise makes harmless, up to `widest`.
+    None spans a jump in the kernel at one of the `places` of point masses.
     """
     open_ended = np.isinf(rows.top - rows.low)
     spare, rows = (rows[open_ended], rows[~open_ended]) if open_ended.any() else (rows[:0], rows)
     if len(rows) < 3:
         return spare.joined(rows), None
-    rows, sizes = _sorted_into_bins(rows, finest, widest)
+    rows, sizes = _sorted_into_bins(rows, finest, widest, places)
     corners = 2 ** len(_coordinates(rows, finest))
     crowded = sizes > corners + corners // 4
     if not crowded.any():
@@ -72,7 +74,7 @@ def gauss_bins(
 
 
 def _sorted_into_bins(
-    rows: ShiftedRows, finest: float, widest: float
+    rows: ShiftedRows, finest: float, widest: float, places: tuple[float, ...]
 ) -> tuple[ShiftedRows, Indices]:
     def width(scale: Floats) -> Floats:
         smooth = np.cbrt(8 * finest**2 * scale / total_variation(rows))
@@ -80,8 +82,9 @@ def _sorted_into_bins(
         return np.minimum(np.maximum(smooth, finest), np.maximum(widest, noise / 12))
 
     origin = rows.low[len(rows) // 2]
+    keys = [rows.jumps_passed(place) for place in places] if isinstance(rows, DensityRows) else []
     if rows.shifts_of_one_kernel:
-        keys = [bin_of(rows.low, origin, width(rows.scale[:1]))]
+        keys += [bin_of(rows.low, origin, width(rows.scale[:1]))]
     else:
         # Classes of scale, each about as wide as its own bins, or 2% if that is wider.
         classes = [rows.scale.min()]
@@ -93,7 +96,7 @@ def _sorted_into_bins(
         widths = 1.5 * width(np.array(classes))[level]
         # Past the last class, rows are too unlike to share a bin.
         apart = np.where(level == len(classes) - 1, rows.scale, 0)
-        keys = [bin_of(rows.low, origin, widths), apart, level.astype(float)]
+        keys += [bin_of(rows.low, origin, widths), apart, level.astype(float)]
         if (length := rows.top - rows.low).any():
             keys += [bin_of(length, 0, 2 * widths), np.floor(np.log2(length))]
         order = np.lexsort(keys)

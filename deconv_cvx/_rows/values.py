@@ -88,6 +88,10 @@ class DensityRows(ValueRows):
         room = _UNTESTED * np.maximum(np.abs(low), self.noise_width / self.scale)
         return self.law.jumps(low - room, high + room) > 0
 
+    def jumps_passed(self, place: float) -> Floats:
+        """The same for rows that have this place between the same two jumps."""
+        return self.law.jumps(np.array(-np.inf), self.errors_between(place, place)[0])
+
     def _error_at(self, place: float) -> RowError:
         """A point mass feels the kernel's own height, however little mass is wrong.
 
