@@ -16,7 +16,7 @@ from deconv_cvx._model.penalty import Ruler, least_weight
 from deconv_cvx._rows.blocks import Blocks, by_block
 from deconv_cvx._types import Floats
 
-_MOST_STRETCHES = 20_000
+_MOST_STRETCHES, _AT_PEAK = 20_000, 8
 _MOST_PASSES = 300
 
 
@@ -68,7 +68,9 @@ def exterior(
             & (ruler.read(stops) - ruler.read(starts) > finest)
             & (forces + torques == 0)
         )
-        if not remaining or len(starts) > _MOST_STRETCHES or nu <= 0:
+        if len(starts) > _MOST_STRETCHES:  # only the peak is still worth finding
+            split[np.argsort(-heights)[_AT_PEAK:]] = False
+        if not remaining or nu <= 0:
             split[:] = False
         settled.append(np.array([starts, stops, squares, heights])[:, ~split])
         starts, stops, endless = starts[split], stops[split], endless[split]
