@@ -1,7 +1,7 @@
 """The model's options, which every entry point takes and which are read here alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
 from deconv_cvx._model.shape import Shape, Unimodal
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._refine.mode import with_best_mode
+from deconv_cvx._refine.mode import best_mode
 from deconv_cvx._tune.selection import Selection, tuned
 
 Lam = float | Literal["auto", "cv"]
@@ -70,6 +70,8 @@ class Options:
             model, self.lam, UNIFORM if penalty == "uniform" else penalty, tick
         )
         if shape == Unimodal():
-            model = with_best_mode(model, tol, tick)
-            shape = Unimodal(model.domain.mode)
+            shape = Unimodal(best_mode(model, tol, tick))
+            # The ends are those that the same call with this mode would choose.
+            found = replace(domain, mode=shape.mode).closed_for(model.blocks, model.summary)
+            model = replace(model, domain=found.resolved(model.summary.spread))
         return Settled(data, model, selection, shape, tol, domain.limits)

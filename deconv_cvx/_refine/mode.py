@@ -17,7 +17,7 @@ from deconv_cvx._solve.newton import Newton
 _MOST_PEAKS = 4
 
 
-def with_best_mode(model: Model, tol: float, tick: Tick = silent) -> Model:
+def best_mode(model: Model, tol: float, tick: Tick = silent) -> float:
     """Try the tallest peaks of the fit without a shape, and then search around the best."""
     from scipy.optimize import minimize_scalar
 
@@ -47,4 +47,4 @@ def with_best_mode(model: Model, tol: float, tick: Tick = silent) -> Model:
         options = {"xatol": model.summary.spread / 200}
         found = minimize_scalar(objective, bounds=(low, high), method="bounded", options=options)
         best = float(found.x) if found.fun < objective(best) - tol / 10 else best
-    return replace(model, domain=replace(model.domain, mode=best))
+    return best
