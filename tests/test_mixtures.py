@@ -1,6 +1,7 @@
 """A quick sample of the problems of examples/benchmarks/combinations.py."""
 
 import mixtures
+import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
@@ -9,6 +10,12 @@ from hypothesis import strategies as st
 @given(seed=st.integers(0, 10**6))
 def test_every_option_works_with_every_other(seed):
     mixtures.check(mixtures.draw(seed))
+
+
+@pytest.mark.parametrize("seed", [10027, 10109, 10125, 10150, 10282, 10768])
+def test_mixtures_that_need_special_care(seed):
+    """A line, one mass, censored Cauchy tails, bins across a jump, a far row, a found mode."""
+    mixtures.check(mixtures.draw(seed, large=seed % 25 == 0))
 
 
 def test_and_on_large_data():

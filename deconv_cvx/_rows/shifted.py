@@ -13,8 +13,8 @@ from deconv_cvx._rows.errors import Reach, RowError
 from deconv_cvx._rows.protocol import Limits, Rows, nearest_part
 from deconv_cvx._types import Floats, Indices, Mask
 
-# The share of its usual height at which a kernel is cut, for large data.
-_TAIL = 1e-14
+# For large data, a kernel is cut at this share of its usual height, unless that loses this mass.
+_TAIL, _MOST_LOST = 1e-14, 1e-9
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,7 +83,10 @@ class ShiftedRows(Rows):
             and self.law.mass(*self.errors_between(*limits)).min() < _TAIL**0.5
         ):
             return self  # a row needs its tail
-        return replace(self, law=self.law.trimmed(_TAIL))
+        law = self.law.trimmed(_TAIL)
+        # A tail so heavy is felt by every open interval, and cutting it would save nothing.
+        lost = 1 - law.mass(np.array(-np.inf), np.array(np.inf))
+        return self if lost > _MOST_LOST else replace(self, law=law)
 
     def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
         # A row too vague to place needs no island, provided that it can reach the others.

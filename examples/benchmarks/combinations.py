@@ -23,7 +23,8 @@ def trial(seed: int) -> tuple[str, bool]:
     try:
         mixtures.check(problem)
     except Exception as error:  # whatever it is, it is the result
-        step = [each.line for each in traceback.extract_tb(error.__traceback__)][2]
+        frames = traceback.extract_tb(error.__traceback__)
+        step = [each.line for each in frames if each.filename == mixtures.__file__][-1]
         seconds = time.perf_counter() - began
         print(f"seed {seed}, {problem.kind}, {seconds:.0f} s: {step}: {error!r:.200}", flush=True)
         return problem.kind, False
@@ -32,7 +33,7 @@ def trial(seed: int) -> tuple[str, bool]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=10_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=20_000, help="the first seed")
     parser.add_argument("--problems", type=int, default=1000)
     args = parser.parse_args()
     seeds = range(args.first, args.first + args.problems)
