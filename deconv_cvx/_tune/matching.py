@@ -17,7 +17,8 @@ from deconv_cvx._types import Floats
 
 # The search moves by half-decades, at most this many from its start.
 _MOST_MOVES = 14
-# Where a stiffer fit is no different, as a line between free ends is, this much a decade stops it.
+# The score can level off: above, at a line between free ends, and below, at the cells' width.
+# This much for each decade from the first λ stops the search there.
 _TOLL = 0.02
 _MOST_STEPS, _ACCURACY = 40, 0.03
 
@@ -62,7 +63,7 @@ class Matching:
         self.barrier = _ACCURACY / len(g)
         start = (g + 0.1 / count / len(g)) / (1 + 0.1 / count)
         self.state = start, np.maximum(self.barrier / start, count / 30)
-        self.level = np.nan
+        self.level = self.first = np.nan
 
     def best(self, rho: Floats) -> Match:
         """For the weight ρ on each cell."""
@@ -71,8 +72,10 @@ class Matching:
         weights = rho[self.cell_of_bend] / typical
         bends = self.bends * np.sqrt(weights)[:, None]
         curvature = 2 * bends.T @ bends
-        if np.isnan(self.level):  # at which the body of the pilot costs one unit of J
-            self.level = -np.log10((bends @ self.pilot.masses) ** 2 @ (weights < 30) + 1e-6)
+        if np.isnan(self.level):
+            # At this λ the body of the pilot costs one unit of J, unless the cells are too wide.
+            cost = (bends @ self.pilot.masses) ** 2 @ (weights < 30) + 1e-4
+            self.level = self.first = np.log10(max(1 / cost, self.c.sum() * self.h.min() ** 4))
 
         scores, states, pending = dict[int, float](), dict[int, tuple[Floats, Floats]](), [0, 1]
         while pending:  # walk downhill until the best has a neighbour on each side
@@ -80,7 +83,7 @@ class Matching:
             lam = 10 ** (self.level + k / 2)
             start = states.get(k + 1) or states.get(k - 1) or self.state
             states[k] = self._fit(bends * lam**0.5, curvature * lam, *start)
-            scores[k] = self._distance(states[k][0]) + _TOLL * np.log10(lam)
+            scores[k] = self._distance(states[k][0]) + _TOLL * abs(np.log10(lam) - self.first)
             best = min(scores, key=scores.__getitem__)
             if not pending and abs(best) < _MOST_MOVES:
                 pending = [near for near in (best - 1, best + 1) if near not in scores]

@@ -33,7 +33,7 @@ def trial(seed: int) -> tuple[str, bool]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=20_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=30_000, help="the first seed")
     parser.add_argument("--problems", type=int, default=1000)
     args = parser.parse_args()
     seeds = range(args.first, args.first + args.problems)

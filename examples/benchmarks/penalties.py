@@ -7,8 +7,9 @@ from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
 import numpy as np
+from kinds import KINDS
 from matplotlib import pyplot
-from measures import Yardstick
+from measures import Yardstick, modes
 from report import DOCS, publish, table
 from scipy import stats
 from shapes import MARRON_WAND, Floats, Mixture
@@ -30,6 +31,10 @@ SINGLE = {
 TRUTHS = {name: Mixture((1,), (each,)) for name, each in SINGLE.items()}
 TRUTHS |= {name: MARRON_WAND[name] for name in ("bimodal", "separated", "skewed bimodal")}
 SIZES, NOISES, PENALTIES = (100, 1000, 10_000), (0.3, 0.7), ("uniform", "adaptive")
+SPARSE = {
+    "80% zeros, and t₅ of scale 1.5": (0.8, stats.t(5, scale=1.5)),
+    "90% zeros, and a normal of sd 2": (0.9, stats.norm(0, 2)),
+}
 
 warnings.simplefilter("ignore", dc.DataWarning)
 warnings.simplefilter("error", dc.UncertifiedWarning)
@@ -75,6 +80,66 @@ def extremes(seed: int) -> list[list[float]]:
     return rows
 
 
+def other_kind(job: tuple[str, int, int, int]) -> list[list[float]]:
+    """For each penalty: the ISE, whether there is a false mode, and the mean over the sample's."""
+    name, number, size, replicate = job
+    observed, truths, sizes = KINDS[name]
+    rng, truth = np.random.default_rng([2028, number, size, replicate]), truths[number]
+    x = truth.rvs(sizes[size], rng)
+    y, noise, options = observed(x, rng)
+    grid, rows = truth.median() + truth.ppf(0.75) / 4 * np.sinh(np.linspace(-8, 8, 4000)), []
+    for penalty in PENALTIES:
+        fit = dc.deconvolve(y, noise, penalty=penalty, solver="newton", **options)
+        error = np.trapezoid((fit.pdf(grid) - truth.pdf(grid)) ** 2, grid)
+        rows.append([error, modes(fit.pdf(grid)) > 1, fit.mean() / x.mean()])
+    return rows
+
+
+def with_a_mass(job: tuple[str, int]) -> list[list[float]]:
+    """For each penalty: the regret, the share of zeros, and the share of false discoveries."""
+    (share, effects), rng, rows = SPARSE[job[0]], np.random.default_rng([2028, job[1]]), []
+    x = effects.rvs(1000, rng) * (rng.random(1000) > share)
+    y, grid = rng.normal(x), np.append(effects.ppf((np.arange(2000) + 0.5) / 2000), 0)
+    joint = np.append(np.full(2000, (1 - share) / 2000), share) * stats.norm.pdf(y[:, None] - grid)
+    best, square = (joint @ grid**power / joint.sum(axis=1) for power in (1, 2))
+    for penalty in PENALTIES:
+        fit = dc.deconvolve(y, stats.norm(), point_masses=[0], penalty=penalty, solver="newton")
+        means, nulls = fit.posterior().mean(), fit.posterior().pmf(0)
+        order = np.argsort(nulls)
+        found = order[nulls[order].cumsum() <= 0.1 * np.arange(1, 1001)]
+        regret = np.mean((means - best) ** 2) / np.mean(square - best**2)
+        rows.append([regret, fit.point_masses[0], np.sum(x[found] == 0) / max(len(found), 1)])
+    return rows
+
+
+def other_kinds(pool: ProcessPoolExecutor, count: int) -> str:
+    def arrow(pair: Floats, spec: str) -> str:
+        return " → ".join(format(value, spec) for value in pair)
+
+    jobs = product(KINDS, range(3), range(2), range(count))
+    trials = np.reshape(list(pool.map(other_kind, jobs)), (len(KINDS), 3, 2, -1, 2, 3))
+    rows = []
+    for name, each in zip(KINDS, trials.reshape(len(KINDS), -1, 2, 3), strict=True):
+        sizes, ratio = "{:,} and {:,}".format(*KINDS[name][2]), each[:, 1, 0] / each[:, 0, 0]
+        rows.append([name, sizes, f"{stats.gmean(ratio):.2f}", arrow(each[..., 1].mean(0), ".0%")])
+    bias = trials[list(KINDS).index("Poisson counts"), :, 0, ..., 2].mean(axis=(0, 1)) - 1
+    jobs = product(SPARSE, range(5 * count))
+    sparse = np.reshape(list(pool.map(with_a_mass, jobs)), (len(SPARSE), -1, 2, 3)).mean(axis=1)
+    masses = [
+        [name, *map(arrow, each.T, (".1%", ".2f", ".0%"))]
+        for name, each in zip(SPARSE, sparse, strict=True)
+    ]
+    method = (
+        f"Each line has {6 * count} data sets, from three truths. The mean of the Poisson rates "
+        f"at n = 50 is off by {arrow(bias, '+.1%')}. Below, each line has {5 * count}, with "
+        "n = 1,000, noise of sd 1 and a point mass. Regret is a share of the oracle's squared "
+        "error, and discoveries are declared at a rate of 10%."
+    )
+    first = table(["Data", "n", "ISE", "False mode"], rows)
+    second = table(["True values", "Regret", "Share of zeros", "False discoveries"], masses)
+    return "\n\n".join([first, method, second])
+
+
 def draw() -> None:
     rng, truth, noise = np.random.default_rng(0), stats.lognorm(0.8), stats.norm(scale=0.4)
     y, x = truth.rvs(1000, rng) + noise.rvs(1000, rng), np.linspace(-1, 12, 800)
@@ -98,6 +163,7 @@ def main() -> None:
     with ProcessPoolExecutor(2) as pool:
         trials = np.array(list(pool.map(trial, jobs))).reshape(len(TRUTHS), len(SIZES), -1, 2, 5)
         covered, ours, plain = np.mean(list(pool.map(extremes, range(25 * count))), axis=0).T
+        publish("accuracy.md", "kinds", other_kinds(pool, count))
     rows = [summary(name, each) for name, each in zip(TRUTHS, trials, strict=True)]
     rows += [summary(f"All, n = {n:,}", trials[:, k]) for k, n in enumerate(SIZES)]
     rows.append([f"**{cell}**" for cell in summary("All", trials)])
