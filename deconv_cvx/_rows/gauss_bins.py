@@ -50,7 +50,7 @@ def gauss_bins(
     """The rows that stay as they are, and the bins of the rest.
 
     Bins are `finest` wide, or wider by as much as smooth noise makes harmless, up to `widest`.
-    None spans a jump in the kernel at one of the `places` of point masses.
+    None, nor its nodes, spans a jump in the kernel at one of the `places` of point masses.
     """
     open_ended = np.isinf(rows.top - rows.low)
     spare, rows = (rows[open_ended], rows[~open_ended]) if open_ended.any() else (rows[:0], rows)
@@ -65,6 +65,9 @@ def gauss_bins(
     nodes = _nodes(dense, sizes[crowded], finest)
     # A weight below zero would make the problem lose its convexity.
     sound = nodes.weight.reshape(crowded.sum(), -1).min(axis=1) > 0
+    firsts = dense[sizes[crowded].cumsum() - sizes[crowded]]
+    for ours, theirs in zip(_sides(nodes, places), _sides(firsts, places), strict=True):
+        sound &= (ours.reshape(len(sound), -1) == theirs[:, None]).all(axis=1)
     crowded[crowded] = sound
     binned = np.repeat(crowded, sizes)
     nodes = nodes[np.repeat(sound, len(nodes) // len(sound))]
@@ -82,7 +85,7 @@ def _sorted_into_bins(
         return np.minimum(np.maximum(smooth, finest), np.maximum(widest, noise / 12))
 
     origin = rows.low[len(rows) // 2]
-    keys = [rows.jumps_passed(place) for place in places] if isinstance(rows, DensityRows) else []
+    keys = _sides(rows, places)
     if rows.shifts_of_one_kernel:
         keys += [bin_of(rows.low, origin, width(rows.scale[:1]))]
     else:
@@ -102,6 +105,10 @@ def _sorted_into_bins(
         order = np.lexsort(keys)
         rows, keys = rows[order], [key[order] for key in keys]
     return rows, np.diff(run_starts(*keys), append=len(rows))
+
+
+def _sides(rows: ShiftedRows, places: tuple[float, ...]) -> list[Floats]:
+    return [rows.jumps_passed(place) for place in places] if isinstance(rows, DensityRows) else []
 
 
 def _coordinates(rows: ShiftedRows, finest: float) -> dict[str, Floats]:
