@@ -97,7 +97,8 @@ def place(
             dual_of(problem, positivity, solution),
         )
         history.append(_round(problem, positivity, solved, floor))
-        spline, peak = basis.spline(solved), extremes(basis.spline(solved))[1].max()
+        spline = basis.spline(solved)
+        peak = extremes(spline)[1].max()
         more = constraints.refine(spline, frozen(positivity.points), frozen(dual.pushes))
         if adaptive and mode is not None:
             done = history[-1].violation < _CONVERGED_DIP * peak / 10

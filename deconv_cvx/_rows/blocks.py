@@ -22,6 +22,11 @@ def row_count(blocks: Blocks) -> int:
     return sum(map(len, blocks))
 
 
+def most_draws(blocks: Blocks) -> int:
+    """The size of the largest error sample, or 0 if there is none."""
+    return max(rows.draws for rows in blocks)
+
+
 def total_weight(blocks: Blocks) -> float:
     return float(sum(rows.weight.sum() for rows in blocks))
 

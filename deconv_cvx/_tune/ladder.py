@@ -10,7 +10,7 @@ from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._refine.constraint_points import dense_points
-from deconv_cvx._rows.blocks import Blocks, coarsened, total_weight
+from deconv_cvx._rows.blocks import Blocks, coarsened
 from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution
@@ -62,7 +62,7 @@ class Ladder:
 
 def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
     """Leave out isolated rows. They hold almost no mass, but would need most of the knots."""
-    if summary.count < _FEW or total_weight(blocks) > 1.01 * summary.count:
+    if summary.count < _FEW:
         return blocks
     reach = 2 * max(summary.spread, summary.noise_width)
     cumulative = np.append(0, summary.weights.cumsum())

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from deconv_cvx._model.model import Model
-from deconv_cvx._rows.blocks import coarsened, row_count
+from deconv_cvx._rows.blocks import coarsened, most_draws, row_count
 from deconv_cvx._tune.cells import Cells, cells_for
 from deconv_cvx._tune.constants import Constants, Steering
 from deconv_cvx._tune.log_density import LogDensity
@@ -77,7 +77,7 @@ def _on_few_rows(model: Model, spread: float) -> Model:
 
 def _averaged(cells: Cells, model: Model, start: Floats, step: float) -> Pilot:
     """The mean of the fits down a ladder of stiffness, by their evidence."""
-    if draws := max(rows.draws for rows in model.blocks):
+    if draws := most_draws(model.blocks):
         trust = Constants().trust(cells.weights.sum() / draws)
         cells = replace(cells, weights=cells.weights * trust)
     fit = LogDensity(cells, model.domain)
@@ -98,7 +98,7 @@ def _blurred(pilot: Pilot, model: Model) -> Pilot:
     information = sum(
         rows.weight @ (1 / (rows.noise_width**2 + cells.spread**2)) for rows in model.blocks
     )
-    draws = max(rows.draws for rows in model.blocks) or np.inf
+    draws = most_draws(model.blocks) or np.inf
     variance = (1 / information - cells.spread**2 / count) * (1 + count / draws)
     if any(model.domain.free) or not variance > 0:  # a free end holds it in place
         return pilot

@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._rows.blocks import total_weight
+from deconv_cvx._rows.blocks import most_draws
 from deconv_cvx._rows.shifted import additive
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.constants import Constants
@@ -113,16 +113,13 @@ def _cross_validated(model: Model, near: float, tick: Tick) -> Selection:
 
 
 def _rows_per_error(model: Model) -> float:
-    draws = [rows.draws for rows in model.blocks]
-    return model.summary.informative_count / max(draws) if any(draws) else 0
+    draws = most_draws(model.blocks)
+    return model.summary.informative_count / draws if draws else 0
 
 
 def _uniform(model: Model, rule: str, least: float, tick: Tick) -> Selection:
     summary, constants = model.summary, Constants()
-    unit, count = (
-        summary.spread**5 * (total_weight(model.blocks) / summary.count) ** 2,
-        summary.informative_count,
-    )
+    unit, count = summary.spread**5, summary.informative_count
 
     def stable(ladder: Ladder) -> Score:
         loss, per_error = LeaveOneOut(ladder), _rows_per_error(model)
