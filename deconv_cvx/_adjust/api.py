@@ -10,6 +10,7 @@ from deconv_cvx._adjust.adjusted import Adjusted
 from deconv_cvx._adjust.covariates import column_of, named_columns
 from deconv_cvx._adjust.population import population
 from deconv_cvx._adjust.regression import Regression
+from deconv_cvx._exceptions import DataWarning
 from deconv_cvx._input.arrays import omits_missing, refuse_missing
 from deconv_cvx._input.noise import labels_in
 from deconv_cvx._input.samples import Intervals
@@ -97,6 +98,8 @@ def adjust(
         check_aligned({"y": labels_of(y), **labels_in(noise), "covariates": column.labels})
         if not omits_missing(nan_policy):
             refuse_missing(column.missing, f"covariates' {name}")
+        if misspelt := column.doubt(name):
+            warnings.warn(misspelt, DataWarning, stacklevel=3)
         data = replace(data, present=data.present & ~column.missing)
     if not data.counts.any():
         raise ValueError("y is empty once rows with missing values are omitted; pass some data.")

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from deconv_cvx._input.arrays import as_column, first_unit, refuse_rows
-from deconv_cvx._input.tags import Unit, bare, labels_of
+from deconv_cvx._input.categories import doubt_about_spelling, level_named, order_of
+from deconv_cvx._input.tags import Unit, bare, labels_of, only_column
 from deconv_cvx._limits import MAX_TREND_COLUMNS
 from deconv_cvx._types import Floats, Mask
 
@@ -24,6 +25,12 @@ class Column:
     @property
     def missing(self) -> Mask:
         return np.isnan(self.values)
+
+    def doubt(self, name: str) -> str | None:
+        if self.levels is None:
+            return None
+        kind = np.where(self.missing, -1, self.values).astype(int)
+        return doubt_about_spelling(self.levels, kind, f"covariates' {name}")
 
 
 def named_columns(covariates: Any) -> tuple[dict[str, Any], bool]:
@@ -61,8 +68,8 @@ def column_of(values: Any, name: str, size: int, unit: Unit | None = None) -> Co
         raise ValueError(
             f"{name} has {len(values)} values, but y has {size} rows; pass a row for each."
         )
-    order = getattr(getattr(values, "dtype", None), "categories", None)
-    cells, mask = bare(values)
+    values = only_column(values)
+    order, (cells, mask) = order_of(values), bare(values)
     kind = getattr(getattr(cells, "dtype", None), "kind", "O")
     cells = np.asarray(cells, dtype=object).ravel() if kind in "OUSTb" else []
     if order is None and not any(isinstance(cell, str | bytes | bool | np.bool_) for cell in cells):
@@ -75,13 +82,3 @@ def column_of(values: Any, name: str, size: int, unit: Unit | None = None) -> Co
     levels = np.unique(texts).tolist() if order is None else list(map(level_named, order))
     codes = {level: k for k, level in enumerate(filter(None, levels))}
     return Column(np.array([codes.get(text, np.nan) for text in texts]), tuple(codes), None, labels)
-
-
-def level_named(cell: Any) -> str:
-    """Empty for a missing one. A whole number has one name, whatever its type."""
-    if cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell:
-        return ""
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    text = cell.decode() if isinstance(cell, bytes) else str(cell)
-    return text if text.strip() else ""

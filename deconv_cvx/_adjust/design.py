@@ -6,8 +6,9 @@ from typing import Self
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from deconv_cvx._adjust.covariates import Column, level_named
+from deconv_cvx._adjust.covariates import Column
 from deconv_cvx._input.arrays import refuse_rows
+from deconv_cvx._input.categories import level_named
 from deconv_cvx._input.tags import Unit
 from deconv_cvx._limits import MAX_TREND_COLUMNS, MAX_TREND_ENTRIES
 from deconv_cvx._storage import stored

@@ -5,33 +5,20 @@ from typing import Any
 import numpy as np
 
 from deconv_cvx._input.arrays import as_column, refuse_rows
-from deconv_cvx._input.tags import bare, check_aligned, labels_of
+from deconv_cvx._input.categories import doubt_about_spelling, level_named, order_of
+from deconv_cvx._input.tags import bare, check_aligned, labels_of, only_column
 from deconv_cvx._limits import MAX_ERRORS, MAX_ROWS
-from deconv_cvx._types import Floats
+from deconv_cvx._types import Floats, Indices
 
 _LEAST_ROWS = 12
 
 
-def widened(values: Any, subjects: Any) -> tuple[Floats, Any]:
-    """A table with a row for each subject, padded with NaN, and the subjects in its order."""
+def widened(values: Any, subjects: Any) -> tuple[Floats, Any, str | None]:
+    """A table with a row for each subject, padded with NaN; its subjects; and any doubt of them."""
     readings = as_column(values, "table", MAX_ERRORS)
     check_aligned({"table": labels_of(values), "subjects": labels_of(subjects)})
-    ids, mask = bare(subjects)
-    ids = np.asarray(ids, dtype=object if isinstance(ids, list | tuple) else None)
-    if ids.shape != readings.shape:
-        raise ValueError(
-            f"subjects has shape {ids.shape}, but table has {len(readings)} readings; give one "
-            "subject for each."
-        )
-    missing = np.array([_is_missing(each) for each in ids]) if ids.dtype == object else ids != ids
-    missing |= False if mask is None else mask
-    refuse_rows(missing, "subjects", "is missing", "name the subject, or leave the reading out")
-    try:
-        names, owner, counts = np.unique(ids, return_inverse=True, return_counts=True)
-    except TypeError:
-        raise TypeError(
-            "subjects mixes kinds of label; make them all numbers or all text."
-        ) from None
+    names, owner = _subjects(only_column(subjects), len(readings))
+    counts = np.bincount(owner)
     if len(names) * counts.max() > MAX_ROWS:
         raise ValueError(
             f"table would have {len(names):,} subjects by {counts.max():,} readings, past the "
@@ -41,11 +28,37 @@ def widened(values: Any, subjects: Any) -> tuple[Floats, Any]:
     table = np.full((len(names), counts.max()), np.nan)
     column = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
     table[owner[order], column] = readings[order]
-    return table, names
+    texts = [level_named(name) for name in names.tolist()] if names.dtype.kind in "OUST" else []
+    return table, names, doubt_about_spelling(texts, owner, "subjects") if texts else None
 
 
-def _is_missing(label: object) -> bool:
-    return label is None or type(label).__name__ == "NAType" or label != label
+def _subjects(subjects: Any, size: int) -> tuple[Any, Indices]:
+    """The distinct ids in the order of ``groupby``, and the position of each reading's."""
+    ids, mask = bare(subjects)
+    ids = np.asarray(ids, dtype=object if isinstance(ids, list | tuple) else None)
+    if ids.shape not in ((size,), (size, 1)):
+        several = ", as groupby(columns).ngroup() does for several columns" * (ids.ndim == 2)
+        raise ValueError(
+            f"subjects has shape {ids.shape}, but table has {size} readings; give one subject for "
+            f"each{several}."
+        )
+    ids = ids.ravel()
+    text = ids.dtype.kind in "OUST"
+    missing = np.array([not level_named(each) for each in ids.tolist()]) if text else ids != ids
+    missing |= False if mask is None else mask.ravel()
+    remedy = "name the subject in every row, or leave the reading out"
+    refuse_rows(missing, "subjects", "is missing or blank", remedy)
+    keys = ids
+    if (order := order_of(subjects)) is not None:
+        places = {name: k for k, name in enumerate(np.asarray(order).tolist())}
+        keys = np.array([places[name] for name in ids.tolist()])
+    try:
+        _, first, owner = np.unique(keys, return_index=True, return_inverse=True)
+    except TypeError:
+        raise TypeError(
+            "subjects mixes kinds of label; make them all numbers or all text."
+        ) from None
+    return ids[first], owner
 
 
 def check_wide(table: Any) -> None:

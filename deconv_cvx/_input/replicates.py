@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from deconv_cvx._exceptions import DataWarning
 from deconv_cvx._input.arrays import as_floats, first_unit, refuse_rows
@@ -40,11 +40,16 @@ class ReplicateNoise(ErrorSample):
         object.__setattr__(self, "errors", frozen(_half_differences(table)))
         object.__setattr__(self, "table", frozen(table))
 
+    @property
+    def subjects(self) -> NDArray[Any]:
+        """Whose each row is: the ids of the long format, or a wide table's labels or positions."""
+        return np.arange(len(self.table)) if self._labels is None else self._labels.copy()
+
 
 @ignoring_underflow
 def from_replicates(
     table: ArrayLike, *, subjects: ArrayLike | None = None
-) -> tuple[Floats, ErrorSample]:
+) -> tuple[Floats, ReplicateNoise]:
     """Split repeated readings into each subject's mean and the noise of that mean.
 
     The errors must be independent, symmetric about zero, and alike for all subjects and
@@ -56,8 +61,8 @@ def from_replicates(
         One row per subject and one column per reading, with NaN for a missing reading. With
         `subjects`, one column of all the readings.
     subjects : array_like, optional
-        For the long format: whose reading each value is. Subjects come out in sorted order, as
-        from ``groupby``.
+        For the long format: whose reading each value is. Subjects come out as from ``groupby``:
+        sorted, or in the order of a categorical's categories, without those that have no row.
 
     Returns
     -------
@@ -65,13 +70,14 @@ def from_replicates(
         Each subject's mean, in order. It is NaN for a subject without a reading.
     noise : ErrorSample
         The noise to pass with `y`. Its ``errors`` are the symmetrised half-differences, which
-        suit a mean of two; a subject with another count gets the noise for that count.
+        suit a mean of two; a subject with another count gets the noise for that count. Its
+        ``subjects`` are the ids of the rows of `y`, and so of the posteriors.
 
     Warns
     -----
     DataWarning
         If one column is systematically higher than another, the scatter changes with the level,
-        or most readings are one value.
+        most readings are one value, or some ids differ only in spaces or case.
 
     Examples
     --------
@@ -81,14 +87,17 @@ def from_replicates(
     array([122., 140.,  98.])
     >>> noise.errors
     array([-2., -1.,  0.,  0.,  1.,  2.])
-    >>> dc.from_replicates([141, 120, 139, 124], subjects=["b", "a", "b", "a"])[0]
-    array([122., 140.])
+    >>> y, noise = dc.from_replicates([141, 120, 139, 124], subjects=["b", "a", "b", "a"])
+    >>> noise.subjects.tolist(), y.tolist()
+    (['a', 'b'], [122.0, 140.0])
     """
     if subjects is None:
         check_wide(table)
         readings, labels = as_floats(table, "table", MAX_ERRORS), labels_of(table)
     else:
-        readings, labels = widened(table, subjects)
+        readings, labels, misspelt = widened(table, subjects)
+        if misspelt:
+            warnings.warn(misspelt, DataWarning, stacklevel=3)
     if readings.ndim != 2 or readings.shape[1] < 2:
         raise ValueError(
             f"table has shape {readings.shape}; pass one row per subject and two or more "

@@ -14,7 +14,7 @@ from deconv_cvx._input.arrays import (
     refuse_missing,
     refuse_rows,
 )
-from deconv_cvx._input.tags import Unit, check_aligned, labels_of
+from deconv_cvx._input.tags import Unit, check_aligned, labels_of, only_column
 from deconv_cvx._limits import MAX_ERRORS
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, frozen
@@ -126,7 +126,7 @@ def as_intervals(y: Any) -> Intervals | None:
             "y looks like a histogram's (counts, edges); pass Intervals(edges[:-1], edges[1:]) "
             "as y, with weights=counts."
         )
-    column = y.iloc[:, 0] if hasattr(y, "columns") and hasattr(y, "iloc") and y.shape[1] == 1 else y
+    column = only_column(y)
     cells = column.array if hasattr(column, "iloc") and column.ndim == 1 else column
     bins = getattr(cells, "categories", cells)
     if not (hasattr(type(bins), "left") and hasattr(type(bins), "closed")):

@@ -75,6 +75,12 @@ def bare(values: Any) -> tuple[Any, Any]:
     return values, None
 
 
+def only_column(values: Any) -> Any:
+    """The column of a data frame that has just one; or else the values as they are."""
+    single = hasattr(values, "columns") and hasattr(values, "iloc") and values.shape[1:] == (1,)
+    return values.iloc[:, 0] if single else values
+
+
 def labels_of(values: Any) -> Any:
     """The row labels of a Series, DataFrame or DataArray, as an array; or else None."""
     index = None

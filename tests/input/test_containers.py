@@ -137,5 +137,5 @@ def test_the_long_format(rng, names):
     assert objective(y, noise).expected == objective(*dc.from_replicates(table))
     with pytest.raises(ValueError, match="subjects=ids"):
         dc.from_replicates(long)
-    with pytest.raises(ValueError, match="subjects is missing at row 1"):
+    with pytest.raises(ValueError, match="subjects is missing or blank at row 1"):
         dc.from_replicates([1, 2, 3], subjects=["a", None, "a"])
