@@ -8,7 +8,8 @@ import numpy as np
 
 from deconv_cvx._input.arrays import as_column, first_unit, refuse_rows
 from deconv_cvx._input.categories import doubt_about_spelling, level_named, order_of
-from deconv_cvx._input.tags import Unit, bare, labels_of, only_column
+from deconv_cvx._input.tags import bare, labels_of, only_column
+from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_TREND_COLUMNS
 from deconv_cvx._types import Floats, Mask
 

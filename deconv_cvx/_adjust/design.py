@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from deconv_cvx._adjust.covariates import Column
 from deconv_cvx._input.arrays import refuse_rows
 from deconv_cvx._input.categories import level_named
-from deconv_cvx._input.tags import Unit
+from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_TREND_COLUMNS, MAX_TREND_ENTRIES
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Mask

@@ -23,7 +23,7 @@ from deconv_cvx._distribution.values import (
     with_masses,
 )
 from deconv_cvx._input.arrays import as_floats, whole_number
-from deconv_cvx._input.tags import Unit
+from deconv_cvx._input.units import Unit
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.pieces import Pieces, PointMasses
 from deconv_cvx._noise.sums import gauss_rule

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import elementwise
 
 from deconv_cvx._input.arrays import as_floats
-from deconv_cvx._input.tags import Unit
+from deconv_cvx._input.units import Unit
 from deconv_cvx._types import Floats, ignoring_underflow
 
 Value = TypeVar("Value", covariant=True)

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from deconv_cvx._input.tags import Unit, bare, unit_of
+from deconv_cvx._input.tags import bare
+from deconv_cvx._input.units import Unit, unit_of
 from deconv_cvx._limits import MAX_ROWS
 from deconv_cvx._types import Floats, Mask
 

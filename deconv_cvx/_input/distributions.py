@@ -7,7 +7,7 @@ import numpy as np
 
 from deconv_cvx._input.arrays import as_floats, first_unit, refuse_rows
 from deconv_cvx._input.groups import ErrorGroup
-from deconv_cvx._input.tags import Unit
+from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_NOISE_SHAPES
 from deconv_cvx._noise.curves import Curve, Curves
 from deconv_cvx._noise.exact import atoms, histogram, lattice

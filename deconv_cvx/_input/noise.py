@@ -17,7 +17,8 @@ from deconv_cvx._input.replicates import (
 from deconv_cvx._input.response import Response, ResponseGroup
 from deconv_cvx._input.samples import ErrorSample
 from deconv_cvx._input.standard_errors import StandardErrors
-from deconv_cvx._input.tags import Unit, labels_of
+from deconv_cvx._input.tags import labels_of
+from deconv_cvx._input.units import Unit
 from deconv_cvx._noise.exact import atoms
 from deconv_cvx._types import Floats, Mask
 

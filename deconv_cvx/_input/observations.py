@@ -21,8 +21,9 @@ from deconv_cvx._input.response import Response
 from deconv_cvx._input.samples import as_intervals
 from deconv_cvx._input.spans import marks_for_rows
 from deconv_cvx._input.standard_errors import StandardErrors, moderated
-from deconv_cvx._input.tags import Unit, check_aligned, labels_of
+from deconv_cvx._input.tags import check_aligned, labels_of
 from deconv_cvx._input.truncation import Truncation, recording_of
+from deconv_cvx._input.units import Unit
 from deconv_cvx._input.variances import Variances
 from deconv_cvx._rows.blocks import Blocks
 from deconv_cvx._rows.protocol import Chances, Limits, Rows

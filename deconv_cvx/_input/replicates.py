@@ -13,7 +13,8 @@ from deconv_cvx._input.arrays import as_floats, first_unit, refuse_rows
 from deconv_cvx._input.long_format import check_wide, widened
 from deconv_cvx._input.reading_checks import doubts_about_readings
 from deconv_cvx._input.samples import ErrorSample
-from deconv_cvx._input.tags import Unit, labels_of
+from deconv_cvx._input.tags import labels_of
+from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_ERRORS
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, frozen, ignoring_underflow

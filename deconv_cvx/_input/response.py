@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._input.arrays import as_column, as_floats, first_unit, refuse_rows
 from deconv_cvx._input.groups import Group, distinct
-from deconv_cvx._input.tags import Unit
+from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_RESPONSE_ENTRIES
 from deconv_cvx._noise.sums import between
 from deconv_cvx._rows.protocol import Limits

@@ -14,7 +14,8 @@ from deconv_cvx._input.arrays import (
     refuse_missing,
     refuse_rows,
 )
-from deconv_cvx._input.tags import Unit, check_aligned, labels_of, only_column
+from deconv_cvx._input.tags import check_aligned, labels_of, only_column
+from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_ERRORS
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, frozen

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._input.arrays import as_column, as_floats, first_unit, refuse_rows
-from deconv_cvx._input.tags import Unit, check_aligned, labels_of
+from deconv_cvx._input.tags import check_aligned, labels_of
+from deconv_cvx._input.units import Unit
 from deconv_cvx._input.variances import Variances
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, frozen

@@ -11,8 +11,8 @@ from scipy.interpolate import BSpline
 
 from deconv_cvx._input.arrays import as_floats, refuse_rows, whole_number
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._input.tags import Unit
 from deconv_cvx._input.truncation import Truncation
+from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_POINTS
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.functionals import cdf_rows, moment_row, pdf_rows
