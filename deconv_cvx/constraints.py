@@ -17,7 +17,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from deconv_cvx._input.arrays import as_column, refuse_rows, whole_number
+from deconv_cvx._input.arrays import as_column, first_unit, refuse_rows, whole_number
+from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_POINTS
 from deconv_cvx._refine.constraint_points import cuts, dense_points
 from deconv_cvx._types import Floats, frozen
@@ -107,11 +108,13 @@ class Points(_Fixed):
     """The points `x`, which must lie within the support if you give one."""
 
     x: Floats
+    _unit: Unit | None = None
 
     def __init__(self, x: ArrayLike) -> None:
         points = as_column(x, "x", MAX_POINTS)
         refuse_rows(~np.isfinite(points), "x", "is not finite", "pass finite constraint points")
         object.__setattr__(self, "x", frozen(points))
+        object.__setattr__(self, "_unit", first_unit(x))
 
     def __repr__(self) -> str:
         return f"Points({len(self.x)} points)"

@@ -14,11 +14,14 @@ from scipy.interpolate import PPoly
 
 from deconv_cvx._distribution.values import of_x, pointwise
 from deconv_cvx._exceptions import DeconvolutionError
+from deconv_cvx._input.arrays import as_floats
 from deconv_cvx._input.observations import observe
+from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_PAPER_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.summary import Summary
+from deconv_cvx._refine.placement import in_unit
 from deconv_cvx._research.gram import Expansion
 from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._rows.values import ValueRows, is_convolution
@@ -63,6 +66,7 @@ class PaperFit:
     condition: float
     _edges: Floats
     _coefficients: Floats
+    _unit: Unit | None = None
 
     def __repr__(self) -> str:
         low, high = self.support()
@@ -76,7 +80,7 @@ class PaperFit:
     def pdf(self, x: ArrayLike) -> Any:
         """The estimate at `x`. It may be negative between the constraint points."""
         curve = PPoly(self._coefficients.copy(), self._edges.copy(), extrapolate=False)
-        return pointwise(lambda x: np.nan_to_num(curve(x)), x, "x")
+        return pointwise(lambda x: np.nan_to_num(curve(x)), as_floats(x, "x", unit=self._unit))
 
 
 @ignoring_underflow
@@ -137,7 +141,7 @@ def fit(
             "paper's method; use deconvolve."
         )
 
-    method = _Method(model, constraints, subsample, np.random.default_rng(rng))
+    method = _Method(model, in_unit(constraints, data.unit), subsample, np.random.default_rng(rng))
     first = method.expand(*_first_support(model, rows))
     count = method.subsamples
     if lam is None:
@@ -152,9 +156,8 @@ def fit(
     norms = np.linalg.norm(columns, axis=0)
     condition = float(np.linalg.cond(columns[:, norms > 0] / norms[norms > 0])) ** 2
     objective = expansion.objective(curvature, lam)
-    return PaperFit(
-        lam, objective, count, method.failures, condition, frozen(density.x), frozen(density.c)
-    )
+    curve = frozen(density.x), frozen(density.c)
+    return PaperFit(lam, objective, count, method.failures, condition, *curve, data.unit)
 
 
 @dataclass

@@ -66,22 +66,22 @@ class Density:
     def pdf(self, x: ArrayLike) -> Any:
         """The density of the true values at `x`: the continuous part, without point masses."""
         spline = BSpline.construct_fast(self._knots, self._coefficients, 3, extrapolate=False)
-        return pointwise(lambda x: np.nan_to_num(spline(x)), x, "x", self._unit)
+        return pointwise(lambda x: np.nan_to_num(spline(x)), self._read(x))
 
     @of_x
     def cdf(self, x: ArrayLike) -> Any:
         """The share of true values at or below `x`."""
-        return pointwise(lambda x: self._tails(x)[0], x, "x", self._unit)
+        return pointwise(lambda x: self._tails(x)[0], self._read(x))
 
     @of_x
     def sf(self, x: ArrayLike) -> Any:
         """The share of true values above `x`."""
-        return pointwise(lambda x: self._tails(x)[1], x, "x", self._unit)
+        return pointwise(lambda x: self._tails(x)[1], self._read(x))
 
     @of_q
     def ppf(self, q: ArrayLike) -> Any:
         """The quantile function: NaN outside [0, 1], and the support's ends at 0 and 1."""
-        return pointwise(self._quantiles, q, "q")
+        return pointwise(self._quantiles, as_floats(q, "q"))
 
     @of_q
     def isf(self, q: ArrayLike) -> Any:
@@ -181,7 +181,7 @@ class Density:
         from scipy.integrate import quad_vec
 
         ends = [-np.inf if lb is None else lb, np.inf if ub is None else ub]
-        low, high = as_floats(ends, "lb and ub", unit=self._unit)
+        low, high = self._read(ends, "lb and ub")
         if not low <= high:
             raise ValueError(f"lb={lb} must not be above ub={ub}; swap them.")
         spline, function = self.spline, func or float
@@ -210,6 +210,11 @@ class Density:
         pieces, (nodes, weights) = self._pieces, gauss_rule(24)
         heights = np.maximum(pieces.at(slice(None), nodes[:, None]), 0)
         return float(weights @ special.entr(heights) @ pieces.widths)
+
+    def _read(self, x: Any, name: str = "x") -> Floats:
+        """The caller's true values, as a new array in the data's unit."""
+        jumps = [*self.point_masses, *self._knots[[0, -1]]]
+        return as_floats(x, name, unit=self._unit, anchors=jumps)
 
     @cached_property
     def _mirrored(self) -> "Density":

@@ -7,8 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import elementwise
 
-from deconv_cvx._input.arrays import as_floats
-from deconv_cvx._input.units import Unit
 from deconv_cvx._types import Floats, ignoring_underflow
 
 Value = TypeVar("Value", covariant=True)
@@ -73,11 +71,8 @@ band_of_q: Callable[[Any], BandOfQ] = _unchanged
 
 
 @ignoring_underflow
-def pointwise(
-    function: Callable[[Floats], Floats], x: ArrayLike, name: str, unit: Unit | None = None
-) -> Any:
-    """Apply a function of vectors to an array of any shape, passing NaN through."""
-    values = as_floats(x, name, unit=unit)
+def pointwise(function: Callable[[Floats], Floats], values: Floats) -> Any:
+    """Apply a function of vectors in place to an array of any shape, passing NaN through."""
     known = ~np.isnan(values)
     if known.any():
         values[known] = function(values[known])

@@ -65,11 +65,11 @@ class Posterior(Generic[Value]):
                 "noise is discrete, as an error sample is, so each posterior is too and has no "
                 "pdf; use cdf, or pass a continuous noise to posterior."
             )
-        return self._broadcast(as_floats(x, "x", unit=self._density._unit), "x", Joint.pdf)
+        return self._broadcast(self._density._read(x), "x", Joint.pdf)
 
     def pmf(self, x: ArrayLike) -> Value | Floats:
         """The probability that each true value is at the point mass `x`; zero at other places."""
-        return self._broadcast(as_floats(x, "x", unit=self._density._unit), "x", Joint.pmf)
+        return self._broadcast(self._density._read(x), "x", Joint.pmf)
 
     def lfsr(self) -> Value:
         """The local false sign rate: the chance that the likelier sign is wrong. Zero is wrong."""
@@ -78,11 +78,11 @@ class Posterior(Generic[Value]):
 
     def cdf(self, x: ArrayLike) -> Value | Floats:
         """The probability that each true value is at most `x`, which broadcasts with the rows."""
-        return self._broadcast(as_floats(x, "x", unit=self._density._unit), "x", Joint.cdf)
+        return self._broadcast(self._density._read(x), "x", Joint.cdf)
 
     def sf(self, x: ArrayLike) -> Value | Floats:
         """The probability that each true value is above `x`, which broadcasts with the rows."""
-        return self._broadcast(as_floats(x, "x", unit=self._density._unit), "x", Joint.sf)
+        return self._broadcast(self._density._read(x), "x", Joint.sf)
 
     def ppf(self, q: ArrayLike) -> Value | Floats:
         """Each true value's quantile `q`, which broadcasts with the rows; NaN outside [0, 1]."""

@@ -132,7 +132,7 @@ class Profile:
         ceiling: float,
         tick: Tick = silent,
     ) -> Band[Any]:
-        points, allowed = as_floats(x, "x", unit=self._estimate._unit), _allowed(confidence)
+        points, allowed = self._estimate._read(x), _allowed(confidence)
         ends = np.full((2, points.size), np.nan)
         levels = self._reaching(points[np.isfinite(points)])
         for k in np.flatnonzero(~np.isnan(points)):

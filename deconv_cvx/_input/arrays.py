@@ -88,10 +88,10 @@ def as_column(
     name: str,
     limit: int = MAX_ROWS,
     unit: Unit | None = None,
-    difference: bool = False,
+    **reading: Any,
 ) -> Floats:
     """A new, non-empty vector from a sequence or a one-column table, with NaN for missing."""
-    array = as_floats(values, name, limit, unit, difference)
+    array = as_floats(values, name, limit, unit, **reading)
     if array.size == 0:
         raise ValueError(f"{name} is empty; pass at least one value.")
     if array.ndim == 0 or array.size != len(array):
@@ -112,25 +112,22 @@ def as_floats(
     name: str,
     limit: int = MAX_ROWS,
     unit: Unit | None = None,
-    difference: bool = False,
+    **conversion: Any,
 ) -> Floats:
     """A new array of any shape, with NaN for missing values.
 
-    Values that carry a unit are converted to `unit`; a `difference` ignores its zero point.
+    Values that carry a unit are converted to `unit`, with the options of `Unit.converted`.
     """
     _check_size(values, name, limit)
     if _holds_containers(values):
         unit = unit or first_unit(values)
-        values = [as_floats(part, name, limit, unit, difference) for part in values]
+        values = [as_floats(part, name, limit, unit, **conversion) for part in values]
     numbers, mask = bare(values)
     array = _plain(numbers, name, limit)
     if mask is not None:
         array[mask] = np.nan
-    if unit and (own := unit_of(values)):
-        factor, offset = own.conversion(unit, name, difference=difference)
-        array *= factor
-        array += offset
-    return array
+    own = unit_of(values)
+    return own.converted(array, unit, name, **conversion) if own else array
 
 
 def first_unit(*arguments: Any) -> Unit | None:

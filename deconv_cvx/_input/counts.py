@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.arrays import as_column, as_floats, refuse_rows
+from deconv_cvx._input.arrays import as_column, as_floats, first_unit, refuse_rows
 from deconv_cvx._input.groups import POOL, Group, members, pick
 from deconv_cvx._input.tags import labels_of
+from deconv_cvx._input.units import NUMBER, Unit
 from deconv_cvx._limits import MAX_COUNT
 from deconv_cvx._rows.count_ranges import CountRanges
 from deconv_cvx._rows.counts import BinomialRows, CountRows, PoissonRows
@@ -60,7 +61,8 @@ class Poisson:
     Parameters
     ----------
     exposure : float or array_like
-        What multiplies the rate, such as person-years, or one for each row.
+        What multiplies the rate, such as person-years, or one for each row. If it has a unit, the
+        rates are per that unit.
 
     Examples
     --------
@@ -72,10 +74,12 @@ class Poisson:
 
     exposure: Floats
     _labels: object
+    _unit: Unit | None = None
 
     def __init__(self, exposure: ArrayLike = 1) -> None:
         object.__setattr__(self, "exposure", _sizes(exposure, "exposure"))
         object.__setattr__(self, "_labels", labels_of(exposure))
+        object.__setattr__(self, "_unit", first_unit(exposure))
 
     def __repr__(self) -> str:
         return f"Poisson({_described(self.exposure)})"
@@ -109,6 +113,7 @@ class CountGroup(Group):
     size: Floats | float
     rows: Indices | None = None
     columns = ("size",)
+    measured = False
 
     @property
     def discrete(self) -> bool:
@@ -162,9 +167,11 @@ class CountGroup(Group):
         refuse_rows((low > 0) & (sizes == 0), "y", "has events with no exposure", "correct either")
 
 
-def count_group(noise: Binomial | Poisson, size: int) -> CountGroup:
+def count_group(noise: Binomial | Poisson, size: int, unit: Unit | None) -> CountGroup:
     bounded = isinstance(noise, Binomial)
     sizes = noise.trials if isinstance(noise, Binomial) else noise.exposure
+    if unit and isinstance(noise, Poisson) and noise._unit:
+        sizes = noise._unit.converted(sizes, unit.exposure or NUMBER.per(unit), "exposure")
     if not sizes.ndim and not np.isnan(sizes):
         return CountGroup(bounded, float(sizes))
     if sizes.shape != (size,):

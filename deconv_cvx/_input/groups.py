@@ -28,6 +28,8 @@ class Group(ABC):
     rows: Indices | None
     columns: ClassVar[tuple[str, ...]] = ()
     tabulated: ClassVar[bool] = False
+    # Whether y has the unit of the true values, which a count or the number of a bin has not.
+    measured: ClassVar[bool] = True
 
     @abstractmethod
     def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Rows:

@@ -18,7 +18,7 @@ from deconv_cvx._input.response import Response, ResponseGroup
 from deconv_cvx._input.samples import ErrorSample
 from deconv_cvx._input.standard_errors import StandardErrors
 from deconv_cvx._input.tags import labels_of
-from deconv_cvx._input.units import Unit
+from deconv_cvx._input.units import NUMBER, Unit
 from deconv_cvx._noise.exact import atoms
 from deconv_cvx._types import Floats, Mask
 
@@ -34,14 +34,40 @@ def labels_in(noise: Any) -> dict[str, Any]:
     return {f"noise's {name}": labels_of(each) for name, each in parameters_of(noise).items()}
 
 
+def is_measured(noise: Any) -> bool:
+    """As `Group.measured`."""
+    if is_described(noise):
+        return bool(noise[0].measured)
+    return not isinstance(noise, Binomial | Poisson | Response)
+
+
+def is_described(noise: Any) -> bool:
+    return isinstance(noise, tuple) and bool(noise) and isinstance(noise[0], Group)
+
+
+def true_unit(noise: Any, of_y: Unit | None) -> Unit | None:
+    """The unit of the true values."""
+    if isinstance(noise, Binomial):
+        return NUMBER
+    if isinstance(noise, Poisson) and noise._unit:
+        return (of_y or NUMBER).per(noise._unit)
+    if isinstance(noise, Response):
+        return noise._unit
+    # The means of replicates are plain numbers in the table's unit.
+    return of_y or (noise._unit if isinstance(noise, ReplicateNoise | StandardErrors) else None)
+
+
 def describe(noise: Any, wanted: Mask, unit: Unit | None) -> tuple[Group, ...]:
     """The noise of the `wanted` rows. A row whose parameters are missing is in no group."""
+    if is_described(noise):
+        return tuple(noise)
     if isinstance(noise, Binomial | Poisson):
-        return (count_group(noise, len(wanted)),)
+        return (count_group(noise, len(wanted), unit),)
     if isinstance(noise, Conditional):
         return (conditional_group(noise, len(wanted)),)
     if isinstance(noise, Response):
-        return (ResponseGroup(noise.matrix, noise.edges),)
+        edges = noise._unit.converted(noise.edges, unit, "edges") if noise._unit else noise.edges
+        return (ResponseGroup(noise.matrix, edges),)
     if isinstance(noise, ErrorSample):
         factor = 1.0
         if unit and noise._unit:

@@ -14,11 +14,10 @@ from deconv_cvx._input.arrays import (
     refuse_rows,
 )
 from deconv_cvx._input.groups import Group, pick
-from deconv_cvx._input.noise import describe, labels_in
+from deconv_cvx._input.noise import describe, is_measured, labels_in, true_unit
 from deconv_cvx._input.recording import Recording
 from deconv_cvx._input.replicates import ReplicateNoise, subject_means
-from deconv_cvx._input.response import Response
-from deconv_cvx._input.samples import as_intervals
+from deconv_cvx._input.samples import Intervals, as_intervals
 from deconv_cvx._input.spans import marks_for_rows
 from deconv_cvx._input.standard_errors import StandardErrors, moderated
 from deconv_cvx._input.tags import check_aligned, labels_of
@@ -40,8 +39,8 @@ _UNEXPLAINED = 1e-25
 class Observations:
     """`high` and `weights` are None for plain values; `table` holds replicate readings.
 
-    `recording` is None if every true value would have given a row. `variances` lie behind
-    error bars that were estimated.
+    `unit` is that of the true values. `recording` is None if every true value would have given a
+    row. `variances` lie behind error bars that were estimated.
     """
 
     low: Floats
@@ -65,6 +64,10 @@ class Observations:
     @property
     def limits(self) -> Limits:
         return self.groups[0].limits
+
+    @property
+    def unit_of_y(self) -> Unit | None:
+        return self.unit if self.groups[0].measured else None
 
     @property
     def discrete(self) -> bool:
@@ -184,7 +187,7 @@ def observe(
     truncation: Truncation | None = None,
     variances: Variances | None = None,
 ) -> Observations:
-    """Validate the data, in `unit` or else their own.
+    """Validate the data, for true values in `unit` or else in the data's own.
 
     `noise` may also be the groups of an earlier description.
     """
@@ -195,36 +198,22 @@ def observe(
         "truncation": truncation._labels if truncation else None,
     }
     check_aligned({"y": labels, **labels_in(noise), **others})
-    if intervals is not None:
-        low, high, own = intervals.low, intervals.high, intervals._unit
-        if unit and own:
-            factor, offset = own.conversion(unit, "y", difference=False)
-            low, high = low * factor + offset, high * factor + offset
-        unit = unit or own
-        missing = {"y": np.isnan(low) | np.isnan(high)}
-    else:
-        low, high = as_column(y, "y", unit=unit), None
-        # The means of replicates are plain numbers in the table's unit.
-        unit = unit or first_unit(y) or (noise._unit if isinstance(noise, ReplicateNoise) else None)
-        refuse_rows(
-            np.isinf(low), "y", "is infinite", "correct them, or use Intervals for censoring"
-        )
-        missing = {"y": np.isnan(low)}
-    unit = unit or (noise._unit if isinstance(noise, Response) else None)
+    unit = unit or true_unit(noise, first_unit(y) if intervals is None else intervals._unit)
+    unit_of_y = unit if is_measured(noise) else None
+    low, high = _ends(y if intervals is None else intervals, unit_of_y)
+    missing = {"y": np.isnan(low) if high is None else np.isnan(low) | np.isnan(high)}
     if weights is not None:
         weights = _weights(weights, len(low))
         missing["weights"] = np.isnan(weights)
 
     if isinstance(noise, StandardErrors):
-        unit = unit or noise._unit
         noise, variances = moderated(noise, len(low), unit, variances)
-    described = isinstance(noise, tuple) and noise and isinstance(noise[0], Group)
-    groups = noise if described else describe(noise, ~missing["y"], unit)
+    groups = describe(noise, ~missing["y"], unit)
     missing["noise"] = np.ones(len(low), dtype=bool)
     for group in groups:
         group.check(low, high)
         missing["noise"][group.index] = False
-    recording = recording_of(truncation or Truncation(), len(low), unit)
+    recording = recording_of(truncation or Truncation(), low, unit_of_y)
     missing["truncation"] = np.broadcast_to(
         np.isnan(recording.low) | np.isnan(recording.high), low.shape
     )
@@ -244,6 +233,18 @@ def observe(
     elif not (recording.chance or groups[0].loses_rows):
         return data
     return replace(data, low=low, high=high, recording=recording)
+
+
+def _ends(y: Any, unit: Unit | None) -> tuple[Floats, Floats | None]:
+    if not isinstance(y, Intervals):
+        values, remedy = (
+            as_column(y, "y", unit=unit),
+            "correct them, or use Intervals for censoring",
+        )
+        refuse_rows(np.isinf(values), "y", "is infinite", remedy)
+        return values, None
+    low, high = (y._unit.converted(end, unit, "y") if y._unit else end for end in (y.low, y.high))
+    return low, high
 
 
 def _weights(values: Any, size: int) -> Floats:

@@ -101,6 +101,7 @@ class ResponseGroup(Group):
     edges: Floats
     rows: Indices | None = None
     tabulated = True
+    measured = False
 
     @property
     def discrete(self) -> bool:

@@ -94,7 +94,8 @@ class Intervals:
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         unit, labels = first_unit(low, high), {"low": labels_of(low), "high": labels_of(high)}
-        lows, highs = as_column(low, "low"), as_column(high, "high", unit=unit)
+        lows = as_column(low, "low")
+        highs = as_column(high, "high", unit=unit, anchors=lows)
         check_aligned(labels)
         if len(lows) != len(highs):
             raise ValueError(

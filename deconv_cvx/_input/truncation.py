@@ -118,15 +118,16 @@ def checked(truncation: object) -> Truncation | None:
     return truncation
 
 
-def recording_of(truncation: Truncation, size: int, unit: Unit | None) -> Recording:
-    factor, offset = 1.0, 0.0
-    if unit and truncation._unit:
-        factor, offset = truncation._unit.conversion(unit, "truncation", difference=False)
+def recording_of(truncation: Truncation, y: Floats, unit: Unit | None) -> Recording:
+    size, own = len(y), truncation._unit
     for end in truncation.low, truncation.high:
         if end.ndim and len(end) != size:
             raise ValueError(
                 f"truncation has limits for {len(end)} rows, but y has {size}; give those of the "
                 "recorded rows alone."
             )
-    low, high = (end * factor + offset for end in (truncation.low, truncation.high))
+    low, high = (
+        own.converted(end, unit, "truncation", anchors=y) if own else end
+        for end in (truncation.low, truncation.high)
+    )
     return Recording(low, high, truncation.outside, truncation._chance)

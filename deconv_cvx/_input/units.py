@@ -3,25 +3,76 @@
 astropy, pint and xarray are not dependencies, so their objects are known by their looks.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats
+
+# What a conversion may round, against the size of its terms. A zero point costs the factor digits.
+_SCALED, _SHIFTED = 1e-15, 1e-12
+_WRITTEN_DIGITS = 10
 
 
 @stored("Unit")
 @dataclass(frozen=True)
 class Unit:
-    """A unit by name, so that a stored fit opens without the `library` that knows it."""
+    """A unit by name, so that a stored fit opens without the `library` that knows it.
+
+    A rate remembers the `exposure` that it is over.
+    """
 
     name: str
     library: str
+    exposure: "Unit | None" = None
+
+    @property
+    def is_number(self) -> bool:
+        return self.name in ("", "1", "dimensionless")
+
+    def per(self, other: "Unit") -> "Unit":
+        if other.is_number:
+            return self
+        above, library = "1" if self.is_number else self.name, other.library or self.library
+        name = f"{above} / {other.name if other.name.isalpha() else f'({other.name})'}"
+        if library == "astropy":  # which cannot read nested quotients
+            units = import_module("astropy.units")
+            with suppress(ValueError):
+                name = str(units.Unit(above) / units.Unit(other.name))
+        return Unit(name, library, other)
+
+    def converted(
+        self,
+        values: Floats,
+        target: "Unit | None",
+        name: str,
+        *,
+        difference: bool = False,
+        anchors: ArrayLike = (),
+    ) -> Floats:
+        """A value that only rounding parts from an anchor, or from a short decimal, is put on it.
+
+        Otherwise 68 °F would miss a point mass or a limit at 20 °C.
+        """
+        factor, offset = self.conversion(target or self, name, difference=difference)
+        if (factor, offset) == (1, 0):
+            return values
+        with np.errstate(all="ignore"):
+            exact, size = values * factor + offset, np.abs(values * factor) + abs(offset)
+            slack, result = size * (_SHIFTED if offset else _SCALED), exact
+            for near in _shortened(exact, size), _nearest(exact, anchors):
+                result = np.where(np.abs(near - exact) <= slack, near, result)
+        return np.where(np.isfinite(exact), result, exact)
 
     def conversion(self, target: "Unit", name: str, *, difference: bool) -> tuple[float, float]:
         """The factor and the offset that take the argument `name` to the `target` unit."""
+        if self.is_number and target.is_number:
+            return 1.0, 0.0
         # An error in magnitudes suits values in any system of them, such as mag(AB).
         if self.name == target.name or (difference and target.name.startswith(f"{self.name}(")):
             return 1.0, 0.0
@@ -31,10 +82,28 @@ class Unit:
                     zero, one, two = probe
                     if np.isclose(two - one, one - zero, atol=0):
                         return float(one - zero), 0.0 if difference else float(zero)
+        wanted = "a pure number" if target.is_number else target.name
         raise ValueError(
-            f"{name} is in {self.name}, which could not be converted to {target.name}, the unit of "
-            f"the data; express it in {target.name}, or pass plain numbers in that unit."
+            f"{name} is in {self.name or 'no unit'}, which could not be converted to {wanted}, the "
+            f"unit of the data; express it in {wanted}, or pass plain numbers in that unit."
         )
+
+
+NUMBER = Unit("", "")
+
+
+def _shortened(values: Floats, size: Floats) -> Floats:
+    """As numpy's round, with decimals for each value. Only positive powers of ten are exact."""
+    decimals = _WRITTEN_DIGITS - np.ceil(np.log10(size))
+    up, down = 10 ** np.maximum(decimals, 0), 10 ** np.maximum(-decimals, 0)
+    return np.round(values * up / down) / up * down + 0.0
+
+
+def _nearest(values: Floats, anchors: ArrayLike) -> Floats:
+    places = np.asarray(anchors, dtype=float)
+    if not len(places := np.unique(places[np.isfinite(places)])):
+        return np.full(np.shape(values), np.nan)
+    return places[np.searchsorted(places[1:] / 2 + places[:-1] / 2, values)]
 
 
 def _converted(library: str, source: str, target: str) -> Any:

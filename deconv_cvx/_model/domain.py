@@ -51,7 +51,9 @@ class Domain:
         if boundary is not None:
             one_of(boundary, "boundary", ("clamped", "free"))
         natural = data.limits
-        ends = as_floats(natural if support is None else support, "support", unit=data.unit)
+        given = natural if support is None else support
+        anchors = [*natural, *_places(point_masses, data)]
+        ends = as_floats(given, "support", unit=data.unit, anchors=anchors)
         if ends.shape != (2,) or not ends[0] < ends[1]:
             raise ValueError(
                 f"support must be (low, high) with low < high, not {support!r}; use np.inf for "
@@ -112,11 +114,13 @@ class Domain:
         return np.array([min(values.min(), self.limits[1]), max(values.max(), self.limits[0])])
 
 
+def _places(given: Any, data: Observations, *anchors: float) -> Floats:
+    listed = [] if given is None else list(given) if isinstance(given, Mapping) else given
+    return as_floats(listed, "point_masses", MAX_POINT_MASSES, data.unit, anchors=anchors).ravel()
+
+
 def _points(given: Any, data: Observations, low: float, high: float) -> tuple[float, ...]:
-    if given is None:
-        return ()
-    listed = list(given) if isinstance(given, Mapping) else given
-    points = as_floats(listed, "point_masses", MAX_POINT_MASSES, data.unit).ravel()
+    points = _places(given, data, low, high)
     outside = ~(np.isfinite(points) & (points >= low) & (points <= high))
     refuse_rows(
         outside, "point_masses", f"is outside ({low}, {high})", "give places in the support"

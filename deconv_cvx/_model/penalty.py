@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.arrays import as_floats, refuse_rows
+from deconv_cvx._input.arrays import as_floats, first_unit, refuse_rows
+from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_PENALTY_STEPS
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, frozen
@@ -23,7 +24,7 @@ class Penalty:
     Parameters
     ----------
     breaks : array_like
-        Rising points, in the data's units, at which ρ may change.
+        Rising points at which ρ may change. Plain numbers are in the data's units.
     weights : array_like
         ρ before, between and after the breaks. As for a histogram, there may instead be one
         fewer than the breaks; the outer two then hold beyond the ends.
@@ -43,6 +44,7 @@ class Penalty:
 
     breaks: Floats
     weights: Floats
+    _unit: Unit | None = None
 
     def __init__(self, breaks: ArrayLike, weights: ArrayLike) -> None:
         x = np.atleast_1d(as_floats(breaks, "breaks", MAX_PENALTY_STEPS))
@@ -65,8 +67,11 @@ class Penalty:
         changes = rho[1:] != rho[:-1]
         object.__setattr__(self, "breaks", frozen(x[changes]))
         object.__setattr__(self, "weights", frozen(rho[np.append(True, changes)]))
+        object.__setattr__(self, "_unit", first_unit(breaks))
 
     def __call__(self, x: ArrayLike) -> Floats:
+        if self._unit and first_unit(x):
+            x = as_floats(x, "x", unit=self._unit, anchors=self.breaks)
         points = np.asarray(x, dtype=float)
         rho = self.weights[np.searchsorted(self.breaks, points, "right")]
         return np.where(np.isnan(points), np.nan, rho)[()]
@@ -78,7 +83,9 @@ class Penalty:
         return f"Penalty({len(self.breaks):,} breaks, weights from {low:.3g} to {high:.3g})"
 
     def __eq__(self, other: Any) -> bool:
-        return isinstance(other, Penalty) and self._key == other._key
+        if not isinstance(other, Penalty) or self._key != other._key:
+            return False
+        return not (self._unit and other._unit) or self._unit.name == other._unit.name
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -89,6 +96,16 @@ class Penalty:
 
 
 UNIFORM = Penalty([], [1])
+
+
+def in_unit(penalty: Penalty, unit: Unit | None) -> Penalty:
+    """With its breaks in the unit of the data, which it then carries."""
+    if not (unit and len(penalty.breaks)):
+        return penalty
+    breaks = (penalty._unit or unit).converted(penalty.breaks, unit, "penalty's breaks")
+    result = Penalty(breaks, penalty.weights)
+    object.__setattr__(result, "_unit", unit)
+    return result
 
 
 def least_weight(penalty: Penalty, starts: Floats, stops: Floats) -> Floats:

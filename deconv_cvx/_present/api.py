@@ -21,7 +21,7 @@ from deconv_cvx._parallel import progress_bar
 from deconv_cvx._present.fit import Fit
 from deconv_cvx._present.options import Lam, Options, Places, Settled, Weighting
 from deconv_cvx._refine.estimate import Estimate, estimate
-from deconv_cvx._refine.placement import Constraints, check_constraints, estimate_placed
+from deconv_cvx._refine.placement import Constraints, check_constraints, estimate_placed, in_unit
 from deconv_cvx._refine.tangent import drift
 from deconv_cvx._solve.registry import solver_named
 from deconv_cvx._solve.solution import Solver
@@ -152,7 +152,7 @@ def fitted(
         if type(constraints) is Adaptive:
             result = estimate(model, tol, method, tick, settled.draft)
         else:
-            result = estimate_placed(constraints, model, tol, method)
+            result = estimate_placed(in_unit(constraints, data.unit), model, tol, method)
 
     fit = _fit(settled, result)
     doubts = doubts_about_data(settled.data, noise, model, fit, fit.certificate.feasible)

@@ -78,20 +78,21 @@ def certify(
     if point_masses is not None and not isinstance(point_masses, Mapping):
         raise TypeError("point_masses must map each place to its mass, as fit.point_masses does.")
     masses = as_floats(list((point_masses or {}).values()), "point_masses")
-    pieces = Pieces.of(spline, tuple(sorted(zip(point_masses or {}, masses, strict=True))))
-    low, high = pieces.breaks[[0, -1]]
     if shape == Unimodal():
-        x = pieces.extrema()
+        x = Pieces.of(spline).extrema()
         shape = Unimodal(x[spline(x).argmax()])
     lam = positive_number(lam, "lam")  # a candidate is optimal for one λ, which the caller knows
     options = Options(
         lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
     )
     data = options.observed(y, noise)
+    places = as_floats(list(point_masses or {}), "point_masses", unit=data.unit).tolist()
+    pieces = Pieces.of(spline, tuple(sorted(zip(places, masses, strict=True))))
+    low, high = pieces.breaks[[0, -1]]
     if support is None and np.isinf(data.limits).all():
         if penalty == "adaptive" and boundary != "free":  # as `deconvolve` would have chosen it
             options = replace(options, penalty=options.settled(data, noise).model.penalty)
-        ends = [low, high, *(point_masses or {})]
+        ends = [low, high, *places]
         options = replace(options, support=(min(ends), max(ends)))
     settled = options.settled(data, noise, candidate=pieces)
     if low < settled.limits[0] or high > settled.limits[1]:

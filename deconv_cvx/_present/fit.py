@@ -17,6 +17,7 @@ from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._inference.prior import Allowance
 from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile
+from deconv_cvx._input.arrays import as_floats
 from deconv_cvx._input.observations import Observations, observe
 from deconv_cvx._input.recording import Recording
 from deconv_cvx._input.samples import Intervals, as_intervals
@@ -126,15 +127,17 @@ class Fit(Density):
         is that of a row that is recorded. For counts, it is
         the probability of the count `y`.
         """
-        return pointwise(
-            partial(predicted, self._pieces, self._data, cumulative=False), y, "y", self._unit
-        )
+        return self._observed(y, cumulative=False)
 
     @of_y
     def observed_cdf(self, y: ArrayLike) -> Any:
         """The distribution function that goes with `observed_pdf`."""
+        return self._observed(y, cumulative=True)
+
+    def _observed(self, y: ArrayLike, cumulative: bool) -> Any:
+        values = as_floats(y, "y", unit=self._data.unit_of_y)
         return pointwise(
-            partial(predicted, self._pieces, self._data, cumulative=True), y, "y", self._unit
+            partial(predicted, self._pieces, self._data, cumulative=cumulative), values
         )
 
     @overload

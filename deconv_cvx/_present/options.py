@@ -14,7 +14,7 @@ from deconv_cvx._input.observations import Observations, observe
 from deconv_cvx._input.truncation import Truncation, checked
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import UNIFORM, Penalty
+from deconv_cvx._model.penalty import UNIFORM, Penalty, in_unit
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.shape import Shape, Unimodal
 from deconv_cvx._parallel import Tick, silent
@@ -81,9 +81,11 @@ class Options:
         model, shape = Model.of(data, domain), self.shape
         tol = default_tol(model.summary.count) if self.tol is None else self.tol
         tol, penalty = positive_number(tol, "tol"), self.penalty
+        penalty = in_unit(penalty, data.unit) if isinstance(penalty, Penalty) else penalty
         model, selection = tuned(
             model, self.lam, UNIFORM if penalty == "uniform" else penalty, tick
         )
+        model = replace(model, penalty=in_unit(model.penalty, data.unit))
         if shape == Unimodal():
             shape = Unimodal(best_mode(touching(model, tol, tick, roughly=True)[0], tol, tick))
             # The ends are those that the same call with this mode would choose.

@@ -8,6 +8,7 @@ import numpy as np
 from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._input.arrays import as_floats
+from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_POINTS, MAX_RESEARCH_ROWS
 from deconv_cvx._model.mesh import Mesh, joined
 from deconv_cvx._model.model import Model
@@ -57,6 +58,13 @@ def check_constraints(constraints: object, solver: Solver, name: str = "constrai
         raise ValueError(
             'Exact() needs second-order cones, which newton lacks; use solver="clarabel".'
         )
+
+
+def in_unit(constraints: Any, unit: Unit | None) -> Any:
+    """With any given points in the unit of the data."""
+    if not (isinstance(constraints, Points) and constraints._unit):
+        return constraints
+    return Points(constraints._unit.converted(constraints.x, unit, "constraints' points"))
 
 
 def reference(model: Model, tol: float) -> BestRound:

@@ -85,7 +85,8 @@ class Formulation:
         return MappingProxyType(dict(self._basis.point_masses(self._solution())))
 
     def _at(self, rows: Any, x: ArrayLike) -> "cp.Expression":
-        points = as_floats(x, "x", MAX_POINTS, self._unit)
+        domain = self._basis.mesh.domain
+        points = as_floats(x, "x", MAX_POINTS, self._unit, anchors=[*domain.points, *domain.limits])
         if points.ndim > 1:
             raise ValueError(f"x has shape {points.shape}; pass one number, or a vector.")
         refuse_rows(np.isnan(points.ravel()), "x", "is NaN", "pass numbers")

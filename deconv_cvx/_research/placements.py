@@ -14,6 +14,7 @@ from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.arrays import listed
 from deconv_cvx._input.samples import Intervals
 from deconv_cvx._input.truncation import Truncation
+from deconv_cvx._input.units import Unit
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._model.shape import Shape
@@ -26,6 +27,7 @@ from deconv_cvx._refine.placement import (
     Placed,
     as_one_island,
     check_constraints,
+    in_unit,
     place,
     reference,
 )
@@ -200,7 +202,7 @@ def compare_placements(
         lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
     )
     settled = options.settled(options.observed(y, noise), noise)
-    model, tol = settled.model, settled.tol
+    model, tol, unit = settled.model, settled.tol, settled.data.unit
 
     refined = reference(model, tol)
     floor = refined.terms.lower_bound.overall
@@ -215,17 +217,17 @@ def compare_placements(
         )
         began = time.perf_counter()
         try:
-            placed = place(placement, model, problem, method, floor)
+            placed = place(in_unit(placement, unit), model, problem, method, floor)
         except DeconvolutionError:
             placed = None
-        record, detail = _describe(name, placed, exact, time.perf_counter() - began)
+        record, detail = _describe(name, placed, exact, unit, time.perf_counter() - began)
         records.append(record)
         details.append(detail)
     return PlacementComparison(tuple(records), tuple(details), model.lam, settled.shape)
 
 
 def _describe(
-    name: str, placed: Placed | None, exact: Floats, seconds: float
+    name: str, placed: Placed | None, exact: Floats, unit: Unit | None, seconds: float
 ) -> tuple[PlacementRecord, PlacementDetail | None]:
     if placed is None:
         return PlacementRecord(name, np.nan, np.nan, np.nan, 0, 0, 0, seconds, np.nan, np.nan), None
@@ -256,7 +258,7 @@ def _describe(
         distance=float(np.abs(extremes(problem.basis.spline(f - optimum))[1]).max()),
         against_shape=size * Pieces.of(spline).moves_against(mode),
     )
-    density = Density._of(problem.basis, placed.coefficients)
+    density = Density._of(problem.basis, placed.coefficients, unit)
     violations = frozen([entry.violation for entry in placed.rounds])
     multipliers = frozen(placed.multipliers)
     return record, PlacementDetail(density, frozen(points), multipliers, active, violations, rises)
