@@ -14,7 +14,7 @@ from scipy.interpolate import PPoly
 
 from deconv_cvx._distribution.values import of_x, pointwise
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._input.arrays import as_floats
+from deconv_cvx._input.arrays import as_floats, generator
 from deconv_cvx._input.observations import observe
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_PAPER_ROWS
@@ -141,7 +141,7 @@ def fit(
             "paper's method; use deconvolve."
         )
 
-    method = _Method(model, in_unit(constraints, data.unit), subsample, np.random.default_rng(rng))
+    method = _Method(model, in_unit(constraints, data.unit), subsample, generator(rng))
     first = method.expand(*_first_support(model, rows))
     count = method.subsamples
     if lam is None:

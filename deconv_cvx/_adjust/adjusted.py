@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
@@ -21,7 +20,7 @@ from deconv_cvx._input.samples import Intervals, as_intervals
 from deconv_cvx._plots.trends import plot_trend
 from deconv_cvx._present.fit import Fit
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, frozen, ignoring_underflow
+from deconv_cvx._types import Floats, FrozenDict, frozen, ignoring_underflow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,7 +88,7 @@ class Adjusted(Density):
         curves, which leave its linear coefficient as the overall slope.
         """
         named = self._regression.named()
-        return MappingProxyType({name: Effect(*each.tolist()) for name, each in named.items()})
+        return FrozenDict({name: Effect(*each.tolist()) for name, each in named.items()})
 
     def check(self) -> Check:
         """Test whether the data contradict the adjusted model, as `Fit.check` does."""

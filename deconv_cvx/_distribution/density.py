@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any, Literal, Self, overload
 
 import numpy as np
@@ -15,20 +14,19 @@ from scipy.interpolate import BSpline
 from deconv_cvx._distribution.values import (
     Band,
     Number,
-    generator,
     of_q,
     of_x,
     pointwise,
     solve_in_unit_cell,
     with_masses,
 )
-from deconv_cvx._input.arrays import as_floats, whole_number
+from deconv_cvx._input.arrays import as_floats, generator, outer_share, whole_number
 from deconv_cvx._input.units import Unit
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.pieces import Pieces, PointMasses
 from deconv_cvx._noise.sums import gauss_rule
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, frozen, ignoring_underflow
+from deconv_cvx._types import Floats, FrozenDict, frozen, ignoring_underflow
 
 _HIGHEST_MOMENT = 100
 
@@ -50,7 +48,7 @@ class Density:
     @property
     def point_masses(self) -> Mapping[float, float]:
         """The share of the true values at each place that was given."""
-        return MappingProxyType(dict(self._masses))
+        return FrozenDict(self._masses)
 
     @property
     def spline(self) -> BSpline:
@@ -113,10 +111,8 @@ class Density:
     def interval(self, confidence: ArrayLike) -> Band[Floats]: ...
     def interval(self, confidence: ArrayLike = 0.95) -> Band[Any]:
         """The equal-tailed range that holds this share of the true values."""
-        share = as_floats(confidence, "confidence")
-        if ((share < 0) | (share > 1)).any():
-            raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {share}.")
-        return Band(self.ppf((1 - share) / 2), self.isf((1 - share) / 2))
+        tail = outer_share(confidence)
+        return Band(self.ppf(tail), self.isf(tail))
 
     @overload
     def rvs(self, size: None = ..., *, rng: Any = ..., random_state: Any = ...) -> float: ...

@@ -79,12 +79,6 @@ def pointwise(function: Callable[[Floats], Floats], values: Floats) -> Any:
     return values[()]
 
 
-def generator(rng: Any, random_state: Any) -> np.random.Generator:
-    if rng is not None and random_state is not None:
-        raise TypeError("rng and random_state mean the same; pass only one of them.")
-    return np.random.default_rng(random_state if rng is None else rng)
-
-
 def solve_in_unit_cell(excess: Callable[..., Floats], *args: Any) -> Floats:
     """The u in [0, 1] at which a rising function crosses zero, or the nearer end if it does not."""
     ends = np.zeros(len(args[0])), np.ones(len(args[0]))

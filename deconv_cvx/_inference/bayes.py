@@ -11,6 +11,8 @@ from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._types import Floats, Indices
 
 _BATCH = 500_000
+# An atom of the noise that meets a point mass has a chance, against which no density counts.
+_OUTWEIGHING = 1e100
 
 
 class Joint:
@@ -18,16 +20,22 @@ class Joint:
 
     def __init__(self, prior: Pieces, rows: Rows, masses: Floats) -> None:
         self.prior, self.rows, self.masses = prior, rows, masses
-        self.places, self.at_places = _places(prior)[:, None], prior.masses_against(rows)
+        self.places, self.at_places = _places(prior)[:, None], _at_places(prior, rows)
         self.total = masses.sum(axis=0) + self.at_places.sum(axis=0)
 
     def pdf(self, row: Indices, x: Floats) -> Floats:
         inside = x.clip(*self.prior.breaks[[0, -1]])
-        height = np.maximum(self.prior.at(*self.prior.locate(x)), 0) * (x == inside)
-        return height * self.rows[row].kernel(inside) / self.total[row]
+        return self._height(x) * self.rows[row].kernel(inside) / self.total[row]
 
     def pmf(self, row: Indices, x: Floats) -> Floats:
-        return (self.at_places[:, row] * (self.places == x)).sum(axis=0) / self.total[row]
+        if not self.rows.atomic:
+            return (self.at_places[:, row] * (self.places == x)).sum(axis=0) / self.total[row]
+        rows, inside = self.rows[row], x.clip(*self.prior.breaks[[0, -1]])
+        met = np.abs(self.places - x) <= _slack(rows, self.places)
+        mass = (self.at_places[:, row] * met).sum(axis=0) + self._height(x) * _atoms_at(
+            rows, inside
+        )
+        return np.minimum(mass / self.total[row], 1)
 
     def cdf(self, row: Indices, x: Floats) -> Floats:
         cell, part = self._within(row, x)
@@ -63,6 +71,10 @@ class Joint:
         )
         return with_masses(smooth, q, self.places, self.at_places[:, row] / self.total[row], upto)
 
+    def _height(self, x: Floats) -> Floats:
+        within = (x >= self.prior.breaks[0]) & (x <= self.prior.breaks[-1])
+        return np.maximum(self.prior.at(*self.prior.locate(x)), 0) * within
+
     def _within(self, row: Indices, x: Floats) -> tuple[Indices, Floats]:
         """The cell of x, and the mass in it up to x."""
         (cell, u), (first, last) = self.prior.locate(x), self.prior.breaks[[0, -1]]
@@ -72,6 +84,25 @@ class Joint:
 
 def _places(prior: Pieces) -> Floats:
     return np.array([place for place, _ in prior.point_masses])
+
+
+def _at_places(prior: Pieces, rows: Rows) -> Floats:
+    """Each point mass's part of each row's likelihood."""
+    if not (rows.atomic and prior.point_masses):
+        return prior.masses_against(rows)
+    places, masses = np.array(prior.point_masses).T[..., None]
+    return _OUTWEIGHING * masses * _atoms_at(rows, places)
+
+
+def _atoms_at(rows: Rows, x: Floats) -> Floats:
+    """The chance of the error that links each row to x."""
+    slack = _slack(rows, x)
+    return rows.envelope(x - slack, x + slack)[1]
+
+
+def _slack(rows: Rows, x: Floats) -> Floats:
+    """What rounding may have done to y - error."""
+    return 1e-14 * (np.abs(x) + np.abs(rows.centres)) + 1e-9 * rows.noise_width
 
 
 def _cumulative(masses: Floats) -> Floats:
@@ -93,7 +124,7 @@ def mean_and_sd(prior: Pieces, rows: Rows) -> Floats:
         # Moments about each row's likeliest cell, so that the variance does not cancel.
         left = prior.breaks[cells]
         centre = left[sums[0].argmax(axis=0)]
-        at_places = prior.masses_against(rows[run])
+        at_places = _at_places(prior, rows[run])
         moved = transformed(sums, left[:, None] - centre, widths[cells, None])
         offsets = (_places(prior)[:, None] - centre) ** np.arange(3)[:, None, None]
         total, first, second = moved.sum(axis=1) + (at_places * offsets).sum(axis=1)

@@ -12,7 +12,7 @@ from deconv_cvx._certificate.verdict import default_tol
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
 from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
-from deconv_cvx._input.arrays import probability, whole_number
+from deconv_cvx._input.arrays import generator, probability, whole_number
 from deconv_cvx._input.noise import replicate_groups
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._input.replicates import reading_counts
@@ -105,7 +105,7 @@ def bootstrap(
     progress: bool,
 ) -> Bootstrap:
     count = whole_number(count, "n_resamples", 2, MAX_RESAMPLES)
-    seeds = np.random.default_rng(rng).integers(2**63, size=count).tolist()
+    seeds = generator(rng).integers(2**63, size=count).tolist()
     # Knots that suit the data to a tighter tolerance suit nearly all of their resamples.
     draft = drafted(model, max(_RESAMPLE_TOL, default_tol(model.summary.count)) / 3)
     refits = []

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Generic, cast
+from typing import Any, Generic, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._distribution.density import Density
-from deconv_cvx._distribution.values import Band, Value, generator
+from deconv_cvx._distribution.values import Band, Number, Value
 from deconv_cvx._inference.bayes import Joint, answered, mean_and_sd
 from deconv_cvx._inference.interpolation import interpolated, once_each
 from deconv_cvx._inference.prior import Allowance
-from deconv_cvx._input.arrays import as_floats, probability
+from deconv_cvx._input.arrays import as_floats, generator, outer_share
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._rows.protocol import Rows
@@ -63,12 +63,15 @@ class Posterior(Generic[Value]):
         if all(rows.atomic for _, rows in self._data.parts()):
             raise ValueError(
                 "noise is discrete, as an error sample is, so each posterior is too and has no "
-                "pdf; use cdf, or pass a continuous noise to posterior."
+                "pdf; use pmf or cdf, or pass a continuous noise to posterior."
             )
         return self._broadcast(self._density._read(x), "x", Joint.pdf)
 
     def pmf(self, x: ArrayLike) -> Value | Floats:
-        """The probability that each true value is at the point mass `x`; zero at other places."""
+        """The probability that each true value is exactly `x`, which broadcasts with the rows.
+
+        That is zero but at a point mass, or where the posterior is discrete, as under `pdf`.
+        """
         return self._broadcast(self._density._read(x), "x", Joint.pmf)
 
     def lfsr(self) -> Value:
@@ -89,11 +92,14 @@ class Posterior(Generic[Value]):
         shares = as_floats(q, "q")
         return self._broadcast(np.where(abs(shares - 0.5) > 0.5, np.nan, shares), "q", Joint.ppf)
 
-    def interval(self, confidence: float = 0.95) -> Band[Value]:
-        """Equal-tailed intervals that hold each true value with this probability."""
-        tail = (1 - probability(confidence, "confidence")) / 2
-        grid = np.broadcast_to([[tail], [1 - tail]], (2, len(self._data)))
-        return Band(*map(self._shaped, self._answers(grid, Joint.ppf)))
+    @overload
+    def interval(self, confidence: Number = ...) -> Band[Value]: ...
+    @overload
+    def interval(self, confidence: ArrayLike) -> Band[Floats]: ...
+    def interval(self, confidence: ArrayLike = 0.95) -> Band[Any]:
+        """Equal-tailed intervals for the true values. `confidence` broadcasts with the rows."""
+        tail = self._spread(outer_share(confidence), "confidence")
+        return Band(*self._broadcast(np.array([tail, 1 - tail]), "confidence", Joint.ppf))
 
     def rvs(
         self,
@@ -115,7 +121,7 @@ class Posterior(Generic[Value]):
     def _shaped(self, values: Floats) -> Any:
         return values[0] if self._scalar else values
 
-    def _broadcast(self, points: Floats, name: str, answer: Callable[..., Floats]) -> Any:
+    def _spread(self, points: Floats, name: str) -> Floats:
         size = len(self._data)
         try:
             shape = np.broadcast_shapes(points.shape, () if self._scalar else (size,))
@@ -124,8 +130,11 @@ class Posterior(Generic[Value]):
                 f"{name} has shape {points.shape}, which does not broadcast with the {size} rows; "
                 f"pass one value, one for each row, or {name}[:, None] for a grid."
             ) from None
-        grid = np.broadcast_to(points, shape).reshape(-1, size)
-        return self._answers(grid, answer).reshape(shape)[()]
+        return np.broadcast_to(points, shape)
+
+    def _broadcast(self, points: Floats, name: str, answer: Callable[..., Floats]) -> Any:
+        points = self._spread(points, name)
+        return self._answers(points.reshape(-1, len(self._data)), answer).reshape(points.shape)[()]
 
     @cached_property
     def _prior(self) -> Pieces:

@@ -10,10 +10,11 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.lib import NumpyVersion
 
 from deconv_cvx._input.tags import bare
 from deconv_cvx._input.units import Unit, unit_of
-from deconv_cvx._limits import MAX_ROWS
+from deconv_cvx._limits import MAX_ERRORS, MAX_ROWS
 from deconv_cvx._types import Floats, Mask
 
 _ROWS_SHOWN = 5
@@ -81,6 +82,23 @@ def probability(value: object, name: str) -> float:
     if number >= 1:
         raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, not {number}.")
     return number
+
+
+def outer_share(confidence: Any) -> Floats:
+    """What lies beyond each end of an equal-tailed interval."""
+    share = as_floats(confidence, "confidence")
+    if ((share < 0) | (share > 1)).any():
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {share}.")
+    return (1 - share) / 2
+
+
+def generator(rng: Any, random_state: Any = None) -> np.random.Generator:
+    if rng is not None and random_state is not None:
+        raise TypeError("rng and random_state mean the same; pass only one of them.")
+    source = random_state if rng is None else rng
+    if isinstance(source, np.random.RandomState) and NumpyVersion(np.__version__) < "2.2.0":
+        source = source.randint(2**31 - 1, size=4)  # which that numpy cannot wrap
+    return np.random.default_rng(source)
 
 
 def as_column(
@@ -156,7 +174,8 @@ def _plain(values: Any, name: str, limit: int) -> Floats:
     if array.dtype.kind in "OUST":
         return _from_objects(np.asarray(values, dtype=object), name)
     if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} holds {array.dtype} values; convert them to real numbers.")
+        how = ", as in durations / np.timedelta64(1, 'D')" * (array.dtype.kind == "m")
+        raise TypeError(f"{name} holds {array.dtype} values; convert them to real numbers{how}.")
     if array.dtype.kind in "iu":
         huge = np.atleast_1d((array > 2**53) | (array < -(2**53)))
         refuse_rows(huge, name, "has integers that a float would round", "subtract an offset")
@@ -166,10 +185,10 @@ def _plain(values: Any, name: str, limit: int) -> Floats:
 def _check_size(values: Any, name: str, limit: int) -> None:
     size = math.prod(values.shape) if hasattr(values, "shape") else operator.length_hint(values, 1)
     if size > limit:
-        raise ValueError(
-            f"{name} has {size:,} values, past the limit of {limit:,}; pass a random subsample, "
-            "or count the observations in bins and pass Intervals with weights."
-        )
+        remedy = "pass a random subsample" if limit >= MAX_ERRORS else "give fewer"
+        if limit == MAX_ROWS:
+            remedy += ", or count the observations in bins and pass Intervals with weights"
+        raise ValueError(f"{name} has {size:,} values, past the limit of {limit:,}; {remedy}.")
 
 
 def _from_objects(cells: Any, name: str) -> Floats:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +19,7 @@ from deconv_cvx._rows.protocol import Limits
 from deconv_cvx._rows.tabulated import TableRows
 from deconv_cvx._rows.tabulation import CHANCES, LIKELIHOODS, Accuracy
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices
+from deconv_cvx._types import Floats, FrozenDict, Indices
 
 _MOST_POOLS, _SCOUTS, _MOST_MOVES, _TABLES_KEPT = 40, 40, 10, 3
 
@@ -74,7 +73,7 @@ class Conditional:
     @property
     def columns(self) -> Mapping[str, Floats]:
         """Copies of the columns, by name."""
-        return MappingProxyType({name: each.copy() for name, each in self._columns.items()})
+        return FrozenDict({name: each.copy() for name, each in self._columns.items()})
 
     def __repr__(self) -> str:
         name = getattr(self.law, "__name__", type(self.law).__name__)
@@ -118,6 +117,10 @@ class ConditionalGroup(Group):
     @property
     def on_scale(self) -> bool | None:
         return None
+
+    @property
+    def example(self) -> str:
+        return f"Conditional({', '.join(['law', *(f'{name}=...' for name in self.values)])})"
 
     @property
     def impossible(self) -> str:

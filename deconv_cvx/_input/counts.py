@@ -132,6 +132,10 @@ class CountGroup(Group):
         return {"trials" if self.bounded else "exposure": self.size}
 
     @property
+    def example(self) -> str:
+        return "Binomial(trials)" if self.bounded else "Poisson(exposure)"
+
+    @property
     def divisor(self) -> Floats | float:
         return self.size
 

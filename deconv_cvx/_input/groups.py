@@ -73,6 +73,11 @@ class Group(ABC):
         return True
 
     @property
+    def example(self) -> str:
+        """How a caller passes noise of this kind."""
+        return "scipy.stats.norm(scale=sd)"
+
+    @property
     def impossible(self) -> str:
         """The remedy for a row that no true value in the support explains."""
         return (

@@ -93,9 +93,10 @@ class Observations:
     def shared_noise(self) -> tuple[Group, ...]:
         """The noise for new rows, which is defined only if all of these rows have the same."""
         if len(self.groups) > 1 or any(map(np.ptp, self.groups[0].keys)):
+            example = "StandardErrors(se, df)" if self.variances else self.groups[0].example
             raise ValueError(
                 "noise differs between the fitted rows, so the noise of new ones is unknown; "
-                "pass it too, as in posterior(y, noise=scipy.stats.norm(scale=sd))."
+                f"pass it too, as in posterior(y, noise={example})."
             )
         return (self.groups[0].first(),)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -23,7 +22,7 @@ from deconv_cvx._refine.finish import whole_problem
 from deconv_cvx._refine.placement import reference
 from deconv_cvx._refine.repair import repaired
 from deconv_cvx._solve.conic import pose
-from deconv_cvx._types import Floats, ignoring_underflow
+from deconv_cvx._types import Floats, FrozenDict, ignoring_underflow
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -82,7 +81,7 @@ class Formulation:
 
     def point_masses(self) -> Mapping[float, float]:
         """The masses that go with `spline`."""
-        return MappingProxyType(dict(self._basis.point_masses(self._solution())))
+        return FrozenDict(self._basis.point_masses(self._solution()))
 
     def _at(self, rows: Any, x: ArrayLike) -> "cp.Expression":
         domain = self._basis.mesh.domain

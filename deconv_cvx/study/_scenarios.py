@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.arrays import one_of, positive_number, whole_number
+from deconv_cvx._input.arrays import generator, one_of, positive_number, whole_number
 from deconv_cvx._input.samples import ErrorSample
 from deconv_cvx._limits import MAX_ERRORS
 from deconv_cvx._storage import stored
@@ -79,7 +79,7 @@ class Scenario:
 
     def sample(self, rng: Any = None) -> tuple[Floats, ErrorSample]:
         """Draw observations, and an independent error sample of the same size."""
-        rng = np.random.default_rng(rng)
+        rng = generator(rng)
         shares, parts = zip(*_components(self.truth), strict=True)
         counts = rng.multinomial(self.n, shares)
         x = np.concatenate([part.rvs(k, rng) for part, k in zip(parts, counts, strict=True)])
