@@ -64,6 +64,42 @@ def draw(seed, large=False):
     return Mixed(kind, y, noise, options, n, likelihood)
 
 
+def draw_ranges(seed, large=False):
+    """Counts that are top-coded, suppressed when small, or in brackets."""
+    rng = np.random.default_rng([22, seed])
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    n, kind = 4000 if large else pick(8, 30, 100, 250), pick("binomial", "poisson")
+    x = pick(*TRUTHS).rvs(n, rng) + pick(0, 0, 3) * (rng.random(n) < 0.3)
+    unit = pick(0.02, 0.3, 0.95) / x.max() if kind == "binomial" else 10 ** rng.uniform(-3, 2)
+    x *= unit
+    places = pick([], [], [0], [x[1]])
+    x[2:][rng.random(n - 2) < pick(0, 0.3) * bool(places)] = (places or [0])[0]
+    y, noise, _ = _counts(rng, pick, kind, x, unit)
+    cut, step = max(np.quantile(y, pick(0.3, 0.6, 0.9)) // 1, 1), max(y.std() // 2, 2)
+    least, most = pick(
+        (np.minimum(y, cut), np.where(y < cut, y, np.inf)),
+        (np.where(y > cut, y, 0), np.maximum(y, cut)),
+        (y // step * step, y // step * step + step - 1),
+    )
+
+    def likelihood(fit, i):
+        size = (noise.trials if kind == "binomial" else noise.exposure)[i]
+        ends = np.array([least[i], min(most[i], 1e9)])[:, None]
+        bells = (ends + np.sqrt(ends + 1) * np.linspace(-8, 30, 77)).ravel() / size
+        nodes, w = oracles.graded(np.r_[fit.spline.t, bells], [0], *fit.spline.t[[0, -1]])
+        w = np.append(w * fit.spline(nodes), list(fit.point_masses.values()))
+        rates = np.append(nodes, list(fit.point_masses))
+        law = stats.binom(size, rates) if kind == "binomial" else stats.poisson(size * rates)
+        (less, more), (far, near) = law.cdf(ends - [[1], [0]]), law.sf(ends - [[1], [0]])
+        return w @ np.where(less > 0.5, far - near, more - less)
+
+    options = options_for(rng, pick, x, unit, places, 0, 1 if kind == "binomial" else np.inf)
+    return Mixed(kind, dc.Intervals(least - 0.5, most + 0.5), noise, options, n, likelihood)
+
+
 def options_for(rng, pick, x, unit, places, low, top):
     n = len(x)
     high = min(pick(np.inf, np.inf, 1.05 * x.max(), 300 * x.max()), top)

@@ -27,3 +27,9 @@ def test_and_on_large_data():
 @given(seed=st.integers(0, 10**6))
 def test_and_with_selection_or_any_likelihood(seed):
     mixtures.check(selections.draw(seed))
+
+
+@settings(max_examples=6, phases=[Phase.generate])
+@given(seed=st.integers(0, 10**6))
+def test_and_with_ranges_of_counts(seed):
+    mixtures.check(mixtures.draw_ranges(seed))

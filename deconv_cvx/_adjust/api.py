@@ -93,6 +93,11 @@ def adjust(
             f"noise is a {type(noise).__name__}, which has no precision to adjust for; put the "
             "dependence in a Conditional's law, and use deconvolve."
         )
+    if data.discrete and data.high is not None and (data.low < data.high).any():
+        raise TypeError(
+            "y holds ranges of counts, but the trend is fitted to each count's own logit or "
+            "logarithm; use deconvolve, on each group of rows if they differ."
+        )
     columns = {k: column_of(v, k, len(data)) for k, v in named_columns(covariates)[0].items()}
     for name, column in columns.items():
         check_aligned({"y": labels_of(y), **labels_in(noise), "covariates": column.labels})

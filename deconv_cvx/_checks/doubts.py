@@ -22,6 +22,8 @@ _FALSE_ALARM_RATE = 3e-3
 _CAP = 2.5
 _FEW_ROWS = 10
 _MOSTLY = 0.9
+# With so many rows on each side of a count, it is odd that it has none.
+_BESIDE = 4
 _SCALE_THEM = "Weights are counts: scale them to sum to the effective sample size"
 
 
@@ -31,7 +33,7 @@ def doubts_about_data(
     if doubt := _counts_as_noise(data, noise):
         return iter([doubt])
     causes = [_count_weights(data) if data.discrete else _weights(data)]
-    causes += [] if data.discrete else [_wide_noise(model), _rounding(model)]
+    causes += [_skipped_count(data)] if data.discrete else [_wide_noise(model), _rounding(model)]
     causes.append(_mostly_unseen(model, density))
     # Each of those would also show as a misfit, and says more. So does a fit that is not `valid`.
     misfit = gross_misfit(density, data, model.summary) if valid and not any(causes) else None
@@ -61,6 +63,34 @@ def _counts_as_noise(data: Observations, noise: Any) -> str | None:
     return (
         f"noise is scipy's {name}, which here means an error added to the true value. If y holds "
         f"counts, and you want their true rates, use deconvolve(y, deconv_cvx.{call})."
+    )
+
+
+def _skipped_count(data: Observations) -> str | None:
+    """Ranges of counts that were written with both ends included leave a count out between them."""
+    if data.high is None:
+        return None
+    used = data.counts > 0
+    low, high, weights = data.low[used], data.high[used], data.counts[used]
+    least, ends = low + (low < high), np.unique(low[(low < high) & (low >= 0)])
+
+    def holding(count: Floats, sizes: Floats) -> Floats:
+        def upto(edges: Floats, side: Any) -> Floats:
+            return np.bincount(count.searchsorted(edges, side), sizes, len(count) + 1).cumsum()[:-1]
+
+        return upto(least, "left") - upto(high, "right")
+
+    # A bracket that ends just before is as telling as several plain counts.
+    telling = np.where(low < high, _BESIDE, weights)
+    before, after = (holding(ends + step, sizes) for step, sizes in ((-1, telling), (1, weights)))
+    after_something = (before >= _BESIDE) | ((ends == 0) & (data.recording is None))
+    skipped = ends[(holding(ends, np.ones(len(low))) == 0) & after_something & (after >= 2)]
+    if not len(skipped):
+        return None
+    return (
+        f"y has a range that starts above {skipped[0]:g}, and no row that holds {skipped[0]:g} "
+        f'itself. Intervals(low, high) leaves out low, so "{skipped[0]:g} or more" has a low of '
+        f"{skipped[0] - 1:g}; if each low was meant to be in its range, pass low - 1 for ranges."
     )
 
 
@@ -98,9 +128,8 @@ def _count_weights(data: Observations) -> str | None:
         return _weights(data)
     used = data.counts > 0
     weights, traits = data.counts[used], [each[used] for each in data.traits.values()]
-    noises, kinds = (
-        len(distinct(keys, len(weights))[0]) for keys in (traits, [*traits, data.low[used]])
-    )
+    ends = [end[used] for end in (data.low, data.high) if end is not None]
+    noises, kinds = (len(distinct(keys, len(weights))[0]) for keys in (traits, [*traits, *ends]))
     table = kinds > 0.9 * len(weights) and noises < len(weights) / 2
     large = weights.mean() >= 3 if (weights % 1).any() else weights.min() >= 10
     return _survey(weights) if large and not table else None

@@ -130,18 +130,20 @@ def as_floats(
     name: str,
     limit: int = MAX_ROWS,
     unit: Unit | None = None,
+    flags: bool = False,
     **conversion: Any,
 ) -> Floats:
     """A new array of any shape, with NaN for missing values.
 
     Values that carry a unit are converted to `unit`, with the options of `Unit.converted`.
+    With `flags`, booleans count as 0 and 1.
     """
     _check_size(values, name, limit)
     if _holds_containers(values):
         unit = unit or first_unit(values)
-        values = [as_floats(part, name, limit, unit, **conversion) for part in values]
+        values = [as_floats(part, name, limit, unit, flags, **conversion) for part in values]
     numbers, mask = bare(values)
-    array = _plain(numbers, name, limit)
+    array = _plain(numbers, name, limit, flags)
     if mask is not None:
         array[mask] = np.nan
     own = unit_of(values)
@@ -165,15 +167,15 @@ def _holds_containers(values: Any) -> bool:
     return bool(homes & {"astropy", "pint", "xarray"}) or np.ma.MaskedArray in kinds
 
 
-def _plain(values: Any, name: str, limit: int) -> Floats:
+def _plain(values: Any, name: str, limit: int, flags: bool) -> Floats:
     try:
         array = np.asarray(values)
     except ValueError:
         raise ValueError(f"{name} has rows of unequal length; pad them with NaN.") from None
     _check_size(array, name, limit)
     if array.dtype.kind in "OUST":
-        return _from_objects(np.asarray(values, dtype=object), name)
-    if array.dtype.kind not in "iuf":
+        return _from_objects(np.asarray(values, dtype=object), name, flags)
+    if array.dtype.kind not in "iuf" + "b" * flags:
         how = ", as in durations / np.timedelta64(1, 'D')" * (array.dtype.kind == "m")
         raise TypeError(f"{name} holds {array.dtype} values; convert them to real numbers{how}.")
     if array.dtype.kind in "iu":
@@ -191,8 +193,8 @@ def _check_size(values: Any, name: str, limit: int) -> None:
         raise ValueError(f"{name} has {size:,} values, past the limit of {limit:,}; {remedy}.")
 
 
-def _from_objects(cells: Any, name: str) -> Floats:
-    flat = [_as_number(cell) for cell in cells.flat]
+def _from_objects(cells: Any, name: str, flags: bool) -> Floats:
+    flat = [_as_number(cell, flags) for cell in cells.flat]
     bad = np.array([number is None for number in flat], dtype=bool)
     if not bad.any():
         return np.array(flat, dtype=float).reshape(cells.shape)
@@ -210,11 +212,13 @@ def _from_objects(cells: Any, name: str) -> Floats:
     )
 
 
-def _as_number(cell: object) -> float | None:
+def _as_number(cell: object, flags: bool) -> float | None:
     # pandas is not a dependency, so its missing value is known by name.
     if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
         return math.nan
-    return float(cell) if isinstance(cell, Real | Decimal) and not isinstance(cell, bool) else None
+    if isinstance(cell, bool | np.bool_):
+        return float(cell) if flags else None
+    return float(cell) if isinstance(cell, Real | Decimal) else None
 
 
 def _spells_number(cell: object) -> bool:

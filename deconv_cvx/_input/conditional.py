@@ -83,11 +83,11 @@ class Conditional:
 def _column(values: ArrayLike, name: str) -> Any:
     if unit := first_unit(values):
         raise TypeError(f"{name} is in {unit.name}, which law would not see; pass plain numbers.")
-    column = as_floats(values, name)
+    column = as_floats(values, name, flags=True)
     column = as_column(column, name) if column.ndim else column
-    # Whole numbers stay so, as the law may index with them.
-    whole = np.asarray(values).dtype.kind in "iu" and not np.isnan(column).any()
-    return column.astype(int) if whole else column
+    # Whole numbers and booleans stay so, as the law may index or choose with them.
+    kind = {"i": int, "u": int, "b": bool}.get(np.asarray(values).dtype.kind)
+    return column.astype(kind) if kind and not np.isnan(column).any() else column
 
 
 @stored("ConditionalGroup")

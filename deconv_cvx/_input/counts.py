@@ -11,10 +11,11 @@ from deconv_cvx._input.arrays import as_column, as_floats, first_unit, refuse_ro
 from deconv_cvx._input.groups import POOL, Group, members, pick
 from deconv_cvx._input.tags import labels_of
 from deconv_cvx._input.units import NUMBER, Unit
+from deconv_cvx._input.whole_numbers import made_whole
 from deconv_cvx._limits import MAX_COUNT
 from deconv_cvx._rows.count_ranges import CountRanges
 from deconv_cvx._rows.counts import BinomialRows, CountRows, PoissonRows
-from deconv_cvx._rows.protocol import Chances, Limits, Rows
+from deconv_cvx._rows.protocol import Limits, Rows
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask, frozen
 
@@ -44,7 +45,7 @@ class Binomial:
     _labels: object
 
     def __init__(self, trials: ArrayLike) -> None:
-        sizes = _sizes(trials, "trials")
+        sizes = frozen(made_whole(_sizes(trials, "trials")))
         _check_whole(sizes, "trials")
         object.__setattr__(self, "trials", sizes)
         object.__setattr__(self, "_labels", labels_of(trials))
@@ -99,7 +100,8 @@ def _described(sizes: Floats) -> str:
 
 def _check_whole(values: Floats, name: str) -> None:
     each = np.atleast_1d(values)
-    refuse_rows(each > np.floor(each), name, "is not a whole number", "pass counts, and not rates")
+    remedy = "pass counts and not rates, and np.round any that were rebuilt from rounded rates"
+    refuse_rows(each > np.floor(each), name, "is not a whole number", remedy)
     remedy = "use the rates themselves, with normal error bars"
     refuse_rows(each > MAX_COUNT, name, f"is past the limit of {MAX_COUNT:g}", remedy)
 
@@ -143,10 +145,13 @@ class CountGroup(Group):
         return (y >= 0) & (y == np.floor(y)) & (y <= (self.size if self.bounded else 1e15))
 
     def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Rows:
-        return self._kind(count=low, size=pick(self.size, inside), weight=weight)
+        if high is None:
+            return self._kind(count=low, size=pick(self.size, inside), weight=weight)
+        return replace(self.between(low.clip(-1), high, inside), weight=weight)
 
-    def between(self, low: Floats, high: Floats, inside: Indices) -> Chances:
+    def between(self, low: Floats, high: Floats, inside: Indices) -> CountRanges:
         size, weight = pick(self.size, inside), np.ones(len(low))
+        high = np.where(self.bounded & (high >= size), np.inf, high)
         return CountRanges(kind=self._kind, low=low, high=high, size=size, weight=weight)
 
     def pooled(self, weights: Floats) -> Iterator[tuple[Self, Indices]]:
@@ -160,15 +165,19 @@ class CountGroup(Group):
             yield replace(self, size=size.round() if self.bounded else size), rows
 
     def check(self, low: Floats, high: Floats | None) -> None:
-        if high is not None:
-            raise TypeError("y must be plain counts with Binomial or Poisson, and not Intervals.")
-        refuse_rows(low < 0, "y", "is negative", "pass counts, with NaN for a missing one")
-        _check_whole(low, "y")
+        most = low if high is None else high
+        refuse_rows(most < 0, "y", "is negative", "pass counts, with NaN for a missing one")
+        least = low + (low < most)
+        _check_whole(np.where(np.isinf(most), least, most), "y")
         sizes = np.full(len(low), np.nan)
         sizes[self.index] = self.size
         if self.bounded:
-            refuse_rows(low > sizes, "y", "is above trials", "check that the two are not swapped")
-        refuse_rows((low > 0) & (sizes == 0), "y", "has events with no exposure", "correct either")
+            remedy = "check that the two are not swapped"
+            remedy += "" if high is None else ", and that each range is above its low end"
+            refuse_rows(least > sizes, "y", "is above trials", remedy)
+        refuse_rows(
+            (least > 0) & (sizes == 0), "y", "has events with no exposure", "correct either"
+        )
 
 
 def count_group(noise: Binomial | Poisson, size: int, unit: Unit | None) -> CountGroup:

@@ -41,6 +41,14 @@ def is_measured(noise: Any) -> bool:
     return not isinstance(noise, Binomial | Poisson | Response)
 
 
+def may_count(noise: Any) -> bool:
+    return (
+        noise[0].discrete
+        if is_described(noise)
+        else isinstance(noise, Binomial | Poisson | Conditional)
+    )
+
+
 def is_described(noise: Any) -> bool:
     return isinstance(noise, tuple) and bool(noise) and isinstance(noise[0], Group)
 

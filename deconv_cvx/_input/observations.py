@@ -14,7 +14,7 @@ from deconv_cvx._input.arrays import (
     refuse_rows,
 )
 from deconv_cvx._input.groups import Group, pick
-from deconv_cvx._input.noise import describe, is_measured, labels_in, true_unit
+from deconv_cvx._input.noise import describe, is_measured, labels_in, may_count, true_unit
 from deconv_cvx._input.recording import Recording
 from deconv_cvx._input.replicates import ReplicateNoise, subject_means
 from deconv_cvx._input.samples import Intervals, as_intervals
@@ -24,6 +24,7 @@ from deconv_cvx._input.tags import check_aligned, labels_of
 from deconv_cvx._input.truncation import Truncation, recording_of
 from deconv_cvx._input.units import Unit
 from deconv_cvx._input.variances import Variances
+from deconv_cvx._input.whole_numbers import as_counts, made_whole
 from deconv_cvx._rows.blocks import Blocks
 from deconv_cvx._rows.protocol import Chances, Limits, Rows
 from deconv_cvx._storage import stored
@@ -201,7 +202,7 @@ def observe(
     check_aligned({"y": labels, **labels_in(noise), **others})
     unit = unit or true_unit(noise, first_unit(y) if intervals is None else intervals._unit)
     unit_of_y = unit if is_measured(noise) else None
-    low, high = _ends(y if intervals is None else intervals, unit_of_y)
+    low, high = _ends(y if intervals is None else intervals, unit_of_y, may_count(noise))
     missing = {"y": np.isnan(low) if high is None else np.isnan(low) | np.isnan(high)}
     if weights is not None:
         weights = _weights(weights, len(low))
@@ -210,11 +211,16 @@ def observe(
     if isinstance(noise, StandardErrors):
         noise, variances = moderated(noise, len(low), unit, variances)
     groups = describe(noise, ~missing["y"], unit)
+    recording = recording_of(truncation or Truncation(), low, unit_of_y)
+    if groups and groups[0].discrete:
+        low, high = as_counts(low, high, intervals._closed if intervals else "")
+        recording = replace(
+            recording, low=made_whole(recording.low), high=made_whole(recording.high)
+        )
     missing["noise"] = np.ones(len(low), dtype=bool)
     for group in groups:
         group.check(low, high)
         missing["noise"][group.index] = False
-    recording = recording_of(truncation or Truncation(), low, unit_of_y)
     missing["truncation"] = np.broadcast_to(
         np.isnan(recording.low) | np.isnan(recording.high), low.shape
     )
@@ -236,10 +242,10 @@ def observe(
     return replace(data, low=low, high=high, recording=recording)
 
 
-def _ends(y: Any, unit: Unit | None) -> tuple[Floats, Floats | None]:
+def _ends(y: Any, unit: Unit | None, flags: bool) -> tuple[Floats, Floats | None]:
     if not isinstance(y, Intervals):
         values, remedy = (
-            as_column(y, "y", unit=unit),
+            as_column(y, "y", unit=unit, flags=flags),
             "correct them, or use Intervals for censoring",
         )
         refuse_rows(np.isinf(values), "y", "is infinite", remedy)
@@ -260,4 +266,6 @@ def _weights(values: Any, size: int) -> Floats:
             f"weights sum to {total:g}; they count observations, so the sum must be above zero "
             f"and within the limit of {_MOST_WEIGHT:g}."
         )
-    return weights
+    # Shares times a total are counts too, and the checks treat those apart from a survey's.
+    whole = made_whole(weights)
+    return weights if (whole % 1 > 0).any() else whole

@@ -77,7 +77,8 @@ class Intervals:
     low, high : array_like
         The ends of each interval (low, high]. Use ``-np.inf`` for a value below a detection
         limit, ``np.inf`` for an open top bracket, and equal ends for an exact value. A missing
-        end makes the row missing.
+        end makes the row missing. **Counts are above** `low`, so "4 or more" is (3, inf] and
+        "5 to 9" is (4, 9]. Ends halfway between counts, as in (4.5, 9.5], leave no doubt.
 
     Examples
     --------
@@ -91,6 +92,7 @@ class Intervals:
     high: Floats
     _unit: Unit | None = None
     _labels: Any = None
+    _closed: str = "right"
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         unit, labels = first_unit(low, high), {"low": labels_of(low), "high": labels_of(high)}
@@ -138,4 +140,5 @@ def as_intervals(y: Any) -> Intervals | None:
         ends = [np.append(end, np.nan)[cells.codes] for end in ends]
     intervals = Intervals(*ends)
     object.__setattr__(intervals, "_labels", labels_of(y))
+    object.__setattr__(intervals, "_closed", bins.closed)
     return intervals

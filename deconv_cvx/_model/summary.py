@@ -1,6 +1,7 @@
 """Where the data lie and how wide they are. Every length in the library derives from this."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,7 +68,7 @@ def summarised(blocks: Blocks) -> Summary:
             kept = widths[0] <= _VAGUE * width
             typical = _quantile(widths[0, kept], widths[1, kept], 0.5)
     unheaped, several = weights, len(values) > 1
-    spread = blocks[0].own_spread(_spread(values, weights) if several else 0)
+    spread = _own_spread(blocks, _spread(values, weights) if several else 0)
     if spread is None and not several:
         raise ValueError(
             "y is constant, or has a single row, so it has no spread to estimate; pass at least "
@@ -84,6 +85,14 @@ def summarised(blocks: Blocks) -> Summary:
             "floating point cannot resolve there; subtract an offset, or remove wild values."
         )
     return Summary(values, weights, centre, spread, float(typical), total_weight(blocks), unheaped)
+
+
+def _own_spread(blocks: Blocks, robust: float) -> float | None:
+    spreads: list[Any] = [rows.own_spread(robust) for rows in blocks]
+    if None in spreads:
+        return None
+    shares = np.array([rows.weight.sum() for rows in blocks]) / total_weight(blocks)
+    return float(shares @ spreads)
 
 
 def _without_ties(

@@ -21,6 +21,7 @@ from deconv_cvx._input.arrays import as_floats
 from deconv_cvx._input.observations import Observations, observe
 from deconv_cvx._input.recording import Recording
 from deconv_cvx._input.samples import Intervals, as_intervals
+from deconv_cvx._input.whole_numbers import made_whole
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
@@ -135,7 +136,8 @@ class Fit(Density):
         return self._observed(y, cumulative=True)
 
     def _observed(self, y: ArrayLike, cumulative: bool) -> Any:
-        values = as_floats(y, "y", unit=self._data.unit_of_y)
+        values = as_floats(y, "y", unit=self._data.unit_of_y, flags=self._data.discrete)
+        values = made_whole(values) if self._data.discrete else values
         return pointwise(
             partial(predicted, self._pieces, self._data, cumulative=cumulative), values
         )

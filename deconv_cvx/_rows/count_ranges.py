@@ -1,13 +1,15 @@
-"""The chance that a binomial or Poisson count lies in a range."""
+"""Binomial and Poisson counts that lie in a range: as rows, and as the chance of a record."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from deconv_cvx._noise.sums import between
+from deconv_cvx._rows.binning import ALIKE
 from deconv_cvx._rows.counts import CountRows
 from deconv_cvx._rows.errors import Reach, RowError
-from deconv_cvx._rows.protocol import Chances
+from deconv_cvx._rows.protocol import Chances, Limits, Rows, nearest_part
 from deconv_cvx._rows.smooth import REACH
 from deconv_cvx._types import Floats, Mask
 
@@ -15,7 +17,7 @@ _MOST = 1e15
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CountRanges(Chances):
+class CountRanges(Rows, Chances):
     """The count is within (low, high]. Its chance rises as the rate passes `low`, then falls."""
 
     kind: type[CountRows]
@@ -58,6 +60,50 @@ class CountRanges(Chances):
         moves = self.variation(np.array(reach.limits)[:, None])[0]
         relative = np.maximum(*(self._fall(end)[0].relative_error for end in (self.low, self.high)))
         return RowError(relative, 2 * relative * moves + 4 * np.exp(-(REACH**2)))
+
+    @property
+    def centres(self) -> Floats:
+        return self._typical.centres
+
+    @property
+    def noise_width(self) -> Floats:
+        return self._typical.noise_width
+
+    @property
+    def extent(self) -> tuple[Floats, Floats]:
+        """An open range is not likely until the rate is a deviation or two past its end."""
+        size, top = np.where(self.size > 0, self.size, 1), self.kind.limits[1]
+        start = np.where(
+            self._acts(self.high), (self.low + 1) / size, self.centres + self.noise_width
+        )
+        return start.clip(0, top), np.minimum(self.high / size, top)
+
+    def area(self, window: float) -> Floats:
+        return np.minimum((self.high - self.low) / self.size, min(window, self.kind.limits[1]))
+
+    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
+        starts, stops = self.extent
+        starts, stops = np.clip([starts - self.noise_width, stops + self.noise_width], *limits)
+        return nearest_part(starts, stops, centre, 20 * spread)
+
+    def bins(self, origin: float, step: float) -> list[Floats]:
+        return [self.low, self.high, np.floor(np.log(self.size) / np.log(ALIKE))]
+
+    def own_spread(self, robust: float) -> float:
+        return self._typical.own_spread(robust)
+
+    def merged(self) -> Self:
+        """Without the ranges that hold every count, whose likelihood is always 1."""
+        return Rows.merged(self[(self.size > 0) & (self._acts(self.low) | self._acts(self.high))])
+
+    @property
+    def _typical(self) -> CountRows:
+        """A count in the middle of each range, or a deviation into an open one."""
+        least = self.low + 1
+        count = np.where(np.isinf(self.high), least + np.sqrt(least), least / 2 + self.high / 2)
+        if self.kind.limits[1] == 1:
+            count = np.minimum(count, (least + self.size) / 2)
+        return self.kind(count=count, size=self.size, weight=self.weight)
 
     def _acts(self, end: Floats) -> Mask:
         """Which ends have counts on both sides."""

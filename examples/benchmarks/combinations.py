@@ -44,6 +44,8 @@ def main() -> int:
         results = list(pool.map(partial(trial, mixtures.draw), seeds))
         some = seeds[: len(seeds) // 3]
         selected = [good for _, good in pool.map(partial(trial, selections.draw), some)]
+        some = seeds[: len(seeds) // 10]
+        ranged = [good for _, good in pool.map(partial(trial, mixtures.draw_ranges), some)]
     drawn, passed = Counter(k for k, _ in results), Counter(k for k, good in results if good)
     large = [good for seed, (_, good) in zip(seeds, results, strict=True) if seed % LARGE == 0]
     counts = "binomial", "poisson"
@@ -55,9 +57,10 @@ def main() -> int:
         ["Counts", *(sum(c[k] for k in counts) for c in (drawn, passed))],
         ["Of both, with over 3,000 rows", len(large), sum(large)],
         ["Truncated, or with `Conditional` or `Response`", len(selected), sum(selected)],
+        ["Ranges of counts", len(ranged), sum(ranged)],
     ]
     publish("certificate.md", "combinations", table(["Problems", "Drawn", "Passed"], rows))
-    return drawn != passed or not all(selected)
+    return drawn != passed or not all(selected + ranged)
 
 
 if __name__ == "__main__":
