@@ -9,22 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from deconv_cvx._certificate.verdict import default_tol
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
 from deconv_cvx._inference.level_set import LevelSet
+from deconv_cvx._inference.rivals import best_mesh, on_fewer_rows, with_room
 from deconv_cvx._input.arrays import as_floats, probability
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.first_mesh import bump_width
 from deconv_cvx._model.functionals import cdf_rows, moment_row, pdf_rows
-from deconv_cvx._model.mesh import Mesh, covered, shaped
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import Penalty, Ruler
+from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._parallel import Tick, progress_bar, silent
 from deconv_cvx._plots.fits import plot_fit
-from deconv_cvx._refine.estimate import binned, drafted
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, ignoring_underflow
 
@@ -32,8 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 UNDERSMOOTHING = 300
-# An error in J of this size moves an end by under a hundredth of its distance.
-_TOL = 0.02
 _PLOTTED = 40
 
 
@@ -158,29 +153,17 @@ class Profile:
     @cached_property
     def _model(self) -> Model:
         model = Model.of(self._data, self._domain).tangent_at(self._estimate._pieces)
-        return binned(replace(model, lam=self.lam, penalty=self._penalty))
+        return on_fewer_rows(replace(model, lam=self.lam, penalty=self._penalty))
 
     @cached_property
     def _levels(self) -> LevelSet:
-        mesh = drafted(self._model, max(_TOL, default_tol(self._model.summary.count))).mesh
-        # Room for the tails to grow.
-        ends = np.array(mesh.gaps)[[1, 0], [0, -1]]
-        return LevelSet(self._model, self._with_room(mesh, np.nextafter(ends, [-np.inf, np.inf])))
+        return LevelSet(self._model, best_mesh(self._model))
 
     def _reaching(self, x: Floats) -> LevelSet:
         """The level set on a mesh that has room for mass at each of these points."""
         mesh = self._levels.problem.basis.mesh
-        wider = self._with_room(mesh, x)
+        wider = with_room(self._model, mesh, x)
         return self._levels if wider is mesh else LevelSet(self._model, wider)
-
-    def _with_room(self, mesh: Mesh, x: Floats) -> Mesh:
-        x = np.sort(x[covered(x, *mesh.gaps)])
-        if not len(x):
-            return mesh
-        count, unit = self._model.summary.count, Ruler(self._penalty).unit(x)
-        least = max(self._model.summary.spread / 2, self._model.summary.noise_width)
-        margins = np.maximum(4 * bump_width(self._model.felt_lam, count, 1 / count) * unit, least)
-        return shaped(mesh.extended(x, x, margins, mesh.spacing))
 
 
 def _heights(basis: Basis, x: Floats) -> Floats:

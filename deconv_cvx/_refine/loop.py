@@ -100,11 +100,13 @@ def refine(
     guess: Pieces | None = None,
     first_gap: float = _FIRST_GAP,
     max_rounds: int = _MOST_ROUNDS,
+    unproved: bool = False,
     tick: Tick = silent,
 ) -> BestRound:
     """Refine `mesh` until the gap closes.
 
-    `guess` is near the answer, and the mesh is expected to leave `first_gap` tolerances.
+    `guess` is near the answer, and the mesh is expected to leave `first_gap` tolerances. If the
+    answer may be `unproved`, it is enough that new knots no longer lower J by `tol`.
     """
     _check_affordable(model.blocks, mesh)
     spacing = mesh.spacing
@@ -121,10 +123,15 @@ def refine(
 
         dip = violation(problem.basis.spline(solution.coefficients))
         rounds.append(Round(len(mesh.breaks), len(positivity.points), dip, terms.gap))
-        if best is None or terms.gap <= best.terms.gap:
+        gain = (
+            np.inf if best is None or schedule.is_repeat else best.terms.objective - terms.objective
+        )
+        if best is None or unproved or terms.gap <= best.terms.gap:
             best = BestRound(problem, positivity, density, dual, terms)
         tick()
         if terms.gap <= shares.REFINEMENT * tol or _stalled(rounds, terms, tol):
+            break
+        if unproved and gain < tol and len(rounds) > 2:
             break
 
         schedule, start = schedule.after(terms), density

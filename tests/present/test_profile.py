@@ -1,8 +1,10 @@
 """Profile intervals, against the same range found by cvxpy and against classical limits."""
 
 import pickle
+import warnings
 
 import cvxpy as cp
+import mixtures
 import numpy as np
 import pytest
 from scipy import stats
@@ -85,3 +87,18 @@ def test_a_shape_narrows_it_and_counts_and_masses_have_one(rng, y, noise):
 def test_the_plot_can_show_its_progress(fit, capsys):
     fit.profile().plot(progress=True)
     assert "40/40" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("seed", "repeats"), [(20, 3000), (49, 100), (62, 3000)])
+def test_the_least_j_is_that_of_a_certified_fit(seed, repeats):
+    """Heavy weights and a point mass. Three rounds of knots leave J up to 26 above it."""
+    problem = mixtures.draw(seed)
+    weights = problem.options["weights"]
+    weights = repeats * (np.ones(problem.size) if weights is None else weights)
+    options = problem.options | {"weights": weights, "solver": "newton"}
+    with warnings.catch_warnings(action="ignore", category=dc.DataWarning):
+        fit = dc.deconvolve(problem.y, problem.noise, **options)
+        profile = fit.profile()
+        options |= {"lam": profile.lam, "penalty": fit.penalty, "shape": fit.shape, "tol": 0.05}
+        best = dc.deconvolve(problem.y, problem.noise, **options)
+    assert profile._levels.least == pytest.approx(best.objective, abs=0.1)
