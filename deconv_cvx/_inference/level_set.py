@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import optimize, special
 
+from deconv_cvx._model.functionals import moment_row
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
@@ -54,6 +55,18 @@ class LevelSet:
             return value, value * (each / chances @ matrix / each.sum() - 1 / p.sum())
 
         return sign * self._most_of(share, allowed, np.inf, None)[0]
+
+    def variance(self, sign: int, allowed: float, centre: float) -> float:
+        """The greatest or the least variance. The least is not convex, so its search is local."""
+        first, second = (moment_row(self.problem.basis, order, centre) for order in (1, 2))
+
+        def variance(p: Floats) -> tuple[float, Floats]:
+            mean = float(first @ p / p.sum())
+            squares = sign * (second - 2 * mean * first + mean**2)
+            value = float(squares @ p / p.sum())
+            return value, (squares - value) / p.sum()
+
+        return max(sign * self._most_of(variance, allowed, np.inf, None)[0], 0.0)
 
     def farthest(
         self,

@@ -1,9 +1,10 @@
 """Intervals from the densities that fit nearly as well as the best one."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,13 +12,15 @@ from scipy import special
 
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
+from deconv_cvx._exceptions import DataWarning
 from deconv_cvx._inference.level_set import LevelSet
-from deconv_cvx._inference.rivals import best_mesh, on_fewer_rows, with_room
+from deconv_cvx._inference.rivals import best_mesh, on_fewer_rows, tempting, with_room
 from deconv_cvx._input.arrays import as_floats, probability
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.functionals import cdf_rows, moment_row, pdf_rows
+from deconv_cvx._model.functionals import cdf_rows, expectation_row, moment_row, pdf_rows, pmf_rows
+from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._parallel import Tick, progress_bar, silent
@@ -30,6 +33,7 @@ if TYPE_CHECKING:
 
 UNDERSMOOTHING = 300
 _PLOTTED = 40
+_Method = TypeVar("_Method", bound=Callable[..., "Profile"])
 
 
 @stored("Profile")
@@ -39,6 +43,14 @@ class Profile:
 
     Each is the range of a quantity over the admissible densities whose J is within χ²₁/2 of the
     least. Each method returns a ``(low, high)`` pair with the shape of its argument.
+
+    An interval can exclude the fit's own value. It surrounds the best density at the profile's
+    smaller `lam`, so where smoothing biases the fit by more than the data allow, as at a sharp
+    peak, the fit falls outside. Trust the interval.
+
+    The means (`mean`, `std` and `expect`) allow mass anywhere up to a finite end of the support.
+    Towards an infinite end they suppose that none lies far beyond the data, or they would be
+    unbounded.
 
     Attributes
     ----------
@@ -59,6 +71,11 @@ class Profile:
     def pdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the density at `x`."""
         return self._band(x, confidence, _heights, np.inf)
+
+    @band_of_x
+    def pmf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """An interval for the share at the point mass `x`; zero at places that the fit lacks."""
+        return self._band(x, confidence, pmf_rows, 1.0)
 
     @band_of_x
     def cdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
@@ -85,12 +102,43 @@ class Profile:
                 )
         return Band(*(end.reshape(shares.shape)[()] for end in ends))
 
+    def median(self, confidence: float = 0.95) -> Band[float]:
+        """An interval for the median."""
+        return self.ppf(0.5, confidence)
+
     @ignoring_underflow
     def mean(self, confidence: float = 0.95) -> Band[float]:
-        """An interval for the mean, supposing that no mass lies far beyond the data."""
-        allowed, centre, levels = _allowed(confidence), self._estimate.median(), self._levels
+        """An interval for the mean."""
+        allowed, centre, levels = _allowed(confidence), self._estimate.median(), self._widest
         row = moment_row(levels.problem.basis, 1, centre)
         return Band(centre - levels.most(-row, allowed), centre + levels.most(row, allowed))
+
+    @ignoring_underflow
+    def std(self, confidence: float = 0.95) -> Band[float]:
+        """An interval for the standard deviation. No density is a spike, so it starts above 0."""
+        allowed, centre = _allowed(confidence), self._estimate.median()
+        return Band(*(self._widest.variance(sign, allowed, centre) ** 0.5 for sign in (-1, 1)))
+
+    @ignoring_underflow
+    def expect(self, func: Callable[[float], float], confidence: float = 0.95) -> Band[float]:
+        """An interval for the mean of `func`, which takes one true value and may jump.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(scale=1.25**0.5, size=200)
+        >>> profile = dc.deconvolve(y, scipy.stats.norm(scale=0.5)).profile()
+        >>> low, high = profile.expect(lambda x: abs(x) < 1)
+        >>> print(low < 0.68 < high)
+        True
+        """
+        allowed, function = _allowed(confidence), _finite(func)
+        levels = self._reaching(tempting(self._mesh, np.vectorize(function)))
+        row = expectation_row(levels.problem.basis, function)
+        # The search judges its accuracy against the size of the row, so that must be its range.
+        centre = float(row @ levels.problem.basis.population(levels.best))
+        low, high = (levels.most(sign * (row - centre), allowed) for sign in (-1, 1))
+        return Band(centre - low, centre + high)
 
     @ignoring_underflow
     def share_seen(self, confidence: float = 0.95) -> Band[float]:
@@ -159,15 +207,66 @@ class Profile:
     def _levels(self) -> LevelSet:
         return LevelSet(self._model, best_mesh(self._model))
 
+    @cached_property
+    def _widest(self) -> LevelSet:
+        """With room at each finite end."""
+        ends = np.array(self._domain.limits)
+        return self._reaching(np.nextafter(ends, ends[::-1])[np.isfinite(ends)])
+
+    @property
+    def _mesh(self) -> Mesh:
+        return self._levels.problem.basis.mesh
+
     def _reaching(self, x: Floats) -> LevelSet:
         """The level set on a mesh that has room for mass at each of these points."""
-        mesh = self._levels.problem.basis.mesh
-        wider = with_room(self._model, mesh, x)
-        return self._levels if wider is mesh else LevelSet(self._model, wider)
+        wider = with_room(self._model, self._mesh, x)
+        return self._levels if wider is self._mesh else LevelSet(self._model, wider)
+
+
+def doubting_bare_lam(method: _Method) -> _Method:
+    """Warn of ``profile(0.95)``, which only the lack of a name tells from ``lam=0.95``."""
+
+    @wraps(method)
+    def checked(fit: Any, *bare: Any, **named: Any) -> Profile:
+        profile = method(fit, *bare, **named)
+        if bare and bare[0] is not None and _like_a_confidence(lam := profile.lam, fit.lam):
+            message = (
+                f"profile({lam:g}) takes {lam:g} as lam, the penalty, against a default of "
+                f"{fit.lam / UNDERSMOOTHING:.2g}. A confidence goes to each question, as in "
+                f"fit.profile().sf(x, confidence=0.95). For the penalty, write lam={lam:g}."
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return profile
+
+    return cast(_Method, checked)
+
+
+def _like_a_confidence(lam: float, fitted: float) -> bool:
+    """A number that is often a λ too is suspect only above the fit's, which no profile wants."""
+    usual = (0.5 <= lam < 1 and lam == round(lam, 4)) or lam in (90, 95, 99)
+    possible = 0.5 <= lam < 1 or lam in (0.01, 0.05, 0.1, 50, 68, 80, 97.5, 99.9)
+    return usual or (possible and lam > fitted)
 
 
 def _heights(basis: Basis, x: Floats) -> Floats:
     return pdf_rows(basis, x).toarray()
+
+
+def _finite(func: Any) -> Callable[[float], float]:
+    if not callable(func):
+        raise TypeError(f"func must be a function of the true value, not {func!r}.")
+
+    def function(x: float) -> float:
+        with np.errstate(all="ignore"):
+            value = float(func(float(x)))
+        if not np.isfinite(value):
+            raise ValueError(
+                f"func is {value} at {x:.4g}, where true values may lie; make it finite there, or "
+                "fit with a support that leaves that out."
+            )
+        return value
+
+    return function
 
 
 def _allowed(confidence: float) -> float:

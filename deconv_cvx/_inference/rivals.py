@@ -1,5 +1,7 @@
 """The rows and the knots on which a profile looks for rivals to the best density."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from deconv_cvx._model.first_mesh import bump_width, first_mesh
@@ -13,6 +15,7 @@ from deconv_cvx._types import Floats
 
 # An error in J of this size moves an end by under a hundredth of its distance.
 _TOL = 0.02
+_SCOUTS = 500
 
 
 def on_fewer_rows(model: Model) -> Model:
@@ -38,3 +41,18 @@ def with_room(model: Model, mesh: Mesh, x: Floats) -> Mesh:
     least = max(summary.spread / 2, summary.noise_width)
     width = bump_width(model.felt_lam, summary.count, 1 / summary.count)
     return shaped(mesh.extended(x, x, np.maximum(4 * width * unit, least), mesh.spacing))
+
+
+def tempting(mesh: Mesh, function: Callable[[Floats], Floats]) -> Floats:
+    """Where a function is least and greatest off the islands, short of any infinite end.
+
+    Mass costs about the same all over those stretches, so that is where it would go.
+    """
+    gaps = np.array(mesh.gaps)
+    starts, stops = gaps[:, np.isfinite(gaps).all(axis=0) & (gaps[0] < gaps[1])]
+    if not len(starts):
+        return starts
+    shares = np.linspace(1e-6, 1 - 1e-6, max(_SCOUTS // len(starts), 3))
+    x = (starts + np.outer(shares, stops - starts)).ravel()
+    values = function(x)
+    return x[[values.argmin(), values.argmax()]]

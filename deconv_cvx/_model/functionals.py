@@ -1,5 +1,7 @@
 """Linear functions of a density, as rows that multiply the coefficients of a basis."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -38,3 +40,26 @@ def moment_row(basis: Basis, order: int, centre: float = 0.0) -> Floats:
     row = basis.values(x).T @ (np.outer(weights, mesh.widths).ravel() * (x - centre) ** order)
     row[basis.splines :] = (np.array(mesh.domain.points) - centre) ** order
     return row
+
+
+def expectation_row(basis: Basis, function: Callable[[float], float]) -> Floats:
+    """By adaptive quadrature on each cell, as the function may jump."""
+    from scipy.integrate import quad_vec
+
+    mesh, powers = basis.mesh, np.arange(4)
+
+    def moments(left: float, width: float) -> Floats:
+        def integrand(u: float) -> Floats:
+            return function(left + u * width) * u**powers
+
+        return width * quad_vec(integrand, 0, 1, epsrel=1e-6, quadrature="gk15", limit=50)[0]
+
+    row, cells = np.zeros(len(basis.active)), np.flatnonzero(mesh.inside)
+    for cell, left, width in zip(cells, mesh.breaks[cells], mesh.widths[cells], strict=True):
+        row[basis.first[cell] + powers] += basis.local[cell] @ moments(left, width)
+    return np.append(row[basis.active], [function(place) for place in mesh.domain.points])
+
+
+def pmf_rows(basis: Basis, x: Floats) -> Floats:
+    at_places = np.array(basis.mesh.domain.points) == x[:, None]
+    return np.hstack([np.zeros((len(x), basis.splines)), at_places])

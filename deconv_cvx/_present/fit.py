@@ -16,7 +16,7 @@ from deconv_cvx._distribution.values import Number, of_y, pointwise
 from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._inference.prior import Allowance
-from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile
+from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile, doubting_bare_lam
 from deconv_cvx._input.arrays import as_floats
 from deconv_cvx._input.observations import Observations, observe
 from deconv_cvx._input.recording import Recording
@@ -228,16 +228,19 @@ class Fit(Density):
         density = self._plain()
         return bootstrap(density, self._data, model, n_resamples, rng, workers, progress)
 
+    @doubting_bare_lam
     def profile(self, lam: float | None = None) -> Profile:
         """Intervals from the densities that fit nearly as well as the best one.
 
         Unlike the bootstrap's, they allow for the bias of smoothing, and need no random numbers.
+        The confidence goes to each question, as in ``fit.profile().sf(3, confidence=0.9)``.
 
         Parameters
         ----------
         lam : float, optional
             The penalty by which densities are compared. The default is 1/300 of the fit's. A
-            smaller one admits rougher densities, and widens the intervals.
+            smaller one admits rougher densities, and widens the intervals. Without its name, a
+            value that looks like a confidence gets a `DataWarning`.
 
         Examples
         --------

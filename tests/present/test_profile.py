@@ -14,21 +14,13 @@ import deconv_cvx as dc
 
 def test_ends_match_a_direct_convex_problem(fit, y, noise):
     profile = pickle.loads(pickle.dumps(fit.profile(lam=0.05)))
-    form = dc.formulate(y, noise, lam=0.05, tol=0.01)
-    least = form.problem.solve(max_step_fraction=0.9)
-    near = [
-        *form.problem.constraints,
-        form.problem.objective.expr <= least + stats.chi2.ppf(0.9, 1) / 2,
-    ]
+    form, solve = directly(y, noise, lam=0.05)
     for ours, target in (
         (profile.pdf(1.5, 0.9), form.pdf(1.5)),
         (profile.cdf(3, 0.9), form.cdf(3)),
         (profile.mean(0.9), form.moment(1)),
     ):
-        ends = [
-            cp.Problem(goal(target), near).solve(max_step_fraction=0.8)
-            for goal in (cp.Minimize, cp.Maximize)
-        ]
+        ends = [solve(goal(target)) for goal in (cp.Minimize, cp.Maximize)]
         assert ours == pytest.approx(ends, abs=0.02 * np.ptp(ends))
 
 
@@ -102,3 +94,84 @@ def test_the_least_j_is_that_of_a_certified_fit(seed, repeats):
         options |= {"lam": profile.lam, "penalty": fit.penalty, "shape": fit.shape, "tol": 0.05}
         best = dc.deconvolve(problem.y, problem.noise, **options)
     assert profile._levels.least == pytest.approx(best.objective, abs=0.1)
+
+
+def directly(y, noise, **options):
+    """The problem in cvxpy, and the range of an expression within the 90% level."""
+    form = dc.formulate(y, noise, tol=0.01, **options)
+    level = form.problem.solve(max_step_fraction=0.9) + stats.chi2.ppf(0.9, 1) / 2
+    near = [*form.problem.constraints, form.problem.objective.expr <= level]
+    return form, lambda goal: cp.Problem(goal, near).solve(max_step_fraction=0.8)
+
+
+def test_a_mass_a_function_and_the_sd_match_direct_problems(rng, noise):
+    y = rng.normal(rng.gamma(4, 0.5, 200) * (rng.random(200) < 0.6), 0.5)
+    options = {"point_masses": [0], "support": (-1.5, 6)}
+    profile = dc.deconvolve(y, noise, **options).profile(lam=0.02)
+    form, solve = directly(y, noise, lam=0.02, **options)
+    mean, square = form.moment(1), form.moment(2)
+    for ours, target in (
+        (profile.pmf(0, 0.9), form.cdf(0) - form.cdf(-1e-9)),
+        (profile.expect(lambda x: 1e6 + x**2, 0.9), 1e6 + square),
+        (profile.expect(lambda x: 0.77 < x <= 2.1, 0.9), form.cdf(2.1) - form.cdf(0.77)),
+    ):
+        ends = [solve(goal(target)) for goal in (cp.Minimize, cp.Maximize)]
+        assert ours == pytest.approx(ends, abs=0.03 * np.ptp(ends))
+    # A variance is the least mean square about any centre.
+    least = min(solve(cp.Minimize(square - 2 * c * mean)) + c**2 for c in np.arange(0.9, 1.4, 0.08))
+    ends = np.sqrt([least, solve(cp.Maximize(square - cp.square(mean)))])
+    assert profile.std(0.9) == pytest.approx(ends, abs=0.03 * np.ptp(ends))
+    assert profile.median(0.8) == profile.ppf(0.5, 0.8)
+    np.testing.assert_array_equal(profile.pmf([1.0, np.nan]), [[0, np.nan], [0, np.nan]])
+
+
+def test_without_noise_the_sd_has_its_classical_interval(rng):
+    x = 1e6 + rng.normal(size=4000)
+    low, high = dc.deconvolve(x, stats.norm(scale=0.01), solver="newton").profile().std(0.9)
+    assert high - low == pytest.approx(2 * 1.645 / 8000**0.5, rel=0.12)
+    assert low < x.std() < high
+
+
+def test_means_use_all_of_a_finite_support(rng):
+    """A share of 1.92 / n could lie anywhere, and nobody have seen it."""
+    hits = rng.binomial(5000, rng.beta(20, 2000, 100))
+    profile = dc.deconvolve(hits, dc.Binomial(5000), solver="newton").profile()
+    unseen = 1 - np.exp(-1.92 / 100)
+    assert profile.mean().high == pytest.approx(0.01 + unseen * 0.99, rel=0.05)
+    assert profile.std().high == pytest.approx(0.99 * (unseen * (1 - unseen)) ** 0.5, rel=0.05)
+    assert profile.expect(lambda x: x) == pytest.approx(profile.mean(), rel=0.01)
+    assert profile.expect(lambda x: 0.4 < x < 0.5) == pytest.approx((0, unseen), abs=1e-3)
+    assert profile.expect(lambda x: 7) == pytest.approx((7, 7))
+
+
+def test_the_new_questions_are_of_the_population_under_truncation(rng, noise):
+    y = rng.normal(rng.normal(1, 1, 1500) * (rng.random(1500) < 0.7), 0.5)
+    options = {"truncation": dc.Truncation(-0.3), "point_masses": [0], "support": (-2, 5)}
+    profile = dc.deconvolve(y[y > -0.3], noise, solver="newton", **options).profile()
+    assert profile.expect(lambda x: x > 1) == pytest.approx(profile.sf(1), abs=0.01)
+    assert profile.pmf(0).low < 0.3 < profile.pmf(0).high
+    assert profile.std().low < (1.4 - 0.49) ** 0.5 < profile.std().high
+
+
+def test_a_function_that_fails_is_refused(fit):
+    with pytest.raises(ValueError, match="func is nan at -"):
+        fit.profile().expect(np.log)
+    with pytest.raises(TypeError, match="func must be a function"):
+        fit.profile().expect(0.95)
+
+
+@pytest.mark.parametrize("value", [0.95, 0.9, 0.8, 0.99, 0.6827, 95, np.float64(0.5)])
+def test_a_confidence_in_the_place_of_lam_is_warned_of(fit, value):
+    with pytest.warns(dc.DataWarning, match="confidence=") as notes:
+        assert fit.profile(value).lam == value
+    assert notes[0].filename == __file__
+    assert fit.profile(lam=value).lam == value
+
+
+def test_an_ordinary_lam_may_go_without_its_name(fit, y, noise):
+    for lam in fit.lam, fit.lam / 7, 1e-3, 2:
+        assert fit.profile(lam).lam == lam
+    assert dc.deconvolve(y, noise, lam=5.0).profile(0.05).lam == 0.05
+    with pytest.warns(dc.DataWarning, match="confidence="):
+        dc.deconvolve(y / 10, stats.norm(scale=0.05)).profile(0.05)
+    assert fit.profile(None).lam == fit.lam / 300
