@@ -79,6 +79,39 @@ class Posterior(Generic[Value]):
         below, at, above = np.array([self.cdf(0), self.pmf(0), self.sf(0)])
         return cast(Value, np.minimum(below, at + above))
 
+    def qvalue(self, null: ArrayLike = 0.0) -> Value:
+        """The false discovery rate of declaring each row, and all that are less likely null.
+
+        So the rows with ``qvalue() <= 0.1`` are the most that can be declared at a rate of 10%.
+        It is the mean of ``pmf(null)`` over those rows, by their weights. Ties share one value.
+
+        Parameters
+        ----------
+        null : float
+            The place of no effect, which must be one of the fit's point masses.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> rng = np.random.default_rng(0)
+        >>> effects = rng.normal(0, 3, 2000) * (rng.random(2000) < 0.3)
+        >>> fit = dc.deconvolve(rng.normal(effects), scipy.stats.norm(), point_masses=[0])
+        >>> declared = fit.posterior().qvalue() <= 0.1
+        >>> print(np.mean(effects[declared] == 0).round(1))
+        0.1
+        """
+        place = self._density._read(null, "null")
+        if place.ndim or float(place) not in self._density.point_masses:
+            raise ValueError(
+                f"null={place} is not one of the fit's point masses, so no row could be null; fit "
+                f"with deconvolve(..., point_masses=[{place}]), or use svalue(), which needs none."
+            )
+        return self._running_mean(self.pmf(place))
+
+    def svalue(self) -> Value:
+        """As `qvalue`, but the rate of wrong signs: the mean of `lfsr` over the rows declared."""
+        return self._running_mean(self.lfsr())
+
     def cdf(self, x: ArrayLike) -> Value | Floats:
         """The probability that each true value is at most `x`, which broadcasts with the rows."""
         return self._broadcast(self._density._read(x), "x", Joint.cdf)
@@ -117,6 +150,18 @@ class Posterior(Generic[Value]):
                 f"value, pass size=(k, {len(self._data)})."
             )
         return self.ppf(generator(rng, random_state).random(shape))
+
+    def _running_mean(self, chances: Any) -> Any:
+        """Each row's mean of the chances that are at most its own."""
+        result = np.array(chances, ndmin=1)
+        known = ~np.isnan(result)
+        levels, kind = np.unique(result[known], return_inverse=True)
+        weights = np.bincount(kind, self._data.counts[known])
+        sums, totals = (weights * levels).cumsum(), weights.cumsum()
+        # A row of no weight ahead of all the others is declared alone.
+        means = np.divide(sums, totals, out=levels.copy(), where=totals > 0)
+        result[known] = np.maximum.accumulate(means)[kind]
+        return self._shaped(result)
 
     def _shaped(self, values: Floats) -> Any:
         return values[0] if self._scalar else values

@@ -31,10 +31,8 @@ def trial(sigmas: str, freedom: str, naive: bool, first: int, seed: int) -> tupl
     se = sigma * np.sqrt(rng.chisquare(df) / df)
     noise = stats.norm(scale=se) if naive else dc.StandardErrors(se, df)
     options = {"point_masses": [0], "penalty": "adaptive", "solver": "newton"}
-    null = dc.deconvolve(rng.normal(x, sigma), noise, **options).posterior().pmf(0)
-    order = np.argsort(null)
-    found = order[np.cumsum(null[order]) / np.arange(1, SIZE + 1) <= 0.1]
-    return (x[found] == 0).sum(), len(found)
+    found = dc.deconvolve(rng.normal(x, sigma), noise, **options).posterior().qvalue() <= 0.1
+    return (x[found] == 0).sum(), found.sum()
 
 
 def main() -> None:

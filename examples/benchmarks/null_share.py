@@ -31,14 +31,10 @@ def trial(job: tuple[str, float, int]) -> list[float]:
     fit = dc.deconvolve(rng.normal(x, se), stats.norm(scale=se), **options)
     posterior = fit.posterior()
 
-    def found(chances: np.ndarray) -> np.ndarray:
-        order = np.argsort(chances)
-        return order[chances[order].cumsum() <= LEVEL * np.arange(1, N + 1)]
-
-    real, signed = found(posterior.pmf(0)), found(posterior.lfsr())
+    real, signed = posterior.qvalue() <= LEVEL, posterior.svalue() <= LEVEL
     wrong = np.sign(posterior.mean()[signed]) != np.sign(x[signed])
-    errors = (x[real] == 0).sum() / max(len(real), 1), wrong.sum() / max(len(signed), 1)
-    return [fit.point_masses[0], len(real), *errors]
+    errors = (x[real] == 0).sum() / max(real.sum(), 1), wrong.sum() / max(signed.sum(), 1)
+    return [fit.point_masses[0], real.sum(), *errors]
 
 
 def main() -> None:

@@ -49,9 +49,7 @@ def test_the_false_discovery_rate_holds(rng):
     x = rng.normal(0, 4, 4000) * (rng.random(4000) < 0.15)
     noise = dc.StandardErrors(estimates(rng, sigma, 4), 4)
     fit = dc.deconvolve(rng.normal(x, sigma), noise, point_masses=[0], penalty="adaptive")
-    null = fit.posterior().pmf(0)
-    order = np.argsort(null)
-    found = order[null[order].cumsum() / np.arange(1, 4001) <= 0.1]
+    found = np.flatnonzero(fit.posterior().qvalue() <= 0.1)
     assert fit.certificate.certified
     assert len(found) > 150
     assert np.mean(x[found] == 0) < 0.15

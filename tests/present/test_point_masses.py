@@ -136,3 +136,37 @@ def test_a_mass_on_a_jump_of_the_noise_agrees_with_its_pdf_or_is_refused(rng, na
     if not place:
         edges = np.array([-half, half])
         assert list(fit.posterior(edges, noise=one).pmf(0) > 0) == list(one.pdf(edges) > 0)
+
+
+def test_q_and_s_values_are_means_over_the_rows_declared(rng):
+    y = rng.normal(rng.normal(0, 3, 300) * (rng.random(300) < 0.4)).round(1)
+    y[7], weights = np.nan, rng.integers(0, 4, 300)
+    options = {"point_masses": [0], "nan_policy": "omit", "solver": "newton"}
+    fit = dc.deconvolve(y, stats.norm(), weights=weights, **options)
+    posterior, repeated = fit.posterior(), fit.posterior(np.repeat(y, weights))
+    for name, local in ("qvalue", posterior.pmf(0)), ("svalue", posterior.lfsr()):
+        ours = getattr(posterior, name)()
+        for k in np.flatnonzero(weights * np.isfinite(y)):
+            declared = local <= local[k]
+            assert ours[k] == pytest.approx(np.average(local[declared], weights=weights[declared]))
+        np.testing.assert_allclose(np.repeat(ours, weights), getattr(repeated, name)())
+        assert np.flatnonzero(np.isnan(ours)).tolist() == [7]
+    one = fit.posterior(2.5)
+    assert (one.qvalue(), one.svalue()) == (one.pmf(0), one.lfsr())
+
+
+def test_q_values_need_a_mass_at_the_null(rng, y, noise):
+    with pytest.raises(ValueError, match=r"point_masses=\[0.0\].*svalue"):
+        dc.deconvolve(y, noise).posterior().qvalue()
+    rates = np.where(rng.random(2000) < 0.7, 0.5, rng.beta(2, 2, 2000))
+    coins = dc.deconvolve(rng.binomial(60, rates), dc.Binomial(60), point_masses=[0.5])
+    declared = coins.posterior().qvalue(0.5) <= 0.1
+    assert np.mean(rates[declared] == 0.5) == pytest.approx(0.1, abs=0.04)
+
+
+def test_adjusted_posteriors_have_s_values(rng):
+    sd = rng.uniform(0.3, 1.5, 1500)
+    x = rng.normal(np.log(sd), 0.7)
+    posterior = dc.adjust(rng.normal(x, sd), stats.norm(scale=sd), solver="newton").posterior()
+    declared = posterior.svalue() <= 0.1
+    assert np.mean((posterior.median() * x)[declared] < 0) == pytest.approx(0.1, abs=0.03)
