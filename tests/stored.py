@@ -9,7 +9,7 @@ import deconv_cvx as dc
 
 # Fields that no object in format 1 had. Later ones are left out of both formats' answers.
 ADDED = {
-    "Intervals": {"_unit", "_labels", "_closed"},
+    "Intervals": {"_unit", "_labels", "_closed", "_name"},
     "Points": {"_unit"},
     "Certificate": {"mode", "tangent"},
     "SolverRecord": {"distance"},

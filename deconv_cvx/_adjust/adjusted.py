@@ -17,6 +17,7 @@ from deconv_cvx._distribution.values import Number
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._input.observations import Observations, observe
 from deconv_cvx._input.samples import Intervals, as_intervals
+from deconv_cvx._plots.axes import titled
 from deconv_cvx._plots.trends import plot_trend
 from deconv_cvx._present.fit import Fit
 from deconv_cvx._storage import stored
@@ -56,9 +57,11 @@ class Adjusted(Density):
     _link: Link
 
     def __repr__(self) -> str:
+        unit = f", unit={self._unit.name!r}" if self._unit and not self._unit.is_number else ""
         lines = [
             f"Adjusted(n={self._data.counts.sum():.10g}, mean={self.mean():.4g}, "
-            f"var={self.var():.4g}, link={self.link!r}, certified={self.fit.certificate.certified})"
+            f"var={self.var():.4g}{unit}, link={self.link!r}, "
+            f"certified={self.fit.certificate.certified})"
         ]
         width = max(map(len, self.coefficients))
         lines.append(f"{'':{width}} {'location':>11} {'log scale':>11}")
@@ -151,15 +154,21 @@ class Adjusted(Density):
             (ends[0] / 2 + ends[1] / 2) / data.divisors[used],
             self.fit.ppf([[0.05], [0.5], [0.95]]),
         )
+        value = titled(data.quantity, data.unit)
         if regression.precision is None:
             curves = self._link[used].true(u)
             order = np.argsort(curves[1])
             x, dots = curves[1, order], np.array([curves[1], y])
-            return plot_trend(ax, "fitted median", dots, x, curves[:, order], "")
+            return plot_trend(
+                ax, (titled("fitted median", data.unit), value), dots, x, curves[:, order], ""
+            )
         sizes = np.exp(regression.precisions(data).values[used])
         x = np.geomspace(sizes.min(), sizes.max(), 200)
         curves = regression.along(Column(np.log(x)), self.link).true(u)
         note = ", at average covariates" * bool(regression.covariates)
-        ax = plot_trend(ax, regression.precision, np.array([sizes, y]), x, curves, note)
+        unit = data.unit_of_y or (data.unit.exposure if data.unit else None)
+        ax = plot_trend(
+            ax, (titled(regression.precision, unit), value), np.array([sizes, y]), x, curves, note
+        )
         ax.set_xscale("log")
         return ax

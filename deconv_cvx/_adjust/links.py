@@ -48,7 +48,7 @@ class Link:
     def applied(self, data: Observations) -> Observations:
         """The same rows, as observations of u."""
         location, scale = np.nan_to_num(self.location), np.nan_to_num(self.scale, nan=1)
-        data = replace(data, table=None, unit=None)
+        data = replace(data, table=None, unit=None, name=f"standardised {data.quantity}")
         if isinstance(group := data.groups[0], CountGroup):
             return self._of_counts(data, group, location, scale)
         groups = []

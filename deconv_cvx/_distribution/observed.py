@@ -84,8 +84,14 @@ class Empirical:
     """The data's own distribution. An interval is spread evenly; an open one sits at its end."""
 
     def __init__(self, data: Observations) -> None:
-        divisors = data.divisors
-        low, high = data.low / divisors, (data.low if data.high is None else data.high) / divisors
+        low, high = data.low, data.low if data.high is None else data.high
+        self.limits = (
+            data.limits if data.discrete and data.groups[0].on_scale else (-np.inf, np.inf)
+        )
+        if data.discrete:  # a range of counts is centred on them
+            low, high = (end + 0.5 * (low < high) for end in (low, high))
+        ends = np.array([low, high]) / data.divisors
+        low, high = np.where(ends == np.inf, ends, ends.clip(*self.limits))
         known = (data.counts > 0) & (np.isfinite(low) | np.isfinite(high))
         low, high, weights = low[known], high[known], data.counts[known] / data.counts[known].sum()
         self.count = float(data.counts.sum())
@@ -125,4 +131,9 @@ class Empirical:
             np.floor((low - anchor) / width), np.ceil((high - anchor) / width) + 1
         )
         shares = np.clip(np.interp(edges, self._x, self._cdf, left=0), self.below, 1 - self.above)
-        return np.diff(shares) / width, edges
+        # No rate is beyond the limits, and a sliver of a bin beside one would be a spike.
+        edges = edges.clip(*self.limits)
+        kept = np.abs(edges[:, None] - self.limits).min(axis=1) > 0.499 * width
+        kept[[0, -1]] = True
+        shares = np.where(edges == self.limits[0], 0, shares)
+        return np.diff(shares[kept]) / np.diff(edges[kept]), edges[kept]

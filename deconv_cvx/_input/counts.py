@@ -141,6 +141,9 @@ class CountGroup(Group):
     def divisor(self) -> Floats | float:
         return self.size
 
+    def quantity(self, name: str | None) -> str:
+        return ("proportion" if self.bounded else "rate") + (f" of {name}" if name else "")
+
     def possible(self, y: Floats) -> Mask:
         return (y >= 0) & (y == np.floor(y)) & (y <= (self.size if self.bounded else 1e15))
 

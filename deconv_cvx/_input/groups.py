@@ -99,6 +99,10 @@ class Group(ABC):
         """What tells one row's noise from another's."""
         return [getattr(self, name) for name in self.columns]
 
+    def quantity(self, name: str | None) -> str:
+        """What the true values are, if y has this name."""
+        return name or "value"
+
     def first(self) -> Self:
         """The noise of the first row, for all rows."""
         own: Any = {name: float(np.ravel(getattr(self, name))[0]) for name in self.columns}

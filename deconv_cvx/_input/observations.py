@@ -20,7 +20,7 @@ from deconv_cvx._input.replicates import ReplicateNoise, subject_means
 from deconv_cvx._input.samples import Intervals, as_intervals
 from deconv_cvx._input.spans import marks_for_rows
 from deconv_cvx._input.standard_errors import StandardErrors, moderated
-from deconv_cvx._input.tags import check_aligned, labels_of
+from deconv_cvx._input.tags import check_aligned, labels_of, name_of
 from deconv_cvx._input.truncation import Truncation, recording_of
 from deconv_cvx._input.units import Unit
 from deconv_cvx._input.variances import Variances
@@ -41,7 +41,7 @@ class Observations:
     """`high` and `weights` are None for plain values; `table` holds replicate readings.
 
     `unit` is that of the true values. `recording` is None if every true value would have given a
-    row. `variances` lie behind error bars that were estimated.
+    row. `variances` lie behind error bars that were estimated. `name` is that of the column y.
     """
 
     low: Floats
@@ -53,6 +53,7 @@ class Observations:
     unit: Unit | None = None
     recording: Recording | None = None
     variances: Variances | None = None
+    name: str | None = None
 
     def __len__(self) -> int:
         return len(self.low)
@@ -69,6 +70,11 @@ class Observations:
     @property
     def unit_of_y(self) -> Unit | None:
         return self.unit if self.groups[0].measured else None
+
+    @property
+    def quantity(self) -> str:
+        """What the true values are, in words."""
+        return self.groups[0].quantity(self.name)
 
     @property
     def discrete(self) -> bool:
@@ -234,7 +240,9 @@ def observe(
     table = noise.table if isinstance(noise, ReplicateNoise) else None
     if table is not None and not np.array_equal(subject_means(table), low, equal_nan=True):
         table = None
-    data = Observations(low, high, weights, present, groups, table, unit, variances=variances)
+    title = name_of(y) if intervals is None else intervals._name
+    title = title or (noise._name if isinstance(noise, ReplicateNoise) else None)
+    data = Observations(low, high, weights, present, groups, table, unit, None, variances, title)
     if recording.has_limits:
         low, high = recording.held(low, high, data.counts > 0, data.discrete)
     elif not (recording.chance or groups[0].loses_rows):

@@ -13,7 +13,7 @@ from deconv_cvx._input.arrays import as_floats, first_unit, refuse_rows
 from deconv_cvx._input.long_format import check_wide, widened
 from deconv_cvx._input.reading_checks import doubts_about_readings
 from deconv_cvx._input.samples import ErrorSample
-from deconv_cvx._input.tags import labels_of
+from deconv_cvx._input.tags import labels_of, name_of
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_ERRORS
 from deconv_cvx._storage import stored
@@ -34,8 +34,10 @@ class ReplicateNoise(ErrorSample):
 
     table: Floats = field(kw_only=True)
     _labels: Any = None
+    _name: str | None = None
 
-    def __init__(self, table: Floats, unit: Unit | None, labels: Any) -> None:
+    def __init__(self, table: Floats, unit: Unit | None, labels: Any, name: str | None) -> None:
+        object.__setattr__(self, "_name", name)
         object.__setattr__(self, "_unit", unit)
         object.__setattr__(self, "_labels", labels)
         object.__setattr__(self, "errors", frozen(_half_differences(table)))
@@ -112,7 +114,8 @@ def from_replicates(
         )
     for doubt in doubts_about_readings(readings, ordered=subjects is None):
         warnings.warn(doubt, DataWarning, stacklevel=3)
-    return subject_means(readings), ReplicateNoise(readings, first_unit(table), labels)
+    noise = ReplicateNoise(readings, first_unit(table), labels, name_of(table))
+    return subject_means(readings), noise
 
 
 def reading_counts(table: Floats) -> Indices:

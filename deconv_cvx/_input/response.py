@@ -123,6 +123,9 @@ class ResponseGroup(Group):
     def loses_rows(self) -> bool:
         return bool(np.abs(self.matrix.sum(axis=0) - 1).max() > 1e-12)
 
+    def quantity(self, name: str | None) -> str:
+        return "true value"
+
     def possible(self, y: Floats) -> Mask:
         return (y >= 0) & (y < len(self.matrix)) & (y == np.floor(y))
 

@@ -14,7 +14,7 @@ from deconv_cvx._input.arrays import (
     refuse_missing,
     refuse_rows,
 )
-from deconv_cvx._input.tags import check_aligned, labels_of, only_column
+from deconv_cvx._input.tags import check_aligned, labels_of, name_of, only_column
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_ERRORS
 from deconv_cvx._storage import stored
@@ -93,6 +93,7 @@ class Intervals:
     _unit: Unit | None = None
     _labels: Any = None
     _closed: str = "right"
+    _name: str | None = None
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         unit, labels = first_unit(low, high), {"low": labels_of(low), "high": labels_of(high)}
@@ -111,6 +112,7 @@ class Intervals:
         object.__setattr__(self, "high", frozen(highs))
         object.__setattr__(self, "_unit", unit)
         object.__setattr__(self, "_labels", labels["high" if labels["low"] is None else "low"])
+        object.__setattr__(self, "_name", name_of(low) if name_of(low) == name_of(high) else None)
 
     def __len__(self) -> int:
         return len(self.low)
@@ -141,4 +143,5 @@ def as_intervals(y: Any) -> Intervals | None:
     intervals = Intervals(*ends)
     object.__setattr__(intervals, "_labels", labels_of(y))
     object.__setattr__(intervals, "_closed", bins.closed)
+    object.__setattr__(intervals, "_name", name_of(y))
     return intervals

@@ -1,4 +1,4 @@
-"""What a container says beyond its numbers: a mask and row labels.
+"""What a container says beyond its numbers: a mask, row labels and a name.
 
 pandas, xarray, astropy and pint are not dependencies, so their objects are known by their looks.
 """
@@ -37,6 +37,15 @@ def labels_of(values: Any) -> Any:
     elif hasattr(values, "indexes") and getattr(values, "dims", None):
         index = values.indexes.get(values.dims[0])
     return None if index is None else np.array(index)
+
+
+def name_of(values: Any) -> str | None:
+    """What a column of pandas, xarray or astropy is called."""
+    column = only_column(values)
+    attrs = getattr(column, "attrs", None)
+    names = [attrs.get("long_name")] if isinstance(attrs, dict) else []
+    names += [getattr(owner, "name", None) for owner in (column, getattr(column, "info", None))]
+    return next((name for name in names if isinstance(name, str) and name.strip()), None)
 
 
 def check_aligned(labels: dict[str, Any]) -> None:

@@ -1,8 +1,10 @@
-"""New axes, and a legend that covers nothing."""
+"""New axes, their labels, and a legend that covers nothing."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from deconv_cvx._input.units import Unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,6 +16,19 @@ def new_axes(rows: int = 1, columns: int = 1, **options: Any) -> Any:
     except ImportError as error:
         raise ImportError("Plots need matplotlib; run: pip install matplotlib") from error
     return pyplot.subplots(rows, columns, layout="constrained", **options)[1]
+
+
+def titled(name: str, unit: Unit | None) -> str:
+    """For an axis. A dollar sign would start matplotlib's mathematics."""
+    text = f"{name} ({unit.name})" if unit and not unit.is_number else name
+    return text.replace("$", r"\$")
+
+
+def label_density(ax: "Axes", name: str, unit: Unit | None) -> None:
+    per = unit and not unit.is_number and (unit.name if unit.name.isalpha() else f"({unit.name})")
+    ax.set(
+        xlabel=titled(name, unit), ylabel=titled(f"density per {per}" if per else "density", None)
+    )
 
 
 def clear_legend(ax: "Axes", framed: bool = False) -> None:

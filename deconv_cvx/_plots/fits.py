@@ -11,12 +11,15 @@ from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.observed import Empirical, predicted
 from deconv_cvx._input.observations import Observations
 from deconv_cvx._model.seen import FAINT, Seen
-from deconv_cvx._plots.axes import clear_legend, new_axes
+from deconv_cvx._plots.axes import clear_legend, label_density, new_axes
 from deconv_cvx._tune.selection import Selection
 from deconv_cvx._types import Floats, ignoring_underflow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_MOST_NAMED = 4
 
 
 def view(quantile: Callable[[Floats], Floats]) -> tuple[float, float]:
@@ -42,20 +45,35 @@ def plot_fit(
         low, high = view(seen.quantile)
         ends = min(ends[0], low), max(ends[1], high)
         _draw_observed(ax, density, data, seen, *ends)
-    x = np.linspace(*ends, 600)
+    x = np.linspace(max(ends[0], data.limits[0]), min(ends[1], data.limits[1]), 600)
     x = np.union1d(x, density.ppf(np.linspace(0.01, 0.99, 300)).clip(x[0], x[-1]))
     if band:
         ax.fill_between(x, *band(x), color="C0", alpha=0.25, linewidth=0, label=label)
     ax.plot(x, density.pdf(x), color="C0", linewidth=2, label="deconvolved density")
     if data.recording:
         _draw_unseen(ax, density, data, x)
-    top = ax.dataLim.y1
-    for place, mass in density.point_masses.items():
-        label = f"{mass:.0%} exactly at {place:g}"
-        ax.plot([place, place], [0, top], color="C3", marker="^", markevery=[1], label=label)
-    ax.set(xlabel="value", ylabel="density", xlim=(x[0], x[-1]))
+    if density.point_masses:
+        _draw_masses(ax, density)
+    # A mass on the very end needs room for its marker.
+    room = 0.02 * np.ptp(x) * np.isin(x[[0, -1]], list(density.point_masses))
+    ax.set_xlim(x[0] - room[0], x[-1] + room[1])
+    label_density(ax, data.quantity, data.unit)
     clear_legend(ax)
     return ax
+
+
+def _draw_masses(ax: "Axes", density: Density) -> None:
+    """A share has no height as a density, so it is read from an axis of its own."""
+    top, masses = ax.dataLim.y1, density.point_masses
+    for k, (place, mass) in enumerate(masses.items()):
+        label = f"{mass:.0%} exactly at {place:g}"
+        if len(masses) > _MOST_NAMED:
+            label = "" if k else f"{sum(masses.values()):.0%} in point masses"
+        ax.plot([place, place], [0, mass * top], "o-", color="C3", markevery=[1], label=label)
+    right = ax.secondary_yaxis("right", functions=(lambda y: y / top, lambda share: share * top))
+    right.set_yticks(shares := np.linspace(0, 1, 5), [f"{share:.0%}" for share in shares])
+    right.set_ylabel("share at a point mass", color="C3")
+    right.tick_params(colors="C3")
 
 
 def _on_one_scale(data: Observations) -> bool:
@@ -88,7 +106,10 @@ def plot_diagnostics(
         raise ValueError(f"axes has {len(axes)} entries; pass three, as from subplots(1, 3).")
     seen = Empirical(data)
     _draw_observed(axes[0], density, data, seen, *view(seen.quantile))
-    axes[0].set(xlabel="observed value", ylabel="density", title="Reconvolved fit")
+    rates = data.groups[0].on_scale
+    name = data.quantity if rates else data.name or "value"
+    label_density(axes[0], f"observed {name}", data.unit if rates else data.unit_of_y)
+    axes[0].set_title("Reconvolved fit")
     clear_legend(axes[0])
     _draw_residuals(axes[1], density, data)
     _draw_selection(axes[2], selection)
@@ -100,9 +121,16 @@ def _draw_observed(
 ) -> None:
     heights, edges = seen.histogram(low, high)
     label = "observed rates" if data.discrete and data.groups[0].on_scale else "observations"
+    if censored := seen.below + seen.above:
+        label += (
+            f" ({censored:.0%} censored, not drawn)"
+            if censored > 0.005
+            else " (a few censored, not drawn)"
+        )
     ax.stairs(heights, edges, fill=True, color="0.85", label=label)
     if data.discrete:
-        expected = np.diff(_cdf(density, data, edges)) / np.diff(edges)
+        cuts = np.where(edges == seen.limits[0], -np.inf, edges)  # the first bin holds the zeros
+        expected = np.diff(_cdf(density, data, cuts)) / np.diff(edges)
         ax.stairs(
             expected, edges, baseline=None, linestyle="--", color="C1", label="fit plus noise"
         )
@@ -144,11 +172,20 @@ def _draw_residuals(ax: "Axes", density: Density, data: Observations) -> None:
 
 
 def _draw_selection(ax: "Axes", selection: Selection | None) -> None:
+    from matplotlib import ticker
+
     ax.set(title="Choice of λ")
     if selection is None:
         ax.text(0.5, 0.5, "λ was given", ha="center", va="center", transform=ax.transAxes)
         ax.set_axis_off()
         return
     ax.semilogx(selection.lams, selection.scores - selection.scores.min(), "o-", color="C0")
+    # Over a short range matplotlib labels the minor ticks too, and they overprint.
+    decades = np.log10(selection.lams[-1] / selection.lams[0])
+    ax.xaxis.set_major_locator(
+        ticker.LogLocator(subs=(1,) if decades > 2.1 else (1, 3), numticks=6)
+    )
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     ax.axvline(selection.lam, color="C1", linestyle="--")
     ax.set(xlabel="λ", ylabel="score above its minimum", title=f"Choice of λ: {selection.lam:.3g}")

@@ -15,7 +15,7 @@ _MOST_DOTS = 5000
 
 
 def plot_trend(
-    ax: "Axes | None", name: str, dots: Floats, x: Floats, curves: Floats, note: str
+    ax: "Axes | None", names: tuple[str, str], dots: Floats, x: Floats, curves: Floats, note: str
 ) -> "Axes":
     """`curves` are the 5%, 50% and 95% points of the true values at each x."""
     ax = ax or new_axes()
@@ -26,6 +26,6 @@ def plot_trend(
     )
     ax.plot(x, curves[1], color="C0", linewidth=2, zorder=4, label=f"their median{note}")
     low, high = view(lambda shares: np.quantile(dots[1], shares))
-    ax.set(xlabel=name, ylabel="value", ylim=(min(low, curves.min()), max(high, curves.max())))
+    ax.set(xlabel=names[0], ylabel=names[1], ylim=(min(low, curves.min()), max(high, curves.max())))
     ax.legend(fontsize="small", markerscale=3)
     return ax

@@ -154,7 +154,7 @@ def fitted(
         else:
             result = estimate_placed(in_unit(constraints, data.unit), model, tol, method)
 
-    fit = _fit(settled, result)
+    fit = _fit(settled, result, options.penalty == "adaptive")
     doubts = doubts_about_data(settled.data, noise, model, fit, fit.certificate.feasible)
     notes = list[Warning](map(DataWarning, doubts))
     if not fit.certificate.certified:
@@ -162,7 +162,7 @@ def fitted(
     return fit, notes
 
 
-def _fit(settled: Settled, result: Estimate) -> Fit:
+def _fit(settled: Settled, result: Estimate, adaptive: bool) -> Fit:
     model, basis, p, objective = settled.model, result.basis, result.coefficients, result.objective
     roughness = Pieces.of(basis.spline(p)).roughness(model.penalty)
     f, size, seen = basis.population(p), 1.0, model.seen
@@ -191,4 +191,5 @@ def _fit(settled: Settled, result: Estimate) -> Fit:
         shape=settled.shape,
         _allowance=Allowance.of(model.summary, settled.limits),
         share_seen=share,
+        _adaptive=adaptive,
     )

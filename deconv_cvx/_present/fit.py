@@ -37,6 +37,8 @@ from deconv_cvx._types import Floats, ignoring_underflow
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MASSES_SHOWN = 5
+
 
 @stored("Fit")
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,21 +91,33 @@ class Fit(Density):
     shape: Shape | None = None
     _allowance: Allowance | None = None  # fits stored in format 1 answer as they did, without one
     share_seen: float = 1.0
+    _adaptive: bool = False
 
     def __repr__(self) -> str:
         (low, high), mean = self.support(), self.mean()
-        extras = f", shape={self.shape}" if self.shape else ""
-        if self._data.recording:
-            extras += f", share_seen={self.share_seen:.2g} (extrapolated)"
         # Enough digits to tell the ends apart, however far they are from zero.
-        digits = 4 + max(0, int(np.log10(max(abs(mean) / abs(self.var()) ** 0.5, 1))))
-        return (
-            f"Fit(n={self._data.counts.sum():.10g}, mean={mean:.{digits}g}, var={self.var():.4g}, "
-            f"support=({low:.{digits}g}, {high:.{digits}g}), lam={self.lam:.3g}, "
-            f"solver={self.solver!r}, "
-            f"gap={self.certificate.gap:.1e}, certified={self.certificate.certified}"
-            f"{extras})"
+        digits = 4 + max(0, int(np.log10(max(abs(mean) / (abs(self.var()) ** 0.5 or 1), 1))))
+        masses = [f"{place:.{digits}g}: {mass:.3g}" for place, mass in self._masses]
+        masses[_MASSES_SHOWN:] = ["..."] * (len(masses) > _MASSES_SHOWN)
+        penalty = (
+            "adaptive" if self._adaptive else "uniform" if self.penalty == UNIFORM else self.penalty
         )
+        parts = {
+            "n": f"{self._data.counts.sum():.10g}",
+            "mean": f"{mean:.{digits}g}",
+            "var": f"{self.var():.4g}",
+            "support": f"({low:.{digits}g}, {high:.{digits}g})",
+            "unit": self._unit and not self._unit.is_number and repr(self._unit.name),
+            "point_masses": masses and f"{{{', '.join(masses)}}}",
+            "shape": self.shape,
+            "share_seen": self._data.recording and f"{self.share_seen:.2g} (extrapolated)",
+            "penalty": repr(penalty),
+            "lam": f"{self.lam:.3g}",
+            "solver": repr(self.solver),
+            "gap": f"{self.certificate.gap:.1e}",
+            "certified": str(self.certificate.certified),
+        }
+        return f"Fit({', '.join(f'{name}={text}' for name, text in parts.items() if text)})"
 
     @property
     def seen(self) -> Density:
