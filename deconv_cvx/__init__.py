@@ -25,7 +25,7 @@ from deconv_cvx._research.formulation import Formulation, formulate
 from deconv_cvx._research.placements import compare_placements
 from deconv_cvx._research.solvers import compare_solvers
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Adjusted",

@@ -80,3 +80,8 @@ def test_format_1_still_opens():
     assert dc.certify(fit.spline, stored["y"], stored["noise"], lam=fit.lam).certified
     with pytest.raises(ValueError, match="upgrade"):
         restore("Fit", FORMAT + 1, {})
+
+
+def test_a_new_format_needs_a_new_version():
+    formats = {"0.3": 3}
+    assert formats[dc.__version__.rpartition(".")[0]] == FORMAT
