@@ -1,4 +1,9 @@
-"""Write a strategy for placing the non-negativity constraints, and compare it with others."""
+"""
+Your own placement of constraints
+=================================
+
+Write a strategy for placing the non-negativity constraints, and compare it with others.
+"""
 
 import numpy as np
 from scipy import signal

@@ -1,8 +1,18 @@
-"""Section 6 of Cai, Gu and Kenney: systolic pressure at the second Framingham visit.
-
-The file needs the columns SBP21 and SBP22, as in the R package decon. docs/accuracy.md defines
-the three distances.
 """
+The Framingham data
+===================
+
+Section 6 of Cai, Gu and Kenney: systolic pressure at the second Framingham visit.
+
+The data are not ours to distribute, so pass the path of a file with the columns SBP21 and SBP22,
+as in the R package decon. It prints the distances that :doc:`/accuracy` defines and lists, and
+draws this:
+
+.. image:: /images/framingham.png
+   :alt: Both fits of the Framingham readings
+"""
+
+# sphinx_gallery_thumbnail_path = "images/framingham.png"
 
 import argparse
 import warnings

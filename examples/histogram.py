@@ -1,4 +1,9 @@
-"""Only counts in brackets were published, and the top bracket is open."""
+"""
+Counts in brackets
+==================
+
+Only counts in brackets were published, and the top bracket is open.
+"""
 
 import numpy as np
 from scipy import stats
@@ -14,3 +19,9 @@ fit = dc.deconvolve(dc.Intervals(edges[:-1], edges[1:]), stats.norm(scale=5), we
 shares = [0.25, 0.5, 0.75]
 print(f"quartiles: {fit.ppf(shares).round(1)}, truly {truth.ppf(shares).round(1)}")
 print(fit.certificate)
+
+ax = fit.plot()
+x = np.linspace(*ax.get_xlim(), 400)
+ax.plot(x, truth.pdf(x), ":", color="black", label="truth")
+ax.legend(frameon=False, fontsize="small")
+ax.figure.savefig("histogram.png")

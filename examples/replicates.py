@@ -1,4 +1,9 @@
-"""Subjects were read one to four times. How sure is the share above a threshold?"""
+"""
+Repeated readings
+=================
+
+Subjects were read one to four times. How sure is the share above a threshold?
+"""
 
 import numpy as np
 from scipy import stats
@@ -10,7 +15,7 @@ truth = stats.gamma(4, scale=0.5)
 table = truth.rvs((300, 1), rng) + rng.laplace(0, 0.6, (300, 4))
 table[:, 1:][rng.random((300, 3)) < 0.5] = np.nan
 
-fit = dc.deconvolve(*dc.from_replicates(table))
+fit = dc.deconvolve(*dc.from_replicates(table), penalty="adaptive")
 boot = fit.bootstrap(50, rng=0)
 low, high = boot.sf(3, confidence=0.9)
 print(f"share above 3: {fit.sf(3):.1%} ({low:.1%} to {high:.1%}), truly {truth.sf(3):.1%}")

@@ -1,4 +1,9 @@
-"""A survey sampled one group five times as often as the other."""
+"""
+Survey weights
+==============
+
+A survey sampled one group five times as often as the other.
+"""
 
 import numpy as np
 from scipy import stats
@@ -14,3 +19,9 @@ weights = design * design.sum() / (design**2).sum()
 fit = dc.deconvolve(y, stats.norm(scale=0.5), weights=weights)
 print(f"effective size {weights.sum():.0f}; mean {fit.mean():.2f}, truly 1")
 print(fit.certificate)
+
+ax = fit.plot()
+x = np.linspace(*ax.get_xlim(), 400)
+ax.plot(x, stats.norm([[0], [2]]).pdf(x).mean(axis=0), ":", color="black", label="truth")
+ax.legend(frameon=False, fontsize="small")
+ax.figure.savefig("survey_weights.png")

@@ -1,4 +1,8 @@
-"""How many new species would another year of trapping find?
+"""
+Unseen species
+==============
+
+How many new species would another year of trapping find?
 
 In two years in Malaya, Corbet caught 118 species of butterfly once, 74 twice, and so on (Fisher,
 Corbet and Williams 1943). Species that he never caught are missing, as are those above 24.

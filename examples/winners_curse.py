@@ -1,4 +1,8 @@
-"""Only significant results are published, so they overstate their effects. By how much?
+"""
+The winner's curse
+==================
+
+Only significant results are published, so they overstate their effects. By how much?
 
 The studies are simulated, so that the answers can be checked.
 """
