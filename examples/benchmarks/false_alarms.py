@@ -67,7 +67,7 @@ def main() -> None:
             possible.update(could)
             fired.update(did)
     rows = [[name, f"{fired[name]} of {possible[name]:,}"] for name in KINDS]
-    publish("guide.md", "alarms", table(["Warning", "False alarms"], rows))
+    publish("input.md", "alarms", table(["Warning", "False alarms"], rows))
 
 
 if __name__ == "__main__":
