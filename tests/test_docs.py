@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from test_layers import LAYERS
 
 import deconv_cvx as dc
 
@@ -17,9 +18,11 @@ EXAMPLES = {
     "batting": r"1,[89]\d\d careers.*deconvolved 0\.02[012].*with [67]\d% less.*\ncertified",
     "blood_pressure": r"5,247 adults.*true pressure +126\.\d.*\ncertified",
     "custom_placement": r"EveryDip.*Exact",
+    "cluster_study": r"The same as in one process: True",
     "detection_limit": r"fitted 1[345]\.\d%.*\ncertified",
     "error_bars": r"truth: (8[89]|9[012])%\ncertified",
     "error_sample": r"sd (0\.9|1\.0)\d \(truly.*\ncertified",
+    "false_discoveries": r"zeros: (6[89]|7[0-3])%.*10%; ([89]|1[012])% are false\ncertified",
     "histogram": r"quartiles: \[21\.\d 28\.\d 37\.\d\].*\ncertified",
     "known_mean": r"constraint: mean 2\.000.*without it: mean (?!2\.000).*\ncertified",
     "natural_limit": r"f\(0\) = (0\.[89]|1\.[01]).*\ncertified",
@@ -67,6 +70,11 @@ def test_links_resolve(page):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_examples(name, monkeypatch, capsys):
     assert re.search(EXAMPLES[name], run_example(name, monkeypatch, capsys), re.DOTALL)
+    assert list(Path().glob("*.png"))
+
+
+def test_every_example_is_run():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "framingham"}
 
 
 def test_framingham_example_gives_the_documented_figures(shared, monkeypatch, capsys):
@@ -79,9 +87,19 @@ def test_framingham_example_gives_the_documented_figures(shared, monkeypatch, ca
         assert list(map(float, got)) == pytest.approx(list(map(float, stated)), rel=0.06)
 
 
-def test_ci_runs_the_readmes_test_command():
-    (command,) = re.findall(r"^.*bin/pytest$", PAGES[0].read_text("utf-8"), re.MULTILINE)
+@pytest.mark.parametrize("tool", ["pytest", "sphinx-build"])
+def test_ci_runs_the_readmes_commands(tool):
+    (command,) = re.findall(rf"^.*bin/{tool}.*$", PAGES[0].read_text("utf-8"), re.MULTILINE)
     assert command in (ROOT / ".ci" / "run").read_text("utf-8").splitlines()
+
+
+def test_the_contributors_map_is_of_this_code():
+    page = (ROOT / "docs" / "contributing.md").read_text("utf-8")
+    assert re.findall(r"^\| `_(\w+)` \|", page, re.MULTILINE) == LAYERS
+    paths = re.findall(r"`([\w/]+\.py)`", page)
+    assert [
+        p for p in paths if not any((at / p).exists() for at in (ROOT, ROOT / "deconv_cvx"))
+    ] == []
 
 
 def test_every_public_name_is_documented():

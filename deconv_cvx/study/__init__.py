@@ -1,5 +1,8 @@
 """The simulation study of Cai, Gu and Kenney, for any estimator.
 
+`SCENARIOS` is a tuple of the paper's 189 `Scenario` records: 7 truths, 3 noises, 3 noise levels
+and 3 sample sizes.
+
 Examples
 --------
 >>> import deconv_cvx as dc
