@@ -138,7 +138,7 @@ class Adjusted(Density):
             )
             if given.groups[0].tabulated or link_for(given) != self.link:
                 raise TypeError("noise must be of the kind that was fitted, as the trend is in it.")
-            link = self._regression.for_new(given, covariates, y)
+            link = self._regression.for_new(given, covariates, y, noise)
             data = link.applied(given).placed((-np.inf, np.inf), np.array(self.fit.support()))
         return LinkedPosterior(density, data, scalar, self.fit._allowance, _link=link)
 

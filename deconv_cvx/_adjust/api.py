@@ -7,14 +7,12 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from deconv_cvx._adjust.adjusted import Adjusted
-from deconv_cvx._adjust.covariates import column_of, named_columns
+from deconv_cvx._adjust.covariates import check_paired, column_of, named_columns
 from deconv_cvx._adjust.population import population
 from deconv_cvx._adjust.regression import Regression
 from deconv_cvx._exceptions import DataWarning
 from deconv_cvx._input.arrays import omits_missing, refuse_missing
-from deconv_cvx._input.noise import labels_in
 from deconv_cvx._input.samples import Intervals
-from deconv_cvx._input.tags import check_aligned, labels_of
 from deconv_cvx._model.shape import Shape
 from deconv_cvx._present.api import fitted
 from deconv_cvx._present.options import Lam, Options
@@ -99,8 +97,8 @@ def adjust(
             "logarithm; use deconvolve, on each group of rows if they differ."
         )
     columns = {k: column_of(v, k, len(data)) for k, v in named_columns(covariates)[0].items()}
+    check_paired(columns, y, noise, weights)
     for name, column in columns.items():
-        check_aligned({"y": labels_of(y), **labels_in(noise), "covariates": column.labels})
         if not omits_missing(nan_policy):
             refuse_missing(column.missing, f"covariates' {name}")
         if misspelt := column.doubt(name):

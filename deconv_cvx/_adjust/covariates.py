@@ -8,7 +8,9 @@ import numpy as np
 
 from deconv_cvx._input.arrays import as_column, first_unit, refuse_rows
 from deconv_cvx._input.categories import doubt_about_spelling, level_named, order_of
-from deconv_cvx._input.tags import bare, labels_of, only_column
+from deconv_cvx._input.noise import labels_in
+from deconv_cvx._input.samples import labels_of_rows
+from deconv_cvx._input.tags import bare, check_aligned, labels_of, only_column
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_TREND_COLUMNS
 from deconv_cvx._types import Floats, Mask
@@ -60,6 +62,15 @@ def named_columns(covariates: Any) -> tuple[dict[str, Any], bool]:
     else:
         raise ValueError(f"covariates has {rank} dimensions; pass a table with a row for each y.")
     return columns, named
+
+
+def check_paired(columns: dict[str, Column], y: Any, noise: Any, weights: Any = None) -> None:
+    """Refuse columns that have the labels of any other argument in another order."""
+    rows = {"y": labels_of_rows(y), **labels_in(noise), "weights": labels_of(weights)}
+    for name, column in columns.items():
+        check_aligned(rows | {f"covariates' {name}": column.labels})
+        if column.labels is not None:  # the first with labels stands for the rest
+            rows.setdefault("an earlier column of covariates", column.labels)
 
 
 def column_of(values: Any, name: str, size: int, unit: Unit | None = None) -> Column:

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from deconv_cvx._adjust.covariates import Column, column_of, named_columns
+from deconv_cvx._adjust.covariates import Column, check_paired, column_of, named_columns
 from deconv_cvx._adjust.design import Term, terms_for
 from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._adjust.marginals import marginals_of
 from deconv_cvx._adjust.trend import trend_of
 from deconv_cvx._input.arrays import refuse_rows
 from deconv_cvx._input.observations import Observations
-from deconv_cvx._input.tags import check_aligned, labels_of
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 
@@ -70,7 +69,7 @@ class Regression:
             (values[group.index],) = group.traits.values()
         return Column(np.log(np.maximum(values, self.least)))
 
-    def for_new(self, data: Observations, covariates: Any, y: Any) -> Link:
+    def for_new(self, data: Observations, covariates: Any, y: Any, noise: Any) -> Link:
         given, named = named_columns(covariates)
         names = [term.name for term in self.covariates]
         if not named and len(given) == len(names):
@@ -85,8 +84,8 @@ class Regression:
         columns = {
             t.name: column_of(given[t.name], t.name, len(data), t.unit) for t in self.covariates
         }
+        check_paired(columns, y, noise)
         for name, column in columns.items():
-            check_aligned({"y": labels_of(y), "covariates": column.labels})
             cause, remedy = "has missing values", "fill them in, or leave those rows out"
             refuse_rows(column.missing & data.present, f"covariates' {name}", cause, remedy)
         return self._link(

@@ -17,7 +17,7 @@ from deconv_cvx._input.groups import Group, pick
 from deconv_cvx._input.noise import describe, is_measured, labels_in, may_count, true_unit
 from deconv_cvx._input.recording import Recording
 from deconv_cvx._input.replicates import ReplicateNoise, subject_means
-from deconv_cvx._input.samples import Intervals, as_intervals
+from deconv_cvx._input.samples import Intervals, as_intervals, labels_of_rows
 from deconv_cvx._input.spans import marks_for_rows
 from deconv_cvx._input.standard_errors import StandardErrors, moderated
 from deconv_cvx._input.tags import check_aligned, labels_of, name_of
@@ -200,12 +200,11 @@ def observe(
     `noise` may also be the groups of an earlier description.
     """
     omit, intervals = omits_missing(nan_policy), as_intervals(y)
-    labels = labels_of(y) if intervals is None else intervals._labels
     others = {
         "weights": labels_of(weights),
         "truncation": truncation._labels if truncation else None,
     }
-    check_aligned({"y": labels, **labels_in(noise), **others})
+    check_aligned({"y": labels_of_rows(y), **labels_in(noise), **others})
     unit = unit or true_unit(noise, first_unit(y) if intervals is None else intervals._unit)
     unit_of_y = unit if is_measured(noise) else None
     low, high = _ends(y if intervals is None else intervals, unit_of_y, may_count(noise))

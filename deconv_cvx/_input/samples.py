@@ -122,6 +122,10 @@ class Intervals:
         return f"Intervals({len(self):,} rows: {unbounded:,} open, {exact:,} exact)"
 
 
+def labels_of_rows(y: Any) -> Any:
+    return y._labels if isinstance(y, Intervals) else labels_of(y)
+
+
 def as_intervals(y: Any) -> Intervals | None:
     """`y` as `Intervals`, if it is those or pandas' own."""
     if isinstance(y, Intervals):

@@ -33,7 +33,7 @@ class Unit:
 
     @property
     def is_number(self) -> bool:
-        return self.name in ("", "1", "dimensionless")
+        return self.name in ("", "1", "dimensionless", "fraction")
 
     def per(self, other: "Unit") -> "Unit":
         if other.is_number:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv_cvx._input.arrays import as_floats, first_unit
+from deconv_cvx._input.arrays import as_floats
 from deconv_cvx._storage import stored
 
 
@@ -25,7 +25,7 @@ class Unimodal:
     def __post_init__(self) -> None:
         if self.mode is not None:
             value = as_floats(self.mode, "mode")
-            if value.ndim or not np.isfinite(value) or first_unit(self.mode):
+            if value.ndim or not np.isfinite(value) or hasattr(self.mode, "to"):
                 raise ValueError(
                     f"mode must be one plain, finite number in the data's units, not {self.mode}."
                 )

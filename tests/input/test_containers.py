@@ -139,3 +139,19 @@ def test_the_long_format(rng, names):
         dc.from_replicates(long)
     with pytest.raises(ValueError, match="subjects is missing or blank at row 1"):
         dc.from_replicates([1, 2, 3], subjects=["a", None, "a"])
+
+
+def test_the_newer_inputs_pair_by_label_too():
+    y, a, b = (pd.Series(values) for values in (Y, SD, np.cos(Y)))
+    noise, fitted = stats.norm(scale=0.3), dc.adjust(Y, stats.norm(scale=0.3), {"a": SD})
+    for call in (
+        lambda: objective(y, truncation=dc.Truncation(-a[::-1])),
+        lambda: objective(y, dc.StandardErrors(a[::-1], 5)),
+        lambda: objective(y, dc.Conditional(stats.norm.freeze, scale=a[::-1])),
+        lambda: dc.adjust(Y, noise, {"a": a, "b": b[::-1]}),
+        lambda: dc.adjust(dc.Intervals(y, y + 1), noise, {"a": a[::-1]}),
+        lambda: dc.adjust(Y, noise, {"a": a[::-1]}, weights=y),
+        lambda: fitted.posterior(Y, noise=stats.norm(scale=a), covariates={"a": a[::-1]}),
+    ):
+        with pytest.raises(ValueError, match="another order"):
+            call()
