@@ -111,13 +111,14 @@ class Profile:
         """An interval for the mean."""
         allowed, centre, levels = _allowed(confidence), self._estimate.median(), self._widest
         row = moment_row(levels.problem.basis, 1, centre)
-        return Band(centre - levels.most(-row, allowed), centre + levels.most(row, allowed))
+        return _around(centre, row, levels, allowed, self._domain.limits)
 
     @ignoring_underflow
     def std(self, confidence: float = 0.95) -> Band[float]:
         """An interval for the standard deviation. No density is a spike, so it starts above 0."""
         allowed, centre = _allowed(confidence), self._estimate.median()
-        return Band(*(self._widest.variance(sign, allowed, centre) ** 0.5 for sign in (-1, 1)))
+        low, high = (self._widest.variance(sign, allowed, centre) ** 0.5 for sign in (-1, 1))
+        return Band(low, min(high, float(np.ptp(self._domain.limits)) / 2))
 
     @ignoring_underflow
     def expect(self, func: Callable[[float], float], confidence: float = 0.95) -> Band[float]:
@@ -132,13 +133,13 @@ class Profile:
         >>> print(low < 0.68 < high)
         True
         """
-        allowed, function = _allowed(confidence), _finite(func)
+        values: list[float] = []
+        allowed, function = _allowed(confidence), _finite(func, values)
         levels = self._reaching(tempting(self._mesh, np.vectorize(function)))
         row = expectation_row(levels.problem.basis, function)
         # The search judges its accuracy against the size of the row, so that must be its range.
         centre = float(row @ levels.problem.basis.population(levels.best))
-        low, high = (levels.most(sign * (row - centre), allowed) for sign in (-1, 1))
-        return Band(centre - low, centre + high)
+        return _around(centre, row - centre, levels, allowed, (min(values), max(values)))
 
     @ignoring_underflow
     def share_seen(self, confidence: float = 0.95) -> Band[float]:
@@ -248,11 +249,20 @@ def _like_a_confidence(lam: float, fitted: float) -> bool:
     return usual or (possible and lam > fitted)
 
 
+def _around(
+    centre: float, row: Floats, levels: LevelSet, allowed: float, limits: tuple[float, float]
+) -> Band[float]:
+    """The range of `centre + row @ f`. Its ends are outer bounds, which can pass the `limits`."""
+    ends = [centre + sign * levels.most(sign * row, allowed) for sign in (-1, 1)]
+    return Band(*np.clip(ends, *limits).tolist())
+
+
 def _heights(basis: Basis, x: Floats) -> Floats:
     return pdf_rows(basis, x).toarray()
 
 
-def _finite(func: Any) -> Callable[[float], float]:
+def _finite(func: Any, values: list[float]) -> Callable[[float], float]:
+    """That function, checked at each call, and adding what it returns to `values`."""
     if not callable(func):
         raise TypeError(f"func must be a function of the true value, not {func!r}.")
 
@@ -264,6 +274,7 @@ def _finite(func: Any) -> Callable[[float], float]:
                 f"func is {value} at {x:.4g}, where true values may lie; make it finite there, or "
                 "fit with a support that leaves that out."
             )
+        values.append(value)
         return value
 
     return function

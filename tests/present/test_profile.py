@@ -175,3 +175,12 @@ def test_an_ordinary_lam_may_go_without_its_name(fit, y, noise):
     with pytest.warns(dc.DataWarning, match="confidence="):
         dc.deconvolve(y / 10, stats.norm(scale=0.05)).profile(0.05)
     assert fit.profile(None).lam == fit.lam / 300
+
+
+@pytest.mark.filterwarnings("ignore::deconv_cvx.DataWarning")
+def test_on_eight_rows_a_mean_stays_within_what_is_possible():
+    """The search's outer bound is -1.19 here, on a support that starts at a mass at 0."""
+    problem = mixtures.draw(44797)
+    profile = dc.deconvolve(problem.y, problem.noise, **problem.options).profile()
+    assert profile.mean().low == profile.expect(lambda x: x).low == 0
+    assert profile.expect(lambda x: x == 0).high == 1
