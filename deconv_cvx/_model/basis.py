@@ -49,10 +49,7 @@ class Basis:
         self._heights = self.active * 4 / (self.knots[4:] - self.knots[:-4])
         self._column = np.clip(self.active.cumsum() - 1, 0, None)
 
-        # B-splines four apart never overlap, so four sums of them carry every polynomial piece.
-        dealt = np.eye(4)[np.arange(len(self.active)) % 4] * self._heights[:, None]
-        self._dealt = BSpline.construct_fast(self.knots, dealt, 3)
-        sums = Pieces.of(self._dealt).coefficients.transpose(1, 2, 0)
+        sums = Pieces.of(self._four_sums()).coefficients.transpose(1, 2, 0)
         self.local = np.take_along_axis(sums, self._on_cell[:, :, None] % 4, axis=1)
 
     @property
@@ -108,8 +105,16 @@ class Basis:
         """The matrix that evaluates a spline at `x`."""
         cell = self.mesh.cell_of(x)
         return self._matrix(
-            cell, np.take_along_axis(self._dealt(x), self._on_cell[cell] % 4, axis=1)
+            cell, np.take_along_axis(self._four_sums()(x), self._on_cell[cell] % 4, axis=1)
         )
+
+    def _four_sums(self) -> BSpline:
+        """B-splines four apart never overlap, so four sums of them carry every polynomial piece.
+
+        It is not kept, as a stored formulation would then hold scipy's changing internals.
+        """
+        dealt = np.eye(4)[np.arange(len(self.active)) % 4] * self._heights[:, None]
+        return BSpline.construct_fast(self.knots, dealt, 3)
 
     @cached_property
     def bending(self) -> Floats:
