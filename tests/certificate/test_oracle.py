@@ -140,5 +140,6 @@ def test_any_degree(y, noise, degree):
     audit = dc.certify(spline, y, noise, lam=1.0, boundary="free")
     x, w = oracles.nodes(np.unique(spline.t), 40)
     t = (noise.pdf(y[:, None] - x) * w) @ spline(x)
+    roughness = w @ spline(x, 2) ** 2 if degree else 0  # scipy 1.15 crashes on that derivative
     assert audit.feasible
-    assert audit.objective == pytest.approx(w @ spline(x, 2) ** 2 - np.log(t).sum(), abs=1e-7)
+    assert audit.objective == pytest.approx(roughness - np.log(t).sum(), abs=1e-7)

@@ -80,6 +80,7 @@ def test_a_histogram_keeps_its_own_breaks(rng):
     np.testing.assert_array_equal(observe([0, 1], noise).groups[0].law.edges, edges)
 
 
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="new in scipy 1.16")
 def test_binomial_noise_may_differ_by_row(rng):
     trials = rng.integers(1, 6, 60)
     y = rng.normal(0, 3, 60) + rng.binomial(trials, 0.3)

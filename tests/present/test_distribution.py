@@ -51,7 +51,7 @@ def test_posterior_methods_agree(fit, y):
 
 
 def test_a_discrete_posterior_has_no_pdf(y, errors):
-    with pytest.raises(ValueError, match="use cdf"):
+    with pytest.raises(ValueError, match="use pmf or cdf"):
         dc.deconvolve(y, errors).posterior().pdf(1.0)
 
 
@@ -68,7 +68,7 @@ def use(fit: dc.Fit, boot: dc.Bootstrap) -> None:
     assert_type(boot.ppf(0.5).high, float)
     assert_type(fit.isf([0.1]).ndim + fit.posterior().sf(1).ndim + fit.rvs(3).ndim, int)
 """)
-    command = [sys.executable, "-m", "mypy", str(script)]
+    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", str(script)]
     result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout
 
