@@ -1,5 +1,6 @@
 """The problem in cvxpy is the one that deconvolve solves, with expressions that are true."""
 
+import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -27,7 +28,9 @@ def test_a_plain_solve_gives_the_certified_fit(y, options, unit):
     if "shape" in options:
         options["shape"] = dc.shapes.Unimodal(3 * unit)
     form, fit = dc.formulate(*data, **options), dc.deconvolve(*data, **options)
-    assert form.problem.solve() == pytest.approx(fit.objective, abs=1e-3)
+    # On the oldest dependencies, one case is among the few that need the manual's shorter step.
+    step = {"max_step_fraction": 0.9} if clarabel.__version__ == "0.11.0" else {}
+    assert form.problem.solve(**step) == pytest.approx(fit.objective, abs=1e-3)
     assert form.log_likelihood.value == pytest.approx(fit.log_likelihood, abs=0.01)
     assert form.roughness.value == pytest.approx(fit.roughness, rel=0.01)
     x = unit * np.array([-9, 0.7, 2.1, 4, 99])
