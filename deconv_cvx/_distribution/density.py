@@ -45,6 +45,9 @@ class Density:
         spline, masses = basis.spline(p), basis.point_masses(p)
         return cls(frozen(spline.t), frozen(spline.c), _unit=unit, _masses=masses, **fields)
 
+    def __repr__(self) -> str:
+        return f"Density(mean={self.mean():.4g}, var={self.var():.4g})"
+
     @property
     def point_masses(self) -> Mapping[float, float]:
         """The share of the true values at each place that was given."""
