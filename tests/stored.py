@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special, stats
 
 import deconv_cvx as dc
 
@@ -76,3 +77,34 @@ def later_answers(thing):
     if isinstance(thing, dc.Profile):
         return [thing.lam]
     return answers(thing)
+
+
+def growing(x, size):
+    """Stored fits name this function and the next, so they stay in this module."""
+    return stats.norm(x, size * (1 + np.abs(x) / 3))
+
+
+def completeness(x):
+    return 0.9 * special.expit(2 * (x - 1))
+
+
+def newest_answers(thing):
+    """Those, and what it gives through the methods and fields that came with format 3."""
+    if isinstance(thing, dc.Adjusted):
+        rest = [thing.location, thing.scale, thing.link, list(thing.coefficients.values())]
+        return answers([thing.cdf(X), rest, thing.posterior().mean(), thing.fit, repr(thing)])
+    if isinstance(thing, dc.Fit):
+        rest = [thing.share_seen, thing.seen.mean(), thing.check().residuals]
+        return answers([later_answers(thing), rest, repr(thing)])
+    if isinstance(thing, dc.Posterior):
+        return answers([later_answers(thing), thing.svalue()])
+    if isinstance(thing, dc.Truncation):
+        chances = thing.chance(X) if thing.chance else []
+        return answers([repr(thing), thing.low, thing.high, thing.outside, chances])
+    if isinstance(thing, dc.Conditional):
+        return answers([repr(thing), list(thing.columns.values()), thing.law(1, size=1).std()])
+    if isinstance(thing, dc.Response):
+        return answers([repr(thing), thing.matrix, thing.edges])
+    if isinstance(thing, dc.StandardErrors):
+        return answers([repr(thing), thing.se, thing.df])
+    return later_answers(thing)

@@ -2,29 +2,32 @@
 
 import gzip
 import pickle
+import pkgutil
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from stored import answers, later_answers
+from stored import answers, later_answers, newest_answers
 
 import deconv_cvx as dc
 from deconv_cvx._storage import FORMAT, restore
 
 DATA = Path(__file__).parent / "data"
 # For each name: the object's pickle, and what the object answered when it was stored.
-KINDS, LATER = (
+KINDS, LATER, NEWEST = (
     pickle.loads(gzip.decompress((DATA / f"format_{number}_kinds.pickle.gz").read_bytes()))
-    for number in (1, 2)
+    for number in (1, 2, 3)
 )
-BOTH = {f"{name}, 1": (*each, answers) for name, each in KINDS.items()}
-BOTH |= {f"{name}, 2": (*each[:2], later_answers) for name, each in LATER.items()}
+ALL = {f"{name}, 1": (*each, answers) for name, each in KINDS.items()}
+ALL |= {f"{name}, 2": (*each[:2], later_answers) for name, each in LATER.items()}
+ALL |= {f"{name}, 3": (*each[:2], newest_answers) for name, each in NEWEST.items()}
+PROFILES = {name: each for name, each in (LATER | NEWEST).items() if name.startswith("profile")}
 
 
-@pytest.mark.parametrize("name", BOTH)
+@pytest.mark.parametrize("name", ALL)
 def test_every_kind_answers_as_it_did(name):
-    stored, expected, ask = BOTH[name]
+    stored, expected, ask = ALL[name]
     thing = pickle.loads(stored)
     for copy in thing, pickle.loads(pickle.dumps(thing)):
         assert ask(copy) == [
@@ -36,24 +39,36 @@ def test_every_kind_answers_as_it_did(name):
         assert repr(copy) == repr(thing)
 
 
-@pytest.mark.parametrize("name", [name for name in BOTH if name.startswith("fit")])
+@pytest.mark.parametrize("name", [name for name in ALL if name.startswith("fit")])
 def test_stored_fits_can_be_refitted_and_drawn(name):
-    fit = pickle.loads(BOTH[name][0])
+    fit = pickle.loads(ALL[name][0])
     assert fit.bootstrap(2, rng=0).failures == 0
     assert fit.posterior().mean().shape >= (40,)
     assert fit.plot().lines
 
 
-@pytest.mark.parametrize("name", [name for name in LATER if name.startswith("profile")])
+@pytest.mark.parametrize("name", PROFILES)
 def test_stored_profiles_give_their_intervals(name):
     """They are searched for afresh, to 4% of their distance from the fit."""
-    stored, _, (x, low, high) = LATER[name]
+    stored, _, (x, low, high) = PROFILES[name]
     assert pickle.loads(stored).cdf(x) == pytest.approx((low, high), abs=0.03 * (high - low))
 
 
 def test_stored_calls_still_find_their_functions():
     stored = pickle.loads(LATER["entry points"][2])
     assert stored == [dc.deconvolve, dc.certify, dc.formulate, dc.from_replicates, dc.paper.fit]
+
+
+def test_every_public_function_and_class_is_found_where_it_was():
+    stored = pickle.loads(NEWEST["public names"][2])
+    assert len(stored) > 40
+    assert stored == {name: pkgutil.resolve_name(name) for name in stored}
+
+
+def test_stored_inputs_can_be_fitted():
+    noise, limits = (pickle.loads(NEWEST[name][0]) for name in ("conditional", "own limits"))
+    y = limits.low + np.linspace(0.1, 2, len(limits.low))
+    assert dc.deconvolve(y, noise, truncation=limits, support=(0, np.inf)).certificate.certified
 
 
 def test_stored_comparisons_keep_their_details():
