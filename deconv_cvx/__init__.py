@@ -1,26 +1,29 @@
 """Certified density deconvolution: from y = x + error, recover the distribution of x."""
 
-from deconv_cvx import constraints, paper, shapes, study
+import sys
+
+from deconv_cvx import _storage, constraints, paper, shapes, study
 from deconv_cvx._adjust.adjusted import Adjusted, Effect
 from deconv_cvx._adjust.api import adjust
+from deconv_cvx._api.certify import certify
+from deconv_cvx._api.deconvolve import deconvolve
+from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate
-from deconv_cvx._checks.check import Check
+from deconv_cvx._checks.misfit import Check
+from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._distribution.values import Band
 from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
 from deconv_cvx._inference.bootstrap import Bootstrap
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._inference.profile import Profile
-from deconv_cvx._input.conditional import Conditional
-from deconv_cvx._input.counts import Binomial, Poisson
-from deconv_cvx._input.replicates import from_replicates
-from deconv_cvx._input.response import Response
-from deconv_cvx._input.samples import ErrorSample, Intervals
-from deconv_cvx._input.standard_errors import StandardErrors
-from deconv_cvx._input.truncation import Truncation
+from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._model.penalty import Penalty
-from deconv_cvx._present.api import deconvolve
-from deconv_cvx._present.audit import certify
-from deconv_cvx._present.fit import Fit
+from deconv_cvx._noise.additive import ErrorSample
+from deconv_cvx._noise.conditional import Conditional
+from deconv_cvx._noise.counts import Binomial, Poisson
+from deconv_cvx._noise.replicates import from_replicates
+from deconv_cvx._noise.response import Response
+from deconv_cvx._noise.standard_errors import StandardErrors
 from deconv_cvx._research.formulation import Formulation, formulate
 from deconv_cvx._research.placements import compare_placements
 from deconv_cvx._research.solvers import compare_solvers
@@ -62,3 +65,6 @@ __all__ = [
     "shapes",
     "study",
 ]
+
+
+_storage.answer_for_former_modules(sys.modules[__name__], shapes)

@@ -8,7 +8,7 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import Any
 
-from deconv_cvx._input.arrays import whole_number
+from deconv_cvx._input.arguments import whole_number
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Tick = Callable[[], object]

@@ -6,12 +6,26 @@ Pickles refer to `restore`, which must therefore keep its name and its module.
 """
 
 import dataclasses
+import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
 
 FORMAT = 3
+
+# Pickles name a function or a class by its module. Earlier releases had public ones in these.
+_FORMER_MODULES = {
+    "_checks": ["check"],
+    "_input": [
+        *("conditional", "counts", "replicates", "response"),
+        *("samples", "standard_errors", "truncation"),
+    ],
+    "_present": ["api", "audit", "bootstrap", "fit", "posterior", "profile", "values"],
+    "_prove": ["certificate"],
+    "_model": ["shape"],
+}
 _CLASSES: dict[str, type] = {}
 _Class = TypeVar("_Class", bound=type)
 
@@ -29,6 +43,14 @@ def stored(name: str) -> Callable[[_Class], _Class]:
         return cls
 
     return register
+
+
+def answer_for_former_modules(*public: ModuleType) -> None:
+    """Let the modules that no longer exist give the names of these."""
+    former = ModuleType("deconv_cvx._former")
+    vars(former).update({name: getattr(each, name) for each in public for name in each.__all__})
+    for folder, names in _FORMER_MODULES.items():
+        sys.modules.update({f"deconv_cvx.{folder}.{name}": former for name in names})
 
 
 def restore(name: str, version: int, fields: dict[str, Any]) -> Any:

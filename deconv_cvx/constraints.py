@@ -17,10 +17,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from deconv_cvx._input.arrays import as_column, first_unit, refuse_rows, whole_number
+from deconv_cvx._input.arguments import whole_number
+from deconv_cvx._input.columns import as_column, first_unit, refuse_rows
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_POINTS
-from deconv_cvx._refine.constraint_points import cuts, dense_points
+from deconv_cvx._refine.exchange import cuts, dense_points
 from deconv_cvx._types import Floats, frozen
 
 __all__ = [

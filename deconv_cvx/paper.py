@@ -12,19 +12,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import PPoly
 
+from deconv_cvx._data.observations import observe
 from deconv_cvx._distribution.values import of_x, pointwise
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._input.arrays import as_floats, generator
-from deconv_cvx._input.observations import observe
+from deconv_cvx._input.arguments import generator
+from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
+from deconv_cvx._kernels.additive import ValueRows, is_convolution
+from deconv_cvx._kernels.base import Rows
 from deconv_cvx._limits import MAX_PAPER_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._refine.placement import in_unit
 from deconv_cvx._research.gram import Expansion
-from deconv_cvx._rows.protocol import Rows
-from deconv_cvx._rows.values import ValueRows, is_convolution
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, frozen, ignoring_underflow

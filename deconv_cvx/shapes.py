@@ -12,6 +12,6 @@ Examples
 (True, True)
 """
 
-from deconv_cvx._model.shape import Decreasing, Increasing, Unimodal
+from deconv_cvx._model.domain import Decreasing, Increasing, Unimodal
 
 __all__ = ["Decreasing", "Increasing", "Unimodal"]

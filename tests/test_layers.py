@@ -8,9 +8,11 @@ import pytest
 import deconv_cvx as dc
 
 LAYERS = [
-    "noise",
-    "rows",
+    "numerics",
+    "kernels",
     "input",
+    "noise",
+    "data",
     "model",
     "certificate",
     "solve",
@@ -18,9 +20,8 @@ LAYERS = [
     "tune",
     "distribution",
     "checks",
-    "plots",
     "inference",
-    "present",
+    "api",
     "adjust",
     "research",
 ]

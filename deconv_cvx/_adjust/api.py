@@ -6,17 +6,17 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from deconv_cvx._adjust.adjusted import Adjusted
-from deconv_cvx._adjust.covariates import check_paired, column_of, named_columns
-from deconv_cvx._adjust.population import population
-from deconv_cvx._adjust.regression import Regression
+from deconv_cvx._adjust.adjusted import Adjusted, population
+from deconv_cvx._adjust.design import Regression, check_paired
+from deconv_cvx._api.deconvolve import fitted
+from deconv_cvx._api.driver import Lam, Options
 from deconv_cvx._exceptions import DataWarning
-from deconv_cvx._input.arrays import omits_missing, refuse_missing
-from deconv_cvx._input.samples import Intervals
-from deconv_cvx._model.shape import Shape
-from deconv_cvx._present.api import fitted
-from deconv_cvx._present.options import Lam, Options
-from deconv_cvx._solve.registry import solver_named
+from deconv_cvx._input.arguments import omits_missing
+from deconv_cvx._input.columns import refuse_missing
+from deconv_cvx._input.covariates import column_of, named_columns
+from deconv_cvx._input.intervals import Intervals
+from deconv_cvx._model.domain import Shape
+from deconv_cvx._solve import solver_named
 from deconv_cvx._types import frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive
 

@@ -6,13 +6,12 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from deconv_cvx._input.conditional import ConditionalGroup
-from deconv_cvx._input.counts import CountGroup
-from deconv_cvx._input.functions import Function
-from deconv_cvx._input.groups import ErrorGroup
-from deconv_cvx._input.observations import Observations
-from deconv_cvx._input.spans import marks_for
-from deconv_cvx._rows.counts import BinomialRows, CountRows, PoissonRows
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._input.arguments import Function
+from deconv_cvx._kernels.counts import BinomialRows, CountRows, PoissonRows
+from deconv_cvx._noise.additive import ErrorGroup
+from deconv_cvx._noise.conditional import ConditionalGroup, marks_for
+from deconv_cvx._noise.counts import CountGroup
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 

@@ -8,20 +8,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._certificate import shares
-from deconv_cvx._certificate.charges import Charge, Charges
+from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.dual import Dual
+from deconv_cvx._certificate.errors import Charge, Charges
 from deconv_cvx._certificate.exterior import Exterior, exterior
 from deconv_cvx._certificate.residual import Residual, residual
 from deconv_cvx._certificate.verdict import LowerBound
+from deconv_cvx._kernels.base import Rows, by_block, row_weights
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.moments import Moments
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.problem import Problem, log_likelihood
-from deconv_cvx._model.seen import Seen
-from deconv_cvx._rows.blocks import by_block, row_weights
-from deconv_cvx._rows.protocol import Rows
+from deconv_cvx._model.problem import Moments, Problem, log_likelihood
+from deconv_cvx._model.selection import Seen
 from deconv_cvx._types import Floats
 
 _MOST_FINE_CELLS = 1_000_000
@@ -133,7 +131,7 @@ def terms_of(
         effort = Effort(fine, effort.spacing, Moments(fine.breaks))
         found = residual(model, mesh, fine, density, dual, effort.moments)
     allowed = allowed_outside(mesh, unit * tol)
-    surcharge = shares.SURCHARGE * tol
+    surcharge = budget.SURCHARGE * tol
     outside = exterior(blocks, mesh, found, allowed, effort.spacing, surcharge, model.seen)
 
     dual, weights = found.dual, row_weights(blocks)
@@ -166,7 +164,7 @@ def terms_of(
 
 def allowed_outside(mesh: Mesh, tol: float) -> float:
     """The share of the tolerance that one exterior stretch may take."""
-    return tol * shares.EXTERIOR_STRETCH / (1 + len(mesh.island_ends[0]) / 5)
+    return tol * budget.EXTERIOR_STRETCH / (1 + len(mesh.island_ends[0]) / 5)
 
 
 def parts_needed(squares: Floats, target: float) -> Floats:
@@ -175,11 +173,11 @@ def parts_needed(squares: Floats, target: float) -> Floats:
     return roots * (roots.sum() / target) ** 0.25
 
 
-def _finer(found: Residual, mesh: Mesh, budget: float) -> Mesh:
+def _finer(found: Residual, mesh: Mesh, allowed: float) -> Mesh:
     """Finer cells for the moments, if the gap might close and what they leave out matters."""
-    if not found.known.sum() < shares.REFINEMENT * budget:
+    if not found.known.sum() < budget.REFINEMENT * allowed:
         return mesh
-    if (found.total - found.known).sum() < shares.UNRESOLVED * budget:
+    if (found.total - found.known).sum() < budget.UNRESOLVED * allowed:
         return mesh
-    parts = np.ceil(parts_needed(found.unresolved, shares.UNRESOLVED * budget)).clip(1, None)
+    parts = np.ceil(parts_needed(found.unresolved, budget.UNRESOLVED * allowed)).clip(1, None)
     return mesh.split(np.ceil(parts * min(1, _MOST_FINE_CELLS / parts.sum())).astype(int))

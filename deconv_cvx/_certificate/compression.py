@@ -8,18 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._certificate import shares
+from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.bound import GapTerms, at_point_masses, mismatch, terms_of
-from deconv_cvx._certificate.charges import Charges
 from deconv_cvx._certificate.dual import Dual
-from deconv_cvx._model.convolution import convolved
+from deconv_cvx._certificate.errors import Charges
+from deconv_cvx._kernels.additive import ShiftedRows
+from deconv_cvx._kernels.base import Blocks, Rows, by_block, row_weights
+from deconv_cvx._kernels.compression import Binned, bin_sums, centred, gauss_bins, total_variation
+from deconv_cvx._model.interpolation import convolved
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import Problem
-from deconv_cvx._rows.blocks import Blocks, by_block, row_weights
-from deconv_cvx._rows.gauss_bins import Binned, bin_sums, centred, gauss_bins, total_variation
-from deconv_cvx._rows.protocol import Rows
-from deconv_cvx._rows.shifted import ShiftedRows
 from deconv_cvx._types import Floats
 
 # The squared error norm of the rule on a unit bin of unit mass, for evenly spread rows.
@@ -39,8 +38,8 @@ class Compression:
 
 def bin_width(model: Model, tol: float) -> float:
     """The width of bins that should cost their share. The proof finds what they did cost."""
-    summary, budget = model.summary, shares.COMPRESSION * tol * 4 * model.least_lam
-    return float((budget / (10 * summary.spread * _GAUSS_ERROR * summary.count**2)) ** 0.25)
+    summary, allowed = model.summary, budget.COMPRESSION * tol * 4 * model.least_lam
+    return float((allowed / (10 * summary.spread * _GAUSS_ERROR * summary.count**2)) ** 0.25)
 
 
 def compress(model: Model, finest: float, widest: float) -> Compression:

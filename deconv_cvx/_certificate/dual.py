@@ -1,4 +1,4 @@
-"""The multipliers, and the pieces on which the dual function that they give is a quintic."""
+"""The multipliers, and two ways to improve the solver's μ where a constraint has slack."""
 
 from dataclasses import dataclass, field
 from math import comb
@@ -6,12 +6,14 @@ from math import comb
 import numpy as np
 
 from deconv_cvx._model.mesh import Mesh
-from deconv_cvx._noise.sums import gauss_rule
-from deconv_cvx._types import Floats
+from deconv_cvx._numerics.sums import EPSILON, gauss_rule
+from deconv_cvx._types import Floats, Mask
 
 # From a quintic's values at a piece's nodes to its Bernstein coefficients.
 _U, _K = gauss_rule(6)[0][:, None], np.arange(6)
 TO_BERNSTEIN = np.linalg.inv([comb(5, k) for k in _K] * _U**_K * (1 - _U) ** (5 - _K))
+# On a unit cell, what the cubics leave out has a slope of at most this times its norm's bound.
+SLOPE_PER_NORM = 42
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,3 +64,135 @@ class Grid:
         """The nodes in the local variable of the mesh's cells."""
         cell = mesh.cell_of(self.left)
         return (self.left - mesh.breaks[cell] + self.offsets) / mesh.widths[cell]
+
+
+def cleared(mesh: Mesh, grid: Grid, v: Floats, loads: Floats, wanted: Mask) -> tuple[Floats, Mask]:
+    """Where the density is zero, let μ be a density too, and v vanish.
+
+    A solver's μ is a few pushes, whose sawtooth in v would need fine knots all along an empty
+    stretch. But where the load Σ w k - ν S is negative, μ may simply cancel it. A cubic on the
+    first and the last cell joins that to the rest, if its bend and any kink leave μ non-negative.
+
+    A new v at the grid's nodes, and the cells that changed, which are among those `wanted`.
+
+    `loads` bound the load from above on each of the grid's pieces.
+    """
+    cell, count, h = mesh.cell_of(grid.left), len(mesh.inside), mesh.widths
+    highest = np.full(count, -np.inf)
+    np.maximum.at(highest, cell, loads)
+    able = wanted & mesh.inside & (highest < 0)
+    able[[0, -1]] &= np.logical_not(mesh.domain.free)
+    if not able.any():
+        return v, able
+
+    # At each break: v, and its slope just before and just after, less any rounding.
+    b, (value, before, after) = TO_BERNSTEIN @ v, np.zeros((3, count + 1))
+    last, first = np.append(cell[1:] != cell[:-1], True), np.append(True, cell[1:] != cell[:-1])
+    doubt = 1e4 * EPSILON * np.abs(v).max(axis=0)
+    value[cell[first]] = b[0, first]
+    before[cell[last] + 1] = ((5 * (b[5] - b[4]) + doubt) / grid.width)[last]
+    after[cell[first]] = ((5 * (b[1] - b[0]) - doubt) / grid.width)[first]
+    # At an island's end nothing is left to join.
+    ends = np.concatenate(mesh.island_ends)
+    value[ends] = before[ends] = after[ends] = 0
+    values = np.array([value[:-1], value[1:]])
+    slopes = np.maximum(np.array([before[:-1], -after[1:]]) * h, -2 * values)
+    bends = np.minimum(-6 * values - 4 * slopes, 6 * values + 2 * slopes) / h**2
+    # One cell may hold both joins, so each has half of the room to bend.
+    enters, leaves = able & (2 * bends >= highest)
+
+    chosen = _since(enters, able) & _since(leaves[::-1], able[::-1])[::-1]
+    joined = ~np.array([np.append(False, chosen[:-1]), np.append(chosen[1:], False)])
+    values, slopes = ((each * joined)[:, None, cell] for each in (values, slopes))
+    u = np.array([u := grid.within(mesh), 1 - u])
+    joins = ((values * (1 + 2 * u) + slopes * u) * (1 - u) ** 2).sum(axis=0)
+    return np.where(chosen[cell], joins, v), chosen
+
+
+def _since(events: Mask, runs: Mask) -> Mask:
+    """The cells of each run from its first event on."""
+    seen = events.cumsum()
+    return seen > np.maximum.accumulate(seen * ~runs)
+
+
+def straightened(
+    mesh: Mesh, grid: Grid, dual: Dual, mode: float, v: Floats, wanted: Floats, unknown: Floats
+) -> tuple[Floats, Mask, Floats]:
+    """Under a shape, let μ take up the residual on cells where it has slack.
+
+    μ is admissible if M, its mass between the mode and x, is non-negative at every x. A solver's μ
+    is a few pushes, whose sawtooth in v would need fine knots all along a far tail. But M is large
+    there, so v can be replaced by a broken line near 2λρf'', and M then moves by the change in v'.
+
+    A new v at the grid's nodes; the cells on which it is a line; and its fall at each break.
+
+    The lines aim for `wanted` at the breaks. `unknown` bounds the error in v' on each piece.
+    """
+    cell, u, count = mesh.cell_of(grid.left), grid.within(mesh), len(mesh.inside)
+    side, mass = np.where(grid.left >= mode, 1, -1), _mass_from_mode(dual, grid, mode)
+    # A quintic's slope lies between the least and the greatest of its Bernstein coefficients.
+    bernstein = TO_BERNSTEIN @ v
+    steepest = (5 * side * np.diff(bernstein, axis=0)).max(axis=0)
+    room = mass - (steepest + 1e4 * EPSILON * np.abs(v).max(axis=0)) / grid.width - unknown
+    around = (mesh.breaks[:-1] < mode) & (mode < mesh.breaks[1:])
+
+    def bears(ends: Floats) -> Mask:
+        """The cells that can bear every line between these choices of values at the breaks."""
+        slopes = (ends[:, None, cell + 1] - ends[None, :, cell]) / mesh.widths[cell]
+        able = room + (side * slopes).min(axis=(0, 1)) > 0
+        return mesh.inside & ~around & (np.bincount(cell, ~able, count) == 0)
+
+    def joining(values: Floats) -> Floats:
+        return values[cell] * (1 - u) + values[cell + 1] * u
+
+    least = np.full(count, np.inf)
+    np.minimum.at(least, cell, mass)
+    weights = grid.weights / grid.stiffness
+    excess, sizes = (
+        np.bincount(cell, (weights * f).sum(axis=0), count).astype(float)
+        for f in (v - joining(wanted), 1)
+    )
+    fall = _offsets(mesh, np.where(bears(wanted[None]), least, 0), excess, sizes)
+
+    kept = np.zeros(count + 1)
+    last, first = np.append(cell[1:] != cell[:-1], True), np.append(True, cell[1:] != cell[:-1])
+    kept[cell[last] + 1], kept[cell[first]] = bernstein[-1, last], bernstein[0, first]
+    # Each end of a cell keeps its value or takes the wanted one, as its neighbour decides.
+    chosen = bears(np.array([kept - fall, wanted]))
+    values = np.where(np.append(False, chosen) & np.append(chosen, False), wanted, kept - fall)
+    return np.where(chosen[cell], joining(values), v - joining(fall)), chosen, fall
+
+
+def _offsets(mesh: Mesh, slack: Floats, excess: Floats, weights: Floats) -> Floats:
+    """A broken line whose slope is within each cell's `slack`, and that is level where it has none.
+
+    There it is v's mean excess, which a solver's small errors make large far from the data.
+    """
+    (first, *_), (*_, last) = mesh.island_ends
+    rises = slack * mesh.widths
+    rises[[first, last - 1]] = 0
+    marks, run = np.append(0, rises.cumsum()), (rises > 0).cumsum()
+    level = (rises == 0) & mesh.inside
+    _, starts, run = np.unique(run[level], return_index=True, return_inverse=True)
+    means = np.bincount(run, excess[level]) / np.bincount(run, weights[level])
+    free = mesh.inside[[0, -1]] & mesh.domain.free
+    means[[0, -1]] *= ~free
+    places = marks[:-1][level][starts]
+    steps = np.append(0, np.clip(np.diff(means), -np.diff(places), np.diff(places)).cumsum())
+    # v must vanish at a free end.
+    shift = -steps[[0, -1]][free] if free.any() else np.median(means - steps, keepdims=True)
+    if np.ptp(shift) > EPSILON * np.abs(steps).sum():
+        return np.zeros(len(marks))
+    return np.interp(marks, places, steps + shift[0])
+
+
+def _mass_from_mode(dual: Dual, grid: Grid, mode: float) -> Floats:
+    """M on each piece. Of the push at the mode, each side takes only what it needs."""
+    result = np.zeros(len(grid.left))
+    for sign, pieces in (1, grid.left >= mode), (-1, grid.left < mode):
+        beyond = sign * dual.points > sign * mode
+        places, where = np.unique(sign * dual.points[beyond], return_inverse=True)
+        sums = np.append(0, np.bincount(where, dual.pushes[beyond]).cumsum())
+        passed = np.searchsorted(places, sign * grid.left[pieces], "right" if sign > 0 else "left")
+        result[pieces] = sums[passed] - sums.min()
+    return result

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deconv_cvx._certificate.errors import SLOPE, VALUE
 from deconv_cvx._certificate.residual import Residual
-from deconv_cvx._certificate.windows import SLOPE, VALUE
+from deconv_cvx._kernels.base import Blocks, by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.penalty import Ruler, least_weight
-from deconv_cvx._model.seen import EVERYTHING, Seen
-from deconv_cvx._rows.blocks import Blocks, by_block
+from deconv_cvx._model.selection import EVERYTHING, Seen
 from deconv_cvx._types import Floats
 
 _MOST_STRETCHES, _AT_PEAK = 20_000, 8

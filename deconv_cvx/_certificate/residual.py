@@ -11,18 +11,15 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import linalg
 
-from deconv_cvx._certificate.dual import Dual, Grid
-from deconv_cvx._certificate.idle import cleared
-from deconv_cvx._certificate.slack import SLOPE_PER_NORM, straightened
+from deconv_cvx._certificate.dual import SLOPE_PER_NORM, Dual, Grid, cleared, straightened
+from deconv_cvx._kernels.base import Bounded, by_block
 from deconv_cvx._model.basis import BERNSTEIN
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.moments import Moments
 from deconv_cvx._model.penalty import least_weight
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._noise.moments import transformed
-from deconv_cvx._rows.blocks import by_block
-from deconv_cvx._rows.protocol import Bounded
+from deconv_cvx._model.problem import Moments
+from deconv_cvx._numerics.sums import transformed
 from deconv_cvx._types import Floats, Indices
 
 # On a unit cell, the L² norm of the double integral of (measure - its cubic) is at most the

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from deconv_cvx._certificate.charges import Charges
+from deconv_cvx._certificate.errors import Charges
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces, PointMasses, one_sided

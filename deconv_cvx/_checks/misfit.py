@@ -1,19 +1,25 @@
-"""Tests of the residuals: are they even, and do they follow the precision?"""
+"""Whether the model suits the data: are the residuals even, and do they follow the precision?"""
 
+import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from deconv_cvx._checks.residuals import Places, exactly, places_of, roughly
+from deconv_cvx._checks.residuals import Transforms, exactly, roughly, transforms_of
+from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
-from deconv_cvx._input.groups import ErrorGroup
-from deconv_cvx._input.observations import Observations
 from deconv_cvx._model.summary import Summary
-from deconv_cvx._rows.binning import even_sample
-from deconv_cvx._types import Floats, Indices
+from deconv_cvx._noise.additive import ErrorGroup
+from deconv_cvx._numerics.pooling import even_sample
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, Indices, frozen
 
+_BLIND = (
+    "No check can see noise that is stated too narrow, or a loss of rows that fades in smoothly: "
+    "another density fits such data as well."
+)
 _SHARES = special.ndtr(np.linspace(-4.5, 4.5, 451))
 # Normal scores are capped here, so that no outlier makes a trend.
 _CAP = 3.0
@@ -24,8 +30,49 @@ _HEAP = 0.4
 _FEW, _SOME, _MANY = 200, 1000, 6000
 
 
+@stored("Check")
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """Whether the data contradict the model, made by `Fit.check`.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether there is no finding. Data that suit the model fail less than 1% of the time.
+    findings : tuple of str
+        What is wrong, with its likely causes and the calls that address them.
+    gross : bool
+        Whether a finding is both beyond doubt and large enough to matter.
+    residuals : numpy.ndarray
+        Each row's normal score under the fit and its own noise; NaN if it was omitted. For a count
+        or an interval it is the expected score, which varies less than a standard normal.
+    """
+
+    passed: bool
+    findings: tuple[str, ...]
+    gross: bool
+    residuals: Floats
+
+    def __repr__(self) -> str:
+        verdict = "passed: the residuals show no misfit" if self.passed else "not passed"
+        lines = [verdict, *(f"- {each}" for each in self.findings), _BLIND]
+        return "\n".join(
+            textwrap.fill(line, 88, subsequent_indent="  " * line.startswith("-")) for line in lines
+        )
+
+
+def check_of(density: Density, data: Observations) -> Check:
+    rows, places = everywhere(density, data)
+    residuals = np.full(len(data), np.nan)
+    residuals[rows] = places.moments[0]
+    found = tests(density, data, rows, places, data.counts[rows], effective_count(data))
+    findings = [each for each in found if each.significant]
+    gross = any(each.gross for each in findings)
+    return Check(not findings, tuple(map(str, findings)), gross, frozen(residuals))
+
+
 @dataclass(frozen=True)
-class Limits:
+class Thresholds:
     """A `score` above the first is a finding. Above the second, and of this `size`, it is gross."""
 
     finding: float
@@ -34,14 +81,18 @@ class Limits:
 
 
 # The fit is flexible, so clean residuals are more even than chance, and these are not the tables'.
-_EVEN, _LEVEL, _SPREAD = Limits(0.25, 0.55, 0.02), Limits(3.3, 4.5, 0.12), Limits(3.5, 5, 0.12)
+_EVEN, _LEVEL, _SPREAD = (
+    Thresholds(0.25, 0.55, 0.02),
+    Thresholds(3.3, 4.5, 0.12),
+    Thresholds(3.5, 5, 0.12),
+)
 
 
 @dataclass(frozen=True)
 class Finding:
     score: float
     size: float
-    limits: Limits
+    limits: Thresholds
     what: str
     cure: str
 
@@ -62,10 +113,10 @@ class Finding:
         return f"{self.what} {cure}"
 
 
-def everywhere(density: Density, data: Observations) -> tuple[Indices, Places]:
+def everywhere(density: Density, data: Observations) -> tuple[Indices, Transforms]:
     """The rows that are present, and their places."""
     rows = np.flatnonzero(data.present)
-    return rows, places_of(data, rows, exactly(density, data))
+    return rows, transforms_of(data, rows, exactly(density, data))
 
 
 def gross_misfit(density: Density, data: Observations, summary: Summary) -> str | None:
@@ -80,7 +131,7 @@ def gross_misfit(density: Density, data: Observations, summary: Summary) -> str 
         chosen, weights = even_sample(data.counts[rows], most)
         some = rows[chosen]
         told = min(count, worth) if len(rows) > most else count
-        return list(tests(density, data, some, places_of(data, some, chance), weights, told))
+        return list(tests(density, data, some, transforms_of(data, some, chance), weights, told))
 
     own_limits = limits is not None and np.ndim(limits.low) + np.ndim(limits.high) > 0
     if not (data.traits or own_limits or data.high is not None):
@@ -105,7 +156,7 @@ def tests(
     density: Density,
     data: Observations,
     rows: Indices,
-    places: Places,
+    places: Transforms,
     weights: Floats,
     count: float,
 ) -> Iterator[Finding]:
@@ -145,13 +196,13 @@ def _correlation(
     return product / pooled**0.5, product * (count / max(pooled, square)) ** 0.5
 
 
-def _evenness(data: Observations, places: Places, weights: Floats, count: float) -> Finding:
+def _evenness(data: Observations, places: Transforms, weights: Floats, count: float) -> Finding:
     """The statistic of Cramér and von Mises."""
     # Tied values were rounded, so they stand for a range with their own share of the rows.
     (_, kind), plain = np.unique(places.below, return_inverse=True), places.below == places.upto
     half = np.bincount(kind, weights * plain)[kind] / 2
     half *= plain & (half < _HEAP / 2)
-    spread = Places((places.below - half).clip(0), (places.upto + half).clip(0, 1))
+    spread = Transforms((places.below - half).clip(0), (places.upto + half).clip(0, 1))
     seen = spread.cdf(weights, _SHARES)
     size = float(np.trapezoid((seen - _SHARES) ** 2, _SHARES) ** 0.5)
     groups = [group for group in data.groups if isinstance(group, ErrorGroup)]
@@ -166,7 +217,7 @@ def _evenness(data: Observations, places: Places, weights: Floats, count: float)
     )
 
 
-def _cure_for_shape(data: Observations, places: Places, weights: Floats, count: float) -> str:
+def _cure_for_shape(data: Observations, places: Transforms, weights: Floats, count: float) -> str:
     used = np.flatnonzero(weights)
     used = used[np.argsort(places.below[used])]
     gaps = np.append(places.below[used], 1) - np.append(0, np.maximum.accumulate(places.upto[used]))

@@ -7,10 +7,11 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import special
 
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.truncation import Recording
 from deconv_cvx._distribution.density import Density
-from deconv_cvx._input.groups import Group, distinct, pick
-from deconv_cvx._input.observations import Observations
-from deconv_cvx._input.recording import Recording
+from deconv_cvx._noise.base import Group
+from deconv_cvx._numerics.pooling import distinct, pick
 from deconv_cvx._types import Floats, Indices
 
 # The chance of each range (low, high] of y, for some of a group's rows.
@@ -23,7 +24,7 @@ _ATOMS, _CHUNK = 24, 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
+class Transforms:
     """The chances of an observation `below` each row, and `upto` it.
 
     For a count or an interval they differ, and the row's place is taken as uniform between them.
@@ -52,8 +53,8 @@ class Places:
             result += sign * (shares * sums(ends, rates[wide]) - sums(ends, rates[wide] * ends))
         return result + sums(self.below[~wide], weights[~wide] / weights.sum())
 
-    def __getitem__(self, index: Indices) -> "Places":
-        return Places(self.below[index], self.upto[index])
+    def __getitem__(self, index: Indices) -> "Transforms":
+        return Transforms(self.below[index], self.upto[index])
 
 
 @np.errstate(all="ignore")
@@ -75,7 +76,7 @@ def normal_moments(low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
     )
 
 
-def places_of(data: Observations, wanted: Indices, chance: Chance) -> Places:
+def transforms_of(data: Observations, wanted: Indices, chance: Chance) -> Transforms:
     """For the rows `wanted`, which are present."""
     result, slot = np.empty((2, len(wanted))), np.full(len(data), -1)
     slot[wanted] = np.arange(len(wanted))
@@ -88,7 +89,7 @@ def places_of(data: Observations, wanted: Indices, chance: Chance) -> Places:
             data, partial(chance, group), group, np.r_[low, high], *np.tile([inside, index], 2)
         )
         result[:, slot[index]] = ends.reshape(2, -1)
-    return Places(*result.clip(0, 1))
+    return Transforms(*result.clip(0, 1))
 
 
 def _recorded_upto(

@@ -20,11 +20,12 @@ from deconv_cvx._distribution.values import (
     solve_in_unit_cell,
     with_masses,
 )
-from deconv_cvx._input.arrays import as_floats, generator, outer_share, whole_number
+from deconv_cvx._input.arguments import generator, outer_share, whole_number
+from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.pieces import Pieces, PointMasses
-from deconv_cvx._noise.sums import gauss_rule
+from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, FrozenDict, frozen, ignoring_underflow
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv_cvx._input.groups import Group, distinct, pick
-from deconv_cvx._input.observations import Observations
-from deconv_cvx._model.convolution import convolved
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._model.interpolation import convolved
 from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._noise.base import Group
+from deconv_cvx._numerics.pooling import distinct, pick
 from deconv_cvx._types import Floats, Indices
 
 

@@ -9,20 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._certificate.verdict import default_tol
+from deconv_cvx._data.observations import Observations, replicate_groups
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
 from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
-from deconv_cvx._input.arrays import generator, probability, whole_number
-from deconv_cvx._input.noise import replicate_groups
-from deconv_cvx._input.observations import Observations
-from deconv_cvx._input.replicates import reading_counts
+from deconv_cvx._input.arguments import generator, probability, whole_number
 from deconv_cvx._limits import MAX_RESAMPLES
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.seen import Seen
+from deconv_cvx._model.selection import Seen
+from deconv_cvx._noise.replicates import reading_counts
 from deconv_cvx._parallel import Map, mapper, progress_bar
-from deconv_cvx._plots.fits import plot_fit
+from deconv_cvx._plots import plot_fit
 from deconv_cvx._refine.estimate import Draft, drafted, estimate
-from deconv_cvx._refine.tangent import touching
+from deconv_cvx._refine.majorise import touching
 from deconv_cvx._storage import stored
 from deconv_cvx._types import ignoring_underflow
 

@@ -8,15 +8,15 @@ from typing import Any, Generic, cast, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.values import Band, Number, Value
-from deconv_cvx._inference.bayes import Joint, answered, mean_and_sd
-from deconv_cvx._inference.interpolation import interpolated, once_each
-from deconv_cvx._inference.prior import Allowance
-from deconv_cvx._input.arrays import as_floats, generator, outer_share
-from deconv_cvx._input.observations import Observations
+from deconv_cvx._inference.bayes import Allowance, Joint, answered, mean_and_sd
+from deconv_cvx._input.arguments import generator, outer_share
+from deconv_cvx._input.columns import as_floats
+from deconv_cvx._kernels.base import Rows
+from deconv_cvx._model.interpolation import interpolated, once_each
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._rows.protocol import Rows
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, ignoring_underflow
 

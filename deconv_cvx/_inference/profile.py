@@ -10,21 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
 from deconv_cvx._exceptions import DataWarning
-from deconv_cvx._inference.level_set import LevelSet
-from deconv_cvx._inference.rivals import best_mesh, on_fewer_rows, tempting, with_room
-from deconv_cvx._input.arrays import as_floats, probability
-from deconv_cvx._input.observations import Observations
-from deconv_cvx._model.basis import Basis
+from deconv_cvx._inference.level_set import LevelSet, best_mesh, on_fewer_rows, tempting, with_room
+from deconv_cvx._input.arguments import probability
+from deconv_cvx._input.columns import as_floats
+from deconv_cvx._model.basis import Basis, cdf_rows, expectation_row, moment_row, pdf_rows, pmf_rows
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.functionals import cdf_rows, expectation_row, moment_row, pdf_rows, pmf_rows
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._parallel import Tick, progress_bar, silent
-from deconv_cvx._plots.fits import plot_fit
+from deconv_cvx._plots import plot_fit
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, ignoring_underflow
 

@@ -1,1 +1,1 @@
-"""Input: the caller's values, checked and turned into rows."""
+"""Input: the caller's columns, units, options and functions."""

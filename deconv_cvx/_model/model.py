@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from deconv_cvx._input.arrays import positive_number, refuse_rows
-from deconv_cvx._input.observations import Observations
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._input.arguments import positive_number
+from deconv_cvx._input.columns import refuse_rows
+from deconv_cvx._kernels.base import Blocks
+from deconv_cvx._kernels.product import ThinnedRows
 from deconv_cvx._limits import MAX_THINNED_ROWS, MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.seen import EVERYTHING, Seen
+from deconv_cvx._model.selection import EVERYTHING, Seen
 from deconv_cvx._model.summary import Summary, summarised
-from deconv_cvx._rows.blocks import Blocks
-from deconv_cvx._rows.thinned import ThinnedRows
 
 # In units of spread⁵. Beyond these, the density is a set of spikes or thousands of spreads wide.
 _LAM_RANGE = (1e-15, 1e20)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.arrays import as_floats, first_unit, refuse_rows
+from deconv_cvx._input.columns import as_floats, first_unit, refuse_rows
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_PENALTY_STEPS
 from deconv_cvx._storage import stored

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy.interpolate import BSpline, PPoly
 
+from deconv_cvx._kernels.base import Kernels
 from deconv_cvx._model.penalty import UNIFORM, Penalty
-from deconv_cvx._noise.sums import gauss_rule
-from deconv_cvx._rows.protocol import Kernels
+from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._types import Floats, Indices
 
 PointMasses = tuple[tuple[float, float], ...]

@@ -1,17 +1,252 @@
 """One finite problem: minimise -Σ c log(A p) + λ‖D p‖² over mass @ p = 1 and G p ≥ 0."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from deconv_cvx._exceptions import DeconvolutionError
+from deconv_cvx._kernels.base import Blocks, Kernels, row_weights
 from deconv_cvx._model.basis import Basis
-from deconv_cvx._model.likelihood import Likelihood, assemble_likelihood, integrals
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.moments import Moments
-from deconv_cvx._rows.blocks import row_weights
+from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._types import Floats, Mask
+
+Run = tuple[slice, slice, Floats]
+# Past so many numbers, they are worked out again.
+_MOST_KEPT = 8_000_000
+# Entries this far below their row's largest are lost in its rounding.
+_NEGLIGIBLE = 1e-17
+# Tiles are merged up to this size, at which BLAS outweighs Python but stays on one thread.
+_TILE_ENTRIES = 50_000
+# Wide tiles are merged up to this height, as Newton pays the square of the width for each one.
+_TILE_ROWS = 128
+
+
+class Moments:
+    def __init__(self, edges: Floats) -> None:
+        self.edges, self._room = edges, _MOST_KEPT
+        self._kept: dict[Kernels, list[Run]] = {}
+
+    def of(self, rows: Kernels) -> Iterable[Run]:
+        """Runs of the rows, the cells that they reach, and their moments on those."""
+        return self._kept.get(rows) or self._computed(rows)
+
+    def against(self, density: Pieces, rows: Kernels) -> Floats:
+        """`∫ f k` for each row, for a cubic spline whose breaks are among the edges."""
+        result, cubics = (
+            density.masses_against(rows).sum(axis=0),
+            density.on(self.edges).coefficients,
+        )
+        for run, cells, moments in self.of(rows):
+            result[run] += np.tensordot(cubics[:, cells], moments, axes=2)
+        return result
+
+    def _computed(self, rows: Kernels) -> Iterator[Run]:
+        windows, runs = list(rows.windows(self.edges)), []
+        size = 4 * sum(
+            (run.stop - run.start) * (cells.stop - cells.start) for run, cells in windows
+        )
+        for run, cells in windows:
+            found = run, cells, rows[run].moments(self.edges[cells.start : cells.stop + 1, None])
+            if size <= self._room:
+                runs.append(found)
+            yield found
+        if runs:
+            self._kept[rows], self._room = runs, self._room - size
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    rows: slice
+    columns: slice
+    entries: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Dense tiles along a band. Row i, times `norms[i]`, is `∫ k_i B_j`.
+
+    The columns of any point masses come last, and are the `border`.
+    """
+
+    tiles: tuple[Tile, ...]
+    norms: Floats
+    size: int
+    border: Floats
+
+    def __matmul__(self, coefficients: Floats) -> Floats:
+        t = np.concatenate([tile.entries @ coefficients[tile.columns] for tile in self.tiles])
+        return t + self.border @ coefficients[self.splines :] if self.border.size else t
+
+    @property
+    def splines(self) -> int:
+        return self.size - self.border.shape[1]
+
+    def adjoint(self, multipliers: Floats) -> Floats:
+        result = np.zeros(self.size)
+        result[self.splines :] = multipliers @ self.border
+        for tile in self.tiles:
+            result[tile.columns] += multipliers[tile.rows] @ tile.entries
+        return result
+
+    @property
+    def bandwidth(self) -> int:
+        return max(tile.entries.shape[1] for tile in self.tiles) - 1
+
+    def restricted(self, kept: Mask) -> "Likelihood":
+        before = np.append(0, kept.cumsum())
+        tiles = (
+            Tile(
+                tile.rows,
+                slice(before[tile.columns.start], before[tile.columns.stop]),
+                tile.entries[:, kept[tile.columns]],
+            )
+            for tile in self.tiles
+        )
+        return Likelihood(tuple(tiles), self.norms, int(before[-1]), self.border)
+
+    def trimmed(self, cutoff: float) -> "Likelihood":
+        """Without the outer columns of each tile that are below `cutoff` of their rows' largest."""
+        return self._narrowed(
+            lambda tile: tile.entries >= cutoff * tile.entries.max(axis=1, keepdims=True, initial=0)
+        )
+
+    def bulk(self, densities: Floats, tail: float) -> "Likelihood":
+        """Without the outer columns that hold under `tail` of each row, under all `densities`."""
+
+        def needed(tile: Tile) -> Mask:
+            parts = tile.entries * densities[:, None, tile.columns]
+            sums = parts.cumsum(axis=2)
+            total = sums[..., -1:]
+            return ((sums > tail * total) & (sums - parts < (1 - tail) * total)).any(axis=0)
+
+        return self._narrowed(needed)
+
+    def _narrowed(self, needed: Callable[[Tile], Mask]) -> "Likelihood":
+        tiles = []
+        for tile in self.tiles:
+            used = np.flatnonzero(needed(tile).any(axis=0))
+            first, stop = (used[0], used[-1] + 1) if len(used) else (0, 0)
+            columns = slice(tile.columns.start + first, tile.columns.start + stop)
+            tiles.append(Tile(tile.rows, columns, tile.entries[:, first:stop]))
+        return replace(self, tiles=tuple(tiles))
+
+    def rescaled(self, factors: Floats) -> "Likelihood":
+        tiles = (
+            replace(tile, entries=tile.entries * factors[tile.rows, None]) for tile in self.tiles
+        )
+        return Likelihood(
+            tuple(tiles), self.norms / factors, self.size, self.border * factors[:, None]
+        )
+
+    def dense(self) -> Floats:
+        result = np.zeros((len(self.norms), self.size))
+        result[:, self.splines :] = self.border
+        for tile in self.tiles:
+            result[tile.rows, tile.columns] = tile.entries
+        return result
+
+    def sparse(self, cutoff: float) -> sparse.csr_array:
+        parts = []
+        border = Tile(slice(0, len(self.norms)), slice(self.splines, self.size), self.border)
+        for tile in *self.tiles, border:
+            i, j = np.nonzero(tile.entries > cutoff)
+            parts.append((tile.entries[i, j], i + tile.rows.start, j + tile.columns.start))
+        entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((entries, (rows, columns)), shape=(len(self.norms), self.size))
+
+
+def matrix_entries(blocks: Blocks, breaks: Floats) -> tuple[int, int]:
+    """The entries of the likelihood matrix and of Newton's factor, before either exists."""
+    entries, reach = 0, np.arange(len(breaks))
+    for rows in blocks:
+        for run, cells in rows.windows(breaks):
+            entries += (run.stop - run.start) * (cells.stop - cells.start)
+            reach[cells.start] = max(reach[cells.start], cells.stop)
+    return entries, int(np.sum(np.maximum.accumulate(reach) - np.arange(len(breaks))))
+
+
+def assemble_likelihood(blocks: Blocks, basis: Basis, moments: Moments) -> Likelihood:
+    """Each row is scaled to a largest entry of 1."""
+    tiles: list[Tile] = []
+    group: list[Tile] = []
+    norms, borders, points = [], [], np.array(basis.mesh.domain.points)[:, None]
+    done = 0
+    for rows in blocks:
+        for run, cells, each in moments.of(rows):
+            start, entries = _integrals(each, basis, cells)
+            border = rows[run].kernel(points).T if len(points) else entries[:, :0]
+            norm = np.maximum(entries.max(axis=1, initial=0), border.max(axis=1, initial=0))
+            if not (norm > 0).all():
+                raise DeconvolutionError(
+                    f"The observation near {rows[run].centres[norm.argmin()]:.6g} has no "
+                    "likelihood under any density on the support; widen the support or the noise."
+                )
+            entries /= norm[:, None]
+            entries[entries < _NEGLIGIBLE] = 0
+            borders.append(border / norm[:, None])
+            used = np.flatnonzero(entries.any(axis=0))
+            first, last = used[[0, -1]] if len(used) else (0, min(entries.shape[1], 1) - 1)
+            columns = slice(start + first, start + last + 1)
+            new = Tile(slice(done, done + len(norm)), columns, entries[:, first : last + 1])
+            if group and not _belongs(new, group):
+                tiles.append(_merged(group))
+                group = []
+            group.append(new)
+            norms.append(norm)
+            done += len(norm)
+    return Likelihood(
+        (*tiles, _merged(group)), np.concatenate(norms), basis.size, np.vstack(borders)
+    )
+
+
+def integrals(
+    rows: Kernels, basis: Basis, moments: Moments, weights: Floats | None = None
+) -> Floats:
+    """The same as a plain matrix; or with `weights`, as one row that is the sum."""
+    result = np.zeros((len(rows) if weights is None else 1, basis.size))
+    for run, cells, each in moments.of(rows):
+        if weights is not None:
+            run, each = slice(None), each @ weights[run, None]
+        start, entries = _integrals(each, basis, cells)
+        result[run, start : start + entries.shape[1]] += entries
+    border = rows.kernel(np.array(basis.mesh.domain.points)[:, None]).T
+    result[:, basis.splines :] = border if weights is None else weights @ border
+    return result
+
+
+def _integrals(moments: Floats, basis: Basis, cells: slice) -> tuple[int, Floats]:
+    """The first column that the cells touch, and the rows' entries from there on."""
+    parts = basis.local[cells] @ moments.transpose(1, 0, 2)
+    first = basis.first[cells]
+    sums = np.zeros((first[-1] - first[0] + 4, moments.shape[2]))
+    for b in range(4):
+        sums[first - first[0] + b] += parts[:, b]
+    return int(basis.active[: first[0]].sum()), sums[basis.active[first[0] : first[-1] + 4]].T
+
+
+def _belongs(new: Tile, group: list[Tile]) -> bool:
+    """Whether merging them wastes little."""
+    tiles = [*group, new]
+    height = new.rows.stop - group[0].rows.start
+    width = max(tile.columns.stop for tile in tiles) - min(tile.columns.start for tile in tiles)
+    widest = max(tile.entries.shape[1] for tile in tiles)
+    if height <= _TILE_ROWS and width <= 1.1 * widest:
+        return True
+    return height * width <= _TILE_ENTRIES and width <= max(widest, 128)
+
+
+def _merged(group: list[Tile]) -> Tile:
+    rows = slice(group[0].rows.start, group[-1].rows.stop)
+    low, high = min(tile.columns.start for tile in group), max(tile.columns.stop for tile in group)
+    entries = np.zeros((rows.stop - rows.start, high - low))
+    for tile in group:
+        top, left = tile.rows.start - rows.start, tile.columns.start - low
+        entries[top : top + len(tile.entries), left : left + tile.entries.shape[1]] = tile.entries
+    return Tile(rows, slice(low, high), entries)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Noise: a law of the error as atoms or panels, and how it is tabulated."""
+"""Noise: one file for each kind, from the caller's record to its kernels."""

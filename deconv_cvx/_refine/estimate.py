@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._certificate import shares
+from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.compression import (
     Compression,
     bin_width,
@@ -16,20 +16,18 @@ from deconv_cvx._certificate.compression import (
 )
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._exceptions import DeconvolutionError
+from deconv_cvx._kernels.base import Blocks, coarsened, row_count
 from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_FINAL, MAX_CONIC_ROWS
 from deconv_cvx._model.basis import Basis
-from deconv_cvx._model.first_mesh import first_mesh
-from deconv_cvx._model.likelihood import matrix_entries
-from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.mesh import Mesh, first_mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.positivity import Positivity
-from deconv_cvx._model.problem import assemble
+from deconv_cvx._model.problem import assemble, matrix_entries
+from deconv_cvx._numerics.pooling import even_sample
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.finish import finish, solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, refine
-from deconv_cvx._rows.binning import even_sample
-from deconv_cvx._rows.blocks import Blocks, coarsened, row_count
 from deconv_cvx._solve.conic import Conic
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver
@@ -153,7 +151,7 @@ def _estimate_large(
     for compression in _compressions(model, tol):
         if not draft and row_count(compression.blocks) > 30 * len(mesh.breaks):
             draft = drafted(model.with_rows(compression.blocks), tol, tick, guess)
-        share = shares.REFINEMENT if compression.binned else 1
+        share = budget.REFINEMENT if compression.binned else 1
         best = _refined(model.with_rows(compression.blocks), mesh, draft, share * tol, tick, guess)
         problem, p = best.problem, best.coefficients
         terms = proved(model, compression, problem, p, best.dual, best.terms, tol)

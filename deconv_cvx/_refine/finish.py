@@ -5,16 +5,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from deconv_cvx._certificate import shares
+from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.compression import compress
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._model.likelihood import assemble_likelihood
+from deconv_cvx._kernels.base import row_count, row_weights
 from deconv_cvx._model.positivity import Positivity
-from deconv_cvx._model.problem import Problem
-from deconv_cvx._refine.constraint_points import exchange
+from deconv_cvx._model.problem import Problem, assemble_likelihood
+from deconv_cvx._refine.exchange import exchange, repaired
 from deconv_cvx._refine.loop import BestRound
-from deconv_cvx._refine.repair import repaired
-from deconv_cvx._rows.blocks import row_count, row_weights
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
 from deconv_cvx._types import Floats
@@ -48,7 +46,7 @@ def final_problem(refined: BestRound, tol: float) -> tuple[Problem, Positivity, 
 
     problem = whole.restricted(kept)
     positivity, best = _solved(problem, points[near], p[kept], tol)
-    if not problem.objective(best) <= refined.terms.objective + shares.TRIMMING * tol:
+    if not problem.objective(best) <= refined.terms.objective + budget.TRIMMING * tol:
         return whole_problem(refined, tol)
     return problem.balanced(best), positivity, best
 
@@ -63,7 +61,7 @@ def whole_problem(refined: BestRound, tol: float) -> tuple[Problem, Positivity, 
 def _solved(
     problem: Problem, points: Floats, start: Floats, tol: float
 ) -> tuple[Positivity, Floats]:
-    accuracy, lift = shares.FINAL_SOLVE * tol, shares.FINAL_LIFT * tol
+    accuracy, lift = budget.FINAL_SOLVE * tol, budget.FINAL_LIFT * tol
     positivity, _, best = exchange(problem, points, accuracy, lift, start)
     return positivity, best
 
@@ -103,8 +101,8 @@ def finish(refined: BestRound, solver: Solver, tol: float) -> tuple[Problem, Flo
         return refined.problem, refined.coefficients
     problem, positivity, best = final_problem(refined, tol)
     goal = min(
-        problem.objective(best) + shares.SOLVER * tol,
-        refined.terms.objective + (1 - shares.REFINEMENT) * tol,
+        problem.objective(best) + budget.SOLVER * tol,
+        refined.terms.objective + (1 - budget.REFINEMENT) * tol,
     )
     quick = _on_fewer_rows(solver, problem, positivity, best)
     if quick is not None and problem.objective(quick) <= goal:

@@ -4,28 +4,36 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._certificate import shares
-from deconv_cvx._certificate.bound import GapTerms, gap_terms
+from deconv_cvx._certificate import budget
+from deconv_cvx._certificate.bound import GapTerms, allowed_outside, gap_terms, parts_needed
 from deconv_cvx._certificate.dual import Dual
+from deconv_cvx._certificate.exterior import Exterior
+from deconv_cvx._kernels.base import Blocks, row_count
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
-from deconv_cvx._model.likelihood import matrix_entries
-from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.mesh import Mesh, shaped, union
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import Ruler
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.positivity import Positivity
-from deconv_cvx._model.problem import Problem, assemble
+from deconv_cvx._model.problem import Problem, assemble, matrix_entries
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._refine.constraint_points import dense_points, exchange, repair_costs, violation
-from deconv_cvx._refine.knots import MOST_PARTS, refined_mesh
-from deconv_cvx._rows.blocks import Blocks, row_count
+from deconv_cvx._refine.exchange import dense_points, exchange, repair_costs, violation
 from deconv_cvx._solve.solution import Solution, dual_of
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats
+from deconv_cvx._types import Floats, Indices, Mask
 
 _MOST_ROUNDS = 40
 # The gap to expect of the first knots, in tolerances.
 _FIRST_GAP = 200
 _POINTS_PER_CELL = 4
+MOST_PARTS = 3
+_GRADE = 2.1
+# A cell that needs barely more than a whole number of parts does not get another.
+_SLACK = 0.15
+# After this many rounds, an end that is still unproved moves twice as far each time.
+_PATIENCE = 3
+# Of a stretch longer than the first number of cells, only the second around its peak are taken.
+_LONG, _AROUND_PEAK = 500, 8
 
 
 @stored("Round")
@@ -89,7 +97,7 @@ class _Schedule:
     def solve(self, problem: Problem, start: Floats | None) -> tuple[Positivity, Solution, Floats]:
         points = dense_points(problem.basis.mesh.breaks, _POINTS_PER_CELL)
         gap = self.expected_gap
-        return exchange(problem, points, shares.ROUND_SOLVE * gap, shares.ROUND_LIFT * gap, start)
+        return exchange(problem, points, budget.ROUND_SOLVE * gap, budget.ROUND_LIFT * gap, start)
 
 
 def refine(
@@ -129,7 +137,7 @@ def refine(
         if best is None or unproved or terms.gap <= best.terms.gap:
             best = BestRound(problem, positivity, density, dual, terms)
         tick()
-        if terms.gap <= shares.REFINEMENT * tol or _stalled(rounds, terms, tol):
+        if terms.gap <= budget.REFINEMENT * tol or _stalled(rounds, terms, tol):
             break
         if unproved and gain < tol and len(rounds) > 2:
             break
@@ -174,3 +182,46 @@ def _stalled(rounds: list[Round], terms: GapTerms, tol: float) -> bool:
     patience += 8 * (terms.gap == np.inf)  # an island is still growing towards where it must go
     earlier = min(gaps[:-patience], default=np.inf)
     return earlier < np.inf and min(gaps[-patience:]) > earlier / 2
+
+
+def refined_mesh(mesh: Mesh, proof: GapTerms, tol: float, spacing: float, rounds: int = 0) -> Mesh:
+    """Split the cells, and take in the exterior stretches, that hold too much of the gap."""
+    squares, outside = np.nan_to_num(proof.resolved_cells, posinf=0), proof.exterior
+    wanted = outside.squares > allowed_outside(mesh, tol)
+    wanted &= np.isfinite(outside.stops - outside.starts)
+    parts, total = np.ones(len(squares), dtype=int), squares.sum()
+    if total > budget.KNOTS_TRIGGER * tol or (total > 0 and not wanted.any()):
+        target = max(min(budget.KNOTS_AIM * tol, total / 2), total / MOST_PARTS**4 / 4)
+        parts = np.ceil(parts_needed(squares, target) - _SLACK).clip(1, MOST_PARTS).astype(int)
+        parts = _graded(mesh, parts)
+    if mesh.domain.mode is None and wanted.any():
+        wanted[wanted] = _worth_taking(outside, wanted, Ruler(mesh.penalty), spacing)
+    starts, stops = outside.starts[wanted], outside.stops[wanted]
+    # Where nothing could be proved, the density may want to go much further.
+    reach = 2 * spacing * 2 ** max(rounds - _PATIENCE, 0) * Ruler(mesh.penalty).unit(starts)
+    margins = np.isinf(outside.squares[wanted]) * reach
+    return shaped(mesh.split(parts).extended(starts, stops, margins, spacing))
+
+
+def _graded(mesh: Mesh, parts: Indices) -> Indices:
+    """A wide cell beside narrow ones costs little while it is idle, but much once it is not."""
+    widths = mesh.widths / mesh.stiffness**0.2
+    for _ in range(2):
+        new = np.pad(np.where(parts > 1, widths / parts, np.inf), 1, constant_values=np.inf)
+        least = np.ceil(widths / np.minimum(new[:-2], new[2:]) / _GRADE) * mesh.inside
+        parts = np.maximum(parts, least.clip(1, MOST_PARTS).astype(int))
+    return parts
+
+
+def _worth_taking(outside: Exterior, wanted: Mask, ruler: Ruler, spacing: float) -> Mask:
+    """A vague row calls for mass all over a long stretch, but a little at the peak satisfies it."""
+    starts, stops = (ruler.read(end[wanted]) / spacing for end in (outside.starts, outside.stops))
+    taken, gains = np.ones(len(starts), dtype=bool), outside.gains[wanted]
+    runs = np.array(union(starts, stops, 0))
+    for low, high in runs.T[runs[1] - runs[0] > _LONG]:
+        run = np.flatnonzero((starts >= low) & (stops <= high))
+        peak = run[gains[run].argmax()]
+        taken[run] = (stops[run] > starts[peak] - _AROUND_PEAK) & (
+            starts[run] < stops[peak] + _AROUND_PEAK
+        )
+    return taken

@@ -10,8 +10,8 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._refine.constraint_points import dense_points
 from deconv_cvx._refine.estimate import binned, drafted
+from deconv_cvx._refine.exchange import dense_points
 from deconv_cvx._solve.newton import Newton
 
 _MOST_PEAKS = 4

@@ -7,20 +7,18 @@ import numpy as np
 
 from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._certificate.verdict import LowerBound
-from deconv_cvx._input.arrays import as_floats
+from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
+from deconv_cvx._kernels.base import row_count
 from deconv_cvx._limits import MAX_POINTS, MAX_RESEARCH_ROWS
 from deconv_cvx._model.mesh import Mesh, joined
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
-from deconv_cvx._refine.constraint_points import cuts, extremes, violation
 from deconv_cvx._refine.estimate import Estimate, reachable, refine_exactly
+from deconv_cvx._refine.exchange import cuts, extremes, repaired, slope_to_mode, violation
 from deconv_cvx._refine.finish import solve_with_retries
-from deconv_cvx._refine.knots import refined_mesh
-from deconv_cvx._refine.loop import BestRound, Round, limit_passed
-from deconv_cvx._refine.repair import repaired, slope_to_mode
-from deconv_cvx._rows.blocks import row_count
+from deconv_cvx._refine.loop import BestRound, Round, limit_passed, refined_mesh
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver, dual_of
 from deconv_cvx._types import Floats, frozen

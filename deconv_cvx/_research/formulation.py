@@ -8,19 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from deconv_cvx._input.arrays import as_floats, refuse_rows, whole_number
-from deconv_cvx._input.samples import Intervals
-from deconv_cvx._input.truncation import Truncation
+from deconv_cvx._api.driver import Lam, Options, Places, Weighting
+from deconv_cvx._data.truncation import Truncation
+from deconv_cvx._input.arguments import whole_number
+from deconv_cvx._input.columns import as_floats, refuse_rows
+from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_POINTS
-from deconv_cvx._model.basis import Basis
-from deconv_cvx._model.functionals import cdf_rows, moment_row, pdf_rows
+from deconv_cvx._model.basis import Basis, cdf_rows, moment_row, pdf_rows
+from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.penalty import Penalty
-from deconv_cvx._model.shape import Shape
-from deconv_cvx._present.options import Lam, Options, Places, Weighting
+from deconv_cvx._refine.exchange import repaired
 from deconv_cvx._refine.finish import whole_problem
 from deconv_cvx._refine.placement import reference
-from deconv_cvx._refine.repair import repaired
 from deconv_cvx._solve.conic import pose
 from deconv_cvx._types import Floats, FrozenDict, ignoring_underflow
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import linalg
 from scipy.interpolate import PPoly
 
-from deconv_cvx._noise.sums import gauss_rule
-from deconv_cvx._rows.protocol import Rows
+from deconv_cvx._kernels.base import Rows
+from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._solve.conic import POSING, run_cvxpy
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._types import Floats, Indices

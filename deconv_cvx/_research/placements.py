@@ -9,19 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
+from deconv_cvx._api.driver import Lam, Options, Places, Weighting
+from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._input.arrays import listed
-from deconv_cvx._input.samples import Intervals
-from deconv_cvx._input.truncation import Truncation
+from deconv_cvx._input.arguments import listed
+from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._input.units import Unit
+from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._model.problem import assemble
-from deconv_cvx._model.shape import Shape
-from deconv_cvx._plots.axes import clear_legend, new_axes
-from deconv_cvx._plots.placements import draw_points
-from deconv_cvx._present.options import Lam, Options, Places, Weighting
-from deconv_cvx._refine.constraint_points import extremes
+from deconv_cvx._plots import clear_legend, draw_points, new_axes
+from deconv_cvx._refine.exchange import extremes
 from deconv_cvx._refine.placement import (
     Constraints,
     Placed,
@@ -31,8 +30,8 @@ from deconv_cvx._refine.placement import (
     place,
     reference,
 )
-from deconv_cvx._research.table import Table, shown
-from deconv_cvx._solve.registry import solver_named
+from deconv_cvx._research.records import Records, shown
+from deconv_cvx._solve import solver_named
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive, Chebyshev, Coefficients, Exact, Grid, Quantiles
@@ -103,7 +102,7 @@ class PlacementDetail:
 
 @stored("PlacementComparison")
 @dataclass(frozen=True, eq=False, repr=False)
-class PlacementComparison(Table[PlacementRecord]):
+class PlacementComparison(Records[PlacementRecord]):
     """A `PlacementRecord` for each placement, in order, and its `details` (None on failure).
 
     `lam` and `shape` are as given or chosen.

@@ -8,21 +8,20 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.arrays import listed
-from deconv_cvx._input.samples import Intervals
-from deconv_cvx._input.truncation import Truncation
+from deconv_cvx._api.driver import Lam, Options, Places, Weighting
+from deconv_cvx._data.truncation import Truncation
+from deconv_cvx._input.arguments import listed
+from deconv_cvx._input.intervals import Intervals
+from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
-from deconv_cvx._model.shape import Shape
-from deconv_cvx._plots.axes import clear_legend, new_axes
-from deconv_cvx._present.options import Lam, Options, Places, Weighting
-from deconv_cvx._refine.constraint_points import extremes
+from deconv_cvx._plots import clear_legend, new_axes
+from deconv_cvx._refine.exchange import extremes, repaired
 from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._refine.placement import reference
-from deconv_cvx._refine.repair import repaired
-from deconv_cvx._research.table import Table, shown
+from deconv_cvx._research.records import Records, shown
+from deconv_cvx._solve import available, solver_named
 from deconv_cvx._solve.newton import Newton
-from deconv_cvx._solve.registry import available, solver_named
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
 from deconv_cvx._types import ignoring_underflow
@@ -67,7 +66,7 @@ class SolverRecord:
 
 @stored("SolverComparison")
 @dataclass(frozen=True, eq=False, repr=False)
-class SolverComparison(Table[SolverRecord]):
+class SolverComparison(Records[SolverRecord]):
     """A `SolverRecord` for each solver, in order. `tol` is the gap that counts as certified.
 
     `lam` and `shape` are as given or chosen.

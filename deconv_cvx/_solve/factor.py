@@ -14,9 +14,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import blas, lapack
 
-from deconv_cvx._model.likelihood import Tile
 from deconv_cvx._model.positivity import Positivity
-from deconv_cvx._model.problem import Problem
+from deconv_cvx._model.problem import Problem, Tile
 from deconv_cvx._types import Floats
 
 Solve = Callable[[Floats], Floats]

@@ -7,10 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from deconv_cvx._kernels.base import Kernels, row_weights
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.seen import tangent_weights
-from deconv_cvx._rows.blocks import row_weights
-from deconv_cvx._rows.protocol import Kernels
+from deconv_cvx._model.selection import tangent_weights
 from deconv_cvx._tune.constants import Steering
 from deconv_cvx._types import Floats
 

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deconv_cvx._kernels.additive import IntervalRows, ValueRows, additive
+from deconv_cvx._kernels.base import Rows
 from deconv_cvx._model.model import Model
-from deconv_cvx._rows.intervals import IntervalRows
-from deconv_cvx._rows.protocol import Rows
-from deconv_cvx._rows.shifted import additive
-from deconv_cvx._rows.values import ValueRows
 
 _LEAST_COUNT = 50
 # The fit's smoothing length must be this many steps for the comb to vanish.

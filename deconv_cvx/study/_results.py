@@ -9,7 +9,7 @@ from importlib import resources
 
 import numpy as np
 
-from deconv_cvx._research.table import Table, shown
+from deconv_cvx._research.records import Records, shown
 from deconv_cvx._storage import stored
 from deconv_cvx.study._scenarios import Scenario
 
@@ -51,7 +51,7 @@ class Score:
 
 @stored("Results")
 @dataclass(frozen=True, eq=False, repr=False)
-class Results(Table[Score]):
+class Results(Records[Score]):
     """A `Score` for each scenario, and the `trials` behind them."""
 
     trials: tuple[Trial, ...]

@@ -1,25 +1,29 @@
-"""Run an estimator over scenarios."""
+"""Run an estimator over scenarios, and keep a file of the finished trials."""
 
+import csv
 import inspect
 import math
 import os
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import astuple
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from deconv_cvx._input.arrays import listed, whole_number
+from deconv_cvx._input.arguments import listed, whole_number
 from deconv_cvx._limits import MAX_RESAMPLES
 from deconv_cvx._parallel import Map, mapper, progress_bar
-from deconv_cvx.study._journal import journal
 from deconv_cvx.study._results import Results, Trial, summarise
 from deconv_cvx.study._scenarios import SCENARIOS, Scenario, ise
 
 # A map that returns only when it has finished can lose at most this many trials.
 _BATCH = 500
+_HEADER = "truth,noise,noise_sd,n,replicate,ise,certified,error"
+_VERDICTS = {"True": True, "False": False, "": None}
 
 
 def run(
@@ -109,3 +113,48 @@ def _trial(estimator: Callable[..., Any], seed: int, job: tuple[Scenario, int]) 
         return Trial(scenario, replicate, math.nan, None, "the estimate is not finite everywhere")
     certified = getattr(getattr(estimate, "certificate", None), "certified", None)
     return Trial(scenario, replicate, error, certified, "")
+
+
+@contextmanager
+def journal(
+    path: str | os.PathLike[str] | None, seed: int, label: str
+) -> Iterator[tuple[list[Trial], Callable[[Trial], None]]]:
+    """Give the trials already in the file, and a function that adds one."""
+    if path is None:
+        yield [], lambda trial: None
+        return
+    path = Path(path)
+    head = f"# deconv_cvx study, format 1, seed {seed}, label {label!r}\n{_HEADER}\n".encode()
+    content = path.read_bytes() if path.exists() else b""
+    if head.startswith(content):  # empty, or cut off within the head
+        path.write_bytes(content := head)
+    # What follows the last newline was cut off, and could pass for a shorter number.
+    whole = content[: content.rfind(b"\n") + 1]
+    lines = whole.decode(errors="replace").splitlines()
+    if lines[:2] != head.decode().splitlines():
+        raise ValueError(
+            f"path {path} begins with {content.splitlines()[0][:80]!r}, so it is not from a study "
+            f"with seed={seed} and label={label!r}; use the same ones, or another file."
+        )
+    done = [_parse(line, number, path) for number, line in enumerate(lines[2:], 3) if line]
+    os.truncate(path, len(whole))
+
+    with path.open("a", encoding="utf-8", newline="", buffering=1) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        yield (
+            done,
+            lambda t: writer.writerow(
+                [*astuple(t.scenario), t.replicate, t.ise, t.certified, t.error]
+            ),
+        )
+
+
+def _parse(line: str, number: int, path: Path) -> Trial:
+    try:
+        truth, noise, noise_sd, n, replicate, ise, certified, error = next(csv.reader([line]))
+        scenario = Scenario(truth, noise, float(noise_sd), int(n))
+        return Trial(scenario, int(replicate), float(ise), _VERDICTS[certified], error)
+    except (ValueError, KeyError):
+        raise ValueError(
+            f"path {path} is damaged at line {number}; delete that line to run its trial again."
+        ) from None

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.arrays import generator, one_of, positive_number, whole_number
-from deconv_cvx._input.samples import ErrorSample
+from deconv_cvx._input.arguments import generator, one_of, positive_number, whole_number
 from deconv_cvx._limits import MAX_ERRORS
+from deconv_cvx._noise.additive import ErrorSample
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 

@@ -14,12 +14,11 @@ from scipy.interpolate import CubicSpline
 from shapes import Floats, noise_named, random_mixture
 
 import deconv_cvx as dc
-from deconv_cvx._input.observations import observe
+from deconv_cvx._data.observations import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._tune.constants import Constants
-from deconv_cvx._tune.cross_validation import LeaveOneOut
-from deconv_cvx._tune.ladder import Ladder
+from deconv_cvx._tune.cross_validation import Ladder, LeaveOneOut
 
 GRID = np.arange(-3.5, 4.6, 0.5)
 FINE = np.arange(GRID[0], GRID[-1] + 0.01, 0.05)

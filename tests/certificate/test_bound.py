@@ -16,14 +16,14 @@ from scipy.interpolate import BSpline
 import deconv_cvx as dc
 from deconv_cvx._certificate import residual
 from deconv_cvx._certificate.bound import gap_terms
-from deconv_cvx._model import convolution
+from deconv_cvx._model import interpolation as convolution
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
-from deconv_cvx._solve.registry import solver_named
+from deconv_cvx._solve import solver_named
 from deconv_cvx._solve.solution import dual_of
 
 

@@ -10,10 +10,11 @@ from numpy.polynomial import legendre
 from scipy import stats
 
 import deconv_cvx as dc
-from deconv_cvx._certificate import residual, slack
+from deconv_cvx._certificate import dual as slack
+from deconv_cvx._certificate import residual
 from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.first_mesh import first_mesh
+from deconv_cvx._model.mesh import first_mesh
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
 

@@ -10,16 +10,17 @@ from scipy import optimize, stats
 from scipy.interpolate import BSpline, CubicSpline
 
 import deconv_cvx as dc
-from deconv_cvx._certificate import charges, compression
+from deconv_cvx._certificate import compression
+from deconv_cvx._certificate import errors as charges
 from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.exterior import exterior
 from deconv_cvx._certificate.residual import Residual
 from deconv_cvx._certificate.verdict import LowerBound, certificate_of
+from deconv_cvx._kernels.laws import Atoms
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._noise.atoms import Atoms
 from deconv_cvx._refine.estimate import estimate, refine_exactly
 from deconv_cvx._refine.loop import refine
 
@@ -240,12 +241,15 @@ def test_a_surcharge_on_mass_is_charged():
     assert terms.gap - free.gap == pytest.approx(1e-4)
 
 
-@pytest.mark.parametrize(("shortfall", "proved"), [(0.5, True), (1.5, False)])
-def test_a_surcharge_covers_only_so_much_gain(shortfall, proved):
+@pytest.mark.parametrize(("why_uncertified", "proved"), [(0.5, True), (1.5, False)])
+def test_a_surcharge_covers_only_so_much_gain(why_uncertified, proved):
     """Beyond 1, this row gives 5 for each unit of mass, which costs a little less."""
     model = model_of(dc.Intervals([0.2, 1], [0.3, np.inf]), stats.norm(scale=0))
     mesh = Mesh(np.linspace(0, 1, 5), np.ones(4, bool), Domain((0, 9)))
-    dual, ends = Dual(np.array([1.0, 5]), *np.empty((2, 0)), 5 - shortfall * 1e-3), np.zeros((2, 1))
+    dual, ends = (
+        Dual(np.array([1.0, 5]), *np.empty((2, 0)), 5 - why_uncertified * 1e-3),
+        np.zeros((2, 1)),
+    )
     found = Residual(*np.zeros((3, 1)), 0.0, ends, ends, dual)
     outside = exterior(model.blocks, mesh, found, 1e-9, 0.1, 1e-3)
     assert (np.isfinite(outside.squares).all(), outside.surcharge) == (proved, 1e-3)

@@ -12,16 +12,16 @@ from scipy.interpolate import BSpline
 import deconv_cvx as dc
 from deconv_cvx._certificate.bound import at_point_masses
 from deconv_cvx._certificate.dual import Dual
+from deconv_cvx._certificate.errors import most_mass
 from deconv_cvx._certificate.exterior import exterior
 from deconv_cvx._certificate.residual import Residual
-from deconv_cvx._certificate.unseen import most_mass
-from deconv_cvx._input.observations import observe
+from deconv_cvx._data.observations import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.pieces import Pieces
 from deconv_cvx._refine.estimate import refine_exactly
-from deconv_cvx._refine.tangent import drift
+from deconv_cvx._refine.majorise import drift
 
 NOISE, ENDS = stats.norm(scale=0.5), (-4.0, 4.0)
 Y = np.random.default_rng(4).normal(0, 1.1, 120)

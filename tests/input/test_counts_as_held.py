@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import deconv_cvx as dc
-from deconv_cvx._input.observations import observe
+from deconv_cvx._data.observations import observe
 
 RNG = np.random.default_rng(8)
 TRIALS = RNG.integers(5, 120, 200)

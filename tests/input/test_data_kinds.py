@@ -6,7 +6,7 @@ import pytest
 from scipy import signal, stats
 
 import deconv_cvx as dc
-from deconv_cvx._input.replicates import errors_of_means
+from deconv_cvx._noise.replicates import errors_of_means
 
 
 def test_equal_error_bars_are_shared_noise(fit, y):

@@ -9,7 +9,7 @@ from astropy import units
 from scipy import stats
 
 import deconv_cvx as dc
-from deconv_cvx._input.variances import Variances
+from deconv_cvx._noise.standard_errors import Variances
 
 
 def estimates(rng, sigma, df):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import deconv_cvx as dc
-from deconv_cvx._input.arrays import as_floats, first_unit
+from deconv_cvx._input.columns import as_floats, first_unit
 
 Q = pint.get_application_registry().Quantity
 RNG = np.random.default_rng(5)

@@ -10,13 +10,12 @@ from scipy import integrate, stats
 from scipy.interpolate import BSpline
 
 import deconv_cvx as dc
-from deconv_cvx._input.observations import observe
+from deconv_cvx._data.observations import observe
+from deconv_cvx._kernels.laws import Panels
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.likelihood import assemble_likelihood
 from deconv_cvx._model.mesh import Mesh
-from deconv_cvx._model.moments import Moments
-from deconv_cvx._noise.panels import Panels
+from deconv_cvx._model.problem import Moments, assemble_likelihood
 
 BREAKS = np.array([-3, -2.2, -1, -0.9, -0.3, 0.01, 0.4, 1.7, 3])
 BASIS = Basis(Mesh(BREAKS, np.ones(8, dtype=bool), Domain((-3, 3), (True, True))))

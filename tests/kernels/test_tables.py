@@ -7,12 +7,9 @@ import oracles
 import pytest
 from scipy import special, stats
 
-from deconv_cvx._rows.count_ranges import CountRanges
-from deconv_cvx._rows.counts import BinomialRows, PoissonRows
-from deconv_cvx._rows.errors import Reach
-from deconv_cvx._rows.table import Table
-from deconv_cvx._rows.tabulated import TableRows
-from deconv_cvx._rows.tabulation import CHANCES, LIKELIHOODS, tabulated
+from deconv_cvx._kernels.base import Reach
+from deconv_cvx._kernels.counts import BinomialRows, CountRanges, PoissonRows
+from deconv_cvx._kernels.tabulated import CHANCES, LIKELIHOODS, Table, TableRows, tabulated
 
 EDGES = np.array([0, 0.07, 0.25, 0.32, 0.55, 0.9, 1])
 FUNCTIONS = {

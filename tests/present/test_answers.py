@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import deconv_cvx as dc
+from deconv_cvx._data.observations import observe
 from deconv_cvx._inference.bootstrap import resampled
-from deconv_cvx._input.observations import observe
 from deconv_cvx._model.summary import summarised
 
 

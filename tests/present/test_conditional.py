@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import deconv_cvx as dc
-from deconv_cvx._input import conditional
+from deconv_cvx._noise import conditional
 
 RNG = np.random.default_rng(5)
 X, TRIALS = RNG.gamma(4, 0.5, 150), RNG.integers(1, 60, 150)

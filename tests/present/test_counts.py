@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import deconv_cvx as dc
-from deconv_cvx._rows.counts import BinomialRows, PoissonRows
+from deconv_cvx._kernels.counts import BinomialRows, PoissonRows
 
 
 @given(size=st.sampled_from([1, 3, 20, 500, 10**5]), share=st.floats(0, 1), bounded=st.booleans())

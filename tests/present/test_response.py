@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse, stats
 
 import deconv_cvx as dc
-from deconv_cvx._input import response
+from deconv_cvx._noise import response
 
 EDGES, TRUTH = np.linspace(0, 10, 41), stats.gamma(5, scale=0.7)
 MIDDLES = EDGES[1:] / 2 + EDGES[:-1] / 2

@@ -10,7 +10,7 @@ from astropy import units
 from scipy import special, stats
 
 import deconv_cvx as dc
-from deconv_cvx._model import seen
+from deconv_cvx._model import selection as seen
 
 NOISE, EXACT, ABOVE = stats.norm(scale=0.5), stats.norm(scale=0), dc.Truncation(-0.3)
 SIGNIFICANT = dc.Truncation(-1.96, 1.96, outside=True)

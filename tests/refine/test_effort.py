@@ -8,13 +8,13 @@ from scipy import stats
 
 import deconv_cvx as dc
 from deconv_cvx._model.basis import Basis
-from deconv_cvx._model.first_mesh import first_mesh
+from deconv_cvx._model.mesh import first_mesh
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
-from deconv_cvx._refine import constraint_points, estimate, loop
+from deconv_cvx._refine import estimate, loop
+from deconv_cvx._refine import exchange as constraint_points
 from deconv_cvx._refine.loop import refine
-from deconv_cvx._solve import newton
-from deconv_cvx._solve.registry import solver_named
+from deconv_cvx._solve import newton, solver_named
 
 
 @pytest.mark.parametrize("offset", [0, 50])

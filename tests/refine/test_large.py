@@ -14,17 +14,17 @@ from scipy import stats
 import deconv_cvx as dc
 from deconv_cvx._certificate import compression as packing
 from deconv_cvx._certificate.compression import compress, lifted
+from deconv_cvx._data.observations import observe
 from deconv_cvx._inference import posterior
-from deconv_cvx._input.observations import observe
-from deconv_cvx._model.convolution import convolved
+from deconv_cvx._kernels.base import row_count
+from deconv_cvx._kernels.laws import EXACT
+from deconv_cvx._kernels.tabulation import standard_normal
 from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.interpolation import convolved
 from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._noise.laws import EXACT
-from deconv_cvx._noise.normal import standard_normal
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
-from deconv_cvx._rows.blocks import row_count
-from deconv_cvx._solve import steps
+from deconv_cvx._solve import newton as steps
 from deconv_cvx._solve.factor import NormalMatrix
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import deconv_cvx as dc
-from deconv_cvx._present.options import Options
+from deconv_cvx._api.driver import Options
 from deconv_cvx.constraints import Adaptive, Chebyshev, Coefficients, Exact, Grid, Points, Quantiles
 
 

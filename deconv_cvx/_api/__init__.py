@@ -1,0 +1,1 @@
+"""The driver, the entry points `deconvolve` and `certify`, and the `Fit`."""

@@ -1,0 +1,148 @@
+"""Audit somebody else's density."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
+
+from deconv_cvx._api.driver import Options, Weighting
+from deconv_cvx._certificate.errors import Charges
+from deconv_cvx._certificate.verdict import Certificate, LowerBound, certificate_of
+from deconv_cvx._data.truncation import Truncation
+from deconv_cvx._exceptions import UncertifiedWarning
+from deconv_cvx._input.arguments import positive_number
+from deconv_cvx._input.columns import as_floats
+from deconv_cvx._input.intervals import Intervals
+from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
+from deconv_cvx._model.domain import Shape, Unimodal
+from deconv_cvx._model.interpolation import convolved
+from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.problem import log_likelihood
+from deconv_cvx._numerics.sums import EPSILON
+from deconv_cvx._refine.estimate import estimate
+from deconv_cvx._types import ignoring_underflow
+
+
+@ignoring_underflow
+def certify(
+    spline: BSpline,
+    y: ArrayLike | Intervals,
+    noise: Any,
+    *,
+    lam: float,
+    penalty: Weighting = "uniform",
+    support: tuple[float, float] | None = None,
+    boundary: Literal["clamped", "free"] | None = None,
+    point_masses: Mapping[float, float] | None = None,
+    shape: Shape | None = None,
+    truncation: Truncation | None = None,
+    weights: ArrayLike | None = None,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    tol: float | None = None,
+) -> Certificate:
+    """Audit any candidate: is it a density, and how far is its J above the optimum?
+
+    Parameters
+    ----------
+    spline : scipy.interpolate.BSpline
+        The candidate, of degree up to 25. It counts as zero outside its base interval.
+    y, noise, lam, penalty, boundary, truncation, weights, nan_policy, tol
+        As for `deconvolve`, but `lam` must be a number.
+    support : (float, float), optional
+        Where the rival densities may lie. The default is the spline's base interval, or for
+        counts their whole range.
+    point_masses : mapping, optional
+        The candidate's mass at each place, as in ``fit.point_masses``.
+    shape : object from `deconv_cvx.shapes`, optional
+        The shape of the candidate and of its rivals. A missing mode is the candidate's own.
+
+    Returns
+    -------
+    Certificate
+        For a feasible candidate, ``gap`` is within `tol` of its true excess over the optimum.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.stats, deconv_cvx as dc
+    >>> y, noise = np.random.default_rng(0).normal(size=100), scipy.stats.norm(scale=0.5)
+    >>> fit = dc.deconvolve(y, noise, lam=1.0)
+    >>> dc.certify(fit.spline, y, noise, lam=1.0).certified
+    True
+    >>> dc.certify(fit.spline, y, noise, lam=50.0).certified
+    False
+    """
+    spline = _checked(spline)
+    if point_masses is not None and not isinstance(point_masses, Mapping):
+        raise TypeError("point_masses must map each place to its mass, as fit.point_masses does.")
+    masses = as_floats(list((point_masses or {}).values()), "point_masses")
+    if shape == Unimodal():
+        x = Pieces.of(spline).extrema()
+        shape = Unimodal(x[spline(x).argmax()])
+    lam = positive_number(lam, "lam")  # a candidate is optimal for one λ, which the caller knows
+    options = Options(
+        lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
+    )
+    data = options.observed(y, noise)
+    places = as_floats(list(point_masses or {}), "point_masses", unit=data.unit).tolist()
+    pieces = Pieces.of(spline, tuple(sorted(zip(places, masses, strict=True))))
+    low, high = pieces.breaks[[0, -1]]
+    if support is None and np.isinf(data.limits).all():
+        if penalty == "adaptive" and boundary != "free":  # as `deconvolve` would have chosen it
+            options = replace(options, penalty=options.settled(data, noise).model.penalty)
+        ends = [low, high, *places]
+        options = replace(options, support=(min(ends), max(ends)))
+    settled = options.settled(data, noise, candidate=pieces)
+    if low < settled.limits[0] or high > settled.limits[1]:
+        raise ValueError(
+            f"support={support} must contain the spline's base interval ({low}, {high})."
+        )
+    model, tol = settled.model, settled.tol
+    size = 1 / (model.seen.total(pieces) or 1) if model.seen.selective else 1.0
+    masses_given, pieces = pieces.point_masses, pieces.scaled(size)
+    charges = Charges(model, pieces)
+    objective, error = model.lam * pieces.roughness(model.penalty), charges.of_seen(0).candidate
+    for rows in model.blocks:
+        values, errors = convolved(pieces, rows, model.summary.spread / 64)
+        objective -= log_likelihood(rows.weight, values)
+        if pieces.degree > 5:  # whose powers can cancel
+            sizes = Pieces(pieces.breaks, np.abs(pieces.coefficients))
+            errors += 64 * EPSILON * sizes.against(rows)
+        if (values > errors).all():
+            error -= log_likelihood(rows.weight, 1 - errors / values)
+            error += charges.of_rows(rows, values - errors, np.zeros(len(rows))).candidate
+        elif (values > 0).all():
+            error = np.inf
+    # A tight bound of our own leaves nearly all of the tolerance to the candidate.
+    best = estimate(model, tol / 8, None)
+    if not best.objective - best.lower_bound.overall + error <= tol:
+        message = (
+            "The optimum, or the candidate's own J, could not be located to within tol, so the "
+            "gap may be overstated."
+        )
+        warnings.warn(message, UncertifiedWarning, stacklevel=3)
+    floor = best.lower_bound.overall - error
+    return certificate_of(
+        spline, masses_given, objective, LowerBound(floor, floor), model, tol, size
+    )
+
+
+def _checked(spline: object) -> BSpline:
+    """The same polynomial pieces, without spare coefficients or a rule for extrapolation."""
+    if not isinstance(spline, BSpline):
+        raise TypeError(
+            f"spline must be a scipy.interpolate.BSpline, not a {type(spline).__name__}; pass "
+            "fit.spline, or build one with make_interp_spline."
+        )
+    if spline.c.ndim != 1 or spline.c.dtype.kind != "f" or not np.isfinite(spline.c).all():
+        raise ValueError("spline must have one finite, real coefficient for each basis function.")
+    if spline.k > MAX_DEGREE or len(spline.c) > 2 * MAX_COEFFICIENTS:
+        raise ValueError(
+            f"spline has degree {spline.k} and {len(spline.c):,} coefficients, past the limits of "
+            f"{MAX_DEGREE} and {2 * MAX_COEFFICIENTS:,}; refit it with a smaller spline."
+        )
+    coefficients = spline.c[: len(spline.t) - spline.k - 1].astype(float)
+    return BSpline.construct_fast(spline.t, coefficients, spline.k)

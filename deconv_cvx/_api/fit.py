@@ -1,0 +1,297 @@
+"""The result of a deconvolution."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv_cvx._certificate.verdict import Certificate
+from deconv_cvx._checks.misfit import Check, check_of
+from deconv_cvx._data.observations import Observations, observe
+from deconv_cvx._data.truncation import Recording
+from deconv_cvx._distribution.density import Density
+from deconv_cvx._distribution.observed import predicted
+from deconv_cvx._distribution.recorded import among_recorded
+from deconv_cvx._distribution.values import Number, of_y, pointwise
+from deconv_cvx._inference.bayes import Allowance
+from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap
+from deconv_cvx._inference.posterior import Posterior
+from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile, doubting_bare_lam
+from deconv_cvx._input.columns import as_floats, made_whole
+from deconv_cvx._input.intervals import Intervals, as_intervals
+from deconv_cvx._model.domain import Domain, Shape
+from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import UNIFORM, Penalty
+from deconv_cvx._model.selection import Seen
+from deconv_cvx._parallel import Map
+from deconv_cvx._plots import plot_diagnostics, plot_fit
+from deconv_cvx._refine.loop import Round
+from deconv_cvx._storage import stored
+from deconv_cvx._tune.choice import Selection
+from deconv_cvx._types import Floats, ignoring_underflow
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MASSES_SHOWN = 5
+
+
+@stored("Fit")
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Density):
+    """A deconvolved density, made by `deconvolve`. It behaves like a frozen scipy distribution.
+
+    Attributes
+    ----------
+    spline : scipy.interpolate.BSpline
+        The density, in the data's units. Beside point masses, it is the continuous part.
+    point_masses : mapping
+        The share of the true values at each place that was given.
+    lam : float
+        The penalty, in the data's units to the fifth power.
+    penalty : Penalty
+        Its weight ρ. With `lam`, it gives the same fit again.
+    shape : object from `deconv_cvx.shapes`, or None
+        The shape that was imposed, with the mode that was found.
+    objective : float
+        J, which is ``-log_likelihood + lam * roughness``.
+    log_likelihood : float
+        Summed over the observations.
+    roughness : float
+        The integral of ρ times the squared second derivative. If rows can be lost, it is that of
+        the density over the chance of being recorded.
+    solver : str
+        What produced the coefficients, such as "clarabel", or "clarabel+newton" for large data.
+    certificate : Certificate
+        What has been proved about the density.
+    refinement : tuple of Round
+        The knots, points, worst violation and gap of each round.
+    selection : Selection or None
+        The search for `lam`; None if it was given.
+    share_seen : float
+        The share of the population that would be recorded: 1, unless there is a `Truncation` or
+        an efficiency. It is then an extrapolation, so report ``profile().share_seen()`` with it.
+    """
+
+    lam: float
+    objective: float
+    log_likelihood: float
+    roughness: float
+    solver: str
+    certificate: Certificate
+    refinement: tuple[Round, ...]
+    selection: Selection | None
+    _data: Observations
+    _domain: Domain
+    penalty: Penalty = UNIFORM
+    shape: Shape | None = None
+    _allowance: Allowance | None = None  # fits stored in format 1 answer as they did, without one
+    share_seen: float = 1.0
+    _adaptive: bool = False
+
+    def __repr__(self) -> str:
+        (low, high), mean = self.support(), self.mean()
+        # Enough digits to tell the ends apart, however far they are from zero.
+        digits = 4 + max(0, int(np.log10(max(abs(mean) / (abs(self.var()) ** 0.5 or 1), 1))))
+        masses = [f"{place:.{digits}g}: {mass:.3g}" for place, mass in self._masses]
+        masses[_MASSES_SHOWN:] = ["..."] * (len(masses) > _MASSES_SHOWN)
+        penalty = (
+            "adaptive" if self._adaptive else "uniform" if self.penalty == UNIFORM else self.penalty
+        )
+        parts = {
+            "n": f"{self._data.counts.sum():.10g}",
+            "mean": f"{mean:.{digits}g}",
+            "var": f"{self.var():.4g}",
+            "support": f"({low:.{digits}g}, {high:.{digits}g})",
+            "unit": self._unit and not self._unit.is_number and repr(self._unit.name),
+            "point_masses": masses and f"{{{', '.join(masses)}}}",
+            "shape": self.shape,
+            "share_seen": self._data.recording and f"{self.share_seen:.2g} (extrapolated)",
+            "penalty": repr(penalty),
+            "lam": f"{self.lam:.3g}",
+            "solver": repr(self.solver),
+            "gap": f"{self.certificate.gap:.1e}",
+            "certified": str(self.certificate.certified),
+        }
+        return f"Fit({', '.join(f'{name}={text}' for name, text in parts.items() if text)})"
+
+    @property
+    def seen(self) -> Density:
+        """The distribution of the true values among the rows that were recorded.
+
+        It has the methods of a scipy distribution, as the fit has, and `point_masses`. Unlike the
+        fit, it needs no extrapolation. Without truncation the two are the same.
+        """
+        return self._seen
+
+    @cached_property
+    @ignoring_underflow
+    def _seen(self) -> Density:
+        density = self._plain()
+        return among_recorded(density, Seen.of(self._data)) if self._data.recording else density
+
+    @of_y
+    def observed_pdf(self, y: ArrayLike) -> Any:
+        """The density of an observation: the fit convolved with the noise.
+
+        If the noise differs between rows, this is the average over them. Under truncation it
+        is that of a row that is recorded. For counts, it is
+        the probability of the count `y`.
+        """
+        return self._observed(y, cumulative=False)
+
+    @of_y
+    def observed_cdf(self, y: ArrayLike) -> Any:
+        """The distribution function that goes with `observed_pdf`."""
+        return self._observed(y, cumulative=True)
+
+    def _observed(self, y: ArrayLike, cumulative: bool) -> Any:
+        values = as_floats(y, "y", unit=self._data.unit_of_y, flags=self._data.discrete)
+        values = made_whole(values) if self._data.discrete else values
+        return pointwise(
+            partial(predicted, self._pieces, self._data, cumulative=cumulative), values
+        )
+
+    @overload
+    def posterior(self, y: Number, *, noise: Any = ...) -> Posterior[float]: ...
+    @overload
+    def posterior(
+        self, y: ArrayLike | Intervals | None = ..., *, noise: Any = ...
+    ) -> Posterior[Floats]: ...
+    @ignoring_underflow
+    def posterior(self, y: Any = None, *, noise: Any = None) -> Posterior[Any]:
+        """The distribution of each true value, given its observation.
+
+        The prior is the fitted density, treated as known, with a share 1/n of a wide Student t₂
+        on the given support. That keeps a tail fitted as zero from contradicting a reading.
+
+        Parameters
+        ----------
+        y : array_like or Intervals, optional
+            New observations. The default is the fitted ones.
+        noise : distribution or ErrorSample, optional
+            The noise of the new observations. It is needed if the fitted rows differ in theirs.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(scale=2**0.5, size=2000)
+        >>> fit = dc.deconvolve(y, scipy.stats.norm(scale=1))
+        >>> print(fit.posterior(1.0).mean().round(1))  # halfway back to the centre
+        0.5
+        """
+        density = self._plain()
+        if y is None:
+            if noise is not None:
+                raise TypeError("noise describes new observations; pass them as y too.")
+            return Posterior(density, self._data, False, self._allowance)
+        if noise is None:
+            noise = self._data.shared_noise()
+        scalar = as_intervals(y) is None and np.ndim(y) == 0
+        data = observe(
+            [y] if scalar else y, noise, None, "omit", self._unit, variances=self._data.variances
+        )
+        limits = self._allowance.limits if self._allowance else self._domain.limits
+        if (recording := self._data.recording) and recording.chance:  # limits on y tell no more
+            data = replace(data, recording=Recording(chance=recording.chance))
+        data = data.placed(limits, np.array(self.support()))
+        return Posterior(density, data, scalar, self._allowance)
+
+    def bootstrap(
+        self,
+        n_resamples: int = 200,
+        *,
+        rng: Any = None,
+        workers: int | Map = 1,
+        progress: bool = False,
+        lam: float | None = None,
+    ) -> Bootstrap:
+        """Refit to resampled data, for bands and intervals.
+
+        An error sample is resampled too, and replicates are resampled by subject.
+
+        Parameters
+        ----------
+        n_resamples : int
+            The number of refits.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+        workers : int or callable
+            A number of processes (-1 for all), or a function like ``map``. The result does not
+            depend on it.
+        progress : bool
+            Whether to show a bar.
+        lam : float, optional
+            The penalty of the refits; by default the fit's. A smaller one gives wider bands
+            with less bias.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(size=200)
+        >>> fit = dc.deconvolve(y, scipy.stats.norm(scale=0.5))
+        >>> low, high = fit.bootstrap(40, rng=0).ppf(0.5)
+        >>> print(low < fit.ppf(0.5) < high)
+        True
+        """
+        model = self._model() if lam is None else self._model().with_lam(lam)
+        density = self._plain()
+        return bootstrap(density, self._data, model, n_resamples, rng, workers, progress)
+
+    @doubting_bare_lam
+    def profile(self, lam: float | None = None) -> Profile:
+        """Intervals from the densities that fit nearly as well as the best one.
+
+        Unlike the bootstrap's, they allow for the bias of smoothing, and need no random numbers.
+        The confidence goes to each question, as in ``fit.profile().sf(3, confidence=0.9)``.
+
+        Parameters
+        ----------
+        lam : float, optional
+            The penalty by which densities are compared. The default is 1/300 of the fit's. A
+            smaller one admits rougher densities, and widens the intervals. Without its name, a
+            value that looks like a confidence gets a `DataWarning`.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(size=200)
+        >>> low, high = dc.deconvolve(y, scipy.stats.norm(scale=0.5)).profile().cdf(0.0)
+        >>> print(low < 0.5 < high)
+        True
+        """
+        lam = self.lam / UNDERSMOOTHING if lam is None else self._model().with_lam(lam).lam
+        return Profile(lam, self._plain(), self._data, self._domain, self.penalty)
+
+    @ignoring_underflow
+    def check(self) -> Check:
+        """Test whether the data contradict the model, which the certificate does not.
+
+        It asks whether the fit with its noise reproduces the data, and whether the residuals'
+        level or size follows the rows' precision. It draws no random numbers.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(size=200)
+        >>> dc.deconvolve(y, scipy.stats.norm(scale=0.5)).check().passed
+        True
+        """
+        return check_of(self, self._data)
+
+    def _plain(self) -> Density:
+        return Density(self._knots, self._coefficients, _unit=self._unit, _masses=self._masses)
+
+    def _model(self) -> Model:
+        model = Model.of(self._data, self._domain).tangent_at(self._pieces)
+        return replace(model, lam=self.lam, penalty=self.penalty)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the data, the density and the reconvolved density, and return the axes."""
+        return plot_fit(self, self._data, ax)
+
+    def plot_diagnostics(self, axes: Any = None) -> Any:
+        """Draw the reconvolved fit, the residuals' QQ plot and the λ curve; return the axes."""
+        return plot_diagnostics(self, self._data, self.selection, axes)

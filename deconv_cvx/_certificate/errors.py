@@ -1,0 +1,131 @@
+"""What the kernels' errors add to the gap, from bounds that hold for every competing density.
+
+For φ ≥ 0 on any window of width δ, comparing φ with its chord gives
+
+max φ    ≤ 2 ∫φ / δ  + VALUE δ^1.5 ‖φ''‖,
+max |φ'| ≤ 2 ∫φ / δ² + SLOPE δ^0.5 ‖φ''‖.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deconv_cvx._kernels.base import Reach, Rows
+from deconv_cvx._model.mesh import union
+from deconv_cvx._model.model import Model
+from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.selection import Seen
+from deconv_cvx._types import Floats
+
+VALUE, SLOPE = 0.33, 0.76
+_LEVELS = (0.5, 0.1, 1e-2, 1e-4)
+# Each row's log-likelihood is allowed this much for plain rounding.
+_ROUNDING = 1e-13
+_CHUNK = 2**18
+
+
+def most_mass(seen: Seen, bend: float) -> tuple[float, float]:
+    """A and B such that ∫φ ≤ A ∫φS + B ‖φ''‖, chosen to be least where that norm is `bend`."""
+    if not seen.selective:
+        return 1.0, 0.0
+    if not (top := seen.floors.max()) > 0:
+        return np.inf, np.inf
+    return min(
+        (_above(seen, top * level) for level in _LEVELS), key=lambda ab: ab[0] + ab[1] * bend
+    )
+
+
+def _above(seen: Seen, level: float) -> tuple[float, float]:
+    """Where S is above the level, mass is limited. Elsewhere φ can only run on from there."""
+    starts, stops = (ends[seen.floors >= level] for ends in (seen.grid[:-1], seen.grid[1:]))
+    starts, stops = union(starts, stops, 0)
+    lengths = np.append(starts, seen.grid[-1]) - np.append(seen.grid[0], stops)
+    beside = np.maximum(np.append(0, stops - starts), np.append(stops - starts, 0))
+    lengths, windows = lengths[lengths > 0], np.minimum(beside, lengths)[lengths > 0]
+    # Taylor's theorem, from a window's value and slope.
+    per_mass = 2 * lengths / windows + (lengths / windows) ** 2
+    per_bend = VALUE * lengths * windows**1.5 + SLOPE * lengths**2 / 2 * windows**0.5
+    per_bend += 0.4 / np.sqrt(3) * lengths**2.5
+    return float((1 + per_mass.sum()) / level), float(per_bend.sum())
+
+
+@dataclass(frozen=True)
+class Charge:
+    """`candidate` and `rivals` join the gap. `norm` multiplies ‖φ'' - f''‖, as a residual does."""
+
+    candidate: float = 0.0
+    rivals: float = 0.0
+    norm: float = 0.0
+
+    def __add__(self, other: "Charge") -> "Charge":
+        return Charge(
+            self.candidate + other.candidate, self.rivals + other.rivals, self.norm + other.norm
+        )
+
+
+class Charges:
+    """Bounds on ∫φ, max φ and max |φ'| for every rival, and what errors then cost.
+
+    Each bound is its size at the candidate's ‖f''‖, plus `per_bend` times ‖φ'' - f''‖.
+    """
+
+    def __init__(self, model: Model, density: Pieces) -> None:
+        self._model, self._density, domain = model, density, model.domain
+        widest = density.widths[density.coefficients.any(axis=0)].max(initial=0)
+        span = density.breaks[0], density.breaks[-1]
+        self._reach = Reach(
+            domain.limits, domain.jumps, span, widest, model.summary.spread, domain.points
+        )
+        bend = density.roughness() ** 0.5
+        mass, more = most_mass(model.seen, bend)
+        # Any windows will do. These give the candidate its least bounds.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            best = np.divide([4 / 3 / VALUE, 8 / SLOPE], bend / (mass + more * bend)) ** 0.4
+        wide, narrow = np.fmin(best, min(np.ptp(domain.limits), 1e100))
+        per_mass = np.array([1, 2 / wide, 2 / narrow**2])
+        per_bend = np.array([0, VALUE * wide**1.5, SLOPE * narrow**0.5])
+        # The bound on the mass used S as it is computed, so S's own errors raise it.
+        self._relative, self._errors = self._errors_of_seen()
+        with np.errstate(invalid="ignore"):
+            room = 1 - self._relative - mass * (self._errors @ per_mass)
+            more += mass * (self._errors @ per_bend)
+        mass, more = (mass / room, more / room) if room > 0.5 else (np.inf, np.inf)
+        self.per_bend = per_bend + more * per_mass
+        self.sizes = mass * per_mass + self.per_bend * bend if mass < np.inf else self.per_bend
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def of_rows(self, rows: Rows, t: Floats, w: Floats) -> Charge:
+        """The cost for rows with the computed likelihoods `t` and the multipliers `w`."""
+        total = Charge()
+        for start in range(0, len(rows), _CHUNK):
+            run = slice(start, start + _CHUNK)
+            error, c = rows[run].error(self._reach), rows.weight[run]
+            size, relative = error.size(*self.sizes), error.relative + _ROUNDING
+            own = -np.log1p(-np.minimum(relative + size / t[run], 1))
+            norm = np.sum(w[run] * error.size(*self.per_bend))
+            total += Charge(
+                float(c @ own), float(np.sum(c * relative + w[run] * size)), float(norm)
+            )
+        return total
+
+    @np.errstate(invalid="ignore")
+    def of_seen(self, nu: float) -> Charge:
+        """An error in ∫φS rescales the candidate, and changes what a rival pays for its mass."""
+        model = self._model
+        if not model.seen.selective:
+            return Charge()
+        error = float(2 * self._relative + self._errors @ self.sizes)
+        penalty = model.lam * self._density.roughness(model.penalty)
+        own = 2 * error * (model.summary.count + 2 * penalty) if error < 0.1 else np.inf
+        return Charge(own, abs(nu) * error, abs(nu) * float(self._errors @ self.per_bend))
+
+    def _errors_of_seen(self) -> tuple[float, Floats]:
+        """The relative error, and the parts that multiply the three bounds."""
+        relative, parts = 0.0, np.zeros(3)
+        for rows in self._model.seen.blocks:
+            error = rows.error(self._reach)
+            relative = max(relative, float(np.max(error.relative)) + _ROUNDING)
+            parts += [
+                np.sum(rows.weight * each) for each in (error.height, error.mass, error.shift)
+            ]
+        return relative, parts

@@ -1,0 +1,1 @@
+"""Data: the observations with their noise, and which rows were recorded."""

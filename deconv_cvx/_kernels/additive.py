@@ -1,0 +1,366 @@
+"""Values and intervals with an added error: each kernel is one law, shifted and stretched."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeGuard
+
+import numpy as np
+
+from deconv_cvx._kernels.base import Chances, Kernels, Limits, Reach, RowError, Rows, nearest_part
+from deconv_cvx._kernels.laws import Atoms, Law, Panels
+from deconv_cvx._numerics.pooling import ALIKE, bin_of
+from deconv_cvx._numerics.sums import EPSILON
+from deconv_cvx._types import Floats, Indices, Mask
+
+# For large data, a kernel is cut at this share of its usual height, unless that loses this mass.
+_TAIL, _MOST_LOST = 1e-14, 1e-9
+# Against a cell or the noise, an interval shorter than this is integrated by the midpoint rule.
+NARROW = 1e-7
+# A table places a jump to within this share of its distance from zero, or of the noise.
+_UNTESTED = 1e-8
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ShiftedRows(Rows):
+    """Observations of `x + scale * Z`, from `low` to `top`.
+
+    `slip` is the most that any value was rounded when the noise's offset was taken from it.
+    """
+
+    law: Law
+    low: Floats
+    scale: Floats
+    slip: float = 0.0
+
+    @property
+    def top(self) -> Floats:
+        return self.low
+
+    @property
+    def draws(self) -> int:
+        return self.law.draws
+
+    @property
+    def middle(self) -> float:
+        """The median of Z. Rounding in it would tell apart equal values with other error bars."""
+        low, median, high = self.law.quantile([0.16, 0.5, 0.84])
+        return float(median * (abs(median) > 1e-9 * (high - low)))
+
+    @property
+    def noise_width(self) -> Floats:
+        low, high = self.law.quantile([0.16, 0.84])
+        return self.scale * (high - low) / 2
+
+    def reach(self) -> tuple[Floats, Floats]:
+        least, most = self.law.reach
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.low - self.scale * most, self.top - self.scale * least
+
+    def errors_between(
+        self, starts: Floats | float, stops: Floats | float
+    ) -> tuple[Floats, Floats]:
+        """The least and the greatest Z that links each row to a true value in a stretch."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            low = np.where(np.isinf(self.low), self.low, (self.low - stops) / self.scale)
+            high = np.where(np.isinf(self.top), self.top, (self.top - starts) / self.scale)
+        return low, high
+
+    def order(self) -> Indices:
+        order = np.argsort(self.low)
+        if (self.low[order[1:]] == self.low[order[:-1]]).any():
+            return np.lexsort((self.weight, self.scale, self.top, self.low))
+        return order
+
+    def joined(self, other: Self) -> Self:
+        """These rows and then others of the same law."""
+        names = "weight", *self.columns
+        both: Any = {name: np.append(getattr(self, name), getattr(other, name)) for name in names}
+        return replace(self, **both)
+
+    def bins(self, origin: float, step: float) -> list[Floats]:
+        if self.shifts_of_one_kernel:
+            return [bin_of(self.low, origin + self.scale[0] * self.middle, step)]
+        level = np.floor(np.log(np.maximum(self.noise_width, step) / step) / np.log(ALIKE))
+        # Wide, continuous noise hides the position of its row, which can then be binned widely.
+        steps = step * np.maximum(ALIKE**level / 8 * self.law.has_density, 1)
+        shift = origin + self.scale * self.middle
+        return [level, bin_of(self.top - shift, 0, steps), bin_of(self.low - shift, 0, steps)]
+
+    def trimmed(self, limits: Limits) -> Self:
+        if (
+            np.isfinite(limits).any()
+            and self.law.mass(*self.errors_between(*limits)).min() < _TAIL**0.5
+        ):
+            return self  # a row needs its tail
+        law = self.law.trimmed(_TAIL)
+        # A tail so heavy is felt by every open interval, and cutting it would save nothing.
+        lost = 1 - law.mass(np.array(-np.inf), np.array(np.inf))
+        return self if lost > _MOST_LOST else replace(self, law=law)
+
+    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
+        # A row too vague to place needs no island, provided that it can reach the others.
+        least, most = self.law.quantile([1e-4, 1 - 1e-4])
+        below, above = self.errors_between(centre, centre)
+        rows = self[precise | (below > most) | (above < least)]
+        # Quantiles of the noise, given that the true value is within the limits.
+        below, upto = rows.law.mass(np.array(-np.inf), np.array(rows.errors_between(*limits)))
+        outer = 0.25 if rows.law.has_density else 0.05
+        shares = np.linspace(outer, 1 - outer, 7)[:, None]
+        shift = rows.scale * rows.law.quantile(below + shares * (upto - below))
+        starts, stops = (np.clip(end - shift, *limits).ravel() for end in (rows.low, rows.top))
+        return nearest_part(starts, stops, centre, 20 * spread)
+
+    def _law_error(self, reach: Reach) -> tuple[RowError, Floats, Floats]:
+        """The error of a value against a density, the mass that is wrong, and how far it moved."""
+        law, scale = self.law, self.scale
+        height, mass, moved = law.error(*self.errors_between(*reach.limits))
+        farthest = max(np.abs(self.low - end).max() for end in reach.span)
+        shift = scale * (moved + law.rounding(farthest / scale.min())) + self.slip
+        point = RowError(height=height / scale).or_else(RowError(mass=mass), reach.spread)
+        return point + RowError(shift=shift), mass, shift
+
+    def _around(self, place: float) -> tuple[Floats, Floats, Floats]:
+        """The errors that may link each row to a place, and the slack that rounding adds."""
+        low, high = self.errors_between(place, place)
+        slack = self.slip / self.scale + 4 * EPSILON * np.nan_to_num(np.abs([low, high]), posinf=0)
+        return np.nextafter(low - slack[0], -np.inf), np.nextafter(high + slack[1], np.inf), slack
+
+
+def additive(blocks: Iterable[Rows]) -> list[ShiftedRows]:
+    """The blocks that have an added error, for rules that are about that error."""
+    return [bare for rows in blocks if isinstance(bare := rows.bare, ShiftedRows)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class IntervalRows(ShiftedRows, Chances):
+    """`x + scale * Z` is within (low, high]."""
+
+    high: Floats
+    columns = ("low", "high", "scale")
+
+    @classmethod
+    def like(cls, rows: ShiftedRows, low: Floats, high: Floats) -> Self:
+        """An interval for each of the rows, with its noise."""
+        return cls(law=rows.law, low=low, high=high, scale=rows.scale, weight=rows.weight)
+
+    @property
+    def top(self) -> Floats:
+        return self.high
+
+    @property
+    def centres(self) -> Floats:
+        ends = np.array([self.low, self.high])
+        finite = np.isfinite(ends)
+        with np.errstate(invalid="ignore"):
+            middle = np.where(finite, ends, 0).sum(axis=0) / finite.sum(axis=0)
+        return middle - self.scale * self.middle
+
+    @property
+    def extent(self) -> tuple[Floats, Floats]:
+        shift = self.scale * self.middle
+        return self.low - shift, self.high - shift
+
+    @property
+    def length(self) -> Floats:
+        return self.high - self.low
+
+    def area(self, window: float) -> Floats:
+        return np.minimum(self.length, window)
+
+    def kernel(self, x: Floats) -> Floats:
+        return self.law.mass(*self.errors_between(x, x))
+
+    def variation(self, edges: Floats) -> Floats:
+        low, high = ((end - edges) / self.scale for end in (self.low, self.high))
+        return self.law.masses_between(low) + self.law.masses_between(high)
+
+    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
+        errors = self.errors_between(starts, stops)
+        height = self.law.mass(*errors)
+        if isinstance(self.law, Panels) and (short := self.length < self.noise_width).any():
+            # On a stretch much longer than the interval, that counts far too much.
+            tallest = self.law.ceiling(*errors) * np.where(short, self.length, 0) / self.scale
+            height = np.where(short, np.minimum(height, tallest), height)
+        return height, np.zeros(height.shape)
+
+    def floor(self, starts: Floats, stops: Floats) -> Floats:
+        return self.law.mass(*self.errors_between(stops, starts))
+
+    def moments(self, edges: Floats, degree: int = 3) -> Floats:
+        steps = np.diff(edges, axis=0)
+        width = steps / self.scale
+        # By parts: k rises where x + error passes `low`, and falls where it passes `high`.
+        low, high = ((end - edges) / self.scale for end in (self.low, self.high))
+        rise, fall = (self.law.moments(end, width, degree + 1)[1:] for end in (low, high))
+        powers = np.arange(1, degree + 2)[:, None, None]
+        moments = np.maximum(self.law.mass(low[1:], high[1:]) - (rise - fall), 0) * steps / powers
+        # Those two cancel for a very narrow interval.
+        narrow = np.broadcast_to(self.narrow(steps), width.shape)
+        if len(some := np.flatnonzero(narrow.any(axis=0))):
+            own = edges if edges.shape[1] == 1 else edges[:, some]
+            midpoint = self[some]._midpoint_moments(own, degree)
+            moments[..., some] = np.where(narrow[:, some], midpoint, moments[..., some])
+        return moments
+
+    def narrow(self, steps: Floats | float) -> Mask:
+        """Which intervals take the midpoint rule on cells of these widths."""
+        smooth = self.noise_width * self.law.has_density
+        return self.length < NARROW * np.maximum(steps, smooth)
+
+    def _midpoint_moments(self, edges: Floats, degree: int) -> Floats:
+        """The midpoint rule, with the mass that it puts on the wrong side of an edge moved back."""
+        half = self.length / 2
+        low, high = ((end - edges) / self.scale for end in (self.low, self.high))
+        middle = (low + high) / 2
+        moments = 2 * half * self.law.moments(middle, np.diff(edges, axis=0) / self.scale, degree)
+        width = np.broadcast_to(half / self.scale, (1, *low.shape))
+        upper = self.law.moments(np.array([high, middle]), width, 1)[:, 0]
+        lower = self.law.moments(np.array([middle, low]), width, 1)[:, 0]
+        rightwards = half * (upper[1] - (lower[0] - lower[1]))
+        moments[0] += rightwards[:-1]
+        moments -= rightwards[1:]
+        return np.maximum(moments, 0)
+
+    def error(self, reach: Reach) -> RowError:
+        # An interval errs by a probability, or by a point's error along its length.
+        point, mass, shift = self._law_error(reach)
+        length = self.length
+        finite = np.where(np.isinf(length), 0, length)
+        whole = RowError(height=mass, mass=2 * shift)
+        along = RowError(
+            height=np.where(np.isinf(length), np.inf, finite * point.height),
+            mass=finite * point.mass + len(reach.jumps) * shift + 2 * self.slip,
+            shift=finite * point.shift,
+        )
+        cancelled = np.minimum(np.maximum(reach.widest, self.noise_width) / length, 1 / NARROW)
+        rounding = RowError(self.law.relative + 8 * EPSILON * cancelled)
+        total = whole.or_else(along, reach.spread) + rounding + self._midpoint_error(reach)
+        return sum(map(self._error_at, reach.points), total)
+
+    def _midpoint_error(self, reach: Reach) -> RowError:
+        """The rule moves no mass further than the interval's length."""
+        length = np.where(self.narrow(reach.widest), self.length, 0)
+        error = RowError(shift=length**2)
+        if isinstance(self.law, Panels) and length.any():
+            change = self.law.variation(*self.errors_between(*reach.span)) / self.scale
+            return error.or_else(RowError(height=length * change), reach.spread)
+        return error
+
+    def _error_at(self, place: float) -> RowError:
+        low, high, slack = self._around(place)
+        _, mass, _ = self.law.error(low, high)
+        for z, reach in (low, 2 * slack[0]), (high, -2 * slack[1]):
+            mass = mass + self.law.misplaced(z)
+            mass += self.law.mass(*np.sort([z, z + reach], axis=0)) * bool(self.slip)
+        return RowError(height=mass)
+
+
+class ValueRows(ShiftedRows):
+    """`x + scale * Z` equals `low`."""
+
+    columns = ("low", "scale")
+
+    @property
+    def shifts_of_one_kernel(self) -> bool:
+        return bool((self.scale == self.scale[0]).all())
+
+    @property
+    def centres(self) -> Floats:
+        return self.low - self.scale * self.middle
+
+    def area(self, window: float) -> Floats:
+        return np.ones(len(self))
+
+    def at(self, low: Floats) -> Self:
+        """Other observations of unit weight, with the noise of the first row."""
+        scale, weight = (np.broadcast_to(value, low.shape) for value in (self.scale[0], 1.0))
+        return replace(self, low=low, scale=scale, weight=weight)
+
+    def merged(self) -> Self:
+        if len(self) > 1 and self.shifts_of_one_kernel and (self.weight == 1).all():
+            low, counts = np.unique(self.low, return_counts=True)
+            return replace(self.at(low), weight=counts.astype(float))
+        return super().merged()
+
+    def moments(self, edges: Floats, degree: int = 3) -> Floats:
+        z = (self.low - edges) / self.scale
+        z[-1] = np.nextafter(z[-1], -np.inf)  # an atom on the last edge is inside
+        return self.law.moments(z, np.diff(edges, axis=0) / self.scale, degree)
+
+    def error(self, reach: Reach) -> RowError:
+        return self._law_error(reach)[0] + RowError(self.law.relative)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DensityRows(ValueRows):
+    law: Panels
+
+    def kernel(self, x: Floats) -> Floats:
+        return np.maximum(self.law.density(self.errors_between(x, x)[0]), 0) / self.scale
+
+    def variation(self, edges: Floats) -> Floats:
+        return self.law.variations_between((self.low - edges) / self.scale) / self.scale
+
+    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
+        height = self.law.ceiling(*self.errors_between(starts, stops)) / self.scale
+        return height, np.zeros(height.shape)
+
+    def reached(self, limits: Floats) -> Floats:
+        return super().reached(limits) * self.scale
+
+    def error(self, reach: Reach) -> RowError:
+        error = super().error(reach)
+        # Where a density jumps, moving mass costs its height and not its slope.
+        for end in reach.jumps:
+            z, slip = (self.low - end) / self.scale, self.slip / self.scale
+            error += RowError(mass=self.law.misplaced(z) + self.law.mass(z - slip, z + slip))
+        return sum(map(self._error_at, reach.points), error)
+
+    def at_jump(self, place: float) -> Mask:
+        """Which kernels jump, or have a pole, too near a place for the table to tell the side."""
+        low, high, _ = self._around(place)
+        room = _UNTESTED * np.maximum(np.abs(low), self.noise_width / self.scale)
+        return self.law.jumps(low - room, high + room) > 0
+
+    def jumps_passed(self, place: float) -> Floats:
+        """The same for rows that have this place between the same two jumps."""
+        return self.law.jumps(np.array(-np.inf), self.errors_between(place, place)[0])
+
+    def _error_at(self, place: float) -> RowError:
+        """A point mass feels the kernel's own height, however little mass is wrong.
+
+        A jump is not charged, as `check_places` has compared the side with the caller's pdf.
+        """
+        low, high, _ = self._around(place)
+        height, _, moved = self.law.error(low, high)
+        height = height + np.maximum(self.law.variation(low, high) - self.law.jumps(low, high), 0)
+        return RowError(height=np.where(moved > 0, np.inf, height / self.scale))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AtomRows(ValueRows):
+    law: Atoms
+
+    @property
+    def atomic(self) -> bool:
+        return True
+
+    def kernel(self, x: Floats) -> Floats:
+        return np.full(np.broadcast_shapes(np.shape(x), self.low.shape), np.nan)
+
+    def variation(self, edges: Floats) -> Floats:
+        return np.full((len(edges) - 1, len(self)), np.inf)
+
+    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
+        low, high = self.errors_between(starts, stops)
+        return np.zeros(low.shape), self.law.mass(np.nextafter(low, -np.inf), high)
+
+
+def value_rows(law: Law, low: Floats, scale: Floats, weight: Floats, slip: float) -> ValueRows:
+    if isinstance(law, Panels):
+        return DensityRows(law=law, low=low, scale=scale, weight=weight, slip=slip)
+    return AtomRows(law=law, low=low, scale=scale, weight=weight, slip=slip)
+
+
+def is_convolution(rows: Kernels) -> TypeGuard[ValueRows]:
+    return isinstance(rows, ValueRows) and rows.shifts_of_one_kernel

@@ -1,0 +1,141 @@
+"""Replace the many rows of a small bin by a few that have nearly the same moments.
+
+In each coordinate in which rows differ (value, scale, length), a bin gets the two-point Gauss rule
+of its rows. The nodes are the corners that those make, weighted by linear interpolation.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deconv_cvx._kernels.additive import DensityRows, IntervalRows, ShiftedRows
+from deconv_cvx._kernels.laws import Panels
+from deconv_cvx._numerics.pooling import bin_of, run_starts
+from deconv_cvx._types import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Binned:
+    """`rows` fill bins of the given `sizes`, and `nodes` has as many rows for each bin."""
+
+    rows: ShiftedRows
+    sizes: Indices
+    nodes: ShiftedRows
+
+
+def bin_sums(values: Floats, sizes: Indices) -> Floats:
+    return np.add.reduceat(values, sizes.cumsum() - sizes)
+
+
+def centred(values: Floats, weights: Floats, sizes: Indices) -> tuple[Floats, Floats, Floats]:
+    """Each bin's first value and its mean beyond that value; and each row's deviation."""
+    first = values[sizes.cumsum() - sizes]
+    offsets = values - np.repeat(first, sizes)
+    mean = bin_sums(weights * offsets, sizes) / bin_sums(weights, sizes)
+    return first, mean, offsets - np.repeat(mean, sizes)
+
+
+def total_variation(rows: ShiftedRows) -> float:
+    """That of the density of the rows' law; infinite if it has none."""
+    if not isinstance(rows.law, Panels):
+        return np.inf
+    return float(rows.law.variation(np.array(-np.inf), np.array(np.inf)))
+
+
+def gauss_bins(
+    rows: ShiftedRows, finest: float, widest: float, places: tuple[float, ...]
+) -> tuple[ShiftedRows, Binned | None]:
+    """The rows that stay as they are, and the bins of the rest.
+
+    Bins are `finest` wide, or wider by as much as smooth noise makes harmless, up to `widest`.
+    None, nor its nodes, spans a jump in the kernel at one of the `places` of point masses.
+    """
+    open_ended = np.isinf(rows.top - rows.low)
+    spare, rows = (rows[open_ended], rows[~open_ended]) if open_ended.any() else (rows[:0], rows)
+    if len(rows) < 3:
+        return spare.joined(rows), None
+    rows, sizes = _sorted_into_bins(rows, finest, widest, places)
+    corners = 2 ** len(_coordinates(rows, finest))
+    crowded = sizes > corners + corners // 4
+    if not crowded.any():
+        return spare.joined(rows).merged(), None
+    dense = rows[np.repeat(crowded, sizes)]
+    nodes = _nodes(dense, sizes[crowded], finest)
+    # A weight below zero would make the problem lose its convexity.
+    sound = nodes.weight.reshape(crowded.sum(), -1).min(axis=1) > 0
+    firsts = dense[sizes[crowded].cumsum() - sizes[crowded]]
+    for ours, theirs in zip(_sides(nodes, places), _sides(firsts, places), strict=True):
+        sound &= (ours.reshape(len(sound), -1) == theirs[:, None]).all(axis=1)
+    crowded[crowded] = sound
+    binned = np.repeat(crowded, sizes)
+    nodes = nodes[np.repeat(sound, len(nodes) // len(sound))]
+    kept = spare.joined(rows[~binned])
+    part = Binned(dense if sound.all() else rows[binned], sizes[crowded], nodes)
+    return kept.merged() if len(kept) else kept, part if sound.any() else None
+
+
+def _sorted_into_bins(
+    rows: ShiftedRows, finest: float, widest: float, places: tuple[float, ...]
+) -> tuple[ShiftedRows, Indices]:
+    def width(scale: Floats) -> Floats:
+        smooth = np.cbrt(8 * finest**2 * scale / total_variation(rows))
+        noise = scale * rows[:1].noise_width / rows.scale[0] * rows.law.has_density
+        return np.minimum(np.maximum(smooth, finest), np.maximum(widest, noise / 12))
+
+    origin = rows.low[len(rows) // 2]
+    keys = _sides(rows, places)
+    if rows.shifts_of_one_kernel:
+        keys += [bin_of(rows.low, origin, width(rows.scale[:1]))]
+    else:
+        # Classes of scale, each about as wide as its own bins, or 2% if that is wider.
+        classes = [rows.scale.min()]
+        spread = max(float(rows[:1].noise_width[0] / rows.scale[0]), 1e-3)
+        while classes[-1] <= min(rows.scale.max(), 1e9 * classes[0]):
+            step = 1.5 * width(np.array(classes[-1:]))[0] / spread
+            classes.append(classes[-1] + np.clip(step, classes[-1] / 50, classes[-1] / 2))
+        level = np.searchsorted(classes, rows.scale, "right") - 1
+        widths = 1.5 * width(np.array(classes))[level]
+        # Past the last class, rows are too unlike to share a bin.
+        apart = np.where(level == len(classes) - 1, rows.scale, 0)
+        keys += [bin_of(rows.low, origin, widths), apart, level.astype(float)]
+        if (length := rows.top - rows.low).any():
+            keys += [bin_of(length, 0, 2 * widths), np.floor(np.log2(length))]
+        order = np.lexsort(keys)
+        rows, keys = rows[order], [key[order] for key in keys]
+    return rows, np.diff(run_starts(*keys), append=len(rows))
+
+
+def _sides(rows: ShiftedRows, places: tuple[float, ...]) -> list[Floats]:
+    return [rows.jumps_passed(place) for place in places] if isinstance(rows, DensityRows) else []
+
+
+def _coordinates(rows: ShiftedRows, finest: float) -> dict[str, Floats]:
+    found: dict[str, Floats] = {"value": rows.low / 2 + rows.top / 2}
+    if (rows.scale != rows.scale[0]).any():
+        found["scale"] = rows.scale
+    if np.ptp(rows.top - rows.low) > 1e-6 * finest:
+        found["length"] = rows.top - rows.low
+    return found
+
+
+def _nodes(rows: ShiftedRows, sizes: Indices, finest: float) -> ShiftedRows:
+    coordinates, total = _coordinates(rows, finest), bin_sums(rows.weight, sizes)
+    places, shares = {}, [rows.weight]
+    for axis, (name, values) in enumerate(coordinates.items()):
+        first, mean, deviations = centred(values, rows.weight, sizes)
+        squares = rows.weight * deviations**2
+        variance = bin_sums(squares, sizes) / total
+        lean = bin_sums(squares * deviations, sizes) / total / np.where(variance, 2 * variance, 1)
+        half = np.sqrt(variance + lean**2)
+        side = (np.arange(2 ** len(coordinates)) >> axis & 1) * 2 - 1
+        places[name] = (first[:, None] + ((mean + lean)[:, None] + np.outer(half, side))).ravel()
+        upper = (deviations - np.repeat(lean, sizes)) / np.repeat(
+            np.where(half, 2 * half, 1), sizes
+        )
+        shares = [share * (0.5 + sign * upper) for sign in (-1, 1) for share in shares]
+    weight = np.column_stack([bin_sums(share, sizes) for share in shares]).ravel()
+    value, scale = places["value"], places.get("scale", np.full(len(weight), rows.scale[0]))
+    if not isinstance(rows, IntervalRows):
+        return replace(rows, low=value, scale=scale, weight=weight)
+    reach = places.get("length", rows.high[0] - rows.low[0]) / 2
+    return replace(rows, low=value - reach, high=value + reach, scale=scale, weight=weight)

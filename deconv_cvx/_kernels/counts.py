@@ -1,0 +1,421 @@
+"""Binomial and Poisson counts, and ranges of them."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from deconv_cvx._kernels.base import Chances, Limits, Reach, RowError, Rows, nearest_part
+from deconv_cvx._numerics.pooling import ALIKE, bin_of
+from deconv_cvx._numerics.sums import EPSILON, between, gauss_rule, transformed
+from deconv_cvx._types import Floats, Mask
+
+# Kernels are cut this far from the peak in ψ, and integrated in steps of at most the second.
+REACH, _STEP = 7.6, 0.25
+_NODES = 8
+# What the Gauss rules get wrong: a share of each integral, and a share of the peak.
+_RULE_RELATIVE, _HEIGHT = 1e-10, 1e-17
+# With fewer, the rounding of 1 - x is far below that, and the quicker formula for the cdf serves.
+_MANY_TRIALS = 5e4
+# Likewise for terms of the logarithm that are up to this size.
+_CANCELLING = 5e4
+_SMALL = np.arange(100)
+_PEAKS = special.xlogy(_SMALL, _SMALL) - _SMALL - special.gammaln(_SMALL + 1)
+_MOST = 1e15
+
+
+class SmoothRows(Rows):
+    """Each kernel peaks at its centre.
+
+    In ψ = sharpness · g(x), it is close to a normal bell of sd 1/2, and falls from its peak at
+    least as fast as exp(-Δψ²).
+    """
+
+    @property
+    @abstractmethod
+    def sharpness(self) -> Floats: ...
+
+    @abstractmethod
+    def straightened(self, x: Floats) -> Floats:
+        """g(x)."""
+
+    @abstractmethod
+    def curved(self, g: Floats) -> Floats:
+        """The inverse of g."""
+
+    def reach(self) -> tuple[Floats, Floats]:
+        with np.errstate(divide="ignore"):
+            g, room = self.straightened(self.centres), REACH / self.sharpness
+        return self.curved(g - room), self.curved(g + room)
+
+    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
+        starts, stops = np.clip(self.centres + self.noise_width * np.array([[-1], [1]]), *limits)
+        return nearest_part(starts, stops, centre, 2 * spread)
+
+    @abstractmethod
+    def on_nodes(self, x: Floats) -> Floats:
+        """`kernel` for a column of places that all rows share. It need be right only in reach."""
+
+    def moments(self, edges: Floats, degree: int = 3) -> Floats:
+        nodes, weights = gauss_rule(_NODES + max(degree - 2, 0) // 2)
+        rule = weights * nodes ** np.arange(degree + 1)[:, None]
+        ends, result = (
+            np.clip(edges, *self.reach()),
+            np.zeros((degree + 1, len(edges) - 1, len(self))),
+        )
+        pending = ends[1:] > ends[:-1]
+        if edges.shape[1] == 1:  # most cells are one step wide, and then share their nodes
+            whole = np.diff(self.straightened(edges), axis=0) * self.sharpness <= _STEP
+            whole &= pending & (ends[:-1] == edges[:-1]) & (ends[1:] == edges[1:])
+            if len(cells := np.flatnonzero(whole.any(axis=1))):
+                widths = edges[cells + 1] - edges[cells]
+                values = self.on_nodes((edges[cells, 0] + np.outer(nodes, widths)).reshape(-1, 1))
+                sums = (rule @ values.reshape(len(nodes), -1)).reshape(len(rule), len(cells), -1)
+                result[:, cells] = sums * (widths * whole[cells])
+            pending &= ~whole
+        cell, row = np.nonzero(pending)
+        if not len(cell):
+            return result
+        edges = np.broadcast_to(edges, ends.shape)
+        low, high = ends[cell, row], ends[cell + 1, row]
+        start, stop = self.straightened(low), self.straightened(high)
+        parts = np.ceil((stop - start) * self.sharpness[row] / _STEP).clip(1).astype(int)
+        pair = np.repeat(np.arange(len(parts)), parts)
+        rank = np.arange(len(pair)) - (parts.cumsum() - parts)[pair]
+        cuts = self.curved(start[pair] + (stop - start)[pair] * rank / parts[pair])
+        left = np.where(rank > 0, cuts, low[pair])
+        length = np.where(rank + 1 < parts[pair], np.roll(left, -1), high[pair]) - left
+
+        sums = rule @ self[row[pair]].kernel(left + np.outer(nodes, length)) * length
+        origin, width = edges[cell, row][pair], (edges[cell + 1, row] - edges[cell, row])[pair]
+        sums = transformed(sums, (left - origin) / width, length / width)
+        result[:, cell, row] = np.add.reduceat(sums, parts.cumsum() - parts, axis=1)
+        return result
+
+    def variation(self, edges: Floats) -> Floats:
+        values, peak = self.kernel(edges), self.centres
+        holds = (edges[:-1] < peak) & (peak < edges[1:])
+        return np.abs(np.where(holds, 2 * self.kernel(peak) - values[1:], values[1:]) - values[:-1])
+
+    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
+        heights = self.kernel(np.minimum(np.maximum(self.centres, starts), stops))
+        return heights, np.zeros(heights.shape)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CountRows(SmoothRows):
+    """A `count` out of `size` trials, or over an exposure of `size`, at a rate within `limits`."""
+
+    count: Floats
+    size: Floats
+    columns = ("count", "size")
+    limits: ClassVar[Limits]
+
+    @abstractmethod
+    def log_kernel(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _factors(self, x: Floats, origin: float) -> tuple[Floats, Floats]:
+        """Two functions of x and two of the row, whose products sum to log k(x) / k(origin)."""
+
+    @property
+    @abstractmethod
+    def _steepness(self) -> Floats:
+        """About how far the kernel's logarithm moves, over a relative change in x."""
+
+    @abstractmethod
+    def cdf(self, x: Floats) -> Floats:
+        """The chance of no more than the count, at the rate x."""
+
+    @abstractmethod
+    def sf(self, x: Floats) -> Floats:
+        """The chance of more."""
+
+    @abstractmethod
+    def cdf_fall(self) -> tuple[Self, Floats]:
+        """Rows and factors whose product is minus the slope of `cdf`."""
+
+    @property
+    def centres(self) -> Floats:
+        return self.count / np.where(self.size > 0, self.size, 1)
+
+    @property
+    def sharpness(self) -> Floats:
+        return np.sqrt(self.size)
+
+    def area(self, window: float) -> Floats:
+        return np.minimum(1 / self.size, window)
+
+    def kernel(self, x: Floats) -> Floats:
+        low, high = self.limits
+        logs = self.log_kernel(np.clip(x, low, min(high, 1e200)))
+        return np.exp(np.maximum(logs, -700)) * (logs > -700) * (x >= low) * (x <= high)
+
+    def on_nodes(self, x: Floats) -> Floats:
+        """The logarithm is a sum of two products, which cancel too much for large counts."""
+        middle, ends = float(x[len(x) // 2, 0]), (x.min(), x.max())
+        if not self.limits[0] < ends[0] <= ends[1] < self.limits[1]:
+            return self.kernel(x)
+        (of_x, of_row), level = self._factors(x[:, 0], middle), self.log_kernel(np.array(middle))
+        terms = np.abs(self._factors(np.clip(self.reach(), *ends), middle)[0]).max(axis=1) * of_row
+        if (terms.sum(axis=0) + self.count).max() > _CANCELLING:
+            return self.kernel(x)
+        logs = np.vstack([of_x, np.ones(len(x))]).T @ np.vstack([of_row, level])
+        return np.exp(np.maximum(logs, -700, out=logs), out=logs)
+
+    def error(self, reach: Reach) -> RowError:
+        highest, _ = self.envelope(*np.array(reach.limits))
+        height = _HEIGHT * highest + 2 * np.exp(-(REACH**2))
+        return RowError(self.relative_error, height)
+
+    @property
+    def relative_error(self) -> Floats:
+        return _RULE_RELATIVE + 20 * EPSILON * self._steepness
+
+    def merged(self) -> Self:
+        """Without the rows of no trials, whose likelihood is always 1."""
+        rows, base = self, self.count.max() + 1
+        if (
+            (self.weight == 1).all()
+            and not (self.size % 1).any()
+            and base * self.size.max() < 2**52
+        ):
+            keys, repeats = np.unique(self.size * base + self.count, return_counts=True)
+            rows = replace(self, count=keys % base, size=keys // base, weight=repeats.astype(float))
+        return SmoothRows.merged(rows[rows.size > 0])
+
+    def bins(self, origin: float, step: float) -> list[Floats]:
+        sharp = self.noise_width < step
+        sizes = np.floor(np.log(self.size) / np.log(np.where(sharp, 2, ALIKE)))
+        # A bin is a quarter of a deviation, or an eighth for so many rows that they would notice.
+        fineness = np.clip(0.8 * self.weight.sum() ** 0.25, 8, 16)
+        bells = np.round(fineness * ALIKE ** (sizes / 2) * self.straightened(self.centres))
+        return [sharp.astype(float), sizes, np.where(sharp, bin_of(self.centres, 0, step), bells)]
+
+    def own_spread(self, robust: float) -> float:
+        """Ties and noise both distort the spread of the raw rates."""
+        total, bounded = self.weight @ self.size, self.limits[1] == 1
+        mean = self.weight @ self.count / total
+        room = max(min(mean, self.limits[1] - mean), 1 / total)
+        variance = max(mean * (1 - mean * bounded), 0.5 / total)  # as if of half an event, for none
+        # DerSimonian and Laird's estimate of the variance between rows.
+        excess = self.weight @ (self.size * (self.centres - mean) ** 2)
+        excess -= variance * (self.weight.sum() - 1)
+        free = total - self.weight @ self.size**2 / total - self.weight.sum() * bounded
+        between = max(excess, 0) / free if free > 0 else 0
+        noise = variance * self.weight.sum() / total
+        return float(min(np.sqrt(between + min(noise, room**2)), max(robust, 2 * noise**0.5)))
+
+
+class PoissonRows(CountRows):
+    limits = (0.0, np.inf)
+
+    @property
+    def noise_width(self) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.sqrt(self.count + 1) / self.size
+
+    @property
+    def _steepness(self) -> Floats:
+        return np.sqrt(self.count)
+
+    def straightened(self, x: Floats) -> Floats:
+        return np.sqrt(np.maximum(x, 0))
+
+    def curved(self, g: Floats) -> Floats:
+        return g.clip(0) ** 2
+
+    def log_kernel(self, x: Floats) -> Floats:
+        return _log_poisson(self.count, self.size * x)
+
+    def _factors(self, x: Floats, origin: float) -> tuple[Floats, Floats]:
+        return np.array([np.log(x / origin), origin - x]), np.array([self.count, self.size])
+
+    def cdf(self, x: Floats) -> Floats:
+        return special.gammaincc(self.count + 1, self.size * x)
+
+    def sf(self, x: Floats) -> Floats:
+        return special.gammainc(self.count + 1, self.size * x)
+
+    def cdf_fall(self) -> tuple[Self, Floats]:
+        return self, self.size
+
+
+class BinomialRows(CountRows):
+    limits = (0.0, 1.0)
+
+    @property
+    def noise_width(self) -> Floats:
+        share = (self.count + 1) / (self.size + 2)
+        return np.sqrt(share * (1 - share) / (self.size + 3))
+
+    @property
+    def _steepness(self) -> Floats:
+        return self.size / np.sqrt(self.size - self.count + 1)
+
+    def straightened(self, x: Floats) -> Floats:
+        return np.arcsin(np.sqrt(np.clip(x, 0, 1)))
+
+    def curved(self, g: Floats) -> Floats:
+        return np.sin(g.clip(0, np.pi / 2)) ** 2
+
+    def log_kernel(self, x: Floats) -> Floats:
+        """Successes and failures are Poisson, given their sum."""
+        failures = _log_poisson(self.size - self.count, self.size * (1 - x))
+        return _log_poisson(self.count, self.size * x) + failures - _log_peak(self.size)
+
+    def _factors(self, x: Floats, origin: float) -> tuple[Floats, Floats]:
+        logs = np.array([np.log(x / origin), np.log1p((origin - x) / (1 - origin))])
+        return logs, np.array([self.count, self.size - self.count])
+
+    def cdf(self, x: Floats) -> Floats:
+        failures = self.size - self.count
+        if self.size.max(initial=0) < _MANY_TRIALS:
+            chance = special.betainc(failures.clip(1), self.count + 1, 1 - x)
+        else:
+            chance = special.betaincc(self.count + 1, failures.clip(1), x)
+        return np.where(failures > 0, chance, 1)
+
+    def sf(self, x: Floats) -> Floats:
+        failures = self.size - self.count
+        return np.where(failures > 0, special.betainc(self.count + 1, failures.clip(1), x), 0)
+
+    def cdf_fall(self) -> tuple[Self, Floats]:
+        size = np.maximum(self.size - 1, 0)
+        fewer = replace(self, count=np.minimum(self.count, size), size=size)
+        return fewer, self.size * (self.count < self.size)
+
+
+def _log_peak(count: Floats) -> Floats:
+    """log P(N = count) for a Poisson N with that mean, by Stirling's series where it is large."""
+    large = np.maximum(count, len(_SMALL))
+    series = -np.log(2 * np.pi * large) / 2 - (1 / 12 - 1 / (360 * large * large)) / large
+    result = np.where(count < large, _PEAKS.take(count.clip(0, 99).astype(int)), series)
+    if (odd := (count < large) & (count != np.floor(count))).any():  # the means of bins
+        result[odd] = (
+            special.xlogy(count[odd], count[odd]) - count[odd] - special.gammaln(count[odd] + 1)
+        )
+    return result
+
+
+def _log_poisson(count: Floats, mean: Floats) -> Floats:
+    """As a fall from the peak, so that large counts do not cancel."""
+    ratio = np.where(count > 0, mean / np.where(count > 0, count, 1), 1)
+    with np.errstate(divide="ignore"):
+        return _log_peak(count) + count * np.log(ratio) - (mean - count)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CountRanges(Rows, Chances):
+    """The count is within (low, high]. Its chance rises as the rate passes `low`, then falls."""
+
+    kind: type[CountRows]
+    low: Floats
+    high: Floats
+    size: Floats
+    columns = ("low", "high", "size")
+
+    def kernel(self, x: Floats) -> Floats:
+        return between(self._tails(self.low, x), self._tails(self.high, x))
+
+    def reach(self) -> tuple[Floats, Floats]:
+        first, last = (self._fall(end)[0].reach() for end in (self.low, self.high))
+        return np.where(self.low < 0, 0, first[0]), np.where(self._acts(self.high), last[1], np.inf)
+
+    def moments(self, edges: Floats, degree: int = 3) -> Floats:
+        """By parts."""
+        sums = np.repeat(self.kernel(edges[1:])[None], degree + 1, axis=0)
+        for sign, end in (-1, self.low), (1, self.high):
+            rows, factors = self._fall(end)
+            if factors.any():
+                sums += sign * factors * rows.moments(edges, degree + 1)[1:]
+        powers = np.arange(1, degree + 2)[:, None, None]
+        return np.maximum(sums, 0) * np.diff(edges, axis=0) / powers
+
+    def variation(self, edges: Floats) -> Floats:
+        tails = (self._tails(end, edges) for end in (self.low, self.high))
+        low, high = (between((a[1:], b[1:]), (a[:-1], b[:-1])) for a, b in tails)
+        return low + high
+
+    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
+        height = between(self._tails(self.low, stops), self._tails(self.high, starts))
+        return height, np.zeros(height.shape)
+
+    def floor(self, starts: Floats, stops: Floats) -> Floats:
+        return between(self._tails(self.low, starts), self._tails(self.high, stops))
+
+    def error(self, reach: Reach) -> RowError:
+        """The parts can cancel, so a rule's relative error is one of the whole rise or fall."""
+        moves = self.variation(np.array(reach.limits)[:, None])[0]
+        relative = np.maximum(*(self._fall(end)[0].relative_error for end in (self.low, self.high)))
+        return RowError(relative, 2 * relative * moves + 4 * np.exp(-(REACH**2)))
+
+    @property
+    def centres(self) -> Floats:
+        return self._typical.centres
+
+    @property
+    def noise_width(self) -> Floats:
+        return self._typical.noise_width
+
+    @property
+    def extent(self) -> tuple[Floats, Floats]:
+        """An open range is not likely until the rate is a deviation or two past its end."""
+        size, top = np.where(self.size > 0, self.size, 1), self.kind.limits[1]
+        start = np.where(
+            self._acts(self.high), (self.low + 1) / size, self.centres + self.noise_width
+        )
+        return start.clip(0, top), np.minimum(self.high / size, top)
+
+    def area(self, window: float) -> Floats:
+        return np.minimum((self.high - self.low) / self.size, min(window, self.kind.limits[1]))
+
+    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
+        starts, stops = self.extent
+        starts, stops = np.clip([starts - self.noise_width, stops + self.noise_width], *limits)
+        return nearest_part(starts, stops, centre, 20 * spread)
+
+    def bins(self, origin: float, step: float) -> list[Floats]:
+        return [self.low, self.high, np.floor(np.log(self.size) / np.log(ALIKE))]
+
+    def own_spread(self, robust: float) -> float:
+        return self._typical.own_spread(robust)
+
+    def merged(self) -> Self:
+        """Without the ranges that hold every count, whose likelihood is always 1."""
+        return Rows.merged(self[(self.size > 0) & (self._acts(self.low) | self._acts(self.high))])
+
+    @property
+    def _typical(self) -> CountRows:
+        """A count in the middle of each range, or a deviation into an open one."""
+        least = self.low + 1
+        count = np.where(np.isinf(self.high), least + np.sqrt(least), least / 2 + self.high / 2)
+        if self.kind.limits[1] == 1:
+            count = np.minimum(count, (least + self.size) / 2)
+        return self.kind(count=count, size=self.size, weight=self.weight)
+
+    def _acts(self, end: Floats) -> Mask:
+        """Which ends have counts on both sides."""
+        return (end >= 0) & (end < (self.size if self.kind.limits[1] == 1 else _MOST))
+
+    def _rows(self, end: Floats) -> CountRows:
+        count = np.floor(np.where(self._acts(end), end, 0))
+        return self.kind(count=count, size=self.size, weight=self.weight)
+
+    def _tails(self, end: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """The chances of a count up to `end`, and of one above it."""
+        rows, acts, x = self._rows(end), self._acts(end), np.clip(x, *self.kind.limits)
+        x, row, acts = np.broadcast_arrays(x, np.arange(len(self)), acts)
+        above = np.broadcast_to(end < 0, x.shape).astype(float)
+        below = 1 - above
+        # Only the smaller tail needs its own digits.
+        slow = acts & (x * rows.size < rows.count + 0.5)
+        fast = acts & ~slow
+        above[slow], below[fast] = rows[row[slow]].sf(x[slow]), rows[row[fast]].cdf(x[fast])
+        return np.where(slow, 1 - above, below), np.where(fast, 1 - below, above)
+
+    def _fall(self, end: Floats) -> tuple[CountRows, Floats]:
+        rows, factors = self._rows(end).cdf_fall()
+        return rows, factors * self._acts(end)

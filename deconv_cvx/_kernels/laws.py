@@ -1,0 +1,424 @@
+"""The two forms that all noise takes: atoms, or a piecewise polynomial density.
+
+A law answers questions about cells of its own variable z. The edges `z` of the cells fall along
+the first axis, as they do when x = y - z rises, and a cell runs from u = 0 at its top to u = 1.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import ClassVar
+
+import numpy as np
+from numpy.polynomial import polynomial
+from numpy.typing import ArrayLike
+from scipy import special
+
+from deconv_cvx._numerics.sums import (
+    EPSILON,
+    RunMoments,
+    between,
+    between_edges,
+    gauss_rule,
+    horner,
+    tails,
+    transformed,
+)
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, Indices
+
+# Past this many atoms the table holds bundles of them, which keeps it under 100 MB.
+_MOST_BUNDLES = 2**16
+# In units of the interquartile range.
+_LEAST_JUMP = 1e-7
+_PEAK = (2 * np.pi) ** -0.5
+# The series serves on cells up to this wide.
+_WIDEST = 1.5
+RELATIVE = 1e-10
+
+
+@stored("Atoms")
+@dataclass(frozen=True, eq=False)
+class Atoms:
+    """Masses at sorted points.
+
+    `draws` is the size of the sample behind them, or 0 if they are known. `missing` is the mass
+    left out beyond each end, and `relative` is the error of the masses that are kept.
+    """
+
+    points: Floats
+    masses: Floats
+    draws: int = 0
+    missing: tuple[float, float] = (0.0, 0.0)
+    relative: float = 0.0
+    has_density: ClassVar[bool] = False
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        return self.points[0], self.points[-1]
+
+    def quantile(self, share: ArrayLike) -> Floats:
+        # The nudge keeps a share that equals a cumulative mass from depending on rounding.
+        return self.points[np.searchsorted(self._tails[0][1:-1], np.multiply(share, 1 - 1e-9))]
+
+    def mass(self, low: Floats, high: Floats) -> Floats:
+        """The probability of (low, high]."""
+        before, after = self._tails
+        i, j = (np.searchsorted(self.points, z, "right") for z in (low, high))
+        return between((before[i], after[i]), (before[j], after[j]))
+
+    def masses_between(self, z: Floats) -> Floats:
+        """`mass` for each cell, from one search for each edge."""
+        index = np.searchsorted(self.points, z, "right")
+        return between_edges(self._tails[0][index], self._tails[1][index])
+
+    def error(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+        """What is wrong within [low, high]: its height, its mass, and the mass times its move."""
+        mass = self.missing[0] * (low < self.points[0]) + self.missing[1] * (high > self.points[-1])
+        return np.where(mass > 0, np.inf, 0), mass, np.zeros(np.shape(mass))
+
+    def trimmed(self, share: float) -> "Atoms":
+        return self
+
+    def misplaced(self, z: Floats) -> Floats:
+        """The mass that may be on the wrong side of z."""
+        return np.zeros(np.shape(z))
+
+    def rounding(self, farthest: float) -> float:
+        """How far rounding moves the atoms, on average, against edges out to `farthest`."""
+        return 2 * EPSILON * float(self.masses @ np.minimum(np.abs(self.points), farthest))
+
+    def moments(self, z: Floats, width: Floats, degree: int) -> Floats:
+        """Moments of u in each cell, with the powers along a new first axis."""
+        index = np.searchsorted(self.points, z, "right")
+        start, stop = index[1:].ravel(), index[:-1].ravel()
+        result = np.zeros((degree + 1, len(start)))
+        full = np.flatnonzero(stop > start)
+        top, widths = z[:-1].ravel()[full], width.ravel()[full]
+        result[:, full] = self._runs(start[full], stop[full], top, widths, degree)
+        return result.reshape(degree + 1, *width.shape)
+
+    def _runs(
+        self, start: Indices, stop: Indices, top: Floats, width: Floats, degree: int
+    ) -> Floats:
+        table, size = self._table(degree), self._bundle
+        if size == 1:
+            return table(start, stop - 1, top, width)
+        first = -(-start // size)
+        end = np.maximum(stop // size, first)
+        sums = np.zeros((degree + 1, len(start)))
+        whole = np.flatnonzero(end > first)
+        sums[:, whole] = table(first[whole], end[whole] - 1, top[whole], width[whole])
+        for begin, limit in (start, np.minimum(first * size, stop)), (end * size, stop):
+            for step in range(size - 1):
+                atom = np.minimum(begin + step, stop - 1)
+                term = self.masses[atom] * (begin + step < limit)
+                u = (top - self.points[atom]) / width
+                for row in sums:
+                    row += term
+                    term *= u
+        return sums
+
+    def _table(self, degree: int) -> RunMoments:
+        if degree not in self._tables:
+            spare = (0, -len(self.points) % self._bundle)
+            points = np.pad(self.points, spare, mode="edge").reshape(-1, self._bundle)
+            masses = np.pad(self.masses, spare).reshape(points.shape)
+            offsets = points - points[:, :1]
+            moments = np.array([(masses * offsets**p).sum(axis=1) for p in range(degree + 1)])
+            self._tables[degree] = RunMoments(points[:, 0], moments)
+        return self._tables[degree]
+
+    @property
+    def _bundle(self) -> int:
+        return -(-len(self.points) // _MOST_BUNDLES)
+
+    @cached_property
+    def _tails(self) -> tuple[Floats, Floats]:
+        return tails(self.masses)
+
+    @cached_property
+    def _tables(self) -> dict[int, RunMoments]:
+        return {}
+
+
+@stored("Panels")
+@dataclass(frozen=True, eq=False)
+class Panels:
+    """A density that is `sum(coefficients[p, j] * t**p)` as t runs from 0 to 1 over panel j.
+
+    The true density is within `relative` of it, apart from `errors`. That has a column for the
+    left tail, each panel and the right tail. Its rows are the height and the mass of the
+    difference, and the mass that is only misplaced within the panel. At an edge the density is
+    that of the next panel, or if `closed`, that of the last.
+    """
+
+    edges: Floats
+    coefficients: Floats
+    relative: float = 1e-10  # for tables stored in format 1, which had no errors of their own
+    errors: Floats | None = None
+    closed: bool = False
+    has_density: ClassVar[bool] = True
+    draws: ClassVar[int] = 0
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        return self.edges[0], self.edges[-1]
+
+    def quantile(self, share: ArrayLike) -> Floats:
+        """Right to within a panel, which is enough to place knots."""
+        return np.interp(np.asarray(share, dtype=float), self._tails[0], self.edges)
+
+    def mass(self, low: Floats, high: Floats) -> Floats:
+        """The probability of (low, high]."""
+        return between(self._split(low), self._split(high))
+
+    def variation(self, low: Floats, high: Floats) -> Floats:
+        """An upper bound on the density's total variation over [low, high]."""
+        nodes, *sums = self._variation
+        (a, b), (c, d) = ([np.interp(z, nodes, side) for side in sums] for z in (low, high))
+        return between((a, b), (c, d))
+
+    def jumps(self, low: Floats, high: Floats) -> Floats:
+        """The part of `variation` that is in jumps too large to be the table's own error."""
+        i, j = np.searchsorted(self.edges, low, "right"), np.searchsorted(self.edges, high, "right")
+        least = _LEAST_JUMP / np.ptp(self.quantile([0.25, 0.75]))
+        before, after = tails(self._jumps * (self._jumps > least))
+        return between((before[i], after[i]), (before[j], after[j]))
+
+    def masses_between(self, z: Floats) -> Floats:
+        """`mass` for each cell, from one evaluation at each edge."""
+        return between_edges(*self._split(z))
+
+    def variations_between(self, z: Floats) -> Floats:
+        """`variation` for each cell, likewise."""
+        nodes, before, after = self._variation
+        return between_edges(np.interp(z, nodes, before), np.interp(z, nodes, after))
+
+    def ceiling(self, low: Floats, high: Floats) -> Floats:
+        """An upper bound on the density over [low, high]."""
+        return (self.density(low) + self.density(high) + self.variation(low, high)) / 2
+
+    def error(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+        """What is wrong within [low, high]: its height, its mass, and the mass times its move."""
+        i, j = np.searchsorted(self.edges[1:], low, "right"), np.searchsorted(self.edges[:-1], high)
+        height, mass, moved = (
+            between((before[i], after[i]), (before[j], after[j]))
+            for before, after in self._error_tails
+        )
+        for beyond, side in (low < self.edges[0], 0), (high > self.edges[-1], -1):
+            height = height + np.where(beyond, self._errors[0, side], 0)
+            mass = mass + np.where(beyond, self._errors[1, side], 0)
+        return height, mass, moved
+
+    def trimmed(self, share: float) -> "Panels":
+        """The law without the tails that are below this share of its usual height."""
+        tops = self.ceiling(self.edges[:-1], self.edges[1:]) + self._errors[0, 1:-1]
+        low, high = self.quantile([0.25, 0.75])
+        first, last = np.flatnonzero(tops * (high - low) >= share)[[0, -1]]
+        heights, masses = np.pad(tops, 1), self._errors[1] + np.pad(tops * self._widths, 1)
+        heights[[0, -1]] = self._errors[0, [0, -1]]
+        errors = self._errors[:, first : last + 3].copy()
+        # Twice over, as a kernel may be cut in one sum and not in another.
+        for side, cut in (0, slice(0, first + 1)), (-1, slice(last + 2, None)):
+            errors[:, side] = 2 * heights[cut].max(), 2 * masses[cut].sum(), 0
+        coefficients = np.ascontiguousarray(self.coefficients[:, first : last + 1])
+        return replace(
+            self, edges=self.edges[first : last + 2], coefficients=coefficients, errors=errors
+        )
+
+    def misplaced(self, z: Floats) -> Floats:
+        """The mass that may be on the wrong side of z."""
+        panel, t = self._locate(z)
+        return self._errors[2, panel + 1] * (t > 0) * (t < 1)
+
+    def rounding(self, farthest: float) -> float:
+        """Nothing more: the panels' errors allow for the rounding of z."""
+        return 0.0
+
+    def moments(self, z: Floats, width: Floats, degree: int) -> Floats:
+        """Moments of u in each cell, with the powers along a new first axis."""
+        inside = np.clip(z, *self.reach)
+        panel = self._panel(inside)
+        live = (z[:-1] >= self.edges[0]) & (z[1:] < self.edges[-1])
+        if not live.any():
+            return np.zeros((degree + 1, *width.shape))
+        high, low, upper, lower = inside[:-1], inside[1:], panel[:-1], panel[1:]
+        top = np.where(live, z[:-1], high)
+
+        # A cell is the end of one panel, some whole panels, and the start of another. If it is
+        # all within one, it keeps its exact width, however small that is against z.
+        within = (upper == lower) & (high == z[:-1]) & (low == z[1:])
+        length = np.where(within, width, high - np.maximum(low, self.edges[upper]))
+        sums = self._part(upper, high, length, top, width, degree)
+        if (two := upper > lower).any():
+            start, edge = low[two], self.edges[lower[two] + 1]
+            sums[:, two] += self._part(lower[two], edge, edge - start, top[two], width[two], degree)
+        if (whole := upper > lower + 1).any():
+            first, last = lower[whole] + 1, upper[whole] - 1
+            sums[:, whole] += self._table(degree)(first, last, top[whole], width[whole])
+        return sums
+
+    def _part(
+        self, panel: Indices, high: Floats, length: Floats, top: Floats, width: Floats, degree: int
+    ) -> Floats:
+        """Moments of `(top - z) / width` over [high - length, high], which is within `panel`."""
+        nodes, weights = gauss_rule((len(self.coefficients) + degree + 1) // 2)
+        size = self._widths[panel]
+        t = np.multiply.outer(nodes, -length / size)
+        t += (high - self.edges[panel]) / size
+        values = horner(self.coefficients.take(panel, axis=1), t)
+        np.maximum(values, 0, out=values)
+        sums = np.tensordot(weights * nodes ** np.arange(degree + 1)[:, None], values, axes=1)
+        sums *= length
+        return transformed(sums, (top - high) / width, length / width)
+
+    def _panel(self, z: Floats) -> Indices:
+        return np.searchsorted(self.edges[1:-1], z, "right")
+
+    def _locate(self, z: Floats) -> tuple[Indices, Floats]:
+        inside = np.clip(z, *self.reach)
+        panel = self._panel(inside)
+        return panel, (inside - self.edges[panel]) / self._widths[panel]
+
+    def density(self, z: Floats) -> Floats:
+        panel, t = self._locate(z)
+        inside = (z >= self.edges[0]) & (z <= self.edges[-1] if self.closed else z < self.edges[-1])
+        return horner(self.coefficients[:, panel], t) * inside
+
+    def _split(self, z: Floats) -> tuple[Floats, Floats]:
+        panel, t = self._locate(z)
+        part = horner(self._integrals.take(panel, axis=1), t)
+        before, after = self._tails
+        return before[panel] + part, np.where(z < self.edges[-1], after[panel] - part, 0)
+
+    def _panel_moments(self, degree: int) -> Floats:
+        p, q = np.ogrid[: degree + 1, : len(self.coefficients)]
+        return (1 / (p + q + 1)) @ self.coefficients * self._widths ** (p + 1)
+
+    def _table(self, degree: int) -> RunMoments:
+        if degree not in self._tables:
+            self._tables[degree] = RunMoments(self.edges[:-1], self._panel_moments(degree))
+        return self._tables[degree]
+
+    @cached_property
+    def _errors(self) -> Floats:
+        return np.zeros((3, len(self.edges) + 1)) if self.errors is None else self.errors
+
+    @cached_property
+    def _error_tails(self) -> list[tuple[Floats, Floats]]:
+        height, mass, misplaced = self._errors[:, 1:-1]
+        return [tails(part) for part in (height, mass, misplaced * self._widths)]
+
+    @cached_property
+    def _widths(self) -> Floats:
+        return np.diff(self.edges)
+
+    @cached_property
+    def _integrals(self) -> Floats:
+        return polynomial.polyint(self.coefficients) * self._widths
+
+    @cached_property
+    def _tails(self) -> tuple[Floats, Floats]:
+        return tails(self._integrals.sum(axis=0))
+
+    @cached_property
+    def _jumps(self) -> Floats:
+        starts, ends = self.coefficients[0], self.coefficients.sum(axis=0)
+        return np.abs(np.append(starts, 0) - np.append(0, ends))
+
+    @cached_property
+    def _variation(self) -> tuple[Floats, Floats, Floats]:
+        """Cumulative jumps and steepest slopes, at each edge and just before it."""
+        slopes = polynomial.polyval(np.linspace(0, 1, 33), polynomial.polyder(self.coefficients))
+        steps = np.empty(2 * len(self.edges) - 1)
+        steps[0::2] = self._jumps
+        steps[1::2] = 1.05 * np.abs(slopes).max(axis=1)  # Markov's inequality covers the gaps
+        nodes = np.column_stack([np.nextafter(self.edges, -np.inf), self.edges]).ravel()
+        return nodes, *tails(steps)
+
+    @cached_property
+    def _tables(self) -> dict[int, RunMoments]:
+        return {}
+
+
+@stored("Normal")
+@dataclass(frozen=True, eq=False)
+class Normal(Panels):
+    """The standard normal. Its table serves only for cells that are wider than the bell."""
+
+    def density(self, z: Floats) -> Floats:
+        return normal_pdf(z)
+
+    def mass(self, low: Floats, high: Floats) -> Floats:
+        sign = np.where(low > 0, -1.0, 1.0)  # the upper tail would cancel
+        return np.maximum(sign * (special.ndtr(sign * high) - special.ndtr(sign * low)), 0)
+
+    def ceiling(self, low: Floats, high: Floats) -> Floats:
+        return normal_pdf(np.minimum(np.maximum(low, 0), high)) * (1 + RELATIVE)
+
+    def variation(self, low: Floats, high: Floats) -> Floats:
+        a, b = normal_pdf(low), normal_pdf(high)
+        return np.where((low < 0) & (high > 0), 2 * _PEAK - a - b, np.abs(a - b))
+
+    def masses_between(self, z: Floats) -> Floats:
+        tail = special.ndtr(-np.abs(z))
+        return np.abs(np.where((z[1:] < 0) & (z[:-1] > 0), 1 - tail[1:], tail[1:]) - tail[:-1])
+
+    def variations_between(self, z: Floats) -> Floats:
+        pdf = normal_pdf(z)
+        return np.abs(np.where((z[1:] < 0) & (z[:-1] > 0), 2 * _PEAK - pdf[1:], pdf[1:]) - pdf[:-1])
+
+    def moments(self, z: Floats, width: Floats, degree: int) -> Floats:
+        widest = width.reshape(len(width), -1).max(axis=1, initial=0)
+        reach = float(np.ceil(max(np.abs(self.reach)) + _WIDEST / 2))
+        wide = widest > _WIDEST
+        if wide.all():
+            return super().moments(z, width, degree)
+        if not wide.any():
+            return _by_series(z[:-1], width, degree, widest.max(), reach)
+        result = np.empty((degree + 1, *width.shape))
+        result[:, ~wide] = _by_series(
+            z[:-1][~wide], width[~wide], degree, widest[~wide].max(), reach
+        )
+        edges = np.array([z[:-1][wide], z[1:][wide]])
+        result[:, wide] = super().moments(edges, width[wide][None], degree)[:, 0]
+        return result
+
+
+def normal_pdf(z: Floats) -> Floats:
+    return _PEAK * np.exp(-0.5 * np.minimum(np.abs(z), 37) ** 2)
+
+
+def _by_series(top: Floats, width: Floats, degree: int, widest: float, reach: float) -> Floats:
+    """Integrate the Hermite series about each cell's middle, which takes one exponential."""
+    middle = np.clip(top - width / 2, -reach, reach)
+    rule = _rule(degree, int(np.ceil(np.log2(max(widest, 1e-3)) * 4)), reach)
+    terms = np.empty((rule.shape[1], *width.shape))
+    np.exp(-0.5 * middle * middle, out=terms[0])
+    terms[0] *= width * (np.abs(middle) < reach)
+    step, square, spare = middle * width, width * width, np.empty(width.shape)
+    np.multiply(terms[0], step, out=terms[1])
+    fall = np.zeros(width.shape)
+    for k in range(1, len(terms) - 1):
+        fall += square
+        np.multiply(terms[k], step, out=terms[k + 1])
+        terms[k + 1] -= np.multiply(terms[k - 1], fall, out=spare)
+    return (rule @ terms.reshape(len(terms), -1)).reshape(degree + 1, *width.shape)
+
+
+@cache
+def _rule(degree: int, level: int, reach: float) -> Floats:
+    """∫ u**p (u - ½)**k / k!, with enough terms for cells 2**(level / 4) wide, within `reach`."""
+    half = 2 ** (level / 4) / 2
+    # These bound the terms at a cell's ends, in units of the density at its middle.
+    sizes = [1.0, reach * half]
+    while sizes[-1] > RELATIVE or len(sizes) < 2 * reach * half:
+        sizes.append((reach * half * sizes[-1] + half**2 * sizes[-2]) / len(sizes))
+    nodes, weights = gauss_rule((len(sizes) + degree) // 2 + 1)
+    k = np.arange(len(sizes))
+    series = (nodes[:, None] - 0.5) ** k / special.factorial(k)
+    return _PEAK * (weights * nodes ** np.arange(degree + 1)[:, None]) @ series
+
+
+Law = Atoms | Panels
+EXACT = Atoms(np.zeros(1), np.ones(1))

@@ -1,0 +1,162 @@
+"""Kernels times a chance of being recorded that depends on the true value alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from deconv_cvx._kernels.base import Bounded, Chances, Limits, Reach, RowError, Rows
+from deconv_cvx._kernels.tabulated import Overlaps, TableRows
+from deconv_cvx._numerics.sums import transformed
+from deconv_cvx._types import Floats, Indices, Mask
+
+Inner = TypeVar("Inner", bound=Bounded)
+# Against the curve's peak: errors so small are bounded all at once, and so small a jump is none.
+_TRACE, _SEAMLESS = 1e-12, 1e-8
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Product(Bounded, Generic[Inner]):
+    """`curve` has one row. The weights of `inner` are not used."""
+
+    inner: Inner
+    curve: TableRows
+    columns = ("inner",)
+
+    @property
+    def keys(self) -> list[Floats]:
+        return self.inner.keys
+
+    @property
+    def span(self) -> Limits:
+        (a, b), (c, d) = self.inner.span, self.curve.span
+        return max(a, c), min(b, d)
+
+    def kernel(self, x: Floats) -> Floats:
+        return self.inner.kernel(x) * self.curve.table(np.zeros((), dtype=int), x)
+
+    def reach(self) -> tuple[Floats, Floats]:
+        return self.inner.reach()
+
+    def moments(self, edges: Floats, degree: int = 3) -> Floats:
+        """From the inner kernel's higher moments, on each of the curve's pieces in a cell."""
+        table, shared = self.curve.table, edges.shape[1] == 1
+        starts, stops = edges[:-1].ravel(), edges[1:].ravel()
+        parts = table.overlaps(np.zeros(len(starts), dtype=int), starts, stops)
+        parts = Overlaps(*(each[parts.low < parts.high] for each in vars(parts).values()))
+        result, more = np.zeros((degree + 1, len(edges) - 1, len(self))), len(table.coefficients)
+        if not len(parts.pair):
+            return result
+        cell, row = np.divmod(parts.pair, edges.shape[1])
+        if shared:
+            cuts = np.union1d(parts.low, parts.high)
+            own = self.inner.moments(cuts[:, None], degree + more - 1)[
+                :, cuts.searchsorted(parts.low)
+            ]
+        else:
+            ends = np.array([parts.low, parts.high])
+            own = self.inner[row].moments(ends, degree + more - 1).transpose(0, 2, 1)
+        curve = table.restricted(parts) * table.scales
+        sums = np.array(
+            [np.einsum("pj,pji->ji", curve, own[p : p + more]) for p in range(degree + 1)]
+        )
+        offset, length = (np.array([parts.low, parts.high]) - [starts[parts.pair], parts.low])[
+            ..., None
+        ]
+        width = (stops - starts)[parts.pair, None]
+        moved = transformed(sums, offset / width, length / width)
+        index: Any = (slice(None), cell) if shared else (slice(None), cell[:, None], row[:, None])
+        np.add.at(result, index, moved)
+        return np.maximum(result, 0)
+
+    def variation(self, edges: Floats) -> Floats:
+        ours, theirs = (
+            each.envelope(edges[:-1], edges[1:])[0] for each in (self.inner, self.curve)
+        )
+        # An atom's variation is infinite even where the curve is zero.
+        own = self.inner.variation(edges) * np.maximum(theirs, 1e-300)
+        return own + ours * self.curve.variation(edges)
+
+    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
+        top, (height, mass) = (
+            self.curve.envelope(starts, stops)[0],
+            self.inner.envelope(starts, stops),
+        )
+        return height * top, mass * top
+
+    def error(self, reach: Reach) -> RowError:
+        """The inner kernel's error against φ times the curve, and then the curve's own."""
+        table, scale = self.curve.table, float(self.curve.table.scales[0])
+        ends = np.array([table.left, table.right])
+        jumps = np.unique(ends[table.jumps > _SEAMLESS]).tolist()
+        own = self.inner.error(replace(reach, jumps=(*reach.jumps, *jumps)))
+        top = float(self.curve.envelope(*np.array(reach.limits))[0][0])
+        steepest = scale * (table.slopes / table.widths).max()
+        mass = own.mass * top + own.shift * steepest
+        total = RowError(own.relative + 2 * table.relative, own.height * top, mass, own.shift * top)
+        total += RowError(
+            0, *(scale * _TRACE * each for each in self.inner.envelope(*np.array(reach.limits)))
+        )
+        for (low, high), error in zip(ends.T, scale * table.errors, strict=True):
+            if error > scale * _TRACE:
+                height, atoms = self.inner.envelope(np.array(low), np.array(high))
+                felt = any(low <= place <= high for place in reach.points)
+                total += RowError(0, error * height * felt, error * (height * (high - low) + atoms))
+        return total
+
+
+class ThinnedChances(_Product[Chances], Chances):
+    def floor(self, starts: Floats, stops: Floats) -> Floats:
+        return self.inner.floor(starts, stops) * self.curve.floor(starts, stops)
+
+
+class ThinnedRows(_Product[Rows], Rows):
+    """Whatever only steers is the inner rows'."""
+
+    @property
+    def bare(self) -> Rows:
+        return replace(self.inner, weight=self.weight)
+
+    def changed(self, change: Callable[[Rows], Rows]) -> Self:
+        inner: Any = change(self.bare)
+        return replace(self, inner=inner, weight=inner.weight)
+
+    @property
+    def atomic(self) -> bool:
+        return self.inner.atomic
+
+    @property
+    def centres(self) -> Floats:
+        return self.inner.centres
+
+    @property
+    def noise_width(self) -> Floats:
+        return self.inner.noise_width
+
+    @property
+    def extent(self) -> tuple[Floats, Floats]:
+        return self.inner.extent
+
+    @property
+    def draws(self) -> int:
+        return self.inner.draws
+
+    def area(self, window: float) -> Floats:
+        return self.inner.area(window) * self.curve.table.scales
+
+    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
+        low, high = np.concatenate(self.curve.reach()).clip(*limits)
+        return self.inner.likeliest((low, high), centre, spread, precise)
+
+    def bins(self, origin: float, step: float) -> list[Floats]:
+        return self.inner.bins(origin, step)
+
+    def own_spread(self, robust: float) -> float | None:
+        return self.bare.own_spread(robust)
+
+    def order(self) -> Indices:
+        return self.bare.order()
+
+    def coarsened(self, origin: float, step: float) -> Self:
+        return self.changed(lambda rows: rows.coarsened(origin, step))

@@ -1,0 +1,466 @@
+"""Kernels that are in a table: any likelihood, a selection function, and a detector's matrix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Self
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from deconv_cvx._kernels.base import Chances, Limits, Reach, RowError, Rows, nearest_part
+from deconv_cvx._limits import MAX_PANELS
+from deconv_cvx._numerics.pooling import ALIKE, bin_of, run_starts
+from deconv_cvx._numerics.sums import EPSILON, gauss_rule, horner, transformed
+from deconv_cvx._types import Floats, Indices, Mask
+
+# A normal bell is above this share of its peak for one sd on each side.
+_HIGH = 0.6
+# A top that reaches an end is open if it is this many times longer than its rise.
+_LONG = 4
+# So few rows are cheap enough as they are, and kernels that look alike may not be.
+_FEW = 500
+Logs = Callable[[Indices, Floats], Floats]
+
+_RELATIVE = 1e-10
+# A panel's error is taken to be this many times its last two terms, which covers a jump.
+_SAFETY = 10
+# An error below this share of the panel's height that bisection does not shrink is rounding.
+_MOST_ROUNDING = 1e-6
+# Below the first share of a row's peak a panel is dropped. With the second of its area it is flat.
+_DROPPED, _SLIVER = 1e-18, 1e-12
+_DEEPEST, _CHUNK, _MOST_PER_ROW = 90, 2000, 400
+
+
+@dataclass(frozen=True, eq=False)
+class Overlaps:
+    """The part of `panel[k]` from `low[k]` to `high[k]` lies in the stretch `pair[k]`."""
+
+    pair: Indices
+    panel: Indices
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """On panel j, function `row[j]` is its scale times `sum(coefficients[p, j] * t**p)`.
+
+    Panels are sorted by row and then by place, and t runs from 0 to 1. Elsewhere within `span` a
+    function counts as zero, and is truly below `dropped`. It is within `relative` of its
+    polynomials, apart from `errors`. `slopes` bound their change for a unit of t. Those three
+    are in units of `scales`, which make each function's peak about 1.
+    """
+
+    row: Indices
+    left: Floats
+    right: Floats
+    coefficients: Floats
+    slopes: Floats
+    errors: Floats
+    scales: Floats
+    span: tuple[float, float]
+    relative: float = 0.0
+    dropped: float = 0.0
+
+    @classmethod
+    def of_steps(cls, edges: Floats, heights: Floats) -> "Table":
+        """Exactly these heights, with a row of them for each function."""
+        row, step = np.nonzero(heights)
+        scales, zeros = heights.max(axis=1), np.zeros(len(row))
+        levels = np.array([heights[row, step] / scales[row], zeros])
+        span = float(edges[0]), float(edges[-1])
+        return cls(row, edges[step], edges[step + 1], levels, zeros, zeros, scales, span)
+
+    def __call__(self, row: Indices, x: Floats) -> Floats:
+        return self.unscaled(row, x) * self.scales[row]
+
+    def unscaled(self, row: Indices, x: Floats) -> Floats:
+        row, x = np.broadcast_arrays(row, x)
+        result, parts = np.zeros(x.shape), self.overlaps(row.ravel(), x.ravel(), x.ravel())
+        result.ravel()[parts.pair] = self.at(parts.panel, parts.low)  # at a jump, the later side
+        return result
+
+    def at(self, panel: Indices, x: Floats) -> Floats:
+        """Without the scale."""
+        t = (x - self.left[panel]) / self.widths[panel]
+        return np.maximum(horner(self.coefficients[:, panel], t), 0)
+
+    def overlaps(self, row: Indices, low: Floats, high: Floats) -> Overlaps:
+        """Every panel of each row that meets its closed stretch, in order."""
+        outside = np.nextafter(self.span, [-np.inf, np.inf])
+        first = np.searchsorted(self._keys[1], row + 1j * low.clip(*outside), "left")
+        stop = np.searchsorted(self._keys[0], row + 1j * high.clip(*outside), "right")
+        counts = np.maximum(stop - first, 0)
+        pair = np.repeat(np.arange(len(row)), counts)
+        panel = np.arange(len(pair)) + (first - counts.cumsum() + counts)[pair]
+        left, right = self.left[panel], self.right[panel]
+        return Overlaps(pair, panel, np.maximum(left, low[pair]), np.minimum(right, high[pair]))
+
+    def restricted(self, parts: Overlaps) -> Floats:
+        """The coefficients on those parts, for a t that runs over each."""
+        result, widths = self.coefficients[:, parts.panel], self.widths[parts.panel]
+        start = (parts.low - self.left[parts.panel]) / widths
+        for done in range(len(result) - 1):
+            for power in range(len(result) - 2, done - 1, -1):
+                result[power] += start * result[power + 1]
+        return result * ((parts.high - parts.low) / widths) ** np.arange(len(result))[:, None]
+
+    def greatest(self, values: Floats) -> Floats:
+        """Of non-negative values for the panels, each row's largest."""
+        result = np.zeros(len(self.scales))
+        np.maximum.at(result, self.row, values)
+        return result
+
+    def totals(self, values: Floats) -> Floats:
+        return np.bincount(self.row, values, len(self.scales)).astype(float)
+
+    @cached_property
+    def widths(self) -> Floats:
+        return self.right - self.left
+
+    @cached_property
+    def reach(self) -> Floats:
+        ends = np.array([np.full(len(self.scales), end) for end in self.span[::-1]])
+        np.minimum.at(ends[0], self.row, self.left)
+        np.maximum.at(ends[1], self.row, self.right)
+        return np.array([ends.min(axis=0), np.maximum(ends[1], ends.min(axis=0))])
+
+    @cached_property
+    def jumps(self) -> Floats:
+        """At each panel's two ends. Neighbours share theirs, and an end of the span has none."""
+        starts, stops = self.coefficients[0], self.coefficients.sum(axis=0)
+        joined = (self.row[1:] == self.row[:-1]) & (self.left[1:] == self.right[:-1])
+        sizes = np.abs([starts * (self.left > self.span[0]), stops * (self.right < self.span[1])])
+        sizes[0, 1:][joined] = sizes[1, :-1][joined] = np.abs(starts[1:] - stops[:-1])[joined] / 2
+        return sizes
+
+    @cached_property
+    def _keys(self) -> list[Floats]:
+        """numpy orders complex numbers by their real part first, so one search serves all rows."""
+        return [self.row + 1j * end for end in (self.left, self.right)]
+
+
+@dataclass(frozen=True, eq=False)
+class Outlines:
+    """`tops` are the first and last high places, and `open` says on which sides they go on.
+
+    The centre of a function that is open on one side is where it rises. One that is open on both,
+    or is zero, has none.
+    """
+
+    centres: Floats
+    widths: Floats
+    tops: Floats
+    open: Mask
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, table: Table) -> "Outlines":
+        nodes, weights = gauss_rule(6)
+        x, each = table.left + np.outer(nodes, table.widths), np.arange(len(table.scales))
+        heights = table.at(np.arange(len(table.row)), x)
+        peaks = table.greatest(heights.max(axis=0, initial=0))
+        heights = np.nan_to_num(heights / peaks[table.row])
+
+        def integral(values: Floats) -> Floats:
+            return table.totals(weights @ values * table.widths)
+
+        def last_high(sign: int, least: float) -> Floats:
+            places = np.where(heights >= least, sign * x, -np.inf).max(axis=0, initial=-np.inf)
+            found = np.full(len(each), -np.inf)
+            np.maximum.at(found, table.row, places)
+            return (sign * found).clip(*table.span)
+
+        # For a normal bell, and for its integral, these two are the sd.
+        bell = integral(heights**2) / np.sqrt(np.pi)
+        rise = integral(heights * (1 - heights)) * np.sqrt(np.pi)
+        ends = table.unscaled(each, np.array(table.span)[:, None]) / peaks
+        opened = (ends > 0.9) & (bell > _LONG * rise)
+        centres = integral(x * heights**4) / integral(heights**4)
+        # Between two peaks the mean is a poor guide.
+        low = table.unscaled(each, np.nan_to_num(centres)) < peaks / 4
+        centres = np.where(low, last_high(1, 1 - 1e-6), centres)
+        tops = np.sort([last_high(-1, _HIGH), last_high(1, _HIGH)], axis=0)
+        centres = np.select(
+            [opened.all(axis=0) | ~(peaks > 0), *opened], [np.nan, *tops[::-1]], centres
+        )
+        widths = np.where(opened.any(axis=0), np.maximum(rise, 1e-9 * bell), bell)
+        return cls(centres, np.where(np.isnan(centres), np.ptp(table.span), widths), tops, opened)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TableRows(Rows, Chances):
+    """Each row's kernel is the function `index` of the table. If `discrete`, it is a chance."""
+
+    table: Table
+    outlines: Outlines
+    index: Indices
+    discrete: bool
+    columns = ("index",)
+
+    @classmethod
+    def of(cls, table: Table, discrete: bool) -> Self:
+        """One row for each function."""
+        index, outlines = np.arange(len(table.scales)), Outlines.of(table)
+        weight = np.ones(len(index))
+        return cls(table=table, outlines=outlines, index=index, discrete=discrete, weight=weight)
+
+    @property
+    def span(self) -> Limits:
+        return self.table.span
+
+    def kernel(self, x: Floats) -> Floats:
+        return self.table(self.index, x)
+
+    def reach(self) -> tuple[Floats, Floats]:
+        low, high = self.table.reach[:, self.index]
+        return low, high
+
+    def moments(self, edges: Floats, degree: int = 3) -> Floats:
+        table, (starts, stops, parts) = self.table, self._overlaps(edges[:-1], edges[1:])
+        nodes, weights = gauss_rule((len(table.coefficients) + degree + 1) // 2)
+        length = parts.high - parts.low
+        values = table.at(parts.panel, parts.low + np.outer(nodes, length))
+        sums = (weights * nodes ** np.arange(degree + 1)[:, None]) @ values * length
+        start, stop = starts.ravel()[parts.pair], stops.ravel()[parts.pair]
+        moved = transformed(sums, (parts.low - start) / (stop - start), length / (stop - start))
+        return np.array([self._summed(each, parts, starts) for each in moved])
+
+    def variation(self, edges: Floats) -> Floats:
+        table, (starts, _, parts) = self.table, self._overlaps(edges[:-1], edges[1:])
+        ends = [parts.low == table.left[parts.panel], parts.high == table.right[parts.panel]]
+        jumps = (table.jumps[:, parts.panel] * ends).sum(axis=0)
+        return self._summed(self._change(parts) + jumps, parts, starts)
+
+    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
+        table, (starts, _, parts) = self.table, self._overlaps(starts, stops)
+        ends = table.at(parts.panel, np.array([parts.low, parts.high])).sum(axis=0)
+        height = np.zeros(starts.shape)
+        np.maximum.at(height.ravel(), parts.pair, (ends + self._change(parts)) / 2)
+        return height * table.scales[self.index], np.zeros(height.shape)
+
+    def floor(self, starts: Floats, stops: Floats) -> Floats:
+        table, (starts, stops, parts) = self.table, self._overlaps(starts, stops)
+        ends = table.at(parts.panel, np.array([parts.low, parts.high])).sum(axis=0)
+        least, inner = np.full(starts.shape, np.inf), parts.low < parts.high
+        np.minimum.at(least.ravel(), parts.pair[inner], (ends - self._change(parts))[inner] / 2)
+        # Panels that cover a stretch meet end to end, from its start to its stop.
+        joined = (parts.pair[1:] == parts.pair[:-1]) & (parts.low[1:] == parts.high[:-1])
+        begins, goes_on = np.ones((2, len(inner)), dtype=bool)
+        begins[1:], goes_on[:-1] = ~joined, joined
+        broken = begins & (parts.low > starts.ravel()[parts.pair])
+        broken |= ~goes_on & (parts.high < stops.ravel()[parts.pair])
+        least.ravel()[parts.pair[broken]] = 0
+        return np.nan_to_num(least, posinf=0).clip(0) * table.scales[self.index]
+
+    def error(self, reach: Reach) -> RowError:
+        """A narrow panel is charged for its mass, and a wide one for its height."""
+        table = self.table
+        narrow = table.widths < reach.spread
+        felt = ~narrow
+        for place in reach.points:
+            felt |= (table.left <= place) & (place <= table.right)
+        height = table.dropped + table.greatest(table.errors * felt)[self.index]
+        mass = table.totals(table.errors * table.widths * narrow)[self.index]
+        scales = table.scales[self.index]
+        return RowError(table.relative, height * scales, mass * scales)
+
+    def _overlaps(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats, Overlaps]:
+        starts, stops, row = np.broadcast_arrays(starts, stops, self.index)
+        return starts, stops, self.table.overlaps(row.ravel(), starts.ravel(), stops.ravel())
+
+    def _change(self, parts: Overlaps) -> Floats:
+        table = self.table
+        return table.slopes[parts.panel] * (parts.high - parts.low) / table.widths[parts.panel]
+
+    def _summed(self, values: Floats, parts: Overlaps, like: Floats) -> Floats:
+        sums = np.bincount(parts.pair, values, like.size).reshape(like.shape)
+        return sums * self.table.scales[self.index]
+
+    @property
+    def centres(self) -> Floats:
+        return self.outlines.centres[self.index]
+
+    @property
+    def noise_width(self) -> Floats:
+        return self.outlines.widths[self.index]
+
+    @property
+    def extent(self) -> tuple[Floats, Floats]:
+        below, above = self.outlines.open[:, self.index]
+        return np.where(below, -np.inf, self.centres), np.where(above, np.inf, self.centres)
+
+    def area(self, window: float) -> Floats:
+        start, stop = self.outlines.tops[:, self.index]
+        return self.table.scales[self.index] * np.minimum(stop - start, window)
+
+    def reached(self, limits: Floats) -> Floats:
+        peaks = self.table.scales[self.index]
+        return super().reached(limits) / (1 if self.discrete else np.median(peaks) or 1)
+
+    def own_spread(self, robust: float) -> float | None:
+        """Ties among counts are no heaps."""
+        least = float(np.average(self.noise_width**-1, weights=self.weight)) ** -1
+        return max(robust, least) if self.discrete else None
+
+    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
+        starts, stops = self.outlines.tops[:, self.index].clip(*limits)
+        around = np.where(precise, self.centres, centre)
+        return nearest_part(starts, stops, around, 2 * spread)
+
+    def bins(self, origin: float, step: float) -> list[Floats]:
+        level = np.floor(np.log(np.maximum(self.noise_width, step) / step) / np.log(ALIKE))
+        place = bin_of(np.nan_to_num(self.centres), origin, step * np.maximum(ALIKE**level / 8, 1))
+        return [level, place, *self.outlines.open[:, self.index].astype(float)]
+
+    def coarsened(self, origin: float, step: float) -> Self:
+        """Kernels cannot be averaged here, so each bin's middle row stands for it."""
+        if len(self) <= _FEW:
+            return self
+        keys = self.bins(origin, step)
+        order = np.lexsort([self.centres, *keys])
+        starts = run_starts(*(key[order] for key in keys))
+        weight, upto = np.add.reduceat(self.weight[order], starts), self.weight[order].cumsum()
+        middles = np.searchsorted(upto, weight.cumsum() - weight / 2).clip(0, len(self) - 1)
+        return replace(self[order[middles]], weight=weight).merged()
+
+
+class TooRough(Exception):
+    """The functions would need too many panels."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Panels have so many `nodes`, and may be wrong by `of_peak` beside their relative error."""
+
+    nodes: int
+    of_peak: float
+
+
+# A likelihood is used near its peak, and a chance of being recorded also where it is small.
+LIKELIHOODS, CHANCES = Accuracy(16, 1e-11), Accuracy(10, 1e-14)
+
+
+def tabulated(logs: Logs, marks: Floats, accuracy: Accuracy) -> Table:
+    """Tabulate functions of x that are known only by their logarithms, at points of our choice.
+
+    Panels are bisected until their Chebyshev series have died away. Logarithms show a sharp peak
+    from far off, where the function itself would underflow.
+
+    `marks` has a row of sorted, first breaks for each function, with the same two ends."""
+    chunks, count = [], 0
+    for start in range(0, len(marks), _CHUNK):
+        own = marks[start : start + _CHUNK]
+        chunks.append(_panels(lambda row, x: logs(row + start, x), own, accuracy))  # noqa: B023
+        chunks[-1][0][0] += start
+        if (count := count + chunks[-1][0].shape[1]) > MAX_PANELS:
+            raise TooRough
+    (row, left, right, errors), series, peaks = map(np.hstack, zip(*chunks, strict=True))
+    _, _, to_powers, to_slope = _matrices(accuracy.nodes)
+    return Table(
+        row.astype(int),
+        left,
+        right,
+        to_powers @ series,
+        np.abs(to_slope @ series).sum(axis=0),
+        errors,
+        np.exp(peaks.clip(None, 700)),
+        (float(marks[0, 0]), float(marks[0, -1])),
+        _RELATIVE,
+        _DROPPED,
+    )
+
+
+@np.errstate(all="ignore")
+def _panels(logs: Logs, marks: Floats, accuracy: Accuracy) -> tuple[Floats, Floats, Floats]:
+    """Each panel's row, ends and error; its series; and the logarithm of each row's peak."""
+    nodes, to_series, _, _ = _matrices(accuracy.nodes)
+    row, step = np.nonzero(np.diff(marks) > 0)
+    left, right, before = marks[row, step], marks[row, step + 1], np.full(len(row), np.inf)
+    peaks, areas, done = np.full(len(marks), -np.inf), np.zeros(len(marks)), []
+    for depth in range(_DEEPEST + 1):
+        width = right - left
+        found = logs(np.tile(row, len(nodes)), (left + np.outer(nodes, width)).ravel())
+        found = found.reshape(len(nodes), -1)
+        # A pole is as tall as the rest of its panel, until the panel is too narrow to matter.
+        top = np.where(found < np.inf, found, -np.inf).max(axis=0)
+        areas *= np.nan_to_num(np.exp(peaks - (peaks := _raised(peaks, row, top))))
+        values = np.nan_to_num(np.exp(np.minimum(found - top, 0)))
+        series, height = to_series @ values, np.nan_to_num(np.exp(top - peaks[row]))
+        error = _SAFETY * np.abs(series[-2:]).sum(axis=0)
+        excess = np.maximum(error - _RELATIVE * values.min(axis=0), 0)
+
+        hidden = _may_hide(found) + top - peaks[row] > np.log(_DROPPED)
+        seen = height > _DROPPED
+        smooth = (excess * height <= accuracy.of_peak) & ((error < 1e-3) | ~_turns(found))
+        stuck = (error < _MOST_ROUNDING) & (error > before / 2.5)
+        smooth |= stuck & np.roll(stuck, len(stuck) // 2)  # a kink would spoil only one half
+        flat = width < 200 * np.spacing(np.abs(left) + np.abs(right))
+        flat |= (height * width < _SLIVER * areas[row]) & seen & ~_turns(found)
+        flat = ~smooth & (flat | (depth == _DEEPEST))
+        series[1:, flat], excess[flat] = 0, 1
+
+        kept = (smooth | flat) & seen
+        done.append(np.vstack([row, left, right, excess, top, series])[:, kept])
+        areas += np.bincount(row, kept * smooth * height * width * values.mean(axis=0), len(areas))
+        split = hidden & ~kept & ~flat
+        if not split.any():
+            break
+        if split.sum() > _MOST_PER_ROW * (len(marks) + 20):
+            raise TooRough
+        middle = (left + width / 2)[split]
+        row, before = np.tile(row[split], 2), np.tile(error[split], 2)
+        left, right = np.append(left[split], middle), np.append(middle, right[split])
+
+    panels = np.hstack(done)
+    heights = np.exp(panels[4] - peaks[panels[0].astype(int)])
+    panels[3] += 50 * EPSILON  # for the change to powers
+    panels[3:] *= heights
+    panels = panels[:, heights > _DROPPED]
+    panels = panels[:, np.lexsort(panels[1::-1])]
+    return panels[:4], panels[5:], peaks
+
+
+def _raised(peaks: Floats, row: Indices, top: Floats) -> Floats:
+    peaks = peaks.copy()
+    np.maximum.at(peaks, row, top)
+    return peaks
+
+
+def _may_hide(logs: Floats) -> Floats:
+    """How far a concave logarithm may rise above its greatest sample: as far as it falls nearby."""
+    middle = logs.argmax(axis=0).clip(1, len(logs) - 2)
+    near = np.take_along_axis(logs, middle + np.arange(-1, 2)[:, None], axis=0)
+    return np.nan_to_num(np.ptp(near, axis=0), posinf=0)
+
+
+def _turns(logs: Floats) -> Mask:
+    """Which panels have a steep peak between their ends, which may be far above the samples."""
+    best = logs.argmax(axis=0)
+    return (best > 0) & (best < len(logs) - 1) & (_may_hide(logs) > 3)
+
+
+@cache
+def _matrices(count: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Nodes on [0, 1]; the map from values to a series; and from that to powers, and to a slope."""
+    # The ends are sampled, or a jump could hide there; but from just inside, for a law's sake.
+    nodes = chebyshev.chebpts2(count) * (1 - 4e-14)
+    basis = [chebyshev.Chebyshev.basis(k, [0, 1]) for k in range(count)]
+    powers = [each.convert(kind=np.polynomial.Polynomial).coef for each in basis]
+    return (
+        (nodes + 1) / 2,
+        np.linalg.inv(chebyshev.chebvander(nodes, count - 1)),
+        np.array([np.pad(each, (0, count - len(each))) for each in powers]).T,
+        2 * chebyshev.chebder(np.eye(count)),
+    )
+
+
+def marks_around(low: float, high: float, span: tuple[float, float]) -> Floats:
+    """Breaks that are even from `low` to `high`, and ever further apart out to the span's ends."""
+    # The odd fractions keep them off the data, and off the round numbers at which a law may fail.
+    steps = (high - low) * 0.3819 * 3.0 ** np.arange(60)
+    marks = np.r_[low - steps, low + (high - low) * np.array([0.0273, 0.3411, 0.6613, 0.9851])]
+    marks = np.append(marks, high + steps)
+    room = 1e-3 * min(high - low, span[1] - span[0])
+    return np.union1d(marks[(marks > span[0] + room) & (marks < span[1] - room)], span)

@@ -1,0 +1,365 @@
+"""Turn a distribution into a law of atoms or of panels, with a bound on what that gets wrong."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import special
+
+from deconv_cvx._kernels.laws import RELATIVE, Atoms, Normal, Panels, normal_pdf
+from deconv_cvx._limits import MAX_ERRORS, MAX_HISTOGRAM_BINS, MAX_TABULATION_SECONDS
+from deconv_cvx._numerics.sums import EPSILON, exact_centre
+from deconv_cvx._types import Floats, Indices, Mask
+
+Curve = Callable[[Floats], Floats]
+SAMPLE_INSTEAD = "pass ErrorSample(noise.rvs(100_000)) in its place"
+# Even an easy table takes this many values of the pdf, and of the cdf.
+_LEAST_VALUES = 3000
+_DEGREE = 6
+_ACCURACY = 1e-11
+# A panel's error is kept as a share of its density up to here, and as a height beyond.
+_MOST_RELATIVE = 1e-10
+# Densities below this, in units of the interquartile range, count as zero: 14 sd for a normal.
+_NEGLIGIBLE = 1e-45
+# A cdf is no evidence against the pdf below this, as one minus a cdf is no more accurate.
+_CDF_ROUNDING = 1e-13
+# Panels that err by less mass than this are settled once halving them stops helping.
+_NOISE = 1e-9
+# With more unsettled panels than this, they are all settled with the errors that they have.
+_CROWD = 20_000
+# A table that errs by more mass than this is refused.
+_USELESS = 1e-4
+# Chebyshev points, a hair inside the panel. Even ones fit the polynomial, and odd ones test it.
+_NODES = np.clip((1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2, 1e-9, 1 - 1e-9)
+_POWERS = np.vander(_NODES, _DEGREE + 1, increasing=True)
+_CHECKS = np.array([0, 0.19, 0.47, 0.78, 1])
+_SHARES = np.r_[0.25, 0.75, np.arange(1, 16) / 16, 1e-6, 1e-4, 0.01, 0.99, 1 - 1e-4, 1 - 1e-6]
+# The most mass that a lattice may leave out; it is charged to the gap.
+_LEFT_OUT = 1e-12
+_PROBES = 2**15
+
+
+@dataclass(frozen=True)
+class Curves:
+    """`quantiles` are those of each part, for a mixture. A bare pdf has no others."""
+
+    pdf: Curve
+    support: tuple[float, float]
+    cdf: Curve | None = None
+    sf: Curve | None = None
+    quantiles: tuple[Curve, ...] = ()
+
+    def timed(self) -> "Curves":
+        """The same curves, which refuse as soon as it is plain that they are too slow."""
+        deadline = time.thread_time() + MAX_TABULATION_SECONDS
+        pdf, cdf, sf = (
+            curve and _before(deadline, name, curve)
+            for name, curve in (("pdf", self.pdf), ("cdf", self.cdf), ("cdf", self.sf))
+        )
+        assert pdf
+        low, high = self.support
+        start = max(low, min(-1, high - 2))
+        probe = start + min(high - start, 2) * np.linspace(0.1, 0.9, 8)
+        for name, curve in ("pdf", pdf), ("cdf", cdf):
+            # The quicker of two tries, as the first may pay for an import.
+            if curve and all(_rate(curve, probe) > 1 / _LEAST_VALUES for _ in range(2)):
+                raise _too_slow(name)
+        return replace(self, pdf=pdf, cdf=cdf, sf=sf)
+
+
+def _rate(curve: Curve, z: Floats) -> float:
+    """The share of the time allowed that one value takes."""
+    began = time.thread_time()
+    curve(z)
+    return (time.thread_time() - began) / len(z) / MAX_TABULATION_SECONDS
+
+
+def _before(deadline: float, name: str, curve: Curve) -> Curve:
+    def timed(z: Floats) -> Floats:
+        values = np.empty(z.size)
+        for start in range(0, z.size, 512):
+            if time.thread_time() > deadline:
+                raise _too_slow(name)
+            values[start : start + 512] = _tolerantly(curve, z.ravel()[start : start + 512])
+        return values.reshape(z.shape)
+
+    return timed
+
+
+def _tolerantly(curve: Curve, z: Floats) -> Floats:
+    """NaN wherever scipy overflows, which would otherwise lose the other values too."""
+    try:
+        return curve(z)
+    except OverflowError:
+        if len(z) == 1:
+            return np.full(1, np.nan)
+        return np.concatenate([_tolerantly(curve, part) for part in np.array_split(z, 2)])
+
+
+def _too_slow(name: str) -> ValueError:
+    return ValueError(
+        f"noise has a {name} that is too slow to tabulate within the limit of "
+        f"{MAX_TABULATION_SECONDS} seconds; {SAMPLE_INSTEAD}."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Fits:
+    """Polynomials on some panels. `height`, `mass` and `misplaced` are as in `Panels.errors`."""
+
+    low: Floats
+    high: Floats
+    coefficients: Floats
+    least: Floats
+    most: Floats
+    height: Floats
+    mass: Floats
+    misplaced: Floats
+
+    def __getitem__(self, index: Mask | Indices | slice) -> "_Fits":
+        return _Fits(*(getattr(self, field.name)[..., index] for field in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: list["_Fits"]) -> "_Fits":
+        whole = cls(*(np.hstack([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+        return whole[np.argsort(whole.low)]
+
+
+@np.errstate(all="ignore")
+def tabulate(curves: Curves) -> Panels:
+    if not curves.support[0] < curves.support[1]:
+        raise ValueError("noise has invalid parameters; check that its median is a number.")
+    curves = curves.timed()
+    edges, spread = _first_edges(curves)
+    fits = _bisect(curves, edges, spread)
+    alive = np.flatnonzero(fits.most >= min(_NEGLIGIBLE / spread, fits.most.max()))
+    fits = fits[alive[0] : alive[-1] + 1]
+    edges = np.append(fits.low, fits.high[-1])
+
+    total = float(polynomial.polyint(fits.coefficients).sum(axis=0) @ np.diff(edges))
+    if not abs(total - 1) <= _USELESS:
+        raise ValueError(
+            f"noise has a pdf that integrates to {total:.7g}, not 1, wherever it was sampled; "
+            f"correct it, define its cdf too, or {SAMPLE_INSTEAD}."
+        )
+    if fits.mass.sum() > _USELESS:
+        raise ValueError(
+            f"noise has a pdf that is too rough to tabulate, or that disagrees with its cdf, by "
+            f"a probability of {fits.mass.sum():.1g}; correct it, or {SAMPLE_INSTEAD}."
+        )
+    shares = fits.height / fits.least
+    relative = (shares <= _MOST_RELATIVE) & (fits.least > 0)
+    errors = np.array([fits.height * ~relative, fits.mass * ~relative, fits.misplaced])
+    left, right = _tails(curves, fits, abs(total - 1), spread)
+    return Panels(
+        edges,
+        np.ascontiguousarray(fits.coefficients),
+        float(shares[relative].max(initial=0)),
+        np.column_stack([left, errors, right]),
+        closed=bool(curves.pdf(edges[-1:])[0] > 0),
+    )
+
+
+def _tails(curves: Curves, fits: _Fits, unaccounted: float, spread: float) -> Floats:
+    """The errors of the table beyond its two ends."""
+    ends = np.array([fits.low[0], fits.high[-1]])
+    cut = ends != curves.support
+    masses = np.full(2, unaccounted)
+    if curves.cdf and curves.sf:
+        stated = np.abs([curves.cdf(ends[:1])[0], curves.sf(ends[1:])[0]])
+        masses = np.fmin(stated, unaccounted + _CDF_ROUNDING) * cut
+    # A tail that holds next to nothing is trusted to go on falling.
+    heights = np.maximum(fits.least[[0, -1]], _NEGLIGIBLE / spread) * cut
+    heights[masses > 100 * _CDF_ROUNDING] = np.inf
+    return np.array([heights, masses + _NEGLIGIBLE * cut, np.zeros(2)]).T
+
+
+def _first_edges(curves: Curves) -> tuple[Floats, float]:
+    """Quantiles, then growing steps out to where the density ends; and the interquartile range."""
+    edges, spreads = [[end for end in curves.support if np.isfinite(end)]], []
+    for quantile in curves.quantiles or (_rough_quantile(curves),):
+        points = quantile(_SHARES)
+        spread = float(points[1] - points[0])
+        if not 0 <= spread < np.inf:
+            raise ValueError("noise has invalid parameters; check that its median is a number.")
+        points = points[np.isfinite(points)]
+        spreads.append(spread or float(np.ptp(points)) or 1.0)
+        steps = spreads[-1] * 2.0 ** np.arange(200)
+        edges += [
+            points.tolist(),
+            _ray(curves, curves.cdf, points.min() - steps, spreads[-1]),
+            _ray(curves, curves.sf, points.max() + steps, spreads[-1]),
+        ]
+    return np.unique(np.clip(np.concatenate(edges), *curves.support)), max(spreads)
+
+
+def _rough_quantile(curves: Curves) -> Curve:
+    """From a scan of the pdf at all scales, about zero and each finite end."""
+    steps = 2.0 ** np.arange(-30, 40, 1 / 16)
+    origins = [0, *(end for end in curves.support if np.isfinite(end))]
+    z = np.unique(np.clip(np.add.outer(origins, np.r_[0, steps, -steps]), *curves.support))
+    masses = np.nan_to_num(curves.pdf((z[1:] + z[:-1]) / 2), posinf=0) * np.diff(z)
+    cumulative = np.append(0, np.maximum(masses, 0).cumsum())
+    return lambda share: z[np.searchsorted(cumulative, share * cumulative[-1])]
+
+
+def _ray(curves: Curves, beyond: Curve | None, ray: Floats, spread: float) -> list[float]:
+    """The points of a ray, up to the first past which there is nothing."""
+    ray = ray[(ray > curves.support[0]) & (ray < curves.support[1])]
+    # Most tails end soon, and far out some formulas fail.
+    for count in 6, 12, 40, 200:
+        heights = curves.pdf(ray[:count]) * spread
+        rest = np.abs(beyond(ray[:count])) if beyond else np.zeros(len(heights))
+        faded = ~(heights > _NEGLIGIBLE)
+        stuck = np.append(heights[1:] >= heights[:-1], False)[: len(heights)] & (heights < 1e-10)
+        gone = np.flatnonzero((faded | stuck) & ~(rest > _CDF_ROUNDING))
+        if len(gone):
+            return ray[: gone[0] + 1].tolist()
+    if len(ray) == count and heights[-1] > 1e-10:
+        raise ValueError("noise has a pdf that never dies away; pass one that integrates to 1.")
+    return (ray[: faded.argmax() + 1] if faded.any() else ray).tolist()
+
+
+def _bisect(curves: Curves, edges: Floats, spread: float) -> _Fits:
+    low, high = edges[:-1], edges[1:]
+    parents, strikes = np.full(len(low), np.inf), np.zeros(len(low))
+    settled: list[_Fits] = []
+    while len(low):
+        fits, done = _fit(curves, low, high, spread)
+        if settled:
+            # A kink or a jump troubles one half of a panel, but noise troubles both.
+            no_better = (~done & (fits.mass > parents / 16)).reshape(2, -1).all(axis=0)
+            strikes = (strikes + 1) * np.tile(no_better, 2)
+        done |= ((strikes >= 2) & (fits.mass < _NOISE)) | ((~done).sum() > _CROWD)
+        settled.append(fits[done])
+        middle = (low + (high - low) / 2)[~done]
+        low, high = np.append(low[~done], middle), np.append(middle, high[~done])
+        parents, strikes = np.tile(fits.mass[~done], 2), np.tile(strikes[~done], 2)
+    return _Fits.joined(settled)
+
+
+def _fit(curves: Curves, low: Floats, high: Floats, spread: float) -> tuple[_Fits, Mask]:
+    """A polynomial for each panel, and whether it is good enough."""
+    width, size = high - low, np.maximum(np.abs(low), np.abs(high))
+    values = curves.pdf(low + np.multiply.outer(_NODES, width))
+    pole = np.isinf(values).any(axis=0)
+    values = np.where(np.isfinite(values), np.maximum(values, 0), 0)
+    least, most = values.min(axis=0), values.max(axis=0)
+    coefficients = np.linalg.solve(_POWERS[::2], values[::2])
+    error = np.abs(_POWERS[1::2] @ coefficients - values[1::2]).max(axis=0)
+    rounding = 4 * np.spacing(size) / width * (most - least)
+    height = 2 * error + rounding
+
+    stated, misfit = _against_cdf(curves, low, high, coefficients)
+    excess = np.fmax(misfit - height * width - _CDF_ROUNDING, 0)
+    done = ~pole & (excess == 0) & (error <= _ACCURACY * most + rounding + _NEGLIGIBLE / spread)
+    height += 2 * excess / width
+
+    # A sliver at a jump or a pole becomes flat. If the cdf gives its mass, that is only misplaced.
+    finest = np.clip(1e-9 * size, 16 * np.spacing(size), 1e-7 * spread + 16 * np.spacing(size))
+    tiny = width <= np.maximum(finest, (1e-13 if curves.cdf else 1e-60) * spread)
+    sliver = tiny & (~done | (height * width > 100 * _CDF_ROUNDING))
+    known = sliver & (stated > 100 * _CDF_ROUNDING)
+    coefficients[:, sliver] = 0
+    coefficients[0, sliver] = np.where(known, stated / width, np.median(values, axis=0))[sliver]
+    height = np.select([known, sliver], [0, np.fmax(most, stated / width)], height)
+    misplaced = np.where(known, stated, 0)
+    most = np.where(sliver, np.inf, most)
+    fits = _Fits(low, high, coefficients, least, most, height, height * width, misplaced)
+    return fits, done | sliver
+
+
+def _against_cdf(
+    curves: Curves, low: Floats, high: Floats, coefficients: Floats
+) -> tuple[Floats, Floats]:
+    """Each panel's mass by the cdf, and how far the polynomial's integral strays from that."""
+    if not (curves.cdf and curves.sf):
+        return np.full((2, len(low)), np.nan)  # type: ignore[return-value]
+    z = np.vstack([low + np.multiply.outer(_CHECKS[:-1], high - low), high])
+    upper = curves.cdf(low) > 0.5
+    stated = np.empty(z.shape)
+    stated[:, ~upper], stated[:, upper] = curves.cdf(z[:, ~upper]), -curves.sf(z[:, upper])
+    stated -= stated[0]
+    u = (z - low) / (high - low)
+    ours = polynomial.polyval(u, polynomial.polyint(coefficients), tensor=False) * (high - low)
+    return stated[-1], np.abs(ours - stated).max(axis=0)
+
+
+@np.errstate(all="ignore")
+def lattice(pmf: Curve, median: float) -> Atoms:
+    """The integers around the median, out to where next to no mass is left."""
+    if not np.isfinite(median):
+        raise ValueError("noise has invalid parameters; check that its median is a number.")
+    half = 64
+    while True:
+        points = median + np.arange(-half, half + 1.0)
+        masses = np.nan_to_num(pmf(points))
+        rims = masses[: half // 2].sum(), masses[-half // 2 :].sum()
+        # A pmf with large parameters can be out by parts in a billion, and its sum with it.
+        unaccounted = abs(1 - masses.sum())
+        if unaccounted < 1e-6 and sum(rims) < _LEFT_OUT:
+            break
+        half *= 2
+        if 2 * half > MAX_ERRORS:
+            raise ValueError(
+                f"noise has mass on more integers than the limit of {MAX_ERRORS:,}, or a pmf that "
+                f"does not sum to 1; {SAMPLE_INSTEAD}."
+            )
+    kept = masses > 1e-45
+    # What is unaccounted for may lie far away, or may be the pmf's own error.
+    far = unaccounted * (unaccounted > _LEFT_OUT)
+    left, right = (float(rim + far + masses[~kept].sum()) for rim in rims)
+    return Atoms(points[kept], masses[kept], 0, (left, right), float(unaccounted))
+
+
+def atoms(points: Floats, masses: Floats, draws: int = 0) -> tuple[Atoms, float, float]:
+    """A law for sorted points, with the offset and the power of two that make it unitless."""
+    loc = exact_centre(points)
+    scale = float(np.ldexp(1.0, np.frexp(np.abs(points - loc).max())[1]))
+    return Atoms((points - loc) / scale, masses, draws), loc, scale
+
+
+def histogram(curves: Curves) -> tuple[Panels, float]:
+    """A law with the very breaks of a piecewise constant pdf, and its offset."""
+    assert curves.cdf
+    grid = np.linspace(0, 1, _PROBES + 1)
+    z = np.r_[np.interp(grid, [0, 1], curves.support), curves.quantiles[0](grid)]
+    z = np.unique(z.clip(*curves.support))
+    low, high, breaks = z[:-1], z[1:], [np.array(curves.support)]
+    while len(low):
+        if len(low) > 4 * MAX_HISTOGRAM_BINS:
+            raise ValueError(
+                f"noise has more bins than the limit of {MAX_HISTOGRAM_BINS:,}; {SAMPLE_INSTEAD}."
+            )
+        height = curves.pdf(low)
+        jump = height != curves.pdf(high)
+        hidden = np.abs(curves.cdf(high) - curves.cdf(low) - height * (high - low)) > 1e-14
+        # At zero, floats are too dense to bisect down to.
+        middle = np.where((low < 0) & (high > 0), 0, low + (high - low) / 2)
+        found = (middle <= low) | (middle >= high) | (high - low < 1e-30 * (z[-1] - z[0]))
+        breaks.append(high[found & jump])
+        split = (jump | hidden) & ~found
+        low, high = np.append(low[split], middle[split]), np.append(middle[split], high[split])
+    edges = np.unique(np.concatenate(breaks))
+    heights = curves.pdf(edges[:-1])
+    loc = exact_centre(edges)
+    edges -= loc
+    # Rounding z moves each step, and whatever was missed shows in the total.
+    steps = np.abs(np.diff(heights, prepend=0, append=0)) @ np.abs(edges)
+    errors = np.zeros((3, len(edges) + 1))
+    errors[1, 1:-1] = EPSILON * steps + abs(1 - heights @ np.diff(edges))
+    errors[1] /= len(heights)
+    errors[0] = errors[1] / np.pad(np.diff(edges), 1, mode="edge")
+    return Panels(edges, np.array([heights, 0 * heights]), 0.0, errors), loc
+
+
+@cache
+def standard_normal() -> Normal:
+    curves = Curves(
+        normal_pdf, (-np.inf, np.inf), special.ndtr, lambda z: special.ndtr(-z), (special.ndtri,)
+    )
+    table = tabulate(curves)
+    return Normal(table.edges, table.coefficients, RELATIVE, table.errors)

@@ -1,0 +1,397 @@
+"""Noise of any kind, as the distribution of y given the true value."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv_cvx._input.arguments import Function
+from deconv_cvx._input.columns import as_column, as_floats, first_unit, labels_of
+from deconv_cvx._kernels.base import Limits, Rows
+from deconv_cvx._kernels.tabulated import (
+    CHANCES,
+    LIKELIHOODS,
+    Accuracy,
+    Table,
+    TableRows,
+    TooRough,
+    marks_around,
+    tabulated,
+)
+from deconv_cvx._limits import MAX_CONDITIONAL_ROWS
+from deconv_cvx._noise.base import Group
+from deconv_cvx._numerics.pooling import distinct, members, pick
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, FrozenDict, Indices
+
+_HALVINGS = 50
+# Beyond the data by so many of their ranges or of their noise's widths, whichever is more.
+_RANGES, _WIDTHS = 2, 20
+# A span grows this many times if the data lie beyond it, and shrinks if it is longer still.
+_GROWTH = 30
+_MOST_POOLS, _SCOUTS, _MOST_MOVES, _TABLES_KEPT = 40, 40, 10, 3
+
+
+def is_discrete(law: Function, columns: dict[str, Any]) -> bool:
+    """From three rows. The kind of a distribution shows even where its parameters are invalid."""
+    found = law(np.array([0.25, 0.5, 0.75]), **columns)
+    if not hasattr(found, "cdf") or callable(found):
+        raise TypeError(
+            f"{law.name} returns a {type(found).__name__}; return a frozen scipy distribution, as "
+            "in lambda x: scipy.stats.norm(x, 0.1 * x)."
+        )
+    kinds = {kind.__name__ for kind in type(found).__mro__}
+    return "DiscreteDistribution" in kinds or not hasattr(found, "logpdf")
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The rows are within (low, high], or equal to both, and have these `columns`."""
+
+    law: Function
+    discrete: bool
+    low: Floats
+    high: Floats
+    columns: dict[str, Any]
+
+    def check(self, marks: Floats) -> None:
+        x = np.linspace(marks[0], marks[-1], 6)[1:-1]
+        row = np.linspace(0, len(self.low) - 1, len(x)).astype(int)
+        self.law.check_vectorised(lambda part: self.logs(row[part], x[part]))
+
+    def table(self, marks: Floats, accuracy: Accuracy) -> Table:
+        every = np.broadcast_to(marks, (len(self.low), len(marks)))
+        try:
+            table = tabulated(self.logs, every, accuracy)
+            lost = np.setdiff1d(np.arange(len(every)), table.row)
+            if not len(lost):
+                return table
+            seeds = np.full(len(every), marks[0])
+            seeds[lost] = self._steepest(lost, marks)
+            return tabulated(self.logs, np.sort(np.column_stack([every, seeds])), accuracy)
+        except TooRough:
+            raise ValueError(
+                f"{self.law.name} is too rough a function of the true value to tabulate for so "
+                "many rows; use a smoother law in double precision, or fewer distinct rows."
+            ) from None
+
+    @np.errstate(all="ignore")
+    def logs(self, row: Indices, x: Floats) -> Floats:
+        result, exact = np.empty(len(x)), self.low[row] == self.high[row]
+        if exact.any():
+            name = "logpmf" if self.discrete else "logpdf"
+            result[exact] = self._ask(name, self.low, row[exact], x[exact])
+        if not exact.all():
+            result[~exact] = np.log(self.chance(row[~exact], x[~exact]))
+        return result
+
+    def chance(self, row: Indices, x: Floats) -> Floats:
+        """From the tail that does not cancel."""
+        below = self._tail("cdf", self.low, row, x)
+        upper, lower = below > 0.5, below <= 0.5
+        below[lower] = self._tail("cdf", self.high, row[lower], x[lower]) - below[lower]
+        near, far = (self._tail("sf", end, row[upper], x[upper]) for end in (self.low, self.high))
+        below[upper] = near - far
+        return np.maximum(below, 0)
+
+    def _tail(self, name: str, ends: Floats, row: Indices, x: Floats) -> Floats:
+        result, finite = ((ends[row] > 0) == (name == "cdf")).astype(float), np.isfinite(ends[row])
+        if finite.any():
+            whole = np.floor(ends) if self.discrete else ends  # scipy's newer kind interpolates
+            result[finite] = self._ask(name, whole, row[finite], x[finite])
+        return result
+
+    @np.errstate(all="ignore")
+    def _ask(self, name: str, y: Floats, row: Indices, x: Floats) -> Floats:
+        found = self.law(x, **{key: column[row] for key, column in self.columns.items()})
+        method = getattr(found, name if hasattr(found, name) else "ccdf")
+        try:
+            values = np.asarray(method(y[row]), dtype=float).reshape(x.shape)
+        except ValueError as error:
+            raise TypeError(
+                f"{self.law.name} is not vectorised: its distribution does not have one entry for "
+                "each true value. Pass arrays that differ by row as columns, as in "
+                "Conditional(lambda x, sd: scipy.stats.norm(x, sd), sd=sd)."
+            ) from error
+        if name == "cdf" and (lost := np.isnan(values)).any():
+            # scipy's noncentral t fails far down its lower tail, where its upper one does not.
+            values = values.copy()
+            values[lost] = 1 - self._ask("sf", y, row[lost], x[lost])
+        self.law.refuse(np.isnan(values), x, "NaN", "give it valid parameters there")
+        return values
+
+    def _steepest(self, row: Indices, marks: Floats) -> Floats:
+        """Bounded noise can fall between all the samples, but the cdf shows where it is."""
+        ends = np.where(np.isfinite(self.high), self.high, self.low)
+        low, high = (np.full(len(row), end) for end in marks[[0, -1]])
+        inset = 1e-14 * (high - low)
+        first, last = (self._tail("cdf", ends, row, x) for x in (low + inset, high - inset))
+        for _ in range(_HALVINGS if (first != last).any() else 0):
+            middle = low + 0.4987 * (high - low)
+            value = self._tail("cdf", ends, row, middle)
+            passed = np.abs(value - first) > np.abs(last - first) / 2
+            low, high = np.where(passed, low, middle), np.where(passed, middle, high)
+        return low
+
+
+def first_marks(y: Floats, limits: Limits) -> Floats:
+    """A guess that the true values are on the scale of y."""
+    y = np.append(y[np.isfinite(y)], [] if np.isfinite(y).any() else 0).clip(*limits)
+    return marks_for(y, float(np.abs(y).max() or 1) / _WIDTHS * (not np.ptp(y)), limits)
+
+
+def marks_for(centres: Floats, width: float, limits: Limits, room: float = 1) -> Floats:
+    """A finite limit is an end, however far it is."""
+    low, high = centres.min() - width, centres.max() + width
+    margin = room * max(_RANGES * (high - low), _WIDTHS * width)
+    start, stop = np.where(np.isinf(limits), [low - margin, high + margin], limits)
+    return marks_around(max(low, start), min(high, stop), (start, stop))
+
+
+def wider_marks(rows: TableRows, limits: Limits, named: Floats, room: float) -> Floats | None:
+    """Marks that suit these rows and `named` places, or None if the span has so much `room`."""
+    span, known = np.array(rows.span), ~np.isnan(rows.centres)
+    heights = rows.table.unscaled(rows.index, span[:, None])
+    beyond = ((heights > 0.99) & ~rows.outlines.open[:, rows.index]).any(axis=1)
+    beyond = (beyond | (known.mean() < 0.5 and not heights.any())) & np.isinf(limits)
+    if beyond.any():
+        low, high = span + _GROWTH * np.ptp(span) * beyond * [-1, 1]
+        return marks_around(*rows.span, (low, high))
+    if not known.any():
+        return None
+    centres, width = rows.centres[known], float(np.median(rows.noise_width[known]))
+    needed = np.append(marks_for(centres, width, limits, 0.8 * room), named)
+    if span[0] <= needed.min() and needed.max() <= span[1] < span[0] + _GROWTH * np.ptp(needed):
+        return None
+    return _holding(marks_for(centres, width, limits), named, width, limits)
+
+
+def marks_for_rows(blocks: list[Rows], limits: Limits, named: Floats) -> Floats:
+    """For a function that is used wherever these rows, or the `named` places, have true values."""
+    ends = np.concatenate([*(end for rows in blocks for end in rows.extent), named, []])
+    ends = np.append(ends[np.isfinite(ends)], [] if np.isfinite(ends).any() else 0).clip(*limits)
+    widths = np.concatenate([*(rows.noise_width for rows in blocks), []])
+    width = float(np.median(widths[np.isfinite(widths)])) if np.isfinite(widths).any() else 0
+    width = max(width, np.ptp(ends) / 4) or 1
+    return through(marks_for(ends, width, limits), named)
+
+
+def through(marks: Floats, named: Floats) -> Floats:
+    """A point mass feels a table at one place, where a kink is exact only if it is a break."""
+    return np.union1d(marks, named.clip(marks[0], marks[-1]))
+
+
+def _holding(marks: Floats, named: Floats, width: float, limits: Limits) -> Floats:
+    outer = np.append(marks, np.add.outer(named, _WIDTHS * width * np.array([-1, 1]))).clip(*limits)
+    return np.union1d(marks, [outer.min(), outer.max()])
+
+
+@stored("Conditional")
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Conditional:
+    """Noise that depends on the true value in any way: the distribution of y given x.
+
+    The function is known only where it is sampled. What lies between those points is taken on
+    trust, and an end of the support that you leave infinite is put well beyond the data.
+
+    Parameters
+    ----------
+    law : callable
+        From an array of true values, and arrays of the `columns`, to a frozen scipy distribution
+        with an entry for each. It may be continuous or discrete, and must be valid on the support.
+    **columns : array_like
+        Whatever else the law depends on, with one number or one for each row.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.stats, deconv_cvx as dc
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.gamma(4, 0.5, 500)
+    >>> growing = dc.Conditional(lambda x: scipy.stats.norm(x, 0.2 + 0.25 * x))
+    >>> fit = dc.deconvolve(rng.normal(x, 0.2 + 0.25 * x), growing, support=(0, np.inf))
+    >>> fit.certificate.certified, round(fit.mean())
+    (True, 2)
+    """
+
+    _law: Function
+    _columns: dict[str, Any]
+    _labels: dict[str, Any]
+
+    def __init__(self, law: Callable[..., Any], /, **columns: ArrayLike) -> None:
+        if not callable(law) or hasattr(law, "cdf"):
+            raise TypeError(
+                f"law must be a function of the true value, not a {type(law).__name__}; pass one "
+                "such as lambda x: scipy.stats.norm(x, 0.1 * x)."
+            )
+        object.__setattr__(self, "_law", Function(law, "Conditional's law"))
+        object.__setattr__(self, "_columns", {k: _column(v, k) for k, v in columns.items()})
+        object.__setattr__(self, "_labels", {k: labels_of(v) for k, v in columns.items()})
+
+    @property
+    def law(self) -> Callable[..., Any]:
+        """The function that was given."""
+        return self._law.call
+
+    @property
+    def columns(self) -> Mapping[str, Floats]:
+        """Copies of the columns, by name."""
+        return FrozenDict({name: each.copy() for name, each in self._columns.items()})
+
+    def __repr__(self) -> str:
+        name = getattr(self.law, "__name__", type(self.law).__name__)
+        return f"Conditional({', '.join([name, *self._columns])})"
+
+
+def _column(values: ArrayLike, name: str) -> Any:
+    if unit := first_unit(values):
+        raise TypeError(f"{name} is in {unit.name}, which law would not see; pass plain numbers.")
+    column = as_floats(values, name, flags=True)
+    column = as_column(column, name) if column.ndim else column
+    # Whole numbers and booleans stay so, as the law may index or choose with them.
+    kind = {"i": int, "u": int, "b": bool}.get(np.asarray(values).dtype.kind)
+    return column.astype(kind) if kind and not np.isnan(column).any() else column
+
+
+@stored("ConditionalGroup")
+@dataclass(frozen=True, eq=False)
+class ConditionalGroup(Group):
+    """`marks` are the first breaks of the tables, from end to end of where those are made."""
+
+    law: Function
+    values: dict[str, Any]
+    counts: bool
+    rows: Indices | None = None
+    marks: Floats | None = None
+    tabulated = True
+
+    @property
+    def discrete(self) -> bool:
+        return self.counts
+
+    @property
+    def keys(self) -> list[Floats | float]:
+        return list(self.values.values())
+
+    @property
+    def traits(self) -> dict[str, Floats | float]:
+        return self.values
+
+    @property
+    def on_scale(self) -> bool | None:
+        return None
+
+    @property
+    def example(self) -> str:
+        return f"Conditional({', '.join(['law', *(f'{name}=...' for name in self.values)])})"
+
+    @property
+    def impossible(self) -> str:
+        whole = "that y holds whole numbers, " * self.discrete
+        return f"check {whole}that law can give these values, and that the support is wide enough"
+
+    def first(self) -> Self:
+        return self._like(0)
+
+    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> TableRows:
+        rows = self._rows(low, low if high is None else high, inside, LIKELIHOODS)
+        return replace(rows, weight=weight)
+
+    def between(self, low: Floats, high: Floats, inside: Indices) -> TableRows:
+        return self._rows(low, high, inside, replace(CHANCES, nodes=LIKELIHOODS.nodes))
+
+    def chances_at(self, low: Floats, high: Floats, inside: Indices, x: Floats) -> Floats:
+        """Without a table."""
+        row, x = np.broadcast_arrays(np.arange(len(low)), x)
+        return self._question(low, high, inside).chance(row.ravel(), x.ravel()).reshape(x.shape)
+
+    def pooled(self, weights: Floats) -> Iterator[tuple[Self, Indices]]:
+        """Past a few distinct noises, the middle one of each stratum stands for it."""
+        used = np.flatnonzero(weights)
+        _, kind = distinct([pick(each, used) for each in self.keys], len(used))
+        totals = np.bincount(kind, weights[used])
+        if len(totals) > _MOST_POOLS:
+            strata = np.floor(_MOST_POOLS * (totals.cumsum() - totals / 2) / totals.sum())
+            order = np.argsort(kind, kind="stable")
+            used, kind = used[order], np.unique(strata, return_inverse=True)[1][kind[order]]
+        for rows in members(kind, used):
+            yield self._like(rows[len(rows) // 2]), rows
+
+    def placed(
+        self, low: Floats, high: Floats, inside: Indices, limits: Limits, named: Floats
+    ) -> Self:
+        """Find where the rows' true values lie, with a few of them first."""
+        marks = first_marks(np.r_[low, high, named], limits) if self.marks is None else self.marks
+        group, everyone = replace(self, marks=through(marks, named)), np.arange(len(low))
+        self._question(low, high, inside).check(marks)
+        orders = [np.argsort(key) for key in (low, *(pick(each, inside) for each in self.keys))]
+        picks = np.linspace(0, len(low) - 1, _SCOUTS // len(orders) + 2).astype(int)
+        scouts = np.unique([order[picks] for order in orders])
+        for some, room in (scouts, 1.0), (everyone, 1 / 3):
+            for _ in range(_MOST_MOVES):
+                rows = group._rows(low[some], high[some], inside[some], LIKELIHOODS)
+                if (wider := wider_marks(rows, limits, named, room)) is None:
+                    break
+                group = replace(group, marks=through(wider, named))
+        flat = np.isnan(rows.centres).all() and (rows.table.scales > 0).all()
+        if flat and (low == high).any() and self.marks is None:  # new rows may say nothing
+            raise ValueError(
+                "Conditional's law hardly changes with the true value, so y says nothing about "
+                "it; use x in the distribution's parameters, or widen the support."
+            )
+        return group
+
+    def _like(self, row: int) -> Self:
+        own = {name: pick(each, np.array([row]))[0] for name, each in self.values.items()}
+        return replace(self, values=own, rows=None)
+
+    def _question(self, low: Floats, high: Floats, inside: Indices) -> Question:
+        columns = {name: pick(each, inside) for name, each in self.values.items()}
+        return Question(self.law, self.discrete, low, high, columns)
+
+    def _rows(self, low: Floats, high: Floats, inside: Indices, accuracy: Accuracy) -> TableRows:
+        """One table for the distinct rows, which is kept, as a fit asks for it several times."""
+        assert self.marks is not None
+        tables, key = self._tables, (low.tobytes(), high.tobytes(), inside.tobytes(), accuracy)
+        if (rows := tables.pop(key, None)) is None:
+            first, kind = distinct([*(pick(v, inside) for v in self.keys), high, low], len(low))
+            _check_size(len(first))
+            table = self._question(low[first], high[first], inside[first]).table(
+                self.marks, accuracy
+            )
+            rows = TableRows.of(table, self.discrete)[kind]
+        tables[key] = rows
+        for old in list(tables)[:-_TABLES_KEPT]:
+            tables.pop(old, None)
+        return rows
+
+    @cached_property
+    def _tables(self) -> dict[Any, TableRows]:
+        return {}
+
+
+def _check_size(count: int) -> None:
+    if count > MAX_CONDITIONAL_ROWS:
+        raise ValueError(
+            f"y has {count:,} distinct rows, past the limit of {MAX_CONDITIONAL_ROWS:,} for "
+            "Conditional; round y and the columns so that rows coincide, or pass a subsample."
+        )
+
+
+def conditional_group(noise: Conditional, size: int) -> ConditionalGroup:
+    known = np.ones(size, dtype=bool)
+    for name, column in noise._columns.items():
+        if column.ndim and len(column) != size:
+            raise ValueError(
+                f"noise's {name} has {len(column)} values, but y has {size} rows; pass one number, "
+                "or one for each row."
+            )
+        known &= ~np.isnan(column)
+    rows = np.flatnonzero(known)
+    values = {name: each[rows] if each.ndim else each[()] for name, each in noise._columns.items()}
+    some = {name: pick(each, np.zeros(3, int)) for name, each in values.items() if len(rows)}
+    counts = len(rows) > 0 and is_discrete(noise._law, some)
+    varies = any(map(np.ndim, values.values())) or not known.all()
+    return ConditionalGroup(noise._law, values, counts, rows if varies else None)

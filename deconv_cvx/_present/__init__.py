@@ -1,1 +1,0 @@
-"""Present: the entry points, their options and the `Fit`."""

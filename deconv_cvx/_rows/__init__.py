@@ -1,1 +1,0 @@
-"""Rows: each observation as a linear functional of the density, with one class for each kind."""

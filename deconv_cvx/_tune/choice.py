@@ -1,0 +1,203 @@
+"""Choose λ and ρ, by the rule that suits the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from deconv_cvx._certificate.verdict import default_tol
+from deconv_cvx._kernels.additive import additive
+from deconv_cvx._kernels.base import Rows, most_draws
+from deconv_cvx._model.model import Model
+from deconv_cvx._model.penalty import Penalty
+from deconv_cvx._model.summary import summarised
+from deconv_cvx._parallel import Tick, silent
+from deconv_cvx._refine.majorise import touching
+from deconv_cvx._storage import stored
+from deconv_cvx._tune.constants import Constants
+from deconv_cvx._tune.cross_validation import FiveFold, Ladder, LeaveOneOut
+from deconv_cvx._tune.matching import Matching, adaptive_penalty, cell_weights
+from deconv_cvx._tune.pilot import pilot_of
+from deconv_cvx._tune.rounding import rounding_of, unrounded
+from deconv_cvx._types import Floats, frozen
+
+# The search runs over g = log₁₀(λ / spread⁵).
+Score = Callable[[float], float]
+STEP = 0.5
+_WIDEST_RANGE = (-7.0, 12.0)
+_EXTENSION = 2.0
+# Once the score is this far above its best and rising, smaller penalties are not tried.
+_HOPELESS = 15.0
+# The pilot's cells suit this many rows. Other totals get the density of the nearest that does.
+_COUNTS = (1, 1e7)
+
+
+@stored("Selection")
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """How λ was chosen.
+
+    Attributes
+    ----------
+    rule : {"auto", "cv"}
+    lam : float
+        The choice: the minimum of the curve, unless rounding in the data set a floor.
+    lams, scores : numpy.ndarray
+        The curve, in rising order of λ. Lower scores are better. Under "auto", a score is the
+        logarithm of the fit's distance from a pilot; or for the uniform penalty on plain additive
+        data, a held-out loss that stands at the λ that it leads to.
+    """
+
+    rule: str
+    lam: float
+    lams: Floats
+    scores: Floats
+
+
+def tuned(
+    model: Model, lam: float | str, penalty: Penalty | str, tick: Tick = silent
+) -> tuple[Model, Selection | None]:
+    """The model with its penalty and its λ, each as given or else chosen from the data."""
+    if isinstance(penalty, Penalty) and not isinstance(lam, str):
+        return replace(model, penalty=penalty).with_lam(lam), None
+    tame = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
+    rounding = rounding_of(tame)
+    least = rounding.least_lam if rounding else 0.0
+    level = isinstance(penalty, Penalty) and not len(penalty.breaks)
+    plain = len(additive(model.blocks)) == len(model.blocks) and not model.seen.selective
+    if level and plain and not model.domain.points:
+        assert isinstance(penalty, Penalty)
+        curve = _scaled(_uniform(tame, str(lam), least, tick), 1 / penalty.weights[0])
+    else:
+        penalty, curve = _by_pilot(
+            unrounded(tame, rounding.step) if rounding else tame, penalty, tick
+        )
+        if not isinstance(lam, str):
+            return replace(model, penalty=penalty).with_lam(lam), None
+        tame = replace(tame, penalty=penalty)
+        curve = _cross_validated(tame, curve.lam, tick) if lam == "cv" else curve
+        curve = replace(
+            curve, lam=float(np.clip(max(curve.lam, least / tame.typical_weight), *tame.lam_range))
+        )
+    # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
+    selection = _scaled(curve, (model.summary.count / tame.summary.count) ** 2)
+    return replace(model, penalty=penalty, lam=selection.lam), selection
+
+
+def _scaled(curve: Selection, factor: float) -> Selection:
+    return replace(curve, lam=float(curve.lam * factor), lams=frozen(curve.lams * factor))
+
+
+def _by_pilot(model: Model, penalty: Penalty | str, tick: Tick) -> tuple[Penalty, Selection]:
+    factor = model.summary.count / np.clip(model.summary.count, *_COUNTS)
+    if factor != 1:
+        blocks = tuple(replace(rows, weight=rows.weight / factor) for rows in model.blocks)
+        summary = replace(model.summary, count=model.summary.count / factor)
+        model = replace(model, blocks=blocks, summary=summary)
+    pilot = pilot_of(model)
+    tick()
+    matching = Matching(pilot, model.domain)
+    if isinstance(penalty, Penalty):
+        match = matching.best(cell_weights(penalty, pilot))
+    else:
+        penalty, match = adaptive_penalty(pilot, matching)
+    return penalty, _scaled(Selection("auto", match.lam, match.lams, frozen(match.scores)), factor)
+
+
+def _cross_validated(model: Model, near: float, tick: Tick) -> Selection:
+    model, _ = touching(replace(model, lam=near), default_tol(model.summary.count), roughly=True)
+    g, scores = _search(model, partial(_five_fold, near), near, 2, -6, tick)
+    return Selection(
+        "cv", near * 10 ** lowest_point(g, scores), frozen(near * 10**g), frozen(scores)
+    )
+
+
+def _rows_per_error(model: Model) -> float:
+    draws = most_draws(model.blocks)
+    return model.summary.informative_count / draws if draws else 0
+
+
+def _uniform(model: Model, rule: str, least: float, tick: Tick) -> Selection:
+    summary, constants = model.summary, Constants()
+    unit, count = summary.spread**5, summary.informative_count
+
+    def stable(ladder: Ladder) -> Score:
+        loss, per_error = LeaveOneOut(ladder), _rows_per_error(model)
+        return lambda g: float(constants.score(g, loss(unit * 10**g), count, per_error))
+
+    floor = max(_WIDEST_RANGE[0], float(np.log10(least / unit))) if least else _WIDEST_RANGE[0]
+    high = 3 + 0.3 * float(np.log10(count / 100))  # only where the search begins
+    auto = rule == "auto"
+    shift = float(constants.shift(count, summary.noise_width / summary.spread)) if auto else 0.0
+    g, scores = _search(
+        model, stable if auto else partial(_five_fold, unit), unit, high, floor, tick
+    )
+    lam = max(unit * 10 ** (lowest_point(g, scores) + shift), least)
+    return Selection(rule, float(lam), frozen(unit * 10 ** (g + shift)), frozen(scores))
+
+
+def _five_fold(unit: float, ladder: Ladder) -> Score:
+    loss = FiveFold(ladder)
+    return lambda g: loss(unit * 10**g)
+
+
+def _search(
+    model: Model,
+    scorer: Callable[[Ladder], Score],
+    unit: float,
+    high: float,
+    floor: float,
+    tick: Tick,
+) -> tuple[Floats, Floats]:
+    """The curve, over a range that grows until the best value is inside it or a limit is met."""
+    low = max(high - 2 * _EXTENSION, floor)
+    high = max(high, low + _EXTENSION)
+    while True:
+        ladder = Ladder(model, unit * 10**low, unit * 10**high)
+        resolved = min(np.log10(ladder.lowest / unit), high - _EXTENSION)
+        g, scores = _descend(scorer(ladder), high, resolved, tick)
+        best = g[scores.argmin()]
+        if best == high and high < _WIDEST_RANGE[1]:
+            high += _EXTENSION
+        elif best < low + 1.5 * STEP and low > floor and resolved < low + STEP:
+            low = max(low - _EXTENSION, floor)
+        else:
+            return g, scores
+
+
+def _descend(score: Score, high: float, low: float, tick: Tick) -> tuple[Floats, Floats]:
+    """Score penalties from smooth to rough, each fit starting from the last."""
+    grid = np.arange(high, low - 1e-6, -STEP)
+    scores: list[float] = []
+    for g in grid:
+        scores.append(score(g))
+        tick()
+        if len(scores) > 3 and scores[-1] > max(scores[-2], min(scores) + _HOPELESS):
+            break
+    return grid[: len(scores)][::-1], np.array(scores[::-1])
+
+
+def lowest_point(g: Floats, scores: Floats) -> float:
+    """The minimum of the interpolated curve, within a step of its lowest sample."""
+    curve, best = CubicSpline(g, scores - scores.min()), g[scores.argmin()]
+    turns = curve.derivative().roots(extrapolate=False)
+    candidates = np.append(best, turns[np.abs(turns - best) < STEP])
+    return float(candidates[curve(candidates).argmin()])
+
+
+def without_heaps(model: Model) -> Model:
+    """A heap asks for a spike, which no smooth density has, so it gets no say in the smoothing."""
+    summary = model.summary
+    if (summary.unheaped == summary.weights).all():
+        return model
+    shares = summary.unheaped / summary.weights
+
+    def cut(rows: Rows) -> Rows:
+        place = np.searchsorted(summary.values[:-1], rows.centres)
+        heaped = (summary.values[place] == rows.centres) & np.isfinite(rows.extent).all(axis=0)
+        return replace(rows, weight=rows.weight * np.where(heaped, shares[place], 1))
+
+    blocks = tuple(map(cut, model.blocks))
+    return replace(model, blocks=blocks, summary=summarised(blocks))
