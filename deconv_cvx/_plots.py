@@ -11,7 +11,7 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.observed import Empirical, predicted
 from deconv_cvx._input.units import Unit
-from deconv_cvx._model.selection import FAINT, Seen
+from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._tune.choice import Selection
 from deconv_cvx._types import Floats, ignoring_underflow
 
@@ -134,7 +134,7 @@ def _on_one_scale(data: Observations) -> bool:
 
 
 def _draw_unseen(ax: "Axes", density: Density, data: Observations, x: Floats) -> None:
-    seen = Seen.of(data).at(density._pieces)
+    seen = SelectionFunction.of(data).at(density._pieces)
     chances, heights = seen(x.clip(*density.support())), density.pdf(x)
     recorded = heights * chances / seen.total(density._pieces)
     ax.plot(x, recorded, ":", color="C0", label="among those recorded")

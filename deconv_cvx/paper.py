@@ -18,13 +18,13 @@ from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.arguments import generator
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
-from deconv_cvx._kernels.additive import ValueRows, is_convolution
-from deconv_cvx._kernels.base import Rows
+from deconv_cvx._kernels.additive import ValueKernel, is_convolution
+from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._limits import MAX_PAPER_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.summary import Summary
-from deconv_cvx._refine.placement import in_unit
+from deconv_cvx._refine.placement import placement_in_unit
 from deconv_cvx._research.gram import Expansion
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
@@ -142,7 +142,7 @@ def fit(
             "paper's method; use deconvolve."
         )
 
-    method = _Method(model, in_unit(constraints, data.unit), subsample, generator(rng))
+    method = _Method(model, placement_in_unit(constraints, data.unit), subsample, generator(rng))
     first = method.expand(*_first_support(model, rows))
     count = method.subsamples
     if lam is None:
@@ -170,7 +170,7 @@ class _Method:
     failures: int = 0
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> Kernel:
         return self.model.blocks[0]
 
     @property
@@ -234,7 +234,7 @@ def _inwards(end: float, x: Floats, values: Floats) -> float:
     return end
 
 
-def _first_support(model: Model, rows: ValueRows) -> tuple[float, float]:
+def _first_support(model: Model, rows: ValueKernel) -> tuple[float, float]:
     """Wherever any observation less any error could lie, by their kernel estimates."""
     outwards = np.array([-1, 1])
     if rows.draws:

@@ -26,7 +26,9 @@ def close_figures():
 @pytest.fixture
 def solvers_measure(monkeypatch):
     """The proof keeps the solver's μ, even where the density is zero."""
-    monkeypatch.setattr(residual, "cleared", lambda mesh, grid, v, *_: (v, mesh.widths < 0))
+    monkeypatch.setattr(
+        residual, "cancelled_where_zero", lambda mesh, grid, v, *_: (v, mesh.widths < 0)
+    )
 
 
 @pytest.fixture

@@ -79,7 +79,7 @@ def by_cdf(spline, low, high, cdf, troubles):
 def dual_value(places, masses, dual, counts, lam, support):
     """The derivation's bound for clamped ends, where Σ w k is `masses` at `places`."""
     low, high = support
-    places, masses = np.r_[places, dual.points], np.r_[masses, dual.pushes]
+    places, masses = np.r_[places, dual.points], np.r_[masses, dual.atoms]
     x, w = nodes(np.unique(np.r_[low, high, places].clip(low, high)), 3)
     v = np.maximum(x[:, None] - places, 0) @ masses - dual.mass * x**2 / 2
     v -= np.polyval(np.polyfit(x, v, 1, w=w**0.5), x)

@@ -20,7 +20,7 @@ from deconv_cvx._inference.bayes import Joint, mean_and_sd, mean_and_sd_of
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._input.covariates import Column
 from deconv_cvx._input.intervals import Intervals, as_intervals
-from deconv_cvx._kernels.base import Rows
+from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._plots import plot_trend, titled
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, FrozenDict, Indices, frozen, ignoring_underflow
@@ -202,7 +202,7 @@ class LinkedPosterior(Posterior[Value]):
         grid = grid[(grid > prior.breaks[0]) & (grid < prior.breaks[-1])]
         prior = prior.on(np.union1d(prior.breaks, grid))
 
-        def of_block(index: Indices, rows: Rows) -> Floats:
+        def of_block(index: Indices, rows: Kernel) -> Floats:
             return mean_and_sd_of(lambda run, u: link[index[run]].true(u), prior, rows)
 
         return self._for_each_block(2, of_block)

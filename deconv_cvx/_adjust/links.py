@@ -8,9 +8,9 @@ from scipy import special
 
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._input.arguments import Function
-from deconv_cvx._kernels.counts import BinomialRows, CountRows, PoissonRows
+from deconv_cvx._kernels.counts import BinomialKernel, CountKernel, PoissonKernel
 from deconv_cvx._noise.additive import ErrorGroup
-from deconv_cvx._noise.conditional import ConditionalGroup, marks_for
+from deconv_cvx._noise.conditional import ConditionalGroup, breaks_for
 from deconv_cvx._noise.counts import CountGroup
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
@@ -69,7 +69,7 @@ class Link:
             size[size == 0] = 1e-3 * np.min(size[size > 0], initial=1)
         values = {"size": size, "location": location, "scale": scale}
         values = {name: each[group.index] for name, each in values.items()}
-        marks = marks_for(np.array([-3.0, 3]), 1, (-np.inf, np.inf))
+        marks = breaks_for(np.array([-3.0, 3]), 1, (-np.inf, np.inf))
         law = Function(LinkedLaw(self.name), "adjust's law")
         linked = LinkedGroup(law, values, True, group.rows, marks)
         return replace(data, groups=(linked,), weights=weights)
@@ -125,8 +125,8 @@ class _Count:
         rows, x = self._rows(y.clip(0), False)
         return np.where(y < 0, 1, rows.sf(x))
 
-    def _rows(self, y: Floats, mirrored: Any) -> tuple[CountRows, Floats]:
+    def _rows(self, y: Floats, mirrored: Any) -> tuple[CountKernel, Floats]:
         if self.name == "log":
-            return PoissonRows(count=y, size=self.size, weight=y), unlinked("log", self.eta)
+            return PoissonKernel(count=y, size=self.size, weight=y), unlinked("log", self.eta)
         count, eta = np.where(mirrored, [self.size - y, -self.eta], [y, self.eta])
-        return BinomialRows(count=count, size=self.size, weight=y), special.expit(eta)
+        return BinomialKernel(count=count, size=self.size, weight=y), special.expit(eta)

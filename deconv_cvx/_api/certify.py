@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from deconv_cvx._api.driver import Options, Weighting
-from deconv_cvx._certificate.errors import Charges
+from deconv_cvx._certificate.errors import ErrorBounds
 from deconv_cvx._certificate.verdict import Certificate, LowerBound, certificate_of
 from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._exceptions import UncertifiedWarning
@@ -20,7 +20,7 @@ from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
 from deconv_cvx._model.domain import Shape, Unimodal
 from deconv_cvx._model.interpolation import convolved
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._numerics.sums import EPSILON
 from deconv_cvx._refine.estimate import estimate
@@ -80,7 +80,7 @@ def certify(
         raise TypeError("point_masses must map each place to its mass, as fit.point_masses does.")
     masses = as_floats(list((point_masses or {}).values()), "point_masses")
     if shape == Unimodal():
-        x = Pieces.of(spline).extrema()
+        x = Piecewise.of(spline).extrema()
         shape = Unimodal(x[spline(x).argmax()])
     lam = positive_number(lam, "lam")  # a candidate is optimal for one λ, which the caller knows
     options = Options(
@@ -88,7 +88,7 @@ def certify(
     )
     data = options.observed(y, noise)
     places = as_floats(list(point_masses or {}), "point_masses", unit=data.unit).tolist()
-    pieces = Pieces.of(spline, tuple(sorted(zip(places, masses, strict=True))))
+    pieces = Piecewise.of(spline, tuple(sorted(zip(places, masses, strict=True))))
     low, high = pieces.breaks[[0, -1]]
     if support is None and np.isinf(data.limits).all():
         if penalty == "adaptive" and boundary != "free":  # as `deconvolve` would have chosen it
@@ -101,19 +101,19 @@ def certify(
             f"support={support} must contain the spline's base interval ({low}, {high})."
         )
     model, tol = settled.model, settled.tol
-    size = 1 / (model.seen.total(pieces) or 1) if model.seen.selective else 1.0
+    size = 1 / (model.selection.total(pieces) or 1) if model.selection.selective else 1.0
     masses_given, pieces = pieces.point_masses, pieces.scaled(size)
-    charges = Charges(model, pieces)
-    objective, error = model.lam * pieces.roughness(model.penalty), charges.of_seen(0).candidate
+    bounds = ErrorBounds(model, pieces)
+    objective, error = model.lam * pieces.roughness(model.penalty), bounds.of_selection(0).candidate
     for rows in model.blocks:
         values, errors = convolved(pieces, rows, model.summary.spread / 64)
         objective -= log_likelihood(rows.weight, values)
         if pieces.degree > 5:  # whose powers can cancel
-            sizes = Pieces(pieces.breaks, np.abs(pieces.coefficients))
+            sizes = Piecewise(pieces.breaks, np.abs(pieces.coefficients))
             errors += 64 * EPSILON * sizes.against(rows)
         if (values > errors).all():
             error -= log_likelihood(rows.weight, 1 - errors / values)
-            error += charges.of_rows(rows, values - errors, np.zeros(len(rows))).candidate
+            error += bounds.of_rows(rows, values - errors, np.zeros(len(rows))).candidate
         elif (values > 0).all():
             error = np.inf
     # A tight bound of our own leaves nearly all of the tolerance to the candidate.

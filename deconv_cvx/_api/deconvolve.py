@@ -19,12 +19,17 @@ from deconv_cvx._inference.bayes import Allowance
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.selection import FAINT
 from deconv_cvx._parallel import progress_bar
 from deconv_cvx._refine.estimate import Estimate, estimate
 from deconv_cvx._refine.majorise import drift
-from deconv_cvx._refine.placement import Constraints, check_constraints, estimate_placed, in_unit
+from deconv_cvx._refine.placement import (
+    Constraints,
+    check_constraints,
+    estimate_placed,
+    placement_in_unit,
+)
 from deconv_cvx._solve import solver_named
 from deconv_cvx._solve.solution import Solver
 from deconv_cvx._types import ignoring_underflow
@@ -155,9 +160,9 @@ def fitted(
         settled = options.settled(data, noise, tick)
         model, tol = settled.model, settled.tol
         if type(constraints) is Adaptive:
-            result = estimate(model, tol, method, tick, settled.draft)
+            result = estimate(model, tol, method, tick, settled.warm)
         else:
-            result = estimate_placed(in_unit(constraints, data.unit), model, tol, method)
+            result = estimate_placed(placement_in_unit(constraints, data.unit), model, tol, method)
 
     fit = _fit(settled, result, options.penalty == "adaptive")
     doubts = doubts_about_data(settled.data, noise, model, fit, fit.certificate.feasible)
@@ -169,12 +174,12 @@ def fitted(
 
 def _fit(settled: Settled, result: Estimate, adaptive: bool) -> Fit:
     model, basis, p, objective = settled.model, result.basis, result.coefficients, result.objective
-    roughness = Pieces.of(basis.spline(p)).roughness(model.penalty)
-    f, size, seen = basis.population(p), 1.0, model.seen
+    roughness = Piecewise.of(basis.spline(p)).roughness(model.penalty)
+    f, size, selection = basis.population(p), 1.0, model.selection
     share, floor = 1.0, result.lower_bound
-    if seen.selective:
-        size, chances = float(p.sum()), seen.chances(basis.pieces(p))
-        share = 1 / float(seen.shares @ (size / chances))
+    if selection.selective:
+        size, chances = float(p.sum()), selection.chances(basis.pieces(p))
+        share = 1 / float(selection.shares @ (size / chances))
         floor = replace(floor, overall=floor.overall - drift(model, chances, model.lam * roughness))
     return Fit._of(
         basis,
@@ -212,8 +217,12 @@ def why_uncertified(certificate: Certificate, result: Estimate, model: Model) ->
             "The fit breaks its shape between its constraint points. Use more points, or the "
             "default constraints."
         )
-    seen, count = model.seen, model.summary.count
-    unseen = np.diff(seen.grid) @ (seen.floors < FAINT * seen.typical) if seen.selective else 0
+    selection, count = model.selection, model.summary.count
+    unseen = (
+        np.diff(selection.grid) @ (selection.floors < FAINT * selection.typical)
+        if selection.selective
+        else 0
+    )
     if unseen > _FAR * model.summary.spread:
         remedy = (
             "the support reaches far into where nothing is recorded, so that almost any mass fits "

@@ -13,10 +13,10 @@ from deconv_cvx._data.truncation import Truncation, checked
 from deconv_cvx._input.arguments import one_of, positive_number
 from deconv_cvx._model.domain import Domain, Shape, Unimodal
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import UNIFORM, Penalty, in_unit
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.penalty import UNIFORM, Penalty, penalty_in_unit
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._refine.estimate import Draft
+from deconv_cvx._refine.estimate import WarmStart
 from deconv_cvx._refine.majorise import touching
 from deconv_cvx._refine.mode import best_mode
 from deconv_cvx._tune.choice import Selection, tuned
@@ -36,7 +36,7 @@ class Settled:
     shape: Shape | None
     tol: float
     limits: tuple[float, float]
-    draft: Draft | None
+    warm: WarmStart | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,11 @@ class Options:
         return observe(y, noise, self.weights, self.nan_policy, None, checked(self.truncation))
 
     def settled(
-        self, data: Observations, noise: Any, tick: Tick = silent, candidate: Pieces | None = None
+        self,
+        data: Observations,
+        noise: Any,
+        tick: Tick = silent,
+        candidate: Piecewise | None = None,
     ) -> Settled:
         """Choose whatever the caller left open: the ends, the penalty, λ, the mode and any tangent.
 
@@ -79,17 +83,17 @@ class Options:
         model, shape = Model.of(data, domain), self.shape
         tol = default_tol(model.summary.count) if self.tol is None else self.tol
         tol, penalty = positive_number(tol, "tol"), self.penalty
-        penalty = in_unit(penalty, data.unit) if isinstance(penalty, Penalty) else penalty
+        penalty = penalty_in_unit(penalty, data.unit) if isinstance(penalty, Penalty) else penalty
         model, selection = tuned(
             model, self.lam, UNIFORM if penalty == "uniform" else penalty, tick
         )
-        model = replace(model, penalty=in_unit(model.penalty, data.unit))
+        model = replace(model, penalty=penalty_in_unit(model.penalty, data.unit))
         if shape == Unimodal():
             shape = Unimodal(best_mode(touching(model, tol, tick, roughly=True)[0], tol, tick))
             # The ends are those that the same call with this mode would choose.
             model = model.within(replace(domain, mode=shape.mode))
         if candidate is None:
-            model, draft = touching(model, tol, tick)
+            model, warm = touching(model, tol, tick)
         else:
-            model, draft = model.widened_to(*held.clip(*domain.limits)).tangent_at(candidate), None
-        return Settled(data, model, selection, shape, tol, domain.limits, draft)
+            model, warm = model.widened_to(*held.clip(*domain.limits)).tangent_at(candidate), None
+        return Settled(data, model, selection, shape, tol, domain.limits, warm)

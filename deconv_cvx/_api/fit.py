@@ -24,7 +24,7 @@ from deconv_cvx._input.intervals import Intervals, as_intervals
 from deconv_cvx._model.domain import Domain, Shape
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
-from deconv_cvx._model.selection import Seen
+from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_diagnostics, plot_fit
 from deconv_cvx._refine.loop import Round
@@ -130,7 +130,11 @@ class Fit(Density):
     @ignoring_underflow
     def _seen(self) -> Density:
         density = self._plain()
-        return among_recorded(density, Seen.of(self._data)) if self._data.recording else density
+        return (
+            among_recorded(density, SelectionFunction.of(self._data))
+            if self._data.recording
+            else density
+        )
 
     @of_y
     def observed_pdf(self, y: ArrayLike) -> Any:

@@ -10,16 +10,16 @@ import numpy as np
 
 from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.dual import Dual
-from deconv_cvx._certificate.errors import Charge, Charges
+from deconv_cvx._certificate.errors import ErrorBounds, ErrorTerm
 from deconv_cvx._certificate.exterior import Exterior, exterior
 from deconv_cvx._certificate.residual import Residual, residual
 from deconv_cvx._certificate.verdict import LowerBound
-from deconv_cvx._kernels.base import Rows, by_block, row_weights
+from deconv_cvx._kernels.base import Kernel, by_block, row_weights
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.problem import Moments, Problem, log_likelihood
-from deconv_cvx._model.selection import Seen
+from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._types import Floats
 
 _MOST_FINE_CELLS = 1_000_000
@@ -43,7 +43,7 @@ class GapTerms:
     rows: float
     contact: float
     point_masses: float
-    kernels: Charge
+    kernels: ErrorTerm
     allowance: float
     cells: Floats
     resolved_cells: Floats
@@ -69,7 +69,9 @@ class GapTerms:
     def kernel_gap(self) -> float:
         """The part of the gap that the kernels' own errors make, which no knots can close."""
         return (
-            self.kernels.candidate + self.kernels.rivals + self.kernels.norm**2 / 4 / self.least_lam
+            self.kernels.candidate
+            + self.kernels.competitors
+            + self.kernels.norm**2 / 4 / self.least_lam
         )
 
     @property
@@ -84,8 +86,8 @@ class GapTerms:
         norm = (
             norm**0.5 + self.compression**0.5 + self.kernels.norm / 2 / self.least_lam**0.5
         ) ** 2
-        charged = self.kernels.candidate + self.kernels.rivals + self.allowance
-        charged += self.exterior.surcharge
+        charged = self.kernels.candidate + self.kernels.competitors + self.allowance
+        charged += self.exterior.premium
         gap = self.rows + self.contact + self.point_masses + charged + norm
         return float(gap) if np.isfinite(gap + self.objective) else np.inf
 
@@ -98,14 +100,17 @@ def mismatch(weights: Floats, ratios: Floats) -> float:
 
 
 def at_point_masses(
-    density: Pieces, nu: float, seen: Seen, weighted: Iterable[tuple[Rows, Floats]]
+    density: Piecewise,
+    nu: float,
+    selection: SelectionFunction,
+    weighted: Iterable[tuple[Kernel, Floats]],
 ) -> float:
     """Σ m (ν S - Σ w k) at the masses, plus what a rival gains where that slack is negative."""
     if not density.point_masses:
         return 0.0
     places, masses = np.array(density.point_masses).T
-    chances = seen(places)
-    slack = nu * chances - sum(rows.kernel(places[:, None]) @ w for rows, w in weighted)
+    chances = selection(places)
+    slack = nu * chances - sum(rows.at(places[:, None]) @ w for rows, w in weighted)
     return float(masses @ slack - min(np.min(slack / chances), 0))
 
 
@@ -120,7 +125,7 @@ def gap_terms(
 
 
 def terms_of(
-    model: Model, mesh: Mesh, density: Pieces, t: Floats, dual: Dual, tol: float, effort: Effort
+    model: Model, mesh: Mesh, density: Piecewise, t: Floats, dual: Dual, tol: float, effort: Effort
 ) -> GapTerms:
     """The same for a spline on `mesh` whose rows have the likelihoods `t`."""
     dual = dual.admissible(mesh, model.domain.mode)
@@ -131,15 +136,15 @@ def terms_of(
         effort = Effort(fine, effort.spacing, Moments(fine.breaks))
         found = residual(model, mesh, fine, density, dual, effort.moments)
     allowed = allowed_outside(mesh, unit * tol)
-    surcharge = budget.SURCHARGE * tol
-    outside = exterior(blocks, mesh, found, allowed, effort.spacing, surcharge, model.seen)
+    premium = budget.PREMIUM * tol
+    outside = exterior(blocks, mesh, found, allowed, effort.spacing, premium, model.selection)
 
     dual, weights = found.dual, row_weights(blocks)
     objective = model.lam * density.roughness(model.penalty) - log_likelihood(weights, t)
-    charges = Charges(model, density)
-    kernels = charges.of_seen(dual.mass)
+    bounds = ErrorBounds(model, density)
+    kernels = bounds.of_selection(dual.mass)
     for (rows, own), (_, w) in zip(by_block(blocks, t), by_block(blocks, dual.rows), strict=True):
-        kernels += charges.of_rows(rows, own, w)
+        kernels += bounds.of_rows(rows, own, w)
     # More knots also shrink what a shape's slack adds, so it steers them too.
     moved, rising = max(float(np.sum(found.contact)), 0), np.maximum(found.contact, 0)
     return GapTerms(
@@ -147,11 +152,13 @@ def terms_of(
         objective=objective,
         rows=mismatch(weights, dual.rows * t / weights),
         contact=float(
-            dual.pushes @ density.at(*density.locate(dual.points))
+            dual.atoms @ density.at(*density.locate(dual.points))
             + abs(dual.mass * (1 - found.mass))
         )
         + moved,
-        point_masses=at_point_masses(density, dual.mass, model.seen, by_block(blocks, dual.rows)),
+        point_masses=at_point_masses(
+            density, dual.mass, model.selection, by_block(blocks, dual.rows)
+        ),
         kernels=kernels,
         allowance=1e-15 * abs(objective),
         cells=found.total / unit,

@@ -9,7 +9,7 @@ UNRESOLVED = 0.15
 # One stretch outside the islands, of which there are a few at each end.
 EXTERIOR_STRETCH = 0.01
 # The rise in the price of mass outside the islands, where the data would nearly pay for it.
-SURCHARGE = 0.1
+PREMIUM = 0.1
 # Bins of compressed rows. Their cost falls as the fourth power of the width, so this is cheap.
 COMPRESSION = 0.01
 

@@ -11,13 +11,13 @@ import numpy as np
 from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.bound import GapTerms, at_point_masses, mismatch, terms_of
 from deconv_cvx._certificate.dual import Dual
-from deconv_cvx._certificate.errors import Charges
-from deconv_cvx._kernels.additive import ShiftedRows
-from deconv_cvx._kernels.base import Blocks, Rows, by_block, row_weights
+from deconv_cvx._certificate.errors import ErrorBounds
+from deconv_cvx._kernels.additive import AdditiveKernel
+from deconv_cvx._kernels.base import Blocks, Kernel, by_block, row_weights
 from deconv_cvx._kernels.compression import Binned, bin_sums, centred, gauss_bins, total_variation
 from deconv_cvx._model.interpolation import convolved
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._types import Floats
 
@@ -48,7 +48,7 @@ def compress(model: Model, finest: float, widest: float) -> Compression:
     # An atom that crosses a free end makes its row jump, which no rule of nodes can follow.
     parts = [
         gauss_bins(rows, finest, widest, model.domain.points)
-        if isinstance(rows, ShiftedRows) and not (free and rows.atomic)
+        if isinstance(rows, AdditiveKernel) and not (free and rows.atomic)
         else (rows, None)
         for rows in model.blocks
     ]
@@ -93,7 +93,12 @@ def proved(
 
 
 def lifted(
-    model: Model, compression: Compression, proof: GapTerms, dual: Dual, density: Pieces, t: Floats
+    model: Model,
+    compression: Compression,
+    proof: GapTerms,
+    dual: Dual,
+    density: Piecewise,
+    t: Floats,
 ) -> GapTerms:
     """Turn a bound for the compressed rows, whose likelihoods are `t`, into one for all."""
     objective, rows_term, allowance, norm = (
@@ -103,7 +108,7 @@ def lifted(
         0.0,
     )
     width = max(2 * compression.width, float(np.median(density.widths)))
-    exact: list[tuple[Rows, Floats, Floats, Floats]] = []
+    exact: list[tuple[Kernel, Floats, Floats, Floats]] = []
     blocks, parts = compression.blocks, (None,) * len(compression.kept) + compression.binned
     for part, (rows, w), (_, own) in zip(
         parts, by_block(blocks, dual.rows), by_block(blocks, t), strict=True
@@ -114,8 +119,8 @@ def lifted(
             spread = _spread(part, w)
             exact.append((part.rows, spread, *convolved(density, part.rows, width)))
             norm += _difference_norm(part, spread, w)
-    charges = Charges(model, density)
-    kernels = charges.of_seen(dual.mass)
+    bounds = ErrorBounds(model, density)
+    kernels = bounds.of_selection(dual.mass)
     for rows, w, t, error in exact:
         ratios = w * t / rows.weight
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -124,13 +129,15 @@ def lifted(
             allowance += float(
                 np.sum(rows.weight * error / (t - error) * (1 + np.abs(ratios - 1) + error / t))
             )
-        kernels += charges.of_rows(rows, t - error, w)
+        kernels += bounds.of_rows(rows, t - error, w)
         rows_term += mismatch(rows.weight, ratios)
     return replace(
         proof,
         objective=objective,
         rows=rows_term,
-        point_masses=at_point_masses(density, dual.mass, model.seen, (each[:2] for each in exact)),
+        point_masses=at_point_masses(
+            density, dual.mass, model.selection, (each[:2] for each in exact)
+        ),
         kernels=kernels,
         allowance=allowance,
         compression=norm**2 / (4 * model.least_lam),

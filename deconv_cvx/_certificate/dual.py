@@ -18,14 +18,14 @@ SLOPE_PER_NORM = 42
 
 @dataclass(frozen=True, eq=False)
 class Dual:
-    """w for each row, the pushes that make up μ, and ν. Any such values give a valid bound.
+    """w for each row, the atoms that make up μ, and ν. Any such values give a valid bound.
 
     `rises` are the multipliers of a shape, one for each f(pairs[1]) ≥ f(pairs[0]).
     """
 
     rows: Floats
     points: Floats
-    pushes: Floats
+    atoms: Floats
     mass: float
     pairs: Floats = field(default_factory=lambda: np.empty((2, 0)))
     rises: Floats = field(default_factory=lambda: np.empty(0))
@@ -33,18 +33,18 @@ class Dual:
     def admissible(self, mesh: Mesh, mode: float | None) -> "Dual":
         """With a μ whose integral against every admissible density is non-negative.
 
-        A solver may miss that by its tolerance or by a mile. Each rise becomes two pushes.
+        A solver may miss that by its tolerance or by a mile. Each rise becomes two atoms.
         All lie on the islands, as the bound for the exterior knows of none.
         """
         far, near = self.pairs - (np.nan if mode is None else mode)
         rises = np.maximum(self.rises, 0) * ((far * near >= 0) & (np.abs(near) <= np.abs(far)))
         rises *= mesh.on_islands(self.pairs).all(axis=0)
         points = np.append(self.points, self.pairs)
-        pushes, kept = np.r_[np.maximum(self.pushes, 0), -rises, rises], mesh.on_islands(points)
-        return Dual(self.rows, points[kept], pushes[kept], self.mass)
+        atoms, kept = np.r_[np.maximum(self.atoms, 0), -rises, rises], mesh.on_islands(points)
+        return Dual(self.rows, points[kept], atoms[kept], self.mass)
 
 
-class Grid:
+class Quadrature:
     """The island cells of a mesh, cut at μ and at the steps of ρ, with six Gauss nodes a piece."""
 
     def __init__(self, fine: Mesh, points: Floats) -> None:
@@ -66,10 +66,12 @@ class Grid:
         return (self.left - mesh.breaks[cell] + self.offsets) / mesh.widths[cell]
 
 
-def cleared(mesh: Mesh, grid: Grid, v: Floats, loads: Floats, wanted: Mask) -> tuple[Floats, Mask]:
+def cancelled_where_zero(
+    mesh: Mesh, grid: Quadrature, v: Floats, loads: Floats, wanted: Mask
+) -> tuple[Floats, Mask]:
     """Where the density is zero, let μ be a density too, and v vanish.
 
-    A solver's μ is a few pushes, whose sawtooth in v would need fine knots all along an empty
+    A solver's μ is a few atoms, whose sawtooth in v would need fine knots all along an empty
     stretch. But where the load Σ w k - ν S is negative, μ may simply cancel it. A cubic on the
     first and the last cell joins that to the rest, if its bend and any kink leave μ non-negative.
 
@@ -116,12 +118,18 @@ def _since(events: Mask, runs: Mask) -> Mask:
 
 
 def straightened(
-    mesh: Mesh, grid: Grid, dual: Dual, mode: float, v: Floats, wanted: Floats, unknown: Floats
+    mesh: Mesh,
+    grid: Quadrature,
+    dual: Dual,
+    mode: float,
+    v: Floats,
+    wanted: Floats,
+    unknown: Floats,
 ) -> tuple[Floats, Mask, Floats]:
     """Under a shape, let μ take up the residual on cells where it has slack.
 
     μ is admissible if M, its mass between the mode and x, is non-negative at every x. A solver's μ
-    is a few pushes, whose sawtooth in v would need fine knots all along a far tail. But M is large
+    is a few atoms, whose sawtooth in v would need fine knots all along a far tail. But M is large
     there, so v can be replaced by a broken line near 2λρf'', and M then moves by the change in v'.
 
     A new v at the grid's nodes; the cells on which it is a line; and its fall at each break.
@@ -186,13 +194,13 @@ def _offsets(mesh: Mesh, slack: Floats, excess: Floats, weights: Floats) -> Floa
     return np.interp(marks, places, steps + shift[0])
 
 
-def _mass_from_mode(dual: Dual, grid: Grid, mode: float) -> Floats:
+def _mass_from_mode(dual: Dual, grid: Quadrature, mode: float) -> Floats:
     """M on each piece. Of the push at the mode, each side takes only what it needs."""
     result = np.zeros(len(grid.left))
     for sign, pieces in (1, grid.left >= mode), (-1, grid.left < mode):
         beyond = sign * dual.points > sign * mode
         places, where = np.unique(sign * dual.points[beyond], return_inverse=True)
-        sums = np.append(0, np.bincount(where, dual.pushes[beyond]).cumsum())
+        sums = np.append(0, np.bincount(where, dual.atoms[beyond]).cumsum())
         passed = np.searchsorted(places, sign * grid.left[pieces], "right" if sign > 0 else "left")
         result[pieces] = sums[passed] - sums.min()
     return result

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv_cvx._kernels.base import Reach, Rows
+from deconv_cvx._kernels.base import Kernel, Region
 from deconv_cvx._model.mesh import union
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.selection import Seen
+from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._types import Floats
 
 VALUE, SLOPE = 0.33, 0.76
@@ -24,22 +24,24 @@ _ROUNDING = 1e-13
 _CHUNK = 2**18
 
 
-def most_mass(seen: Seen, bend: float) -> tuple[float, float]:
+def most_mass(selection: SelectionFunction, bend: float) -> tuple[float, float]:
     """A and B such that ∫φ ≤ A ∫φS + B ‖φ''‖, chosen to be least where that norm is `bend`."""
-    if not seen.selective:
+    if not selection.selective:
         return 1.0, 0.0
-    if not (top := seen.floors.max()) > 0:
+    if not (top := selection.floors.max()) > 0:
         return np.inf, np.inf
     return min(
-        (_above(seen, top * level) for level in _LEVELS), key=lambda ab: ab[0] + ab[1] * bend
+        (_above(selection, top * level) for level in _LEVELS), key=lambda ab: ab[0] + ab[1] * bend
     )
 
 
-def _above(seen: Seen, level: float) -> tuple[float, float]:
+def _above(selection: SelectionFunction, level: float) -> tuple[float, float]:
     """Where S is above the level, mass is limited. Elsewhere φ can only run on from there."""
-    starts, stops = (ends[seen.floors >= level] for ends in (seen.grid[:-1], seen.grid[1:]))
+    starts, stops = (
+        ends[selection.floors >= level] for ends in (selection.grid[:-1], selection.grid[1:])
+    )
     starts, stops = union(starts, stops, 0)
-    lengths = np.append(starts, seen.grid[-1]) - np.append(seen.grid[0], stops)
+    lengths = np.append(starts, selection.grid[-1]) - np.append(selection.grid[0], stops)
     beside = np.maximum(np.append(0, stops - starts), np.append(stops - starts, 0))
     lengths, windows = lengths[lengths > 0], np.minimum(beside, lengths)[lengths > 0]
     # Taylor's theorem, from a window's value and slope.
@@ -50,34 +52,36 @@ def _above(seen: Seen, level: float) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class Charge:
-    """`candidate` and `rivals` join the gap. `norm` multiplies ‖φ'' - f''‖, as a residual does."""
+class ErrorTerm:
+    """The first two join the gap. `norm` multiplies ‖φ'' - f''‖, as a residual does."""
 
     candidate: float = 0.0
-    rivals: float = 0.0
+    competitors: float = 0.0
     norm: float = 0.0
 
-    def __add__(self, other: "Charge") -> "Charge":
-        return Charge(
-            self.candidate + other.candidate, self.rivals + other.rivals, self.norm + other.norm
+    def __add__(self, other: "ErrorTerm") -> "ErrorTerm":
+        return ErrorTerm(
+            self.candidate + other.candidate,
+            self.competitors + other.competitors,
+            self.norm + other.norm,
         )
 
 
-class Charges:
+class ErrorBounds:
     """Bounds on ∫φ, max φ and max |φ'| for every rival, and what errors then cost.
 
     Each bound is its size at the candidate's ‖f''‖, plus `per_bend` times ‖φ'' - f''‖.
     """
 
-    def __init__(self, model: Model, density: Pieces) -> None:
+    def __init__(self, model: Model, density: Piecewise) -> None:
         self._model, self._density, domain = model, density, model.domain
         widest = density.widths[density.coefficients.any(axis=0)].max(initial=0)
         span = density.breaks[0], density.breaks[-1]
-        self._reach = Reach(
+        self._reach = Region(
             domain.limits, domain.jumps, span, widest, model.summary.spread, domain.points
         )
         bend = density.roughness() ** 0.5
-        mass, more = most_mass(model.seen, bend)
+        mass, more = most_mass(model.selection, bend)
         # Any windows will do. These give the candidate its least bounds.
         with np.errstate(divide="ignore", invalid="ignore"):
             best = np.divide([4 / 3 / VALUE, 8 / SLOPE], bend / (mass + more * bend)) ** 0.4
@@ -85,7 +89,7 @@ class Charges:
         per_mass = np.array([1, 2 / wide, 2 / narrow**2])
         per_bend = np.array([0, VALUE * wide**1.5, SLOPE * narrow**0.5])
         # The bound on the mass used S as it is computed, so S's own errors raise it.
-        self._relative, self._errors = self._errors_of_seen()
+        self._relative, self._errors = self._errors_of_selection()
         with np.errstate(invalid="ignore"):
             room = 1 - self._relative - mass * (self._errors @ per_mass)
             more += mass * (self._errors @ per_bend)
@@ -94,35 +98,35 @@ class Charges:
         self.sizes = mass * per_mass + self.per_bend * bend if mass < np.inf else self.per_bend
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def of_rows(self, rows: Rows, t: Floats, w: Floats) -> Charge:
+    def of_rows(self, rows: Kernel, t: Floats, w: Floats) -> ErrorTerm:
         """The cost for rows with the computed likelihoods `t` and the multipliers `w`."""
-        total = Charge()
+        total = ErrorTerm()
         for start in range(0, len(rows), _CHUNK):
             run = slice(start, start + _CHUNK)
             error, c = rows[run].error(self._reach), rows.weight[run]
             size, relative = error.size(*self.sizes), error.relative + _ROUNDING
             own = -np.log1p(-np.minimum(relative + size / t[run], 1))
             norm = np.sum(w[run] * error.size(*self.per_bend))
-            total += Charge(
+            total += ErrorTerm(
                 float(c @ own), float(np.sum(c * relative + w[run] * size)), float(norm)
             )
         return total
 
     @np.errstate(invalid="ignore")
-    def of_seen(self, nu: float) -> Charge:
+    def of_selection(self, nu: float) -> ErrorTerm:
         """An error in ∫φS rescales the candidate, and changes what a rival pays for its mass."""
         model = self._model
-        if not model.seen.selective:
-            return Charge()
+        if not model.selection.selective:
+            return ErrorTerm()
         error = float(2 * self._relative + self._errors @ self.sizes)
         penalty = model.lam * self._density.roughness(model.penalty)
         own = 2 * error * (model.summary.count + 2 * penalty) if error < 0.1 else np.inf
-        return Charge(own, abs(nu) * error, abs(nu) * float(self._errors @ self.per_bend))
+        return ErrorTerm(own, abs(nu) * error, abs(nu) * float(self._errors @ self.per_bend))
 
-    def _errors_of_seen(self) -> tuple[float, Floats]:
+    def _errors_of_selection(self) -> tuple[float, Floats]:
         """The relative error, and the parts that multiply the three bounds."""
         relative, parts = 0.0, np.zeros(3)
-        for rows in self._model.seen.blocks:
+        for rows in self._model.selection.blocks:
             error = rows.error(self._reach)
             relative = max(relative, float(np.max(error.relative)) + _ROUNDING)
             parts += [

@@ -14,7 +14,7 @@ from deconv_cvx._certificate.residual import Residual
 from deconv_cvx._kernels.base import Blocks, by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.penalty import Ruler, least_weight
-from deconv_cvx._model.selection import EVERYTHING, Seen
+from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
 from deconv_cvx._types import Floats
 
 _MOST_STRETCHES, _AT_PEAK = 20_000, 8
@@ -26,14 +26,14 @@ class Exterior:
     """Stretches that tile the exterior, each with a squared norm; infinite if none is proved.
 
     `gains` bound what the data give there for a unit of mass, which only steers the islands.
-    `surcharge` was added to the price of mass, and so joins the gap: a rival has ∫φS = 1.
+    `premium` was added to the price of mass, and so joins the gap: a rival has ∫φS = 1.
     """
 
     starts: Floats
     stops: Floats
     squares: Floats
     gains: Floats
-    surcharge: float
+    premium: float
 
 
 def exterior(
@@ -42,14 +42,14 @@ def exterior(
     residual: Residual,
     allowed: float,
     finest: float,
-    surcharge: float = 0.0,
-    seen: Seen = EVERYTHING,
+    premium: float = 0.0,
+    selection: SelectionFunction = EVERYTHING,
 ) -> Exterior:
     """Bisect stretches, down to `finest`, until each has a squared norm below `allowed`.
 
     Where the data would nearly pay for mass, as a vague row can, its price is raised.
     """
-    pending = _beside_islands(mesh, residual, surcharge, seen)
+    pending = _beside_islands(mesh, residual, premium, selection)
     ruler, nu = Ruler(mesh.penalty), residual.dual.mass
     settled = [np.empty((4, 0))]
     for remaining in range(_MOST_PASSES, -1, -1):
@@ -58,9 +58,9 @@ def exterior(
             break
         heights, masses = _envelope(blocks, residual.dual.rows, starts, stops)
         masses += forces
-        chances = seen.floor(starts, stops)
+        chances = selection.floor(starts, stops)
         gains = heights / chances.clip(1e-100)
-        window = _window(masses, torques, (nu + surcharge * (gains > nu / 2)) * chances - heights)
+        window = _window(masses, torques, (nu + premium * (gains > nu / 2)) * chances - heights)
         fits = np.isfinite(window) & (window <= stops - starts)
         window[~fits] = 0
         norms = VALUE * masses * window**1.5 + SLOPE * torques * window**0.5
@@ -84,7 +84,7 @@ def exterior(
             [np.vstack([starts, cuts]).ravel(), np.vstack([cuts, stops]).ravel(), zeros, zeros]
         )
     starts, stops, squares, gains = np.hstack(settled)
-    return Exterior(starts, stops, squares, gains, surcharge * bool((gains > nu / 2).any()))
+    return Exterior(starts, stops, squares, gains, premium * bool((gains > nu / 2).any()))
 
 
 def _cuts(starts: Floats, stops: Floats, endless: Floats, mesh: Mesh, finest: float) -> Floats:
@@ -104,15 +104,17 @@ def _window(masses: Floats, torques: Floats, cost: Floats | float) -> Floats:
         return np.where(cost > 0, (masses + np.sqrt(masses**2 + 2 * cost * torques)) / cost, np.inf)
 
 
-def _beside_islands(mesh: Mesh, residual: Residual, surcharge: float, seen: Seen) -> Floats:
+def _beside_islands(
+    mesh: Mesh, residual: Residual, premium: float, selection: SelectionFunction
+) -> Floats:
     """Each gap as a stretch beside each island, to bear its force and torque, and one between."""
     first, last = mesh.island_ends
     forces, torques = np.maximum(residual.forces, 0), np.abs(residual.torques)
     lengths = mesh.breaks[last] - mesh.breaks[first]
-    chances = seen(mesh.breaks[np.array([first, last])])
+    chances = selection(mesh.breaks[np.array([first, last])])
     price = residual.dual.mass * chances
     spare = price - residual.gains
-    costs = np.where(np.abs(spare) < price / 100, np.maximum(spare, 0) + surcharge * chances, price)
+    costs = np.where(np.abs(spare) < price / 100, np.maximum(spare, 0) + premium * chances, price)
     needed = np.minimum(3 * _window(forces, torques, costs), lengths)
     reach = np.maximum(needed, mesh.widths[[first, last - 1]])
 

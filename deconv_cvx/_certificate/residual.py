@@ -11,13 +11,19 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import linalg
 
-from deconv_cvx._certificate.dual import SLOPE_PER_NORM, Dual, Grid, cleared, straightened
+from deconv_cvx._certificate.dual import (
+    SLOPE_PER_NORM,
+    Dual,
+    Quadrature,
+    cancelled_where_zero,
+    straightened,
+)
 from deconv_cvx._kernels.base import Bounded, by_block
 from deconv_cvx._model.basis import BERNSTEIN
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import least_weight
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.problem import Moments
 from deconv_cvx._numerics.sums import transformed
 from deconv_cvx._types import Floats, Indices
@@ -67,20 +73,20 @@ def loads(weighted: Iterable[tuple[Bounded, Floats]], known: Moments) -> tuple[F
 
 
 def residual(
-    model: Model, mesh: Mesh, fine: Mesh, density: Pieces, dual: Dual, kept: Moments
+    model: Model, mesh: Mesh, fine: Mesh, density: Piecewise, dual: Dual, kept: Moments
 ) -> Residual:
-    seen = model.seen
+    selection = model.selection
     moments, rest = loads(by_block(model.blocks, dual.rows), kept)
-    costs, unknown_costs = loads(((rows, rows.weight) for rows in seen.blocks), kept)
+    costs, unknown_costs = loads(((rows, rows.weight) for rows in selection.blocks), kept)
     if all(mesh.domain.free) and mesh.inside.all():
         dual = _balanced(
-            dual, fine, moments, costs[:2] + seen.level * np.outer([1, 0.5], fine.widths)
+            dual, fine, moments, costs[:2] + selection.level * np.outer([1, 0.5], fine.widths)
         )
     rest = (rest + abs(dual.mass) * unknown_costs) * fine.inside
     load = _MOMENTS_TO_CUBIC @ (moments - dual.mass * costs) / fine.widths
-    load[0] -= dual.mass * seen.level
+    load[0] -= dual.mass * selection.level
 
-    grid = Grid(fine, dual.points)
+    grid = Quadrature(fine, dual.points)
     cell, u, mode = mesh.cell_of(grid.left), grid.within(mesh), model.domain.mode
     v, forces, torques = _integrate(grid, load, dual, mesh)
 
@@ -114,7 +120,7 @@ def residual(
         theirs, *at_ends = (
             (v, forces, torques) if fine is mesh else _integrate(grid, even, dual, mesh)
         )
-        zeroed, chosen = cleared(
+        zeroed, chosen = cancelled_where_zero(
             mesh, grid, theirs, (BERNSTEIN @ even).max(axis=0)[grid.cell], idle
         )
         if chosen.any() and (found := change(zeroed - theirs, rest)):
@@ -124,10 +130,10 @@ def residual(
     ends = np.array(fine.island_ends) - [[0], [1]]
     gains, own = moments[0, ends] / fine.widths[ends], _projected(mesh, products)
     mass = density.total()
-    if seen.selective:
+    if selection.selective:
         mass = float(np.sum(density.on(fine.breaks).coefficients * costs))
         mass += sum(
-            float(rows.weight @ density.masses_against(rows).sum(0)) for rows in seen.blocks
+            float(rows.weight @ density.masses_against(rows).sum(0)) for rows in selection.blocks
         )
     return Residual(known, unresolved, total, own, forces, torques, dual, contact, gains, mass)
 
@@ -140,10 +146,10 @@ def _evened(load: Floats, fine: Mesh, mesh: Mesh) -> Floats:
         linalg.hilbert(4) @ load * fine.widths, offsets / widths, fine.widths / widths
     )
     cubics = _MOMENTS_TO_CUBIC @ [_totals(owner, each, mesh) for each in moved] / mesh.widths
-    return Pieces(mesh.breaks, cubics).on(fine.breaks).coefficients
+    return Piecewise(mesh.breaks, cubics).on(fine.breaks).coefficients
 
 
-def _squares(grid: Grid, fine: Mesh, r: Floats, rest: Floats) -> Squares:
+def _squares(grid: Quadrature, fine: Mesh, r: Floats, rest: Floats) -> Squares:
     """`known`, `unresolved` and `total` on each fine cell."""
     # What the cubics left out is orthogonal to lines, so it meets only the curved part of r / ρ.
     q = r / grid.stiffness
@@ -160,7 +166,9 @@ def _totals(cell: Indices, values: Floats, mesh: Mesh) -> Floats:
     return np.bincount(cell, values, len(mesh.inside)).astype(float)
 
 
-def _integrate(grid: Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Floats, Floats, Floats]:
+def _integrate(
+    grid: Quadrature, load: Floats, dual: Dual, mesh: Mesh
+) -> tuple[Floats, Floats, Floats]:
     """v at the nodes, and the forces and torques at the islands' ends, of shape (2, islands)."""
     # Within a piece, integrate the load's Taylor series about the piece's left end.
     taylor, series = load[:, grid.cell], []
@@ -178,7 +186,7 @@ def _integrate(grid: Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Floats
     stops = mesh.breaks[mesh.island_ends[1]]
     at_end = np.isin(dual.points, stops)
     piece = np.searchsorted(grid.left, dual.points[~at_end])
-    kicks = np.bincount(piece, dual.pushes[~at_end], len(grid.left))
+    kicks = np.bincount(piece, dual.atoms[~at_end], len(grid.left))
     slopes = (kicks + turn).cumsum() - turn
     steps = slopes * grid.width + rise
     values = steps.cumsum() - steps
@@ -192,7 +200,7 @@ def _integrate(grid: Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Floats
     end_values = np.array([values[first], (values + steps)[last]])
     end_slopes = np.array([(slopes - kicks)[first], (slopes + turn)[last]])
     end_slopes[1] += np.bincount(
-        np.searchsorted(stops, dual.points[at_end]), dual.pushes[at_end], len(stops)
+        np.searchsorted(stops, dual.points[at_end]), dual.atoms[at_end], len(stops)
     )
 
     # Clamped at both ends, the line is free, and least squares is best. A free end fixes it.
@@ -213,18 +221,18 @@ def _integrate(grid: Grid, load: Floats, dual: Dual, mesh: Mesh) -> tuple[Floats
 
 
 def _balanced(dual: Dual, fine: Mesh, moments: Floats, costs: Floats) -> Dual:
-    """With two free ends, v'' must annihilate lines exactly; pushes at the ends make it so."""
+    """With two free ends, v'' must annihilate lines exactly; atoms at the ends make it so."""
     low, high = fine.support
 
     def borne(sums: Floats) -> Floats:
         upper = (sums[0] @ (fine.breaks[:-1] - low) + sums[1] @ fine.widths) / (high - low)
         return np.array([sums[0].sum() - upper, upper])
 
-    upper = dual.pushes @ (dual.points - low) / (high - low)
-    shares, prices = borne(moments) + np.array([dual.pushes.sum() - upper, upper]), borne(costs)
+    upper = dual.atoms @ (dual.points - low) / (high - low)
+    shares, prices = borne(moments) + np.array([dual.atoms.sum() - upper, upper]), borne(costs)
     nu = float((shares / prices).max())
-    pushes = np.append(dual.pushes, np.maximum(nu * prices - shares, 0))
-    return Dual(dual.rows, np.append(dual.points, [low, high]), pushes, nu)
+    atoms = np.append(dual.atoms, np.maximum(nu * prices - shares, 0))
+    return Dual(dual.rows, np.append(dual.points, [low, high]), atoms, nu)
 
 
 def _projected(mesh: Mesh, parts: Floats) -> float:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from deconv_cvx._certificate.errors import Charges
+from deconv_cvx._certificate.errors import ErrorBounds
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces, PointMasses, one_sided
+from deconv_cvx._model.pieces import Piecewise, PointMasses, one_sided
 from deconv_cvx._storage import stored
 
 # Relative size up to which an error in the mass, or the jumps in f or f', are taken for rounding.
@@ -116,7 +116,7 @@ def certificate_of(
 ) -> Certificate:
     """The fit whose J is the `objective` is `size` times the density."""
     domain = model.domain
-    pieces = Pieces.of(spline, point_masses)
+    pieces = Piecewise.of(spline, point_masses)
     left, right = one_sided(spline, 0)
     least = float(min(left.min(), right.min(), spline(pieces.roots(1)).min(initial=np.inf)))
     mass_error = abs(pieces.total() - 1)
@@ -139,13 +139,13 @@ def certificate_of(
         mass_error=mass_error,
         tol=tol,
         mode=domain.mode,
-        tangent=model.seen.varies,
+        tangent=model.selection.varies,
     )
 
 
 def _smooth(spline: BSpline, domain: Domain) -> bool:
     """Whether f and f' are continuous, counting the drop to zero at any end that is not free."""
-    breaks = Pieces.of(spline).breaks
+    breaks = Piecewise.of(spline).breaks
     repeats = np.searchsorted(spline.t, breaks, "right") - np.searchsorted(spline.t, breaks)
     peak = np.abs(one_sided(spline, 0)).max(
         initial=np.abs(spline(breaks[:-1] / 2 + breaks[1:] / 2)).max()
@@ -161,17 +161,17 @@ def _smooth(spline: BSpline, domain: Domain) -> bool:
     return True
 
 
-def _distance(gap: float, pieces: Pieces, size: float, model: Model) -> float:
+def _distance(gap: float, pieces: Piecewise, size: float, model: Model) -> float:
     """A bound on max |f - f*|, as docs/certificate.md derives."""
     norm, domain = float(np.sqrt(gap / model.least_lam)), model.domain
     if not 0 < norm < np.inf:
         return norm
-    if not model.seen.selective:
+    if not model.selection.selective:
         return _apart(norm, pieces, domain, 2)
     # The optimum has a mass of its own, by which it is divided.
-    charges = Charges(model, pieces.scaled(size))
-    least = 0.9 / sum(rows.weight.sum() for rows in model.seen.blocks)
-    most = charges.sizes[0] + charges.per_bend[0] * norm
+    bounds = ErrorBounds(model, pieces.scaled(size))
+    least = 0.9 / sum(rows.weight.sum() for rows in model.selection.blocks)
+    most = bounds.sizes[0] + bounds.per_bend[0] * norm
     apart = _apart(norm, pieces, domain, size + most)
     if not domain.points:
         change = apart * np.ptp(domain.limits)
@@ -180,7 +180,7 @@ def _distance(gap: float, pieces: Pieces, size: float, model: Model) -> float:
     return float(apart / least + peak * max(size / least - 1, 1 - size / most))
 
 
-def _apart(norm: float, pieces: Pieces, domain: Domain, area: float) -> float:
+def _apart(norm: float, pieces: Piecewise, domain: Domain, area: float) -> float:
     """A bound on max |d| for the difference d of two fits, from ‖d''‖ and ∫|d|."""
     finite = np.isfinite(domain.limits)
     length = np.ptp(np.where(finite, domain.limits, pieces.breaks[[0, -1]]))

@@ -11,7 +11,7 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._input.columns import name_rows
 from deconv_cvx._kernels.additive import additive
-from deconv_cvx._kernels.base import Rows, row_weights
+from deconv_cvx._kernels.base import Kernel, row_weights
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.selection import FAINT
 from deconv_cvx._model.summary import Summary
@@ -52,10 +52,10 @@ def doubts_about_data(
 
 
 def _mostly_unseen(model: Model, density: Density) -> str | None:
-    if not model.seen.selective:
+    if not model.selection.selective:
         return None
-    chances = model.seen(density.ppf((np.arange(200) + 0.5) / 200))
-    if (share := np.mean(chances < FAINT * model.seen.typical / 10)) < _MOSTLY:
+    chances = model.selection(density.ppf((np.arange(200) + 0.5) / 200))
+    if (share := np.mean(chances < FAINT * model.selection.typical / 10)) < _MOSTLY:
         return None
     return (
         f"truncation hides nearly all of the fit: {share:.0%} of it lies where almost nothing is "
@@ -173,7 +173,7 @@ def _cell_widths(low: Floats, high: Floats) -> Floats | None:
 
 def _wide_noise(model: Model) -> str | None:
     """Test whether the rows, in units of their own noise, are tighter than the noise alone."""
-    if model.seen.selective or any(np.isinf(rows.extent).any() for rows in model.blocks):
+    if model.selection.selective or any(np.isinf(rows.extent).any() for rows in model.blocks):
         return None  # truncation and censoring hide the data's variance
     if model.summary.weights.max() > model.summary.informative_count / 2:
         return None  # as do ties
@@ -233,7 +233,7 @@ def far_sliver(data: Observations, model: Model, density: Density) -> str | None
         weights = np.bincount(kind, row_weights(model.blocks)[kept]).astype(float)
     reach = _detached(offsets, weights)
     cause = "If they are codes for missing values, totals or slips, remove them. Otherwise"
-    if reach is None and not model.seen.selective:
+    if reach is None and not model.selection.selective:
         reach = _from_noise(model, density)
         cause = "The noise's own heavy tails can explain them, so"
     if reach is None:
@@ -257,7 +257,7 @@ def far_sliver(data: Observations, model: Model, density: Density) -> str | None
     )
 
 
-def _surely(rows: Rows, summary: Summary) -> Mask:
+def _surely(rows: Kernel, summary: Summary) -> Mask:
     """Which rows are further from the centre than the body of their noise reaches."""
     return np.abs(rows.centres - summary.centre) > _WIDTHS * rows.noise_width
 

@@ -145,12 +145,12 @@ def roughly(density: Density, data: Observations, body: Floats) -> Chance:
     knots = np.union1d(knots, np.nextafter(knots, -np.inf))
     x = np.interp(shares[:-1] + masses / 2, density.cdf(knots), knots)[:, None]
     if data.recording and data.recording.chance:
-        masses = masses * data.recording.curve.kernel(x)[:, 0]
+        masses = masses * data.recording.curve.at(x)[:, 0]
 
     def chance(group: Group, low: Floats, high: Floats, inside: Indices) -> Floats:
         runs = (slice(k, k + _CHUNK) for k in range(0, len(low), _CHUNK))
         return np.concatenate(
-            [masses @ group.chances_at(low[run], high[run], inside[run], x) for run in runs]
+            [masses @ group.probabilities_at(low[run], high[run], inside[run], x) for run in runs]
         )
 
     return chance

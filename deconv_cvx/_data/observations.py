@@ -21,12 +21,12 @@ from deconv_cvx._input.columns import (
 )
 from deconv_cvx._input.intervals import Intervals, as_intervals, labels_of_rows
 from deconv_cvx._input.units import NUMBER, Unit
-from deconv_cvx._kernels.additive import DensityRows
-from deconv_cvx._kernels.base import Blocks, Chances, Limits, Rows
+from deconv_cvx._kernels.additive import DensityKernel
+from deconv_cvx._kernels.base import Blocks, Chances, Kernel, Limits
 from deconv_cvx._kernels.tabulation import atoms
 from deconv_cvx._noise.additive import ErrorGroup, ErrorSample, distribution_groups, parameters_of
 from deconv_cvx._noise.base import Group
-from deconv_cvx._noise.conditional import Conditional, conditional_group, marks_for_rows
+from deconv_cvx._noise.conditional import Conditional, breaks_for_rows, conditional_group
 from deconv_cvx._noise.counts import Binomial, Poisson, count_group
 from deconv_cvx._noise.replicates import (
     ReplicateNoise,
@@ -215,7 +215,7 @@ class Observations:
             )
         return (self.groups[0].first(),)
 
-    def parts(self) -> Iterator[tuple[Indices, Rows]]:
+    def parts(self) -> Iterator[tuple[Indices, Kernel]]:
         """The rows that are present, by law and by kind, with their positions."""
         exact = np.True_ if self.high is None else self.low == self.high
         for group in self.groups:
@@ -226,7 +226,7 @@ class Observations:
                     weight = pick(1.0 if self.weights is None else self.weights, index)
                     yield index, group.block(self.low[index], high, weight, inside)
 
-    def recorded(self, rows: Rows) -> Rows:
+    def recorded(self, rows: Kernel) -> Kernel:
         """The rows' likelihoods, with the chance that their true values were recorded at all."""
         return self.recording.thinned(rows) if self.recording else rows
 
@@ -258,7 +258,7 @@ class Observations:
             data = replace(self, groups=(group,))
         if not (self.recording and self.recording.chance):
             return data
-        marks = marks_for_rows([rows for _, rows in data.parts()], limits, named)
+        marks = breaks_for_rows([rows for _, rows in data.parts()], limits, named)
         return replace(data, recording=replace(self.recording, marks=marks))
 
     def check_possible(self) -> None:
@@ -396,9 +396,9 @@ def check_places(data: Observations, noise: Any, places: tuple[float, ...]) -> N
     for place in places:
         ours = np.full(len(data), np.nan)
         for index, rows in data.parts():
-            if isinstance(rows, DensityRows):
+            if isinstance(rows, DensityKernel):
                 near = rows.at_jump(place) & (rows.weight > 0)
-                ours[index[near]] = rows[near].kernel(np.array(place))
+                ours[index[near]] = rows[near].at(np.array(place))
         if (near := ~np.isnan(ours)).any():
             refuse_rows(
                 near & ~np.isclose(ours, _pdf(noise, data.low - place), rtol=1e-9, atol=0),

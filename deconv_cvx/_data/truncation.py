@@ -18,9 +18,9 @@ from deconv_cvx._input.columns import (
     refuse_rows,
 )
 from deconv_cvx._input.units import Unit
-from deconv_cvx._kernels.base import Chances, Rows
+from deconv_cvx._kernels.base import Chances, Kernel
 from deconv_cvx._kernels.product import ThinnedChances, ThinnedRows
-from deconv_cvx._kernels.tabulated import CHANCES, TableRows, TooRough, tabulated
+from deconv_cvx._kernels.tabulated import PROBABILITIES, TabulatedKernel, TooRough, tabulated
 from deconv_cvx._numerics.pooling import pick
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask, frozen
@@ -84,7 +84,7 @@ class Recording:
         cut = used & ~exact
         return np.where(cut, start, low), None if high is None else np.where(cut, stop, high)
 
-    def thinned(self, rows: Rows) -> Rows:
+    def thinned(self, rows: Kernel) -> Kernel:
         return (
             ThinnedRows(inner=rows, curve=self.curve, weight=rows.weight) if self.chance else rows
         )
@@ -95,14 +95,16 @@ class Recording:
         return ThinnedChances(inner=rows, curve=self.curve, weight=rows.weight)
 
     @cached_property
-    def curve(self) -> TableRows:
+    def curve(self) -> TabulatedKernel:
         assert self.chance
         assert self.marks is not None
         x = np.linspace(self.marks[0], self.marks[-1], 8)[1:-1]
         self.chance.check_vectorised(lambda part: self._chances(x[part]))
         try:
             with np.errstate(divide="ignore"):
-                table = tabulated(lambda _, x: np.log(self._chances(x)), self.marks[None], CHANCES)
+                table = tabulated(
+                    lambda _, x: np.log(self._chances(x)), self.marks[None], PROBABILITIES
+                )
         except TooRough:
             raise ValueError(
                 "Truncation's chance is too rough to tabulate; pass a smoother function, in double "
@@ -110,7 +112,7 @@ class Recording:
             ) from None
         if not len(table.row):
             raise ValueError("Truncation's chance is 0 wherever the data lie; check its units.")
-        return TableRows.of(table, discrete=True)
+        return TabulatedKernel.of(table, discrete=True)
 
     def _chances(self, x: Floats) -> Floats:
         assert self.chance

@@ -24,7 +24,7 @@ from deconv_cvx._input.arguments import generator, outer_share, whole_number
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
 from deconv_cvx._model.basis import Basis
-from deconv_cvx._model.pieces import Pieces, PointMasses
+from deconv_cvx._model.pieces import Piecewise, PointMasses
 from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, FrozenDict, frozen, ignoring_underflow
@@ -222,8 +222,8 @@ class Density:
         return Density(-self._knots[::-1], self._coefficients[::-1].copy(), _masses=masses)
 
     @cached_property
-    def _pieces(self) -> Pieces:
-        return Pieces.of(self.spline, self._masses)
+    def _pieces(self) -> Piecewise:
+        return Piecewise.of(self.spline, self._masses)
 
     @cached_property
     def _integrals(self) -> Floats:

@@ -6,14 +6,14 @@ import numpy as np
 
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._model.interpolation import convolved
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._noise.base import Group
 from deconv_cvx._numerics.pooling import distinct, pick
 from deconv_cvx._types import Floats, Indices
 
 
 def predicted(
-    density: Pieces, data: Observations, y: Floats, *, cumulative: bool, divided: bool = False
+    density: Piecewise, data: Observations, y: Floats, *, cumulative: bool, divided: bool = False
 ) -> Floats:
     """The pdf or cdf at `y` of a random recorded row; or if `divided`, of that over its divisor."""
     points, where = np.unique(y, return_inverse=True)
@@ -34,7 +34,7 @@ def predicted(
 class _Pool:
     """Rows that share one noise."""
 
-    density: Pieces
+    density: Piecewise
     data: Observations
     noise: Group
 

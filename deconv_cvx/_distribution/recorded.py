@@ -4,8 +4,8 @@ import numpy as np
 
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._model.basis import BERNSTEIN
-from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.selection import Seen
+from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._types import Floats, Mask, frozen
 
 # A cell is settled once it is wrong by this share of the peak, or holds this much wrong mass.
@@ -15,7 +15,7 @@ _TO_CUBIC = np.linalg.inv(1 / (np.add.outer(range(4), range(4)) + 1))
 _TESTED = np.array([[1e-9], [0.5], [1 - 1e-9]])
 
 
-def among_recorded(density: Density, seen: Seen) -> Density:
+def among_recorded(density: Density, seen: SelectionFunction) -> Density:
     """On each cell, the cubic with the product's first four moments, so the mass is exact.
 
     Cells are halved until that is close. Where it still is not, or would dip below zero, the
@@ -58,7 +58,9 @@ def among_recorded(density: Density, seen: Seen) -> Density:
     )
 
 
-def _cubics(whole: Pieces, seen: Seen, cells: Floats) -> tuple[Floats, Floats, Floats]:
+def _cubics(
+    whole: Piecewise, seen: SelectionFunction, cells: Floats
+) -> tuple[Floats, Floats, Floats]:
     """Both choices' Bernstein coefficients on some sorted cells, and the first one's error."""
     edges, widths = np.unique(cells), cells[1] - cells[0]
     own = edges.searchsorted(cells[0])

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv_cvx._distribution.values import solve_in_unit_cell, with_masses
-from deconv_cvx._kernels.base import Rows
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._kernels.base import Kernel
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.sums import gauss_rule, transformed
 from deconv_cvx._storage import stored
@@ -40,7 +40,7 @@ class Allowance:
             limits,
         )
 
-    def mixed_with(self, fit: Pieces, centres: Floats) -> Pieces:
+    def mixed_with(self, fit: Piecewise, centres: Floats) -> Piecewise:
         """The prior, as cubics on the fit's cells and on growing ones out past the `centres`."""
         farthest = np.nanmax(np.abs(centres - self.centre), initial=0) / self.spread
         reach = np.arcsinh(np.clip(10 * farthest, _REACH, 1e60))
@@ -53,25 +53,25 @@ class Allowance:
 
         nodes, _ = gauss_rule(4)
         z = (prior.breaks[:-1] - self.centre + np.outer(nodes, prior.widths)) / self.spread
-        wide = Pieces(
+        wide = Piecewise(
             prior.breaks, np.linalg.solve(np.vander(nodes, increasing=True), (2 + z**2) ** -1.5)
         )
         extra = self.share / wide.masses().sum() * wide.coefficients
         masses = tuple((place, (1 - self.share) * mass) for place, mass in fit.point_masses)
-        return Pieces(prior.breaks, (1 - self.share) * prior.coefficients + extra, masses)
+        return Piecewise(prior.breaks, (1 - self.share) * prior.coefficients + extra, masses)
 
 
 class Joint:
     """The prior times each row's kernel. Each method answers for `x[k]` and the row `row[k]`."""
 
-    def __init__(self, prior: Pieces, rows: Rows, masses: Floats) -> None:
+    def __init__(self, prior: Piecewise, rows: Kernel, masses: Floats) -> None:
         self.prior, self.rows, self.masses = prior, rows, masses
         self.places, self.at_places = _places(prior)[:, None], _at_places(prior, rows)
         self.total = masses.sum(axis=0) + self.at_places.sum(axis=0)
 
     def pdf(self, row: Indices, x: Floats) -> Floats:
         inside = x.clip(*self.prior.breaks[[0, -1]])
-        return self._height(x) * self.rows[row].kernel(inside) / self.total[row]
+        return self._height(x) * self.rows[row].at(inside) / self.total[row]
 
     def pmf(self, row: Indices, x: Floats) -> Floats:
         if not self.rows.atomic:
@@ -128,11 +128,11 @@ class Joint:
         return cell, np.where(x < last, part, self.masses[cell, row])
 
 
-def _places(prior: Pieces) -> Floats:
+def _places(prior: Piecewise) -> Floats:
     return np.array([place for place, _ in prior.point_masses])
 
 
-def _at_places(prior: Pieces, rows: Rows) -> Floats:
+def _at_places(prior: Piecewise, rows: Kernel) -> Floats:
     """Each point mass's part of each row's likelihood."""
     if not (rows.atomic and prior.point_masses):
         return prior.masses_against(rows)
@@ -140,13 +140,13 @@ def _at_places(prior: Pieces, rows: Rows) -> Floats:
     return _OUTWEIGHING * masses * _atoms_at(rows, places)
 
 
-def _atoms_at(rows: Rows, x: Floats) -> Floats:
+def _atoms_at(rows: Kernel, x: Floats) -> Floats:
     """The chance of the error that links each row to x."""
     slack = _slack(rows, x)
     return rows.envelope(x - slack, x + slack)[1]
 
 
-def _slack(rows: Rows, x: Floats) -> Floats:
+def _slack(rows: Kernel, x: Floats) -> Floats:
     """What rounding may have done to y - error."""
     return 1e-14 * (np.abs(x) + np.abs(rows.centres)) + 1e-9 * rows.noise_width
 
@@ -155,7 +155,7 @@ def _cumulative(masses: Floats) -> Floats:
     return np.vstack([np.zeros(masses.shape[1]), masses.cumsum(axis=0)])
 
 
-def _runs(prior: Pieces, rows: Rows, degree: int) -> Iterator[tuple[slice, slice, Floats]]:
+def _runs(prior: Piecewise, rows: Kernel, degree: int) -> Iterator[tuple[slice, slice, Floats]]:
     """Runs of rows, the cells within their reach, and `∫ u**p f k` on those."""
     for run, cells in rows.windows(prior.breaks):
         moments = rows[run].moments(prior.breaks[cells.start : cells.stop + 1, None], 3 + degree)
@@ -164,7 +164,7 @@ def _runs(prior: Pieces, rows: Rows, degree: int) -> Iterator[tuple[slice, slice
         yield run, cells, np.array(sums)
 
 
-def mean_and_sd(prior: Pieces, rows: Rows) -> Floats:
+def mean_and_sd(prior: Piecewise, rows: Kernel) -> Floats:
     result, widths = np.empty((2, len(rows))), prior.widths
     for run, cells, sums in _runs(prior, rows, 2):
         # Moments about each row's likeliest cell, so that the variance does not cancel.
@@ -180,7 +180,9 @@ def mean_and_sd(prior: Pieces, rows: Rows) -> Floats:
     return result
 
 
-def mean_and_sd_of(true: Callable[[slice, Floats], Floats], prior: Pieces, rows: Rows) -> Floats:
+def mean_and_sd_of(
+    true: Callable[[slice, Floats], Floats], prior: Piecewise, rows: Kernel
+) -> Floats:
     """Those of `true(run, x)`, by the two-point rule of each row's own posterior on each cell."""
     result = np.empty((2, len(rows)))
     for run, cells, sums in _runs(prior, rows, 3):
@@ -199,7 +201,7 @@ def mean_and_sd_of(true: Callable[[slice, Floats], Floats], prior: Pieces, rows:
     return result
 
 
-def answered(prior: Pieces, answer: Callable[..., Floats], grid: Floats, rows: Rows) -> Floats:
+def answered(prior: Piecewise, answer: Callable[..., Floats], grid: Floats, rows: Kernel) -> Floats:
     """The answer at each row's column of the grid. Rows go in batches, as a search is costly."""
     grid = np.broadcast_to(grid, (len(grid), len(rows)))
     result, batch = np.full(grid.shape, np.nan), max(_BATCH // len(prior.breaks), 1)
@@ -216,7 +218,7 @@ def answered(prior: Pieces, answer: Callable[..., Floats], grid: Floats, rows: R
     return result
 
 
-def _partial(rows: Rows, prior: Pieces, cell: Indices, u: Floats) -> Floats:
+def _partial(rows: Kernel, prior: Piecewise, cell: Indices, u: Floats) -> Floats:
     """`∫ f k` over the first share u of one cell for each row."""
     left = prior.breaks[cell]
     right = np.maximum(left + u * prior.widths[cell], np.nextafter(left, np.inf))

@@ -16,11 +16,11 @@ from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
 from deconv_cvx._input.arguments import generator, probability, whole_number
 from deconv_cvx._limits import MAX_RESAMPLES
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.selection import Seen
+from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._noise.replicates import reading_counts
 from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._plots import plot_fit
-from deconv_cvx._refine.estimate import Draft, drafted, estimate
+from deconv_cvx._refine.estimate import WarmStart, estimate, warm_start
 from deconv_cvx._refine.majorise import touching
 from deconv_cvx._storage import stored
 from deconv_cvx._types import ignoring_underflow
@@ -106,7 +106,7 @@ def bootstrap(
     count = whole_number(count, "n_resamples", 2, MAX_RESAMPLES)
     seeds = generator(rng).integers(2**63, size=count).tolist()
     # Knots that suit the data to a tighter tolerance suit nearly all of their resamples.
-    draft = drafted(model, max(_RESAMPLE_TOL, default_tol(model.summary.count)) / 3)
+    warm = warm_start(model, max(_RESAMPLE_TOL, default_tol(model.summary.count)) / 3)
     refits = []
     with (
         mapper(
@@ -114,8 +114,10 @@ def bootstrap(
             partial(
                 _refit,
                 data,
-                replace(model.with_rows(()), seen=replace(model.seen, blocks=(), owners=())),
-                draft,
+                replace(
+                    model.with_rows(()), selection=replace(model.selection, blocks=(), owners=())
+                ),
+                warm,
             ),
         ) as run,
         progress_bar(progress, "bootstrap", count) as tick,
@@ -137,15 +139,15 @@ def bootstrap(
 
 
 @ignoring_underflow
-def _refit(data: Observations, model: Model, draft: Draft, seed: int) -> Density | None:
+def _refit(data: Observations, model: Model, warm: WarmStart, seed: int) -> Density | None:
     sample = resampled(data, np.random.default_rng(seed))
     blocks, tol = sample.blocks(), max(_RESAMPLE_TOL, default_tol(model.summary.count))
     if not blocks:  # only rows of no trials were drawn
         return None
     try:
-        seen = Seen.of(sample).at(draft.density).on(model.domain.limits, model.summary)
-        model, start = touching(replace(model, blocks=blocks, seen=seen), tol, draft=draft)
-        result = estimate(model, tol, None, draft=start)
+        seen = SelectionFunction.of(sample).at(warm.density).on(model.domain.limits, model.summary)
+        model, start = touching(replace(model, blocks=blocks, selection=seen), tol, warm=warm)
+        result = estimate(model, tol, None, warm=start)
     except DeconvolutionError:
         return None
     if not result.objective - result.lower_bound.overall <= tol:

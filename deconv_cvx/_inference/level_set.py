@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import optimize, special
 
-from deconv_cvx._kernels.additive import ShiftedRows
+from deconv_cvx._kernels.additive import AdditiveKernel
 from deconv_cvx._kernels.base import by_block, row_count
 from deconv_cvx._model.basis import moment_row
 from deconv_cvx._model.mesh import Mesh, bump_width, covered, first_mesh, shaped
@@ -18,7 +18,7 @@ from deconv_cvx._model.problem import assemble
 from deconv_cvx._refine.estimate import binned, reachable
 from deconv_cvx._refine.exchange import dense_points
 from deconv_cvx._refine.loop import refine
-from deconv_cvx._refine.majorise import Tangents
+from deconv_cvx._refine.majorise import Majoriser
 from deconv_cvx._solve.newton import flexibility
 from deconv_cvx._types import Floats
 
@@ -41,8 +41,8 @@ class LevelSet:
     def __init__(self, model: Model, mesh: Mesh) -> None:
         problem = assemble(model, mesh)
         self.positivity = Positivity.at_points(problem.basis, dense_points(mesh.breaks))
-        self._tangents = Tangents(problem)
-        self.problem, solution = self._tangents.solve(problem, self.positivity, _ACCURACY, None)
+        self._majoriser = Majoriser(problem)
+        self.problem, solution = self._majoriser.solve(problem, self.positivity, _ACCURACY, None)
         self.best = p = solution.coefficients
         self.least = problem.objective(p)
         self._flexibility = flexibility(self.problem, self.positivity, solution)
@@ -53,7 +53,7 @@ class LevelSet:
 
     def share_seen(self, sign: int, allowed: float) -> float:
         """The greatest or the least share of the population that would be recorded."""
-        matrix, shares = self._tangents.chances, self._tangents.shares
+        matrix, shares = self._majoriser.chances, self._majoriser.shares
 
         def share(p: Floats) -> tuple[float, Floats]:
             each = shares / (chances := (matrix @ p).clip(1e-150))
@@ -86,7 +86,7 @@ class LevelSet:
         basis, mesh = self.problem.basis, self.problem.basis.mesh
         tau = (
             None
-            if self.problem.model.seen.selective
+            if self.problem.model.selection.selective
             else self._first_tilt(row_at(start + step), allowed)
         )
 
@@ -116,7 +116,7 @@ class LevelSet:
         self, row: Floats, allowed: float, ceiling: float, tau: float | None
     ) -> tuple[float, float]:
         """That value, and the tilt that found it."""
-        if not self.problem.model.seen.selective:
+        if not self.problem.model.selection.selective:
             return self._most(row, allowed, ceiling, tau)[:2]
 
         def ratio(p: Floats) -> tuple[float, Floats]:
@@ -170,7 +170,7 @@ class LevelSet:
 
     def _tilted(self, reward: Floats) -> tuple[Floats, float]:
         problem = replace(self.problem, tilt=-reward)
-        p = self._tangents.solve(problem, self.positivity, _ACCURACY, self.best)[1].coefficients
+        p = self._majoriser.solve(problem, self.positivity, _ACCURACY, self.best)[1].coefficients
         return p, max(problem.objective(p) - self.least, _ACCURACY / 10)
 
     def _widening(self, p: Floats, rise: float) -> float:
@@ -179,7 +179,7 @@ class LevelSet:
         shares = [problem.weights / problem.densities(each) for each in (p, self.best)]
         blocks = problem.model.blocks
         for (rows, w), (_, v) in zip(*(by_block(blocks, share) for share in shares), strict=True):
-            if not (isinstance(bare := rows.bare, ShiftedRows) and rows.draws):
+            if not (isinstance(bare := rows.bare, AdditiveKernel) and rows.draws):
                 continue
             z = bare.law.quantile((np.arange(_ERRORS)[:, None] + 0.5) / _ERRORS) * bare.scale
             influence = np.zeros(_ERRORS)
@@ -225,11 +225,11 @@ def with_room(model: Model, mesh: Mesh, x: Floats) -> Mesh:
         return mesh
     summary, unit = model.summary, Ruler(model.penalty).unit(x)
     least = max(summary.spread / 2, summary.noise_width)
-    width = bump_width(model.felt_lam, summary.count, 1 / summary.count)
+    width = bump_width(model.effective_lam, summary.count, 1 / summary.count)
     return shaped(mesh.extended(x, x, np.maximum(4 * width * unit, least), mesh.spacing))
 
 
-def tempting(mesh: Mesh, function: Callable[[Floats], Floats]) -> Floats:
+def extreme_places(mesh: Mesh, function: Callable[[Floats], Floats]) -> Floats:
     """Where a function is least and greatest off the islands, short of any infinite end.
 
     Mass costs about the same all over those stretches, so that is where it would go.

@@ -14,9 +14,9 @@ from deconv_cvx._distribution.values import Band, Number, Value
 from deconv_cvx._inference.bayes import Allowance, Joint, answered, mean_and_sd
 from deconv_cvx._input.arguments import generator, outer_share
 from deconv_cvx._input.columns import as_floats
-from deconv_cvx._kernels.base import Rows
+from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._model.interpolation import interpolated, once_each
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, ignoring_underflow
 
@@ -182,14 +182,14 @@ class Posterior(Generic[Value]):
         return self._answers(points.reshape(-1, len(self._data)), answer).reshape(points.shape)[()]
 
     @cached_property
-    def _prior(self) -> Pieces:
+    def _prior(self) -> Piecewise:
         if self._allowance is None:
             return self._density._pieces
         centres = np.concatenate([rows.centres for _, rows in self._data.parts()])
         return self._allowance.mixed_with(self._density._pieces, centres)
 
     @ignoring_underflow
-    def _for_each_block(self, size: int, answer: Callable[[Indices, Rows], Floats]) -> Floats:
+    def _for_each_block(self, size: int, answer: Callable[[Indices, Kernel], Floats]) -> Floats:
         """`size` answers for each row, in the caller's order, from sorted blocks of them."""
         result = np.full((size, len(self._data)), np.nan)
         for index, rows in self._data.parts():
@@ -203,7 +203,7 @@ class Posterior(Generic[Value]):
         return self._for_each_block(2, lambda _, rows: interpolated(summary, rows))
 
     def _answers(self, grid: Floats, answer: Callable[..., Floats]) -> Floats:
-        def for_block(index: Indices, rows: Rows) -> Floats:
+        def for_block(index: Indices, rows: Kernel) -> Floats:
             if (grid == grid[:, :1]).all():
                 same = partial(answered, self._prior, answer, grid[:, :1])
                 smooth = answer is Joint.ppf and not self._prior.point_masses

@@ -14,7 +14,13 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
 from deconv_cvx._exceptions import DataWarning
-from deconv_cvx._inference.level_set import LevelSet, best_mesh, on_fewer_rows, tempting, with_room
+from deconv_cvx._inference.level_set import (
+    LevelSet,
+    best_mesh,
+    extreme_places,
+    on_fewer_rows,
+    with_room,
+)
 from deconv_cvx._input.arguments import probability
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._model.basis import Basis, cdf_rows, expectation_row, moment_row, pdf_rows, pmf_rows
@@ -134,7 +140,7 @@ class Profile:
         """
         values: list[float] = []
         allowed, function = _allowed(confidence), _finite(func, values)
-        levels = self._reaching(tempting(self._mesh, np.vectorize(function)))
+        levels = self._reaching(extreme_places(self._mesh, np.vectorize(function)))
         row = expectation_row(levels.problem.basis, function)
         # The search judges its accuracy against the size of the row, so that must be its range.
         centre = float(row @ levels.problem.basis.population(levels.best))

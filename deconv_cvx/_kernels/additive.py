@@ -6,8 +6,16 @@ from typing import Any, Self, TypeGuard
 
 import numpy as np
 
-from deconv_cvx._kernels.base import Chances, Kernels, Limits, Reach, RowError, Rows, nearest_part
-from deconv_cvx._kernels.laws import Atoms, Law, Panels
+from deconv_cvx._kernels.base import (
+    Chances,
+    Kernel,
+    KernelError,
+    Kernels,
+    Limits,
+    Region,
+    nearest_part,
+)
+from deconv_cvx._kernels.laws import DiscreteLaw, Law, TabulatedLaw
 from deconv_cvx._numerics.pooling import ALIKE, bin_of
 from deconv_cvx._numerics.sums import EPSILON
 from deconv_cvx._types import Floats, Indices, Mask
@@ -21,7 +29,7 @@ _UNTESTED = 1e-8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ShiftedRows(Rows):
+class AdditiveKernel(Kernel):
     """Observations of `x + scale * Z`, from `low` to `top`.
 
     `slip` is the most that any value was rounded when the noise's offset was taken from it.
@@ -110,14 +118,14 @@ class ShiftedRows(Rows):
         starts, stops = (np.clip(end - shift, *limits).ravel() for end in (rows.low, rows.top))
         return nearest_part(starts, stops, centre, 20 * spread)
 
-    def _law_error(self, reach: Reach) -> tuple[RowError, Floats, Floats]:
+    def _law_error(self, reach: Region) -> tuple[KernelError, Floats, Floats]:
         """The error of a value against a density, the mass that is wrong, and how far it moved."""
         law, scale = self.law, self.scale
         height, mass, moved = law.error(*self.errors_between(*reach.limits))
         farthest = max(np.abs(self.low - end).max() for end in reach.span)
         shift = scale * (moved + law.rounding(farthest / scale.min())) + self.slip
-        point = RowError(height=height / scale).or_else(RowError(mass=mass), reach.spread)
-        return point + RowError(shift=shift), mass, shift
+        point = KernelError(height=height / scale).or_else(KernelError(mass=mass), reach.spread)
+        return point + KernelError(shift=shift), mass, shift
 
     def _around(self, place: float) -> tuple[Floats, Floats, Floats]:
         """The errors that may link each row to a place, and the slack that rounding adds."""
@@ -126,20 +134,20 @@ class ShiftedRows(Rows):
         return np.nextafter(low - slack[0], -np.inf), np.nextafter(high + slack[1], np.inf), slack
 
 
-def additive(blocks: Iterable[Rows]) -> list[ShiftedRows]:
+def additive(blocks: Iterable[Kernel]) -> list[AdditiveKernel]:
     """The blocks that have an added error, for rules that are about that error."""
-    return [bare for rows in blocks if isinstance(bare := rows.bare, ShiftedRows)]
+    return [bare for rows in blocks if isinstance(bare := rows.bare, AdditiveKernel)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class IntervalRows(ShiftedRows, Chances):
+class IntervalKernel(AdditiveKernel, Chances):
     """`x + scale * Z` is within (low, high]."""
 
     high: Floats
     columns = ("low", "high", "scale")
 
     @classmethod
-    def like(cls, rows: ShiftedRows, low: Floats, high: Floats) -> Self:
+    def like(cls, rows: AdditiveKernel, low: Floats, high: Floats) -> Self:
         """An interval for each of the rows, with its noise."""
         return cls(law=rows.law, low=low, high=high, scale=rows.scale, weight=rows.weight)
 
@@ -167,7 +175,7 @@ class IntervalRows(ShiftedRows, Chances):
     def area(self, window: float) -> Floats:
         return np.minimum(self.length, window)
 
-    def kernel(self, x: Floats) -> Floats:
+    def at(self, x: Floats) -> Floats:
         return self.law.mass(*self.errors_between(x, x))
 
     def variation(self, edges: Floats) -> Floats:
@@ -177,7 +185,7 @@ class IntervalRows(ShiftedRows, Chances):
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
         errors = self.errors_between(starts, stops)
         height = self.law.mass(*errors)
-        if isinstance(self.law, Panels) and (short := self.length < self.noise_width).any():
+        if isinstance(self.law, TabulatedLaw) and (short := self.length < self.noise_width).any():
             # On a stretch much longer than the interval, that counts far too much.
             tallest = self.law.ceiling(*errors) * np.where(short, self.length, 0) / self.scale
             height = np.where(short, np.minimum(height, tallest), height)
@@ -221,41 +229,41 @@ class IntervalRows(ShiftedRows, Chances):
         moments -= rightwards[1:]
         return np.maximum(moments, 0)
 
-    def error(self, reach: Reach) -> RowError:
+    def error(self, reach: Region) -> KernelError:
         # An interval errs by a probability, or by a point's error along its length.
         point, mass, shift = self._law_error(reach)
         length = self.length
         finite = np.where(np.isinf(length), 0, length)
-        whole = RowError(height=mass, mass=2 * shift)
-        along = RowError(
+        whole = KernelError(height=mass, mass=2 * shift)
+        along = KernelError(
             height=np.where(np.isinf(length), np.inf, finite * point.height),
             mass=finite * point.mass + len(reach.jumps) * shift + 2 * self.slip,
             shift=finite * point.shift,
         )
         cancelled = np.minimum(np.maximum(reach.widest, self.noise_width) / length, 1 / NARROW)
-        rounding = RowError(self.law.relative + 8 * EPSILON * cancelled)
+        rounding = KernelError(self.law.relative + 8 * EPSILON * cancelled)
         total = whole.or_else(along, reach.spread) + rounding + self._midpoint_error(reach)
         return sum(map(self._error_at, reach.points), total)
 
-    def _midpoint_error(self, reach: Reach) -> RowError:
+    def _midpoint_error(self, reach: Region) -> KernelError:
         """The rule moves no mass further than the interval's length."""
         length = np.where(self.narrow(reach.widest), self.length, 0)
-        error = RowError(shift=length**2)
-        if isinstance(self.law, Panels) and length.any():
+        error = KernelError(shift=length**2)
+        if isinstance(self.law, TabulatedLaw) and length.any():
             change = self.law.variation(*self.errors_between(*reach.span)) / self.scale
-            return error.or_else(RowError(height=length * change), reach.spread)
+            return error.or_else(KernelError(height=length * change), reach.spread)
         return error
 
-    def _error_at(self, place: float) -> RowError:
+    def _error_at(self, place: float) -> KernelError:
         low, high, slack = self._around(place)
         _, mass, _ = self.law.error(low, high)
         for z, reach in (low, 2 * slack[0]), (high, -2 * slack[1]):
             mass = mass + self.law.misplaced(z)
             mass += self.law.mass(*np.sort([z, z + reach], axis=0)) * bool(self.slip)
-        return RowError(height=mass)
+        return KernelError(height=mass)
 
 
-class ValueRows(ShiftedRows):
+class ValueKernel(AdditiveKernel):
     """`x + scale * Z` equals `low`."""
 
     columns = ("low", "scale")
@@ -271,7 +279,7 @@ class ValueRows(ShiftedRows):
     def area(self, window: float) -> Floats:
         return np.ones(len(self))
 
-    def at(self, low: Floats) -> Self:
+    def moved_to(self, low: Floats) -> Self:
         """Other observations of unit weight, with the noise of the first row."""
         scale, weight = (np.broadcast_to(value, low.shape) for value in (self.scale[0], 1.0))
         return replace(self, low=low, scale=scale, weight=weight)
@@ -279,7 +287,7 @@ class ValueRows(ShiftedRows):
     def merged(self) -> Self:
         if len(self) > 1 and self.shifts_of_one_kernel and (self.weight == 1).all():
             low, counts = np.unique(self.low, return_counts=True)
-            return replace(self.at(low), weight=counts.astype(float))
+            return replace(self.moved_to(low), weight=counts.astype(float))
         return super().merged()
 
     def moments(self, edges: Floats, degree: int = 3) -> Floats:
@@ -287,15 +295,15 @@ class ValueRows(ShiftedRows):
         z[-1] = np.nextafter(z[-1], -np.inf)  # an atom on the last edge is inside
         return self.law.moments(z, np.diff(edges, axis=0) / self.scale, degree)
 
-    def error(self, reach: Reach) -> RowError:
-        return self._law_error(reach)[0] + RowError(self.law.relative)
+    def error(self, reach: Region) -> KernelError:
+        return self._law_error(reach)[0] + KernelError(self.law.relative)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class DensityRows(ValueRows):
-    law: Panels
+class DensityKernel(ValueKernel):
+    law: TabulatedLaw
 
-    def kernel(self, x: Floats) -> Floats:
+    def at(self, x: Floats) -> Floats:
         return np.maximum(self.law.density(self.errors_between(x, x)[0]), 0) / self.scale
 
     def variation(self, edges: Floats) -> Floats:
@@ -308,12 +316,12 @@ class DensityRows(ValueRows):
     def reached(self, limits: Floats) -> Floats:
         return super().reached(limits) * self.scale
 
-    def error(self, reach: Reach) -> RowError:
+    def error(self, reach: Region) -> KernelError:
         error = super().error(reach)
         # Where a density jumps, moving mass costs its height and not its slope.
         for end in reach.jumps:
             z, slip = (self.low - end) / self.scale, self.slip / self.scale
-            error += RowError(mass=self.law.misplaced(z) + self.law.mass(z - slip, z + slip))
+            error += KernelError(mass=self.law.misplaced(z) + self.law.mass(z - slip, z + slip))
         return sum(map(self._error_at, reach.points), error)
 
     def at_jump(self, place: float) -> Mask:
@@ -326,7 +334,7 @@ class DensityRows(ValueRows):
         """The same for rows that have this place between the same two jumps."""
         return self.law.jumps(np.array(-np.inf), self.errors_between(place, place)[0])
 
-    def _error_at(self, place: float) -> RowError:
+    def _error_at(self, place: float) -> KernelError:
         """A point mass feels the kernel's own height, however little mass is wrong.
 
         A jump is not charged, as `check_places` has compared the side with the caller's pdf.
@@ -334,18 +342,18 @@ class DensityRows(ValueRows):
         low, high, _ = self._around(place)
         height, _, moved = self.law.error(low, high)
         height = height + np.maximum(self.law.variation(low, high) - self.law.jumps(low, high), 0)
-        return RowError(height=np.where(moved > 0, np.inf, height / self.scale))
+        return KernelError(height=np.where(moved > 0, np.inf, height / self.scale))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AtomRows(ValueRows):
-    law: Atoms
+class AtomKernel(ValueKernel):
+    law: DiscreteLaw
 
     @property
     def atomic(self) -> bool:
         return True
 
-    def kernel(self, x: Floats) -> Floats:
+    def at(self, x: Floats) -> Floats:
         return np.full(np.broadcast_shapes(np.shape(x), self.low.shape), np.nan)
 
     def variation(self, edges: Floats) -> Floats:
@@ -356,11 +364,11 @@ class AtomRows(ValueRows):
         return np.zeros(low.shape), self.law.mass(np.nextafter(low, -np.inf), high)
 
 
-def value_rows(law: Law, low: Floats, scale: Floats, weight: Floats, slip: float) -> ValueRows:
-    if isinstance(law, Panels):
-        return DensityRows(law=law, low=low, scale=scale, weight=weight, slip=slip)
-    return AtomRows(law=law, low=low, scale=scale, weight=weight, slip=slip)
+def value_kernel(law: Law, low: Floats, scale: Floats, weight: Floats, slip: float) -> ValueKernel:
+    if isinstance(law, TabulatedLaw):
+        return DensityKernel(law=law, low=low, scale=scale, weight=weight, slip=slip)
+    return AtomKernel(law=law, low=low, scale=scale, weight=weight, slip=slip)
 
 
-def is_convolution(rows: Kernels) -> TypeGuard[ValueRows]:
-    return isinstance(rows, ValueRows) and rows.shifts_of_one_kernel
+def is_convolution(rows: Kernels) -> TypeGuard[ValueKernel]:
+    return isinstance(rows, ValueKernel) and rows.shifts_of_one_kernel

@@ -1,6 +1,6 @@
 """What the layers above need of a block of rows, each a functional t = ∫ f k with a weight.
 
-A new kind of data subclasses `Rows`. No solver, and no term of the certificate, asks which it has.
+A new kind of data subclasses `Kernel`. Nothing outside this folder asks which it has.
 """
 
 from abc import ABC, abstractmethod
@@ -19,7 +19,7 @@ _PAIRS = 24_000
 
 
 @dataclass(frozen=True, eq=False)
-class RowError:
+class KernelError:
     """For every admissible density φ, the true and the computed `∫ φ k` differ by at most
 
         relative · computed + height · ∫φ + mass · max φ + shift · max |φ'|.
@@ -32,18 +32,18 @@ class RowError:
     mass: Floats | float = 0.0
     shift: Floats | float = 0.0
 
-    def __add__(self, other: "RowError") -> "RowError":
-        return RowError(*map(np.add, self._parts, other._parts))
+    def __add__(self, other: "KernelError") -> "KernelError":
+        return KernelError(*map(np.add, self._parts, other._parts))
 
     def size(self, total: float, peak: float, slope: float) -> Floats:
         """All but the relative part, for a φ with at most this integral, peak and slope."""
         return np.asarray(self.height * total + self.mass * peak + self.shift * slope)
 
-    def or_else(self, other: "RowError", spread: float) -> "RowError":
+    def or_else(self, other: "KernelError", spread: float) -> "KernelError":
         """Of two valid bounds, the one that should cost each row less."""
         mine, theirs = (bound.size(1, 1 / spread, 1 / spread**2) for bound in (self, other))
         pairs = zip(self._parts, other._parts, strict=True)
-        return RowError(*(np.where(theirs < mine, b, a) for a, b in pairs))
+        return KernelError(*(np.where(theirs < mine, b, a) for a, b in pairs))
 
     @property
     def _parts(self) -> tuple[Floats | float, ...]:
@@ -51,7 +51,7 @@ class RowError:
 
 
 @dataclass(frozen=True)
-class Reach:
+class Region:
     """Where the rows are used.
 
     Densities lie within `limits`, may jump at `jumps`, and may have masses at `points`. Rows are
@@ -82,7 +82,7 @@ class Kernels(ABC):
         """
 
     @abstractmethod
-    def kernel(self, x: Floats) -> Floats:
+    def at(self, x: Floats) -> Floats:
         """Each row's k at its own x, or at a column of them; NaN where k is not a function."""
 
     @abstractmethod
@@ -134,7 +134,7 @@ class Bounded(Kernels):
         """Bound each kernel on each stretch by a constant height plus a measure of some mass."""
 
     @abstractmethod
-    def error(self, reach: Reach) -> RowError:
+    def error(self, reach: Region) -> KernelError:
         """A bound on what `moments` and `kernel` get wrong."""
 
 
@@ -146,7 +146,7 @@ class Chances(Bounded):
         """A lower bound on each kernel over each stretch."""
 
 
-class Rows(Bounded):
+class Kernel(Bounded):
     """Observations of one kind. These methods only steer the knots, the tuning and the refusals."""
 
     @property
@@ -193,11 +193,11 @@ class Rows(Bounded):
         return False
 
     @property
-    def bare(self) -> "Rows":
+    def bare(self) -> "Kernel":
         """The rows as they were observed, without any chance of being recorded."""
         return self
 
-    def changed(self, change: Callable[["Rows"], "Rows"]) -> "Rows":
+    def changed(self, change: Callable[["Kernel"], "Kernel"]) -> "Kernel":
         """With other bare rows."""
         return change(self)
 
@@ -253,7 +253,7 @@ def nearest_part(starts: Floats, stops: Floats, centre: Floats | float, reach: f
     return np.array([np.maximum(starts, nearest - reach), np.minimum(stops, nearest + reach)])
 
 
-Blocks = tuple[Rows, ...]
+Blocks = tuple[Kernel, ...]
 
 
 def coarsened(blocks: Blocks, origin: float, step: float) -> Blocks:
@@ -277,7 +277,7 @@ def total_weight(blocks: Blocks) -> float:
     return float(sum(rows.weight.sum() for rows in blocks))
 
 
-def by_block(blocks: Blocks, values: Floats) -> Iterator[tuple[Rows, Floats]]:
+def by_block(blocks: Blocks, values: Floats) -> Iterator[tuple[Kernel, Floats]]:
     """Pair each block with its share of a vector that has one value for each row."""
     return zip(
         blocks,

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._kernels.additive import DensityRows, IntervalRows, ShiftedRows
-from deconv_cvx._kernels.laws import Panels
+from deconv_cvx._kernels.additive import AdditiveKernel, DensityKernel, IntervalKernel
+from deconv_cvx._kernels.laws import TabulatedLaw
 from deconv_cvx._numerics.pooling import bin_of, run_starts
 from deconv_cvx._types import Floats, Indices
 
@@ -18,9 +18,9 @@ from deconv_cvx._types import Floats, Indices
 class Binned:
     """`rows` fill bins of the given `sizes`, and `nodes` has as many rows for each bin."""
 
-    rows: ShiftedRows
+    rows: AdditiveKernel
     sizes: Indices
-    nodes: ShiftedRows
+    nodes: AdditiveKernel
 
 
 def bin_sums(values: Floats, sizes: Indices) -> Floats:
@@ -35,16 +35,16 @@ def centred(values: Floats, weights: Floats, sizes: Indices) -> tuple[Floats, Fl
     return first, mean, offsets - np.repeat(mean, sizes)
 
 
-def total_variation(rows: ShiftedRows) -> float:
+def total_variation(rows: AdditiveKernel) -> float:
     """That of the density of the rows' law; infinite if it has none."""
-    if not isinstance(rows.law, Panels):
+    if not isinstance(rows.law, TabulatedLaw):
         return np.inf
     return float(rows.law.variation(np.array(-np.inf), np.array(np.inf)))
 
 
 def gauss_bins(
-    rows: ShiftedRows, finest: float, widest: float, places: tuple[float, ...]
-) -> tuple[ShiftedRows, Binned | None]:
+    rows: AdditiveKernel, finest: float, widest: float, places: tuple[float, ...]
+) -> tuple[AdditiveKernel, Binned | None]:
     """The rows that stay as they are, and the bins of the rest.
 
     Bins are `finest` wide, or wider by as much as smooth noise makes harmless, up to `widest`.
@@ -75,8 +75,8 @@ def gauss_bins(
 
 
 def _sorted_into_bins(
-    rows: ShiftedRows, finest: float, widest: float, places: tuple[float, ...]
-) -> tuple[ShiftedRows, Indices]:
+    rows: AdditiveKernel, finest: float, widest: float, places: tuple[float, ...]
+) -> tuple[AdditiveKernel, Indices]:
     def width(scale: Floats) -> Floats:
         smooth = np.cbrt(8 * finest**2 * scale / total_variation(rows))
         noise = scale * rows[:1].noise_width / rows.scale[0] * rows.law.has_density
@@ -105,11 +105,11 @@ def _sorted_into_bins(
     return rows, np.diff(run_starts(*keys), append=len(rows))
 
 
-def _sides(rows: ShiftedRows, places: tuple[float, ...]) -> list[Floats]:
-    return [rows.jumps_passed(place) for place in places] if isinstance(rows, DensityRows) else []
+def _sides(rows: AdditiveKernel, places: tuple[float, ...]) -> list[Floats]:
+    return [rows.jumps_passed(place) for place in places] if isinstance(rows, DensityKernel) else []
 
 
-def _coordinates(rows: ShiftedRows, finest: float) -> dict[str, Floats]:
+def _coordinates(rows: AdditiveKernel, finest: float) -> dict[str, Floats]:
     found: dict[str, Floats] = {"value": rows.low / 2 + rows.top / 2}
     if (rows.scale != rows.scale[0]).any():
         found["scale"] = rows.scale
@@ -118,7 +118,7 @@ def _coordinates(rows: ShiftedRows, finest: float) -> dict[str, Floats]:
     return found
 
 
-def _nodes(rows: ShiftedRows, sizes: Indices, finest: float) -> ShiftedRows:
+def _nodes(rows: AdditiveKernel, sizes: Indices, finest: float) -> AdditiveKernel:
     coordinates, total = _coordinates(rows, finest), bin_sums(rows.weight, sizes)
     places, shares = {}, [rows.weight]
     for axis, (name, values) in enumerate(coordinates.items()):
@@ -135,7 +135,7 @@ def _nodes(rows: ShiftedRows, sizes: Indices, finest: float) -> ShiftedRows:
         shares = [share * (0.5 + sign * upper) for sign in (-1, 1) for share in shares]
     weight = np.column_stack([bin_sums(share, sizes) for share in shares]).ravel()
     value, scale = places["value"], places.get("scale", np.full(len(weight), rows.scale[0]))
-    if not isinstance(rows, IntervalRows):
+    if not isinstance(rows, IntervalKernel):
         return replace(rows, low=value, scale=scale, weight=weight)
     reach = places.get("length", rows.high[0] - rows.low[0]) / 2
     return replace(rows, low=value - reach, high=value + reach, scale=scale, weight=weight)

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import special
 
-from deconv_cvx._kernels.base import Chances, Limits, Reach, RowError, Rows, nearest_part
+from deconv_cvx._kernels.base import Chances, Kernel, KernelError, Limits, Region, nearest_part
 from deconv_cvx._numerics.pooling import ALIKE, bin_of
 from deconv_cvx._numerics.sums import EPSILON, between, gauss_rule, transformed
 from deconv_cvx._types import Floats, Mask
@@ -26,7 +26,7 @@ _PEAKS = special.xlogy(_SMALL, _SMALL) - _SMALL - special.gammaln(_SMALL + 1)
 _MOST = 1e15
 
 
-class SmoothRows(Rows):
+class SmoothRows(Kernel):
     """Each kernel peaks at its centre.
 
     In ψ = sharpness · g(x), it is close to a normal bell of sd 1/2, and falls from its peak at
@@ -88,24 +88,24 @@ class SmoothRows(Rows):
         left = np.where(rank > 0, cuts, low[pair])
         length = np.where(rank + 1 < parts[pair], np.roll(left, -1), high[pair]) - left
 
-        sums = rule @ self[row[pair]].kernel(left + np.outer(nodes, length)) * length
+        sums = rule @ self[row[pair]].at(left + np.outer(nodes, length)) * length
         origin, width = edges[cell, row][pair], (edges[cell + 1, row] - edges[cell, row])[pair]
         sums = transformed(sums, (left - origin) / width, length / width)
         result[:, cell, row] = np.add.reduceat(sums, parts.cumsum() - parts, axis=1)
         return result
 
     def variation(self, edges: Floats) -> Floats:
-        values, peak = self.kernel(edges), self.centres
+        values, peak = self.at(edges), self.centres
         holds = (edges[:-1] < peak) & (peak < edges[1:])
-        return np.abs(np.where(holds, 2 * self.kernel(peak) - values[1:], values[1:]) - values[:-1])
+        return np.abs(np.where(holds, 2 * self.at(peak) - values[1:], values[1:]) - values[:-1])
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
-        heights = self.kernel(np.minimum(np.maximum(self.centres, starts), stops))
+        heights = self.at(np.minimum(np.maximum(self.centres, starts), stops))
         return heights, np.zeros(heights.shape)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CountRows(SmoothRows):
+class CountKernel(SmoothRows):
     """A `count` out of `size` trials, or over an exposure of `size`, at a rate within `limits`."""
 
     count: Floats
@@ -148,7 +148,7 @@ class CountRows(SmoothRows):
     def area(self, window: float) -> Floats:
         return np.minimum(1 / self.size, window)
 
-    def kernel(self, x: Floats) -> Floats:
+    def at(self, x: Floats) -> Floats:
         low, high = self.limits
         logs = self.log_kernel(np.clip(x, low, min(high, 1e200)))
         return np.exp(np.maximum(logs, -700)) * (logs > -700) * (x >= low) * (x <= high)
@@ -157,18 +157,18 @@ class CountRows(SmoothRows):
         """The logarithm is a sum of two products, which cancel too much for large counts."""
         middle, ends = float(x[len(x) // 2, 0]), (x.min(), x.max())
         if not self.limits[0] < ends[0] <= ends[1] < self.limits[1]:
-            return self.kernel(x)
+            return self.at(x)
         (of_x, of_row), level = self._factors(x[:, 0], middle), self.log_kernel(np.array(middle))
         terms = np.abs(self._factors(np.clip(self.reach(), *ends), middle)[0]).max(axis=1) * of_row
         if (terms.sum(axis=0) + self.count).max() > _CANCELLING:
-            return self.kernel(x)
+            return self.at(x)
         logs = np.vstack([of_x, np.ones(len(x))]).T @ np.vstack([of_row, level])
         return np.exp(np.maximum(logs, -700, out=logs), out=logs)
 
-    def error(self, reach: Reach) -> RowError:
+    def error(self, reach: Region) -> KernelError:
         highest, _ = self.envelope(*np.array(reach.limits))
         height = _HEIGHT * highest + 2 * np.exp(-(REACH**2))
-        return RowError(self.relative_error, height)
+        return KernelError(self.relative_error, height)
 
     @property
     def relative_error(self) -> Floats:
@@ -209,7 +209,7 @@ class CountRows(SmoothRows):
         return float(min(np.sqrt(between + min(noise, room**2)), max(robust, 2 * noise**0.5)))
 
 
-class PoissonRows(CountRows):
+class PoissonKernel(CountKernel):
     limits = (0.0, np.inf)
 
     @property
@@ -243,7 +243,7 @@ class PoissonRows(CountRows):
         return self, self.size
 
 
-class BinomialRows(CountRows):
+class BinomialKernel(CountKernel):
     limits = (0.0, 1.0)
 
     @property
@@ -308,16 +308,16 @@ def _log_poisson(count: Floats, mean: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CountRanges(Rows, Chances):
+class CountRangeKernel(Kernel, Chances):
     """The count is within (low, high]. Its chance rises as the rate passes `low`, then falls."""
 
-    kind: type[CountRows]
+    kind: type[CountKernel]
     low: Floats
     high: Floats
     size: Floats
     columns = ("low", "high", "size")
 
-    def kernel(self, x: Floats) -> Floats:
+    def at(self, x: Floats) -> Floats:
         return between(self._tails(self.low, x), self._tails(self.high, x))
 
     def reach(self) -> tuple[Floats, Floats]:
@@ -326,7 +326,7 @@ class CountRanges(Rows, Chances):
 
     def moments(self, edges: Floats, degree: int = 3) -> Floats:
         """By parts."""
-        sums = np.repeat(self.kernel(edges[1:])[None], degree + 1, axis=0)
+        sums = np.repeat(self.at(edges[1:])[None], degree + 1, axis=0)
         for sign, end in (-1, self.low), (1, self.high):
             rows, factors = self._fall(end)
             if factors.any():
@@ -346,11 +346,11 @@ class CountRanges(Rows, Chances):
     def floor(self, starts: Floats, stops: Floats) -> Floats:
         return between(self._tails(self.low, starts), self._tails(self.high, stops))
 
-    def error(self, reach: Reach) -> RowError:
+    def error(self, reach: Region) -> KernelError:
         """The parts can cancel, so a rule's relative error is one of the whole rise or fall."""
         moves = self.variation(np.array(reach.limits)[:, None])[0]
         relative = np.maximum(*(self._fall(end)[0].relative_error for end in (self.low, self.high)))
-        return RowError(relative, 2 * relative * moves + 4 * np.exp(-(REACH**2)))
+        return KernelError(relative, 2 * relative * moves + 4 * np.exp(-(REACH**2)))
 
     @property
     def centres(self) -> Floats:
@@ -385,10 +385,10 @@ class CountRanges(Rows, Chances):
 
     def merged(self) -> Self:
         """Without the ranges that hold every count, whose likelihood is always 1."""
-        return Rows.merged(self[(self.size > 0) & (self._acts(self.low) | self._acts(self.high))])
+        return Kernel.merged(self[(self.size > 0) & (self._acts(self.low) | self._acts(self.high))])
 
     @property
-    def _typical(self) -> CountRows:
+    def _typical(self) -> CountKernel:
         """A count in the middle of each range, or a deviation into an open one."""
         least = self.low + 1
         count = np.where(np.isinf(self.high), least + np.sqrt(least), least / 2 + self.high / 2)
@@ -400,7 +400,7 @@ class CountRanges(Rows, Chances):
         """Which ends have counts on both sides."""
         return (end >= 0) & (end < (self.size if self.kind.limits[1] == 1 else _MOST))
 
-    def _rows(self, end: Floats) -> CountRows:
+    def _rows(self, end: Floats) -> CountKernel:
         count = np.floor(np.where(self._acts(end), end, 0))
         return self.kind(count=count, size=self.size, weight=self.weight)
 
@@ -416,6 +416,6 @@ class CountRanges(Rows, Chances):
         above[slow], below[fast] = rows[row[slow]].sf(x[slow]), rows[row[fast]].cdf(x[fast])
         return np.where(slow, 1 - above, below), np.where(fast, 1 - below, above)
 
-    def _fall(self, end: Floats) -> tuple[CountRows, Floats]:
+    def _fall(self, end: Floats) -> tuple[CountKernel, Floats]:
         rows, factors = self._rows(end).cdf_fall()
         return rows, factors * self._acts(end)

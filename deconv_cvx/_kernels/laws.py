@@ -38,7 +38,7 @@ RELATIVE = 1e-10
 
 @stored("Atoms")
 @dataclass(frozen=True, eq=False)
-class Atoms:
+class DiscreteLaw:
     """Masses at sorted points.
 
     `draws` is the size of the sample behind them, or 0 if they are known. `missing` is the mass
@@ -76,7 +76,7 @@ class Atoms:
         mass = self.missing[0] * (low < self.points[0]) + self.missing[1] * (high > self.points[-1])
         return np.where(mass > 0, np.inf, 0), mass, np.zeros(np.shape(mass))
 
-    def trimmed(self, share: float) -> "Atoms":
+    def trimmed(self, share: float) -> "DiscreteLaw":
         return self
 
     def misplaced(self, z: Floats) -> Floats:
@@ -143,7 +143,7 @@ class Atoms:
 
 @stored("Panels")
 @dataclass(frozen=True, eq=False)
-class Panels:
+class TabulatedLaw:
     """A density that is `sum(coefficients[p, j] * t**p)` as t runs from 0 to 1 over panel j.
 
     The true density is within `relative` of it, apart from `errors`. That has a column for the
@@ -210,7 +210,7 @@ class Panels:
             mass = mass + np.where(beyond, self._errors[1, side], 0)
         return height, mass, moved
 
-    def trimmed(self, share: float) -> "Panels":
+    def trimmed(self, share: float) -> "TabulatedLaw":
         """The law without the tails that are below this share of its usual height."""
         tops = self.ceiling(self.edges[:-1], self.edges[1:]) + self._errors[0, 1:-1]
         low, high = self.quantile([0.25, 0.75])
@@ -343,7 +343,7 @@ class Panels:
 
 @stored("Normal")
 @dataclass(frozen=True, eq=False)
-class Normal(Panels):
+class Normal(TabulatedLaw):
     """The standard normal. Its table serves only for cells that are wider than the bell."""
 
     def density(self, z: Floats) -> Floats:
@@ -420,5 +420,5 @@ def _rule(degree: int, level: int, reach: float) -> Floats:
     return _PEAK * (weights * nodes ** np.arange(degree + 1)[:, None]) @ series
 
 
-Law = Atoms | Panels
-EXACT = Atoms(np.zeros(1), np.ones(1))
+Law = DiscreteLaw | TabulatedLaw
+EXACT = DiscreteLaw(np.zeros(1), np.ones(1))

@@ -6,8 +6,8 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from deconv_cvx._kernels.base import Bounded, Chances, Limits, Reach, RowError, Rows
-from deconv_cvx._kernels.tabulated import Overlaps, TableRows
+from deconv_cvx._kernels.base import Bounded, Chances, Kernel, KernelError, Limits, Region
+from deconv_cvx._kernels.tabulated import Overlaps, TabulatedKernel
 from deconv_cvx._numerics.sums import transformed
 from deconv_cvx._types import Floats, Indices, Mask
 
@@ -21,7 +21,7 @@ class _Product(Bounded, Generic[Inner]):
     """`curve` has one row. The weights of `inner` are not used."""
 
     inner: Inner
-    curve: TableRows
+    curve: TabulatedKernel
     columns = ("inner",)
 
     @property
@@ -33,8 +33,8 @@ class _Product(Bounded, Generic[Inner]):
         (a, b), (c, d) = self.inner.span, self.curve.span
         return max(a, c), min(b, d)
 
-    def kernel(self, x: Floats) -> Floats:
-        return self.inner.kernel(x) * self.curve.table(np.zeros((), dtype=int), x)
+    def at(self, x: Floats) -> Floats:
+        return self.inner.at(x) * self.curve.table(np.zeros((), dtype=int), x)
 
     def reach(self) -> tuple[Floats, Floats]:
         return self.inner.reach()
@@ -85,7 +85,7 @@ class _Product(Bounded, Generic[Inner]):
         )
         return height * top, mass * top
 
-    def error(self, reach: Reach) -> RowError:
+    def error(self, reach: Region) -> KernelError:
         """The inner kernel's error against φ times the curve, and then the curve's own."""
         table, scale = self.curve.table, float(self.curve.table.scales[0])
         ends = np.array([table.left, table.right])
@@ -94,15 +94,19 @@ class _Product(Bounded, Generic[Inner]):
         top = float(self.curve.envelope(*np.array(reach.limits))[0][0])
         steepest = scale * (table.slopes / table.widths).max()
         mass = own.mass * top + own.shift * steepest
-        total = RowError(own.relative + 2 * table.relative, own.height * top, mass, own.shift * top)
-        total += RowError(
+        total = KernelError(
+            own.relative + 2 * table.relative, own.height * top, mass, own.shift * top
+        )
+        total += KernelError(
             0, *(scale * _TRACE * each for each in self.inner.envelope(*np.array(reach.limits)))
         )
         for (low, high), error in zip(ends.T, scale * table.errors, strict=True):
             if error > scale * _TRACE:
                 height, atoms = self.inner.envelope(np.array(low), np.array(high))
                 felt = any(low <= place <= high for place in reach.points)
-                total += RowError(0, error * height * felt, error * (height * (high - low) + atoms))
+                total += KernelError(
+                    0, error * height * felt, error * (height * (high - low) + atoms)
+                )
         return total
 
 
@@ -111,14 +115,14 @@ class ThinnedChances(_Product[Chances], Chances):
         return self.inner.floor(starts, stops) * self.curve.floor(starts, stops)
 
 
-class ThinnedRows(_Product[Rows], Rows):
+class ThinnedRows(_Product[Kernel], Kernel):
     """Whatever only steers is the inner rows'."""
 
     @property
-    def bare(self) -> Rows:
+    def bare(self) -> Kernel:
         return replace(self.inner, weight=self.weight)
 
-    def changed(self, change: Callable[[Rows], Rows]) -> Self:
+    def changed(self, change: Callable[[Kernel], Kernel]) -> Self:
         inner: Any = change(self.bare)
         return replace(self, inner=inner, weight=inner.weight)
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from deconv_cvx._kernels.base import Chances, Limits, Reach, RowError, Rows, nearest_part
+from deconv_cvx._kernels.base import Chances, Kernel, KernelError, Limits, Region, nearest_part
 from deconv_cvx._limits import MAX_PANELS
 from deconv_cvx._numerics.pooling import ALIKE, bin_of, run_starts
 from deconv_cvx._numerics.sums import EPSILON, gauss_rule, horner, transformed
@@ -43,7 +43,7 @@ class Overlaps:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Tabulation:
     """On panel j, function `row[j]` is its scale times `sum(coefficients[p, j] * t**p)`.
 
     Panels are sorted by row and then by place, and t runs from 0 to 1. Elsewhere within `span` a
@@ -64,7 +64,7 @@ class Table:
     dropped: float = 0.0
 
     @classmethod
-    def of_steps(cls, edges: Floats, heights: Floats) -> "Table":
+    def of_steps(cls, edges: Floats, heights: Floats) -> "Tabulation":
         """Exactly these heights, with a row of them for each function."""
         row, step = np.nonzero(heights)
         scales, zeros = heights.max(axis=1), np.zeros(len(row))
@@ -156,7 +156,7 @@ class Outlines:
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, table: Table) -> "Outlines":
+    def of(cls, table: Tabulation) -> "Outlines":
         nodes, weights = gauss_rule(6)
         x, each = table.left + np.outer(nodes, table.widths), np.arange(len(table.scales))
         heights = table.at(np.arange(len(table.row)), x)
@@ -190,17 +190,17 @@ class Outlines:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TableRows(Rows, Chances):
+class TabulatedKernel(Kernel, Chances):
     """Each row's kernel is the function `index` of the table. If `discrete`, it is a chance."""
 
-    table: Table
+    table: Tabulation
     outlines: Outlines
     index: Indices
     discrete: bool
     columns = ("index",)
 
     @classmethod
-    def of(cls, table: Table, discrete: bool) -> Self:
+    def of(cls, table: Tabulation, discrete: bool) -> Self:
         """One row for each function."""
         index, outlines = np.arange(len(table.scales)), Outlines.of(table)
         weight = np.ones(len(index))
@@ -210,7 +210,7 @@ class TableRows(Rows, Chances):
     def span(self) -> Limits:
         return self.table.span
 
-    def kernel(self, x: Floats) -> Floats:
+    def at(self, x: Floats) -> Floats:
         return self.table(self.index, x)
 
     def reach(self) -> tuple[Floats, Floats]:
@@ -254,7 +254,7 @@ class TableRows(Rows, Chances):
         least.ravel()[parts.pair[broken]] = 0
         return np.nan_to_num(least, posinf=0).clip(0) * table.scales[self.index]
 
-    def error(self, reach: Reach) -> RowError:
+    def error(self, reach: Region) -> KernelError:
         """A narrow panel is charged for its mass, and a wide one for its height."""
         table = self.table
         narrow = table.widths < reach.spread
@@ -264,7 +264,7 @@ class TableRows(Rows, Chances):
         height = table.dropped + table.greatest(table.errors * felt)[self.index]
         mass = table.totals(table.errors * table.widths * narrow)[self.index]
         scales = table.scales[self.index]
-        return RowError(table.relative, height * scales, mass * scales)
+        return KernelError(table.relative, height * scales, mass * scales)
 
     def _overlaps(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats, Overlaps]:
         starts, stops, row = np.broadcast_arrays(starts, stops, self.index)
@@ -339,10 +339,10 @@ class Accuracy:
 
 
 # A likelihood is used near its peak, and a chance of being recorded also where it is small.
-LIKELIHOODS, CHANCES = Accuracy(16, 1e-11), Accuracy(10, 1e-14)
+LIKELIHOODS, PROBABILITIES = Accuracy(16, 1e-11), Accuracy(10, 1e-14)
 
 
-def tabulated(logs: Logs, marks: Floats, accuracy: Accuracy) -> Table:
+def tabulated(logs: Logs, marks: Floats, accuracy: Accuracy) -> Tabulation:
     """Tabulate functions of x that are known only by their logarithms, at points of our choice.
 
     Panels are bisected until their Chebyshev series have died away. Logarithms show a sharp peak
@@ -358,7 +358,7 @@ def tabulated(logs: Logs, marks: Floats, accuracy: Accuracy) -> Table:
             raise TooRough
     (row, left, right, errors), series, peaks = map(np.hstack, zip(*chunks, strict=True))
     _, _, to_powers, to_slope = _matrices(accuracy.nodes)
-    return Table(
+    return Tabulation(
         row.astype(int),
         left,
         right,
@@ -456,7 +456,7 @@ def _matrices(count: int) -> tuple[Floats, Floats, Floats, Floats]:
     )
 
 
-def marks_around(low: float, high: float, span: tuple[float, float]) -> Floats:
+def breaks_around(low: float, high: float, span: tuple[float, float]) -> Floats:
     """Breaks that are even from `low` to `high`, and ever further apart out to the span's ends."""
     # The odd fractions keep them off the data, and off the round numbers at which a law may fail.
     steps = (high - low) * 0.3819 * 3.0 ** np.arange(60)

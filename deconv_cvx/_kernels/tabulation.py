@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from deconv_cvx._kernels.laws import RELATIVE, Atoms, Normal, Panels, normal_pdf
+from deconv_cvx._kernels.laws import RELATIVE, DiscreteLaw, Normal, TabulatedLaw, normal_pdf
 from deconv_cvx._limits import MAX_ERRORS, MAX_HISTOGRAM_BINS, MAX_TABULATION_SECONDS
 from deconv_cvx._numerics.sums import EPSILON, exact_centre
 from deconv_cvx._types import Floats, Indices, Mask
@@ -108,7 +108,7 @@ def _too_slow(name: str) -> ValueError:
 
 @dataclass(frozen=True, eq=False)
 class _Fits:
-    """Polynomials on some panels. `height`, `mass` and `misplaced` are as in `Panels.errors`."""
+    """`height`, `mass` and `misplaced` are as in `TabulatedLaw.errors`."""
 
     low: Floats
     high: Floats
@@ -129,7 +129,7 @@ class _Fits:
 
 
 @np.errstate(all="ignore")
-def tabulate(curves: Curves) -> Panels:
+def tabulate(curves: Curves) -> TabulatedLaw:
     if not curves.support[0] < curves.support[1]:
         raise ValueError("noise has invalid parameters; check that its median is a number.")
     curves = curves.timed()
@@ -154,7 +154,7 @@ def tabulate(curves: Curves) -> Panels:
     relative = (shares <= _MOST_RELATIVE) & (fits.least > 0)
     errors = np.array([fits.height * ~relative, fits.mass * ~relative, fits.misplaced])
     left, right = _tails(curves, fits, abs(total - 1), spread)
-    return Panels(
+    return TabulatedLaw(
         edges,
         np.ascontiguousarray(fits.coefficients),
         float(shares[relative].max(initial=0)),
@@ -289,7 +289,7 @@ def _against_cdf(
 
 
 @np.errstate(all="ignore")
-def lattice(pmf: Curve, median: float) -> Atoms:
+def lattice(pmf: Curve, median: float) -> DiscreteLaw:
     """The integers around the median, out to where next to no mass is left."""
     if not np.isfinite(median):
         raise ValueError("noise has invalid parameters; check that its median is a number.")
@@ -312,17 +312,17 @@ def lattice(pmf: Curve, median: float) -> Atoms:
     # What is unaccounted for may lie far away, or may be the pmf's own error.
     far = unaccounted * (unaccounted > _LEFT_OUT)
     left, right = (float(rim + far + masses[~kept].sum()) for rim in rims)
-    return Atoms(points[kept], masses[kept], 0, (left, right), float(unaccounted))
+    return DiscreteLaw(points[kept], masses[kept], 0, (left, right), float(unaccounted))
 
 
-def atoms(points: Floats, masses: Floats, draws: int = 0) -> tuple[Atoms, float, float]:
+def atoms(points: Floats, masses: Floats, draws: int = 0) -> tuple[DiscreteLaw, float, float]:
     """A law for sorted points, with the offset and the power of two that make it unitless."""
     loc = exact_centre(points)
     scale = float(np.ldexp(1.0, np.frexp(np.abs(points - loc).max())[1]))
-    return Atoms((points - loc) / scale, masses, draws), loc, scale
+    return DiscreteLaw((points - loc) / scale, masses, draws), loc, scale
 
 
-def histogram(curves: Curves) -> tuple[Panels, float]:
+def histogram(curves: Curves) -> tuple[TabulatedLaw, float]:
     """A law with the very breaks of a piecewise constant pdf, and its offset."""
     assert curves.cdf
     grid = np.linspace(0, 1, _PROBES + 1)
@@ -353,7 +353,7 @@ def histogram(curves: Curves) -> tuple[Panels, float]:
     errors[1, 1:-1] = EPSILON * steps + abs(1 - heights @ np.diff(edges))
     errors[1] /= len(heights)
     errors[0] = errors[1] / np.pad(np.diff(edges), 1, mode="edge")
-    return Panels(edges, np.array([heights, 0 * heights]), 0.0, errors), loc
+    return TabulatedLaw(edges, np.array([heights, 0 * heights]), 0.0, errors), loc
 
 
 @cache

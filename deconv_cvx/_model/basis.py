@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from deconv_cvx._model.mesh import Mesh
-from deconv_cvx._model.pieces import Pieces, PointMasses
+from deconv_cvx._model.pieces import Piecewise, PointMasses
 from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._types import Floats, Indices, Mask
 
@@ -51,7 +51,7 @@ class Basis:
         self._heights = self.active * 4 / (self.knots[4:] - self.knots[:-4])
         self._column = np.clip(self.active.cumsum() - 1, 0, None)
 
-        sums = Pieces.of(self._four_sums()).coefficients.transpose(1, 2, 0)
+        sums = Piecewise.of(self._four_sums()).coefficients.transpose(1, 2, 0)
         self.local = np.take_along_axis(sums, self._on_cell[:, :, None] % 4, axis=1)
 
     @property
@@ -85,9 +85,9 @@ class Basis:
         heights = self.padded(coefficients) * self._heights
         return BSpline.construct_fast(self.knots, heights, 3, extrapolate=False)
 
-    def pieces(self, coefficients: Floats) -> Pieces:
+    def pieces(self, coefficients: Floats) -> Piecewise:
         on_cell = self.padded(coefficients)[self._on_cell]
-        return Pieces(
+        return Piecewise(
             self.mesh.breaks,
             np.einsum("jb,jbp->pj", on_cell, self.local),
             self.point_masses(coefficients),
@@ -97,7 +97,7 @@ class Basis:
         masses = coefficients[self.splines :].tolist()
         return tuple(zip(self.mesh.domain.points, masses, strict=True))
 
-    def near(self, density: Pieces) -> Floats:
+    def near(self, density: Piecewise) -> Floats:
         """Non-negative coefficients whose spline is roughly `density`, as a start."""
         masses = self.of_heights(np.maximum(density.at(*density.locate(self.sites)), 0))
         masses = np.append(masses, [mass for _, mass in density.point_masses])

@@ -11,7 +11,7 @@ from deconv_cvx._input.arguments import one_of
 from deconv_cvx._input.columns import as_floats, refuse_rows
 from deconv_cvx._kernels.base import Blocks
 from deconv_cvx._limits import MAX_POINT_MASSES
-from deconv_cvx._model.selection import FAINT, Seen
+from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
@@ -148,7 +148,7 @@ class Domain:
                 return replace(self, mode=mode_of(Unimodal(end), self.limits, self.free))
         return self
 
-    def closed_for(self, blocks: Blocks, summary: Summary, seen: Seen) -> "Domain":
+    def closed_for(self, blocks: Blocks, summary: Summary, seen: SelectionFunction) -> "Domain":
         """Limit a side on which mass would spread for ever: with an open interval, or unseen.
 
         If rows can be lost, or are known only so far, any other side is limited further out.

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
-from deconv_cvx._kernels.additive import DensityRows, IntervalRows, ValueRows, is_convolution
-from deconv_cvx._kernels.base import Kernels, Rows
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._kernels.additive import DensityKernel, IntervalKernel, ValueKernel, is_convolution
+from deconv_cvx._kernels.base import Kernel, Kernels
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._numerics.pooling import bin_of, distinct, members, run_starts
 from deconv_cvx._types import Floats
 
@@ -25,7 +25,7 @@ _WORTHWHILE = 1000
 _SERIES_ACCURACY = 1e-9
 
 
-def convolved(density: Pieces, rows: Kernels, width: float) -> tuple[Floats, Floats]:
+def convolved(density: Piecewise, rows: Kernels, width: float) -> tuple[Floats, Floats]:
     """`∫ f k` for each of some sorted rows, and a bound on each one's error.
 
     Bins start at `width`, and narrow until the error is within 1e-8 of the value.
@@ -65,7 +65,7 @@ def convolved(density: Pieces, rows: Kernels, width: float) -> tuple[Floats, Flo
 
 
 def _interpolate(
-    density: Pieces, like: ValueRows, low: Floats, high: Floats
+    density: Piecewise, like: ValueKernel, low: Floats, high: Floats
 ) -> tuple[Floats, Floats]:
     """A cubic for each bin, and its worst error.
 
@@ -74,7 +74,7 @@ def _interpolate(
     """
     widths = high - low
     points = low[:, None] + NODES * widths[:, None]
-    values = density.against(like.at(points.ravel())).reshape(points.shape)
+    values = density.against(like.moved_to(points.ravel())).reshape(points.shape)
     # Far from the origin the nodes round, which one step of correction undoes.
     actual = (points - low[:, None]) / widths[:, None]
     cubics = _TO_POWERS @ values.T
@@ -82,7 +82,7 @@ def _interpolate(
 
     jumps = np.abs(density.jumps())
     bins, errors = (
-        IntervalRows.like(like.at(low), np.nextafter(low, -np.inf), high),
+        IntervalKernel.like(like.moved_to(low), np.nextafter(low, -np.inf), high),
         np.zeros(len(low)),
     )
     for run, cells in bins.windows(density.breaks):
@@ -93,15 +93,15 @@ def _interpolate(
     return cubics, errors
 
 
-def once_each(answer: Callable[[Rows], Floats], rows: Rows) -> Floats:
+def once_each(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
     """`answer(rows)`, worked out once for each run of equal rows."""
     starts = run_starts(*rows.keys)[: len(rows)]
     return np.repeat(answer(rows[starts]), np.diff(starts, append=len(rows)), axis=1)
 
 
-def interpolated(answer: Callable[[Rows], Floats], rows: Rows) -> Floats:
+def interpolated(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
     """`answer(rows)`, a column of lengths for each sorted row, to about 1e-9 of the noise."""
-    if len(rows) < _WORTHWHILE or not isinstance(rows, DensityRows):
+    if len(rows) < _WORTHWHILE or not isinstance(rows, DensityKernel):
         return once_each(answer, rows)
     places, widths = np.array([rows.low, np.log(rows.scale)]), rows.noise_width
     result, done = np.empty((len(answer(rows[:1])), len(rows))), np.zeros(len(rows), dtype=bool)
@@ -123,7 +123,7 @@ def interpolated(answer: Callable[[Rows], Floats], rows: Rows) -> Floats:
         y, logs = (
             each.ravel() for each in np.broadcast_arrays(y[..., None], logs[:, None, :depth])
         )
-        values = answer(replace(rows.at(y), scale=np.exp(logs)))
+        values = answer(replace(rows.moved_to(y), scale=np.exp(logs)))
         series = _TO_SERIES @ values.reshape(-1, len(patches), len(_CHEBYSHEV_NODES), depth)
         series = series @ _TO_SERIES.T if depth > 1 else series
         pending = []

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from deconv_cvx._kernels.base import Rows
+from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty, Ruler
-from deconv_cvx._model.selection import FAINT, Seen
+from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.pooling import bin_of
 from deconv_cvx._types import Floats, Indices, Mask
@@ -212,7 +212,7 @@ def bump_width(lam: float, count: float, share: float = 1.0) -> float:
 
 def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
     """Islands that hold the data, with even knots: a guess, which refinement corrects."""
-    blocks, summary, domain, lam = model.blocks, model.summary, model.domain, model.felt_lam
+    blocks, summary, domain, lam = model.blocks, model.summary, model.domain, model.effective_lam
     whole = bump_width(lam, summary.count)
     # Lengths are in the coordinate in which ρ is 1.
     ruler, unit = Ruler(model.penalty), model.typical_weight**0.2
@@ -237,20 +237,20 @@ def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
     )
     breaks = np.union1d(inner, [end for end in domain.limits if np.isfinite(end)])
     mesh = Mesh(breaks, covered(breaks[:-1], starts, stops), domain, model.penalty)
-    return shaped(_with_unseen(mesh, model.seen, spacing))
+    return shaped(_with_unseen(mesh, model.selection, spacing))
 
 
-def _with_unseen(mesh: Mesh, seen: Seen, spacing: float) -> Mesh:
-    """Where little is seen, mass costs too little to prove that there is none."""
-    if not (faint := seen.floors < FAINT * seen.typical).any():
+def _with_unseen(mesh: Mesh, selection: SelectionFunction, spacing: float) -> Mesh:
+    """Where little is recorded, mass costs too little to prove that there is none."""
+    if not (faint := selection.floors < FAINT * selection.typical).any():
         return mesh
-    starts, stops = union(seen.grid[:-1][faint], seen.grid[1:][faint], 0)
+    starts, stops = union(selection.grid[:-1][faint], selection.grid[1:][faint], 0)
     starts, stops = np.maximum.outer(starts, mesh.gaps[0]), np.minimum.outer(stops, mesh.gaps[1])
     starts, stops = starts[starts < stops], stops[starts < stops]
     return mesh.extended(starts, stops, 2 * spacing * Ruler(mesh.penalty).unit(starts), spacing)
 
 
-def _spans(rows: Rows, summary: Summary, domain: Domain, spacing: float) -> Floats:
+def _spans(rows: Kernel, summary: Summary, domain: Domain, spacing: float) -> Floats:
     """Stretches that hold the likeliest true values of the rows, as (starts, stops)."""
     if rows.shifts_of_one_kernel:  # then neighbours add nothing
         centres = rows.centres

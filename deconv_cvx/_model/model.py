@@ -13,8 +13,8 @@ from deconv_cvx._kernels.product import ThinnedRows
 from deconv_cvx._limits import MAX_THINNED_ROWS, MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
-from deconv_cvx._model.pieces import Pieces
-from deconv_cvx._model.selection import EVERYTHING, Seen
+from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
 from deconv_cvx._model.summary import Summary, summarised
 
 # In units of spread⁵. Beyond these, the density is a set of spikes or thousands of spreads wide.
@@ -34,7 +34,7 @@ class Model:
     domain: Domain
     lam: float = np.nan
     penalty: Penalty = UNIFORM
-    seen: Seen = EVERYTHING
+    selection: SelectionFunction = EVERYTHING
 
     @classmethod
     def of(cls, data: Observations, domain: Domain) -> "Model":
@@ -47,29 +47,33 @@ class Model:
         _check_size(blocks, free)
         summary = summarised(blocks)
         data.check_explained_by(domain.limits, free, summary.spread)
-        model = cls(blocks, summary, domain, seen=Seen.of(data)).within(domain)
+        model = cls(blocks, summary, domain, selection=SelectionFunction.of(data)).within(domain)
         _check_points(model)
         return model
 
     def within(self, domain: Domain) -> "Model":
         """With any ends that must be chosen."""
         summary = self.summary
-        return self._on(domain.resolved(summary.spread).closed_for(self.blocks, summary, self.seen))
+        return self._on(
+            domain.resolved(summary.spread).closed_for(self.blocks, summary, self.selection)
+        )
 
     def widened_to(self, low: float, high: float) -> "Model":
         limits = min(low, self.domain.limits[0]), max(high, self.domain.limits[1])
         return self._on(replace(self.domain, limits=limits))
 
     def _on(self, domain: Domain) -> "Model":
-        return replace(self, domain=domain, seen=self.seen.on(domain.limits, self.summary))
+        return replace(
+            self, domain=domain, selection=self.selection.on(domain.limits, self.summary)
+        )
 
-    def tangent_at(self, density: Pieces) -> "Model":
-        return replace(self, seen=self.seen.at(density))
+    def tangent_at(self, density: Piecewise) -> "Model":
+        return replace(self, selection=self.selection.at(density))
 
     @property
-    def felt_lam(self) -> float:
+    def effective_lam(self) -> float:
         """λ as a density of unit mass would feel it, which is what sets the lengths."""
-        return self.lam / self.seen.typical**2
+        return self.lam / self.selection.typical**2
 
     @property
     def typical_weight(self) -> float:
@@ -87,7 +91,7 @@ class Model:
 
     @property
     def lam_range(self) -> tuple[float, float]:
-        unit = self.summary.spread**5 / self.typical_weight * self.seen.typical**2
+        unit = self.summary.spread**5 / self.typical_weight * self.selection.typical**2
         return _LAM_RANGE[0] * unit, _LAM_RANGE[1] * unit
 
     def with_rows(self, blocks: Blocks) -> "Model":
@@ -108,7 +112,7 @@ class Model:
 
 def _check_points(model: Model) -> None:
     refuse_rows(
-        model.seen(np.array(model.domain.points)) < _NEVER * model.seen.typical,
+        model.selection(np.array(model.domain.points)) < _NEVER * model.selection.typical,
         "point_masses",
         "(in rising order) has a place that is never recorded, so that any mass there fits alike,",
         "leave it out",

@@ -98,7 +98,7 @@ class Penalty:
 UNIFORM = Penalty([], [1])
 
 
-def in_unit(penalty: Penalty, unit: Unit | None) -> Penalty:
+def penalty_in_unit(penalty: Penalty, unit: Unit | None) -> Penalty:
     """With its breaks in the unit of the data, which it then carries."""
     if not (unit and len(penalty.breaks)):
         return penalty

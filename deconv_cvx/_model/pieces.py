@@ -16,7 +16,7 @@ PointMasses = tuple[tuple[float, float], ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class Piecewise:
     """The function `sum(coefficients[p, j] * u**p)`, as u runs from 0 to 1 over cell j.
 
     `point_masses` lie beside it, as (place, mass).
@@ -27,7 +27,7 @@ class Pieces:
     point_masses: PointMasses = ()
 
     @classmethod
-    def of(cls, spline: BSpline, point_masses: PointMasses = ()) -> "Pieces":
+    def of(cls, spline: BSpline, point_masses: PointMasses = ()) -> "Piecewise":
         """The pieces of a spline. Any extra axes of its coefficients come last."""
         breaks = _breaks(spline)
         widths = np.diff(breaks).reshape(-1, *[1] * (spline.c.ndim - 1))
@@ -58,17 +58,17 @@ class Pieces:
         factors = [perm(power, order) for power in range(order, self.degree + 1)]
         return self.coefficients[order:] * np.array(factors)[:, None]
 
-    def on(self, breaks: Floats) -> "Pieces":
+    def on(self, breaks: Floats) -> "Piecewise":
         """The same function on finer cells, and zero on any beyond its ends."""
         (cell, u), widths = self.locate(breaks[:-1]), np.diff(breaks)
         within = (breaks[:-1] >= self.breaks[0]) & (breaks[:-1] < self.breaks[-1])
         powers = range(self.degree + 1)
         terms = [self.at(cell, u, p) * (widths * within) ** p / factorial(p) for p in powers]
-        return Pieces(breaks, np.array(terms) * within, self.point_masses)
+        return Piecewise(breaks, np.array(terms) * within, self.point_masses)
 
-    def scaled(self, factor: float) -> "Pieces":
+    def scaled(self, factor: float) -> "Piecewise":
         masses = tuple((place, mass * factor) for place, mass in self.point_masses)
-        return Pieces(self.breaks, self.coefficients * factor, masses)
+        return Piecewise(self.breaks, self.coefficients * factor, masses)
 
     def masses(self) -> Floats:
         return 1 / np.arange(1, self.degree + 2) @ self.coefficients * self.widths
@@ -118,7 +118,7 @@ class Pieces:
         if not self.point_masses:
             return np.zeros((0, len(rows)))
         places, masses = np.array(self.point_masses).T[..., None]
-        return masses * np.nan_to_num(rows.kernel(places))
+        return masses * np.nan_to_num(rows.at(places))
 
     def against(self, rows: Kernels) -> Floats:
         """`∫ f k` for each row."""

@@ -11,7 +11,7 @@ from deconv_cvx._kernels.base import Blocks, Kernels, row_weights
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._types import Floats, Mask
 
 Run = tuple[slice, slice, Floats]
@@ -34,7 +34,7 @@ class Moments:
         """Runs of the rows, the cells that they reach, and their moments on those."""
         return self._kept.get(rows) or self._computed(rows)
 
-    def against(self, density: Pieces, rows: Kernels) -> Floats:
+    def against(self, density: Piecewise, rows: Kernels) -> Floats:
         """`∫ f k` for each row, for a cubic spline whose breaks are among the edges."""
         result, cubics = (
             density.masses_against(rows).sum(axis=0),
@@ -178,7 +178,7 @@ def assemble_likelihood(blocks: Blocks, basis: Basis, moments: Moments) -> Likel
     for rows in blocks:
         for run, cells, each in moments.of(rows):
             start, entries = _integrals(each, basis, cells)
-            border = rows[run].kernel(points).T if len(points) else entries[:, :0]
+            border = rows[run].at(points).T if len(points) else entries[:, :0]
             norm = np.maximum(entries.max(axis=1, initial=0), border.max(axis=1, initial=0))
             if not (norm > 0).all():
                 raise DeconvolutionError(
@@ -213,7 +213,7 @@ def integrals(
             run, each = slice(None), each @ weights[run, None]
         start, entries = _integrals(each, basis, cells)
         result[run, start : start + entries.shape[1]] += entries
-    border = rows.kernel(np.array(basis.mesh.domain.points)[:, None]).T
+    border = rows.at(np.array(basis.mesh.domain.points)[:, None]).T
     result[:, basis.splines :] = border if weights is None else weights @ border
     return result
 
@@ -323,8 +323,8 @@ def log_likelihood(weights: Floats, densities: Floats) -> float:
 
 def assemble(model: Model, mesh: Mesh) -> Problem:
     basis, moments = Basis(mesh), Moments(mesh.breaks)
-    if model.seen.selective:
-        parts = [integrals(rows, basis, moments, rows.weight)[0] for rows in model.seen.blocks]
+    if model.selection.selective:
+        parts = [integrals(rows, basis, moments, rows.weight)[0] for rows in model.selection.blocks]
         basis = basis.with_mass(np.sum(parts, axis=0))
     likelihood = assemble_likelihood(model.blocks, basis, moments)
     return Problem(model, basis, likelihood, row_weights(model.blocks), moments)

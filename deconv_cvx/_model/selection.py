@@ -13,7 +13,7 @@ import numpy as np
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._kernels.base import Chances, Limits
 from deconv_cvx._limits import MAX_TRUNCATIONS
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.pooling import distinct, even_sample, pick
 from deconv_cvx._types import Floats, Indices
@@ -24,7 +24,7 @@ _PAIRS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
-class Seen:
+class SelectionFunction:
     """S is the weighted sum of the kernels in `blocks`, or 1 if there are none.
 
     Each kernel is part of the Sⱼ of its `owners`, and `shares` are the weights of those.
@@ -38,7 +38,7 @@ class Seen:
     typical: float = 1.0
 
     @classmethod
-    def of(cls, data: Observations) -> "Seen":
+    def of(cls, data: Observations) -> "SelectionFunction":
         if (recording := data.recording) is None:
             return cls()
         if not (recording.has_limits or data.groups[0].loses_rows):
@@ -76,7 +76,7 @@ class Seen:
 
     def __call__(self, x: Floats) -> Floats:
         column = np.reshape(x, (-1, 1))
-        return self._summed(lambda rows: rows.kernel(column), len(column)).reshape(np.shape(x))
+        return self._summed(lambda rows: rows.at(column), len(column)).reshape(np.shape(x))
 
     def floor(self, starts: Floats, stops: Floats) -> Floats:
         """A lower bound on S over each stretch."""
@@ -91,25 +91,25 @@ class Seen:
                 result[:, cells] += own @ rows.weight[run]
         return result
 
-    def chances(self, density: Pieces) -> Floats:
+    def chances(self, density: Piecewise) -> Floats:
         """Each ∫ f Sⱼ."""
         result = np.full(len(self.shares), self.level * density.total())
         for rows, owner in zip(self.blocks, self.owners, strict=True):
             result += np.bincount(owner, density.against(rows), len(result))
         return result
 
-    def total(self, density: Pieces) -> float:
+    def total(self, density: Piecewise) -> float:
         """∫ f S."""
         parts = (rows.weight @ density.against(rows) for rows in self.blocks)
         return float(self.level * density.total() + sum(parts))
 
-    def tangent(self, chances: Floats) -> "Seen":
+    def tangent(self, chances: Floats) -> "SelectionFunction":
         """At a density that gives these chances, or any multiple of them."""
         weights = tangent_weights(self.shares, chances)
         pairs = zip(self.blocks, self.owners, strict=True)
         return replace(self, blocks=tuple(replace(rows, weight=weights[j]) for rows, j in pairs))
 
-    def sampled(self, size: int) -> "Seen":
+    def sampled(self, size: int) -> "SelectionFunction":
         """About so many of the Sⱼ, which stand in for all in a guess or a start."""
         chosen, shares = even_sample(self.shares, size)
         if len(chosen) == len(self.shares):
@@ -121,10 +121,10 @@ class Seen:
                 blocks.append(replace(rows[kept], weight=rows.weight[kept] * factors[owners[-1]]))
         return replace(self, blocks=tuple(blocks), owners=tuple(owners), shares=shares)
 
-    def at(self, density: Pieces) -> "Seen":
+    def at(self, density: Piecewise) -> "SelectionFunction":
         return self.tangent(self.chances(density)) if self.varies else self
 
-    def on(self, limits: Limits, summary: Summary) -> "Seen":
+    def on(self, limits: Limits, summary: Summary) -> "SelectionFunction":
         """For this support, whose ends are finite if any row can be lost."""
         if not self.selective:
             return self
@@ -167,4 +167,4 @@ def _check_size(count: int) -> None:
         )
 
 
-EVERYTHING = Seen()
+EVERYTHING = SelectionFunction()

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from deconv_cvx._kernels.base import Blocks, Rows, total_weight
+from deconv_cvx._kernels.base import Blocks, Kernel, total_weight
 from deconv_cvx._numerics.pooling import run_starts
 from deconv_cvx._types import Floats, Mask
 
@@ -40,7 +40,7 @@ class Summary:
     def quantile(self, share: ArrayLike) -> Floats:
         return _quantile(self.values, self.weights, share)
 
-    def informative(self, rows: Rows) -> Mask:
+    def informative(self, rows: Kernel) -> Mask:
         return _informative(rows, max(self.spread, self.noise_width))
 
     @property
@@ -112,7 +112,7 @@ def _without_ties(
     if len(known) < _FEW:
         return weights, _spread(values, weights)
     unheaped = weights.copy()
-    kept = without_heaps(values[known], closed[known], lengths[known])
+    kept = _unheaped_weights(values[known], closed[known], lengths[known])
     unheaped[known] -= closed[known] - kept
     first, third = _quantile(values[known], kept, [0.25, 0.75])
     below, above = (
@@ -125,13 +125,13 @@ def _without_ties(
     return unheaped, _spread(values[known], kept) * 1.349 / float(seen)
 
 
-def _noise_widths(rows: Rows) -> Floats:
+def _noise_widths(rows: Kernel) -> Floats:
     if rows.shifts_of_one_kernel:
         return np.array([rows[:1].noise_width, [rows.weight.sum()]])
     return np.array([rows.noise_width, rows.weight])
 
 
-def _informative(rows: Rows, width: float) -> Mask:
+def _informative(rows: Kernel, width: float) -> Mask:
     return (rows.noise_width <= _VAGUE * width) & ~np.isnan(rows.centres)
 
 
@@ -172,7 +172,7 @@ def _spread(values: Floats, weights: Floats) -> float:
     )
 
 
-def without_heaps(values: Floats, weights: Floats, lengths: Floats) -> Floats:
+def _unheaped_weights(values: Floats, weights: Floats, lengths: Floats) -> Floats:
     """The weights of sorted values, with each heap given its neighbours' instead.
 
     `lengths` are those of the intervals that the values stand for, as a wide bin is no heap.

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from deconv_cvx._input.arguments import omits_missing
 from deconv_cvx._input.columns import as_column, as_floats, first_unit, refuse_missing, refuse_rows
 from deconv_cvx._input.units import Unit
-from deconv_cvx._kernels.additive import IntervalRows, value_rows
-from deconv_cvx._kernels.base import Chances, Rows
-from deconv_cvx._kernels.laws import EXACT, Atoms, Law
+from deconv_cvx._kernels.additive import IntervalKernel, value_kernel
+from deconv_cvx._kernels.base import Chances, Kernel
+from deconv_cvx._kernels.laws import EXACT, DiscreteLaw, Law
 from deconv_cvx._kernels.tabulation import (
     Curve,
     Curves,
@@ -100,19 +100,21 @@ class ErrorGroup(Group):
         slip = EPSILON * np.max(np.abs(offset) + np.abs(scale * self.loc)) if rounded else 0
         return ErrorGroup(self.law, offset, scale * self.scale, rows, float(slip))
 
-    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Rows:
+    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Kernel:
         loc, scale = pick(self.loc, inside), pick(self.scale, inside)
         low, slip = difference(low, loc)
         if high is None:
-            return value_rows(self.law, low, scale, weight, slip + self.slip)
+            return value_kernel(self.law, low, scale, weight, slip + self.slip)
         high, other = difference(high, loc)
         # An interval that rounding closed is still an interval.
         high, slip = np.maximum(high, np.nextafter(low, np.inf)), max(slip, other) + self.slip
-        return IntervalRows(law=self.law, low=low, high=high, scale=scale, weight=weight, slip=slip)
+        return IntervalKernel(
+            law=self.law, low=low, high=high, scale=scale, weight=weight, slip=slip
+        )
 
     def between(self, low: Floats, high: Floats, inside: Indices) -> Chances:
         rows = self.block(low, high, np.ones(len(low)), inside)
-        assert isinstance(rows, IntervalRows)
+        assert isinstance(rows, IntervalKernel)
         return rows
 
     def pooled(self, weights: Floats) -> Iterator[tuple[Self, Indices]]:
@@ -133,7 +135,7 @@ class ErrorGroup(Group):
 
     def resampled(self, rng: np.random.Generator) -> Self:
         law = self.law
-        if not (isinstance(law, Atoms) and law.draws):
+        if not (isinstance(law, DiscreteLaw) and law.draws):
             return self
         counts = rng.multinomial(law.draws, law.masses / law.masses.sum())
         # A trace of each error stays, or a row beyond the support could lose its only cause.

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from deconv_cvx._kernels.base import Chances, Limits, Rows
+from deconv_cvx._kernels.base import Chances, Kernel, Limits
 from deconv_cvx._types import Floats, Indices, Mask
 
 # Past so many distinct noises, those within this share of each other are pooled for predictions.
@@ -24,7 +24,7 @@ class Group(ABC):
     measured: ClassVar[bool] = True
 
     @abstractmethod
-    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Rows:
+    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Kernel:
         """Values or intervals, with the noise of the group's own rows `inside`."""
 
     @abstractmethod
@@ -35,9 +35,9 @@ class Group(ABC):
     def pooled(self, weights: Floats) -> Iterator[tuple[Self, Indices]]:
         """The distinct noises of the group's rows that have weight, and the rows of each."""
 
-    def chances_at(self, low: Floats, high: Floats, inside: Indices, x: Floats) -> Floats:
+    def probabilities_at(self, low: Floats, high: Floats, inside: Indices, x: Floats) -> Floats:
         """What `between` gives for a column of true values."""
-        return self.between(low, high, inside).kernel(x)
+        return self.between(low, high, inside).at(x)
 
     @property
     def traits(self) -> dict[str, Floats | float]:

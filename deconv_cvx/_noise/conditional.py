@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._input.arguments import Function
 from deconv_cvx._input.columns import as_column, as_floats, first_unit, labels_of
-from deconv_cvx._kernels.base import Limits, Rows
+from deconv_cvx._kernels.base import Kernel, Limits
 from deconv_cvx._kernels.tabulated import (
-    CHANCES,
     LIKELIHOODS,
+    PROBABILITIES,
     Accuracy,
-    Table,
-    TableRows,
+    TabulatedKernel,
+    Tabulation,
     TooRough,
-    marks_around,
+    breaks_around,
     tabulated,
 )
 from deconv_cvx._limits import MAX_CONDITIONAL_ROWS
@@ -62,7 +62,7 @@ class Question:
         row = np.linspace(0, len(self.low) - 1, len(x)).astype(int)
         self.law.check_vectorised(lambda part: self.logs(row[part], x[part]))
 
-    def table(self, marks: Floats, accuracy: Accuracy) -> Table:
+    def table(self, marks: Floats, accuracy: Accuracy) -> Tabulation:
         every = np.broadcast_to(marks, (len(self.low), len(marks)))
         try:
             table = tabulated(self.logs, every, accuracy)
@@ -137,21 +137,23 @@ class Question:
         return low
 
 
-def first_marks(y: Floats, limits: Limits) -> Floats:
+def first_breaks(y: Floats, limits: Limits) -> Floats:
     """A guess that the true values are on the scale of y."""
     y = np.append(y[np.isfinite(y)], [] if np.isfinite(y).any() else 0).clip(*limits)
-    return marks_for(y, float(np.abs(y).max() or 1) / _WIDTHS * (not np.ptp(y)), limits)
+    return breaks_for(y, float(np.abs(y).max() or 1) / _WIDTHS * (not np.ptp(y)), limits)
 
 
-def marks_for(centres: Floats, width: float, limits: Limits, room: float = 1) -> Floats:
+def breaks_for(centres: Floats, width: float, limits: Limits, room: float = 1) -> Floats:
     """A finite limit is an end, however far it is."""
     low, high = centres.min() - width, centres.max() + width
     margin = room * max(_RANGES * (high - low), _WIDTHS * width)
     start, stop = np.where(np.isinf(limits), [low - margin, high + margin], limits)
-    return marks_around(max(low, start), min(high, stop), (start, stop))
+    return breaks_around(max(low, start), min(high, stop), (start, stop))
 
 
-def wider_marks(rows: TableRows, limits: Limits, named: Floats, room: float) -> Floats | None:
+def wider_breaks(
+    rows: TabulatedKernel, limits: Limits, named: Floats, room: float
+) -> Floats | None:
     """Marks that suit these rows and `named` places, or None if the span has so much `room`."""
     span, known = np.array(rows.span), ~np.isnan(rows.centres)
     heights = rows.table.unscaled(rows.index, span[:, None])
@@ -159,24 +161,24 @@ def wider_marks(rows: TableRows, limits: Limits, named: Floats, room: float) -> 
     beyond = (beyond | (known.mean() < 0.5 and not heights.any())) & np.isinf(limits)
     if beyond.any():
         low, high = span + _GROWTH * np.ptp(span) * beyond * [-1, 1]
-        return marks_around(*rows.span, (low, high))
+        return breaks_around(*rows.span, (low, high))
     if not known.any():
         return None
     centres, width = rows.centres[known], float(np.median(rows.noise_width[known]))
-    needed = np.append(marks_for(centres, width, limits, 0.8 * room), named)
+    needed = np.append(breaks_for(centres, width, limits, 0.8 * room), named)
     if span[0] <= needed.min() and needed.max() <= span[1] < span[0] + _GROWTH * np.ptp(needed):
         return None
-    return _holding(marks_for(centres, width, limits), named, width, limits)
+    return _holding(breaks_for(centres, width, limits), named, width, limits)
 
 
-def marks_for_rows(blocks: list[Rows], limits: Limits, named: Floats) -> Floats:
+def breaks_for_rows(blocks: list[Kernel], limits: Limits, named: Floats) -> Floats:
     """For a function that is used wherever these rows, or the `named` places, have true values."""
     ends = np.concatenate([*(end for rows in blocks for end in rows.extent), named, []])
     ends = np.append(ends[np.isfinite(ends)], [] if np.isfinite(ends).any() else 0).clip(*limits)
     widths = np.concatenate([*(rows.noise_width for rows in blocks), []])
     width = float(np.median(widths[np.isfinite(widths)])) if np.isfinite(widths).any() else 0
     width = max(width, np.ptp(ends) / 4) or 1
-    return through(marks_for(ends, width, limits), named)
+    return through(breaks_for(ends, width, limits), named)
 
 
 def through(marks: Floats, named: Floats) -> Floats:
@@ -295,14 +297,16 @@ class ConditionalGroup(Group):
     def first(self) -> Self:
         return self._like(0)
 
-    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> TableRows:
+    def block(
+        self, low: Floats, high: Floats | None, weight: Floats, inside: Indices
+    ) -> TabulatedKernel:
         rows = self._rows(low, low if high is None else high, inside, LIKELIHOODS)
         return replace(rows, weight=weight)
 
-    def between(self, low: Floats, high: Floats, inside: Indices) -> TableRows:
-        return self._rows(low, high, inside, replace(CHANCES, nodes=LIKELIHOODS.nodes))
+    def between(self, low: Floats, high: Floats, inside: Indices) -> TabulatedKernel:
+        return self._rows(low, high, inside, replace(PROBABILITIES, nodes=LIKELIHOODS.nodes))
 
-    def chances_at(self, low: Floats, high: Floats, inside: Indices, x: Floats) -> Floats:
+    def probabilities_at(self, low: Floats, high: Floats, inside: Indices, x: Floats) -> Floats:
         """Without a table."""
         row, x = np.broadcast_arrays(np.arange(len(low)), x)
         return self._question(low, high, inside).chance(row.ravel(), x.ravel()).reshape(x.shape)
@@ -323,7 +327,7 @@ class ConditionalGroup(Group):
         self, low: Floats, high: Floats, inside: Indices, limits: Limits, named: Floats
     ) -> Self:
         """Find where the rows' true values lie, with a few of them first."""
-        marks = first_marks(np.r_[low, high, named], limits) if self.marks is None else self.marks
+        marks = first_breaks(np.r_[low, high, named], limits) if self.marks is None else self.marks
         group, everyone = replace(self, marks=through(marks, named)), np.arange(len(low))
         self._question(low, high, inside).check(marks)
         orders = [np.argsort(key) for key in (low, *(pick(each, inside) for each in self.keys))]
@@ -332,7 +336,7 @@ class ConditionalGroup(Group):
         for some, room in (scouts, 1.0), (everyone, 1 / 3):
             for _ in range(_MOST_MOVES):
                 rows = group._rows(low[some], high[some], inside[some], LIKELIHOODS)
-                if (wider := wider_marks(rows, limits, named, room)) is None:
+                if (wider := wider_breaks(rows, limits, named, room)) is None:
                     break
                 group = replace(group, marks=through(wider, named))
         flat = np.isnan(rows.centres).all() and (rows.table.scales > 0).all()
@@ -351,7 +355,9 @@ class ConditionalGroup(Group):
         columns = {name: pick(each, inside) for name, each in self.values.items()}
         return Question(self.law, self.discrete, low, high, columns)
 
-    def _rows(self, low: Floats, high: Floats, inside: Indices, accuracy: Accuracy) -> TableRows:
+    def _rows(
+        self, low: Floats, high: Floats, inside: Indices, accuracy: Accuracy
+    ) -> TabulatedKernel:
         """One table for the distinct rows, which is kept, as a fit asks for it several times."""
         assert self.marks is not None
         tables, key = self._tables, (low.tobytes(), high.tobytes(), inside.tobytes(), accuracy)
@@ -361,14 +367,14 @@ class ConditionalGroup(Group):
             table = self._question(low[first], high[first], inside[first]).table(
                 self.marks, accuracy
             )
-            rows = TableRows.of(table, self.discrete)[kind]
+            rows = TabulatedKernel.of(table, self.discrete)[kind]
         tables[key] = rows
         for old in list(tables)[:-_TABLES_KEPT]:
             tables.pop(old, None)
         return rows
 
     @cached_property
-    def _tables(self) -> dict[Any, TableRows]:
+    def _tables(self) -> dict[Any, TabulatedKernel]:
         return {}
 
 

@@ -16,8 +16,8 @@ from deconv_cvx._input.columns import (
     refuse_rows,
 )
 from deconv_cvx._input.units import NUMBER, Unit
-from deconv_cvx._kernels.base import Limits, Rows
-from deconv_cvx._kernels.counts import BinomialRows, CountRanges, CountRows, PoissonRows
+from deconv_cvx._kernels.base import Kernel, Limits
+from deconv_cvx._kernels.counts import BinomialKernel, CountKernel, CountRangeKernel, PoissonKernel
 from deconv_cvx._limits import MAX_COUNT
 from deconv_cvx._noise.base import POOL, Group
 from deconv_cvx._numerics.pooling import members, pick
@@ -131,8 +131,8 @@ class CountGroup(Group):
         return self._kind.limits
 
     @property
-    def _kind(self) -> type[CountRows]:
-        return BinomialRows if self.bounded else PoissonRows
+    def _kind(self) -> type[CountKernel]:
+        return BinomialKernel if self.bounded else PoissonKernel
 
     @property
     def traits(self) -> dict[str, Floats | float]:
@@ -152,15 +152,15 @@ class CountGroup(Group):
     def possible(self, y: Floats) -> Mask:
         return (y >= 0) & (y == np.floor(y)) & (y <= (self.size if self.bounded else 1e15))
 
-    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Rows:
+    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Kernel:
         if high is None:
             return self._kind(count=low, size=pick(self.size, inside), weight=weight)
         return replace(self.between(low.clip(-1), high, inside), weight=weight)
 
-    def between(self, low: Floats, high: Floats, inside: Indices) -> CountRanges:
+    def between(self, low: Floats, high: Floats, inside: Indices) -> CountRangeKernel:
         size, weight = pick(self.size, inside), np.ones(len(low))
         high = np.where(self.bounded & (high >= size), np.inf, high)
-        return CountRanges(kind=self._kind, low=low, high=high, size=size, weight=weight)
+        return CountRangeKernel(kind=self._kind, low=low, high=high, size=size, weight=weight)
 
     def pooled(self, weights: Floats) -> Iterator[tuple[Self, Indices]]:
         used = np.flatnonzero((weights > 0) & (self.size > 0))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from deconv_cvx._input.columns import as_column, as_floats, first_unit, refuse_rows
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Limits
-from deconv_cvx._kernels.tabulated import Table, TableRows
+from deconv_cvx._kernels.tabulated import TabulatedKernel, Tabulation
 from deconv_cvx._limits import MAX_RESPONSE_ENTRIES
 from deconv_cvx._noise.base import Group
 from deconv_cvx._numerics.pooling import distinct
@@ -135,18 +135,20 @@ class ResponseGroup(Group):
         remedy = "pass np.arange(len(matrix)) as y, with weights=counts"
         refuse_rows(plain & ~self.possible(low), "y", cause, remedy)
 
-    def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> TableRows:
+    def block(
+        self, low: Floats, high: Floats | None, weight: Floats, inside: Indices
+    ) -> TabulatedKernel:
         low, high = (low - 1, low) if high is None else (low, high)
         return replace(self.between(low, high, inside), weight=weight)
 
-    def between(self, low: Floats, high: Floats, inside: Indices) -> TableRows:
+    def between(self, low: Floats, high: Floats, inside: Indices) -> TabulatedKernel:
         ends = (np.floor([low, high]) + 1).clip(0, len(self.matrix)).astype(int)
         first, kind = distinct(list(ends), len(low))
         (i, j), padded = ends[:, first], np.pad(self.matrix, ((1, 1), (0, 0)))
         before, after = padded[:-1].cumsum(axis=0), padded[:0:-1].cumsum(axis=0)[::-1]
         sums = between((before[i], after[i]), (before[j], after[j]))
         sums[j == i + 1] = padded[j[j == i + 1]]
-        return TableRows.of(Table.of_steps(self.edges, sums), discrete=True)[kind]
+        return TabulatedKernel.of(Tabulation.of_steps(self.edges, sums), discrete=True)[kind]
 
     def pooled(self, weights: Floats) -> Iterator[tuple[Self, Indices]]:
         yield self, np.flatnonzero(weights)

@@ -21,7 +21,7 @@ from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_FINAL, MAX_CONIC_ROW
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.mesh import Mesh, first_mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble, matrix_entries
 from deconv_cvx._numerics.pooling import even_sample
@@ -51,11 +51,11 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
+class WarmStart:
     """Knots that are nearly right, and a density that is."""
 
     mesh: Mesh
-    density: Pieces
+    density: Piecewise
 
 
 def reachable(tol: float, model: Model) -> float:
@@ -69,15 +69,19 @@ def refine_exactly(model: Model, tol: float, tick: Tick = silent) -> BestRound:
 
 
 def estimate(
-    model: Model, tol: float, solver: Solver | None, tick: Tick = silent, draft: Draft | None = None
+    model: Model,
+    tol: float,
+    solver: Solver | None,
+    tick: Tick = silent,
+    warm: WarmStart | None = None,
 ) -> Estimate:
     """Fit the model. Without a `solver`, the density is the one that refinement ended on."""
     tol = reachable(tol, model)
-    mesh = draft.mesh if draft else first_mesh(model)
+    mesh = warm.mesh if warm else first_mesh(model)
     if not _suits_a_conic_solver(model, mesh):
-        result = _estimate_large(model, mesh, draft, tol, solver or Newton(), tick)
+        result = _estimate_large(model, mesh, warm, tol, solver or Newton(), tick)
     else:
-        best = _refined(model, mesh, draft, tol, tick)
+        best = _refined(model, mesh, warm, tol, tick)
         result = _finished(best, solver or Newton(), tol)
     if not np.isfinite(result.objective):
         raise DeconvolutionError(
@@ -117,48 +121,50 @@ def _suits_a_conic_solver(model: Model, mesh: Mesh) -> bool:
 
 
 def binned(model: Model) -> Model:
-    """The model on few enough rows for a draft."""
+    """The model on few enough rows for a warm start."""
     step = first_mesh(model).spacing * model.penalty.weights.min() ** 0.2 / 10
     return model.with_rows(coarsened(model.blocks, model.summary.centre, step))
 
 
-def drafted(model: Model, tol: float, tick: Tick = silent, guess: Pieces | None = None) -> Draft:
-    """A draft from a few rounds on binned rows."""
+def warm_start(
+    model: Model, tol: float, tick: Tick = silent, guess: Piecewise | None = None
+) -> WarmStart:
+    """A warm start from a few rounds on binned rows."""
     best = refine(binned(model), first_mesh(model), tol, guess=guess, max_rounds=3, tick=tick)
-    return Draft(best.problem.basis.mesh, best.density)
+    return WarmStart(best.problem.basis.mesh, best.density)
 
 
 def _refined(
     model: Model,
     mesh: Mesh,
-    draft: Draft | None,
+    warm: WarmStart | None,
     tol: float,
     tick: Tick,
-    guess: Pieces | None = None,
+    guess: Piecewise | None = None,
 ) -> BestRound:
-    if draft:
-        return refine(model, draft.mesh, tol, guess=draft.density, first_gap=1, tick=tick)
+    if warm:
+        return refine(model, warm.mesh, tol, guess=warm.density, first_gap=1, tick=tick)
     return refine(model, mesh, tol, guess=guess, tick=tick)
 
 
 def _estimate_large(
-    model: Model, mesh: Mesh, draft: Draft | None, tol: float, solver: Solver, tick: Tick
+    model: Model, mesh: Mesh, warm: WarmStart | None, tol: float, solver: Solver, tick: Tick
 ) -> Estimate:
     """Go on by Newton from the solver's fit to binned rows, and prove it for the exact ones."""
     model = model.with_rows(tuple(rows.trimmed(model.domain.limits) for rows in model.blocks))
     guess, name = _start(model, solver)
     rounds: tuple[Round, ...] = ()
     for compression in _compressions(model, tol):
-        if not draft and row_count(compression.blocks) > 30 * len(mesh.breaks):
-            draft = drafted(model.with_rows(compression.blocks), tol, tick, guess)
+        if not warm and row_count(compression.blocks) > 30 * len(mesh.breaks):
+            warm = warm_start(model.with_rows(compression.blocks), tol, tick, guess)
         share = budget.REFINEMENT if compression.binned else 1
-        best = _refined(model.with_rows(compression.blocks), mesh, draft, share * tol, tick, guess)
+        best = _refined(model.with_rows(compression.blocks), mesh, warm, share * tol, tick, guess)
         problem, p = best.problem, best.coefficients
         terms = proved(model, compression, problem, p, best.dual, best.terms, tol)
         rounds += (*best.rounds[:-1], replace(best.rounds[-1], gap=terms.gap))
         if terms.gap <= tol or best.terms.gap > share * tol:
             break
-        draft = Draft(problem.basis.mesh, best.density)
+        warm = WarmStart(problem.basis.mesh, best.density)
     return Estimate(problem.basis, p, terms.objective, terms.lower_bound, name, rounds, best.limit)
 
 
@@ -181,7 +187,7 @@ def compressed(model: Model, tol: float) -> Blocks:
     return model.blocks if few else next(_compressions(model, tol)).blocks
 
 
-def _start(model: Model, solver: Solver) -> tuple[Pieces | None, str]:
+def _start(model: Model, solver: Solver) -> tuple[Piecewise | None, str]:
     """The solver's density for the middle of the data on a few bins, and the name of the route."""
     if solver == Newton():
         return None, solver.name
@@ -194,7 +200,7 @@ def _start(model: Model, solver: Solver) -> tuple[Pieces | None, str]:
     blocks = coarsened(tuple(filter(len, middle)), summary.centre, step)
     samples = [even_sample(rows.weight, 5 * _START_SIZE) for rows in blocks]
     fewer = (replace(rows[k], weight=w) for rows, (k, w) in zip(blocks, samples, strict=True))
-    small = replace(model, blocks=tuple(fewer), seen=model.seen.sampled(5 * _START_SIZE))
+    small = replace(model, blocks=tuple(fewer), selection=model.selection.sampled(5 * _START_SIZE))
     try:
         problem = assemble(small, first_mesh(small, 2 * step / model.typical_weight**0.2))
         solution = solve_with_retries(solver, problem, Positivity.on_coefficients(problem.basis))

@@ -5,7 +5,7 @@ from scipy.interpolate import BSpline
 
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.mesh import Mesh, subdivide
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.positivity import Positivity, at_mode, levelled, met
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._solve.newton import Newton
@@ -60,7 +60,7 @@ def _shrinkage(spline: BSpline) -> Floats:
             BSpline.construct_fast(t, each, degree)
             for each in (c * factors, np.maximum(-c, 0) * factors)
         )
-        x = Pieces.of(now).extrema()
+        x = Piecewise.of(now).extrema()
         values, deficit = now(x), debt(x)
         low = (values < _SAFE_SHARE * deficit) & (deficit > 0)
         if not low.any():
@@ -75,7 +75,7 @@ def _shrinkage(spline: BSpline) -> Floats:
 
 def extremes(spline: BSpline) -> tuple[Floats, Floats]:
     """Points that include every local minimum and maximum, and the values there."""
-    x = Pieces.of(spline).extrema()
+    x = Piecewise.of(spline).extrema()
     return x, spline(x)
 
 

@@ -13,7 +13,7 @@ from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
 from deconv_cvx._model.mesh import Mesh, shaped, union
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble, matrix_entries
 from deconv_cvx._parallel import Tick, silent
@@ -70,7 +70,7 @@ class BestRound:
     limit: str = ""
 
     @property
-    def density(self) -> Pieces:
+    def density(self) -> Piecewise:
         return self.problem.basis.pieces(self.coefficients)
 
 
@@ -87,7 +87,7 @@ class _Schedule:
         # knots can look the same, so each mesh is solved again at most once.
         own_error = terms.in_spline_space > max(self.expected_gap, terms.cells.sum() / 2)
         own_error &= terms.in_spline_space < 2 * terms.cells.sum()  # or a shape's slack took it up
-        # Two free ends turn that error into pushes at the ends.
+        # Two free ends turn that error into atoms at the ends.
         own_error |= terms.contact > max(self.expected_gap / 2, 4 * terms.resolved_cells.sum())
         if own_error and not self.is_repeat:
             return _Schedule(self.tol, max(self.expected_gap / 100, self.tol / 1e4), True)
@@ -105,7 +105,7 @@ def refine(
     mesh: Mesh,
     tol: float,
     *,
-    guess: Pieces | None = None,
+    guess: Piecewise | None = None,
     first_gap: float = _FIRST_GAP,
     max_rounds: int = _MOST_ROUNDS,
     unproved: bool = False,

@@ -14,7 +14,7 @@ from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, integrals
 from deconv_cvx._model.selection import tangent_weights
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._refine.estimate import Draft, binned, compressed, reachable
+from deconv_cvx._refine.estimate import WarmStart, binned, compressed, reachable
 from deconv_cvx._refine.loop import refine
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution
@@ -26,15 +26,15 @@ _LONGEST = 1.5
 _FEW = 1000
 
 
-class Tangents:
+class Majoriser:
     """`chances` has a row for each ∫ h Sⱼ, on the problem's knots."""
 
     def __init__(self, problem: Problem) -> None:
-        seen, basis = problem.model.seen, problem.basis
-        self.shares, self.chances = seen.shares, basis.mass[None]
-        if seen.varies:
-            self.chances = np.zeros((len(seen.shares), basis.size))
-            for rows, owners in zip(seen.blocks, seen.owners, strict=True):
+        selection, basis = problem.model.selection, problem.basis
+        self.shares, self.chances = selection.shares, basis.mass[None]
+        if selection.varies:
+            self.chances = np.zeros((len(selection.shares), basis.size))
+            for rows, owners in zip(selection.blocks, selection.owners, strict=True):
                 np.add.at(self.chances, owners, integrals(rows, basis, problem.moments))
 
     def solve(
@@ -86,37 +86,41 @@ def _extrapolated(steps: Floats) -> Floats:
 
 
 def touching(
-    model: Model, tol: float, tick: Tick = silent, draft: Draft | None = None, roughly: bool = False
-) -> tuple[Model, Draft | None]:
-    """The model with its tangent at its own optimum, and a draft of that."""
-    if not model.seen.varies:
-        return model, draft
+    model: Model,
+    tol: float,
+    tick: Tick = silent,
+    warm: WarmStart | None = None,
+    roughly: bool = False,
+) -> tuple[Model, WarmStart | None]:
+    """The model with its tangent at its own optimum, and a warm start there."""
+    if not model.selection.varies:
+        return model, warm
     tol = reachable(tol, model)
     exact = compressed(model, tol)
     for _ in range(1 if roughly else _MOST_MESHES):
-        if first := draft is None:
-            few = replace(binned(model), seen=model.seen.sampled(_FEW))
+        if first := warm is None:
+            few = replace(binned(model), selection=model.selection.sampled(_FEW))
             best = refine(few, first_mesh(few), tol, max_rounds=2, tick=tick)
         else:
             rows = model.with_rows(exact)
-            best = refine(rows, draft.mesh, tol, guess=draft.density, first_gap=1, tick=tick)
-        tangents, accuracy = Tangents(best.problem), tol if first else tol / 300
+            best = refine(rows, warm.mesh, tol, guess=warm.density, first_gap=1, tick=tick)
+        tangents, accuracy = Majoriser(best.problem), tol if first else tol / 300
         problem, solution = tangents.solve(
             best.problem, best.positivity, accuracy, best.coefficients
         )
         p = solution.coefficients
-        draft = Draft(problem.basis.mesh, problem.basis.pieces(p))
-        chances = model.seen.chances(draft.density) if first else tangents.chances @ p
-        model = replace(model, seen=model.seen.tangent(chances))
+        warm = WarmStart(problem.basis.mesh, problem.basis.pieces(p))
+        chances = model.selection.chances(warm.density) if first else tangents.chances @ p
+        model = replace(model, selection=model.selection.tangent(chances))
         # The knots suited the old tangent, and suit the new one if it is near.
         if not first and best.terms.objective - problem.objective(p) < 30 * tol:
             break
-    return model, draft
+    return model, warm
 
 
 def drift(model: Model, chances: Floats, penalty: float) -> float:
     """A bound on how far a fit's true J is from its J under the model's tangent."""
-    if not model.seen.varies:
+    if not model.selection.varies:
         return 0.0
-    size = np.exp(model.seen.shares @ np.log(chances.clip(1e-150)))
+    size = np.exp(model.selection.shares @ np.log(chances.clip(1e-150)))
     return float(model.summary.count * abs(np.log(size)) + penalty * abs(size**-2 - 1))

@@ -10,7 +10,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._refine.estimate import binned, drafted
+from deconv_cvx._refine.estimate import binned, warm_start
 from deconv_cvx._refine.exchange import dense_points
 from deconv_cvx._solve.newton import Newton
 
@@ -32,14 +32,14 @@ def best_mode(model: Model, tol: float, tick: Tick = silent) -> float:
     from scipy.optimize import minimize_scalar
 
     model = _without_tails(model)
-    draft, few = drafted(model, tol, tick), binned(model)
-    latest = draft.density
+    warm, few = warm_start(model, tol, tick), binned(model)
+    latest = warm.density
 
     @cache
     def objective(mode: float) -> float:
         nonlocal latest
         domain = replace(model.domain, mode=mode)
-        mesh = shaped(replace(draft.mesh, domain=domain))
+        mesh = shaped(replace(warm.mesh, domain=domain))
         problem = assemble(replace(few, domain=domain), mesh)
         positivity = Positivity.at_points(problem.basis, dense_points(mesh.breaks))
         tick()
@@ -51,16 +51,16 @@ def best_mode(model: Model, tol: float, tick: Tick = silent) -> float:
         latest = problem.basis.pieces(p)
         return problem.objective(p)
 
-    x = np.append(draft.density.roots(1), model.domain.jumps)
-    cell, u = draft.density.locate(x)
-    heights = draft.density.at(cell, u)
-    turning = np.isin(x, model.domain.jumps) | (draft.density.at(cell, u, 2) < 0)
+    x = np.append(warm.density.roots(1), model.domain.jumps)
+    cell, u = warm.density.locate(x)
+    heights = warm.density.at(cell, u)
+    turning = np.isin(x, model.domain.jumps) | (warm.density.at(cell, u, 2) < 0)
     peaks = np.flatnonzero(turning & (heights > 0.05 * heights.max()))
     tallest = x[peaks[np.argsort(-heights[peaks])]].tolist() or [float(x[heights.argmax()])]
     best = min(tallest[:_MOST_PEAKS], key=objective)
 
-    first, last = draft.mesh.island_ends
-    inner = draft.mesh.breaks[[first[0] + 1, last[-1] - 1]]
+    first, last = warm.mesh.island_ends
+    inner = warm.mesh.breaks[[first[0] + 1, last[-1] - 1]]
     low, high = np.clip(best + model.summary.spread * np.array([-0.5, 0.5]), *inner)
     if low < high:
         options = {"xatol": model.summary.spread / 200}

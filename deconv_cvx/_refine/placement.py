@@ -58,7 +58,7 @@ def check_constraints(constraints: object, solver: Solver, name: str = "constrai
         )
 
 
-def in_unit(constraints: Any, unit: Unit | None) -> Any:
+def placement_in_unit(constraints: Any, unit: Unit | None) -> Any:
     """With any given points in the unit of the data."""
     if not (isinstance(constraints, Points) and constraints._unit):
         return constraints
@@ -105,7 +105,7 @@ def place(
         history.append(_round(problem, positivity, solved, floor))
         spline = basis.spline(solved)
         peak = extremes(spline)[1].max()
-        more = constraints.refine(spline, frozen(positivity.points), frozen(dual.pushes))
+        more = constraints.refine(spline, frozen(positivity.points), frozen(dual.atoms))
         if adaptive and mode is not None:
             done = history[-1].violation < _CONVERGED_DIP * peak / 10
             more = [] if done else cuts(slope_to_mode(basis, spline, mode), points, 1e-7)
@@ -118,7 +118,7 @@ def place(
     nearest = np.searchsorted(dual.points[1:] / 2 + dual.points[:-1] / 2, dual.pairs[0])
     slopes = dual.rises * np.abs(dual.pairs[1] - dual.pairs[0])
     rises = np.bincount(nearest, slopes, len(dual.points)).astype(float)
-    return Placed(problem, positivity, solved, tuple(history), dual.pushes, rises)
+    return Placed(problem, positivity, solved, tuple(history), dual.atoms, rises)
 
 
 def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: Solver) -> Estimate:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 from scipy.interpolate import PPoly
 
-from deconv_cvx._kernels.base import Rows
+from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._solve.conic import POSING, run_cvxpy
 from deconv_cvx._solve.solution import SolverFailure
@@ -33,7 +33,7 @@ class Expansion:
     weights: Floats
 
     @classmethod
-    def of(cls, rows: Rows, low: float, high: float, points: Floats) -> "Expansion":
+    def of(cls, rows: Kernel, low: float, high: float, points: Floats) -> "Expansion":
         edges = np.union1d(np.linspace(low, high, _CELLS + 1), points)
         r = nodes_of(edges)[..., None]
         left, right, length = points - low, high - points, high - low
@@ -130,7 +130,7 @@ def _unit(columns: Floats) -> Floats:
     return columns / np.where(norms > 0, norms, 1)
 
 
-def _ramps(rows: Rows, edges: Floats) -> Floats:
+def _ramps(rows: Kernel, edges: Floats) -> Floats:
     """h_i(r) = H(y_i - r) = ∫ (x - r)₊ k_i(x) dx, from the moments of k_i on each cell."""
     length = edges[-1] - edges[0]
     # Noise without a mean has no H; cutting it off far away changes h_i only by a line.

@@ -17,7 +17,7 @@ from deconv_cvx._input.arguments import listed
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._input.units import Unit
 from deconv_cvx._model.domain import Shape
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._plots import clear_legend, draw_points, new_axes
 from deconv_cvx._refine.exchange import extremes
@@ -26,8 +26,8 @@ from deconv_cvx._refine.placement import (
     Placed,
     as_one_island,
     check_constraints,
-    in_unit,
     place,
+    placement_in_unit,
     reference,
 )
 from deconv_cvx._research.records import Records, shown
@@ -216,7 +216,7 @@ def compare_placements(
         )
         began = time.perf_counter()
         try:
-            placed = place(in_unit(placement, unit), model, problem, method, floor)
+            placed = place(placement_in_unit(placement, unit), model, problem, method, floor)
         except DeconvolutionError:
             placed = None
         record, detail = _describe(name, placed, exact, unit, time.perf_counter() - began)
@@ -255,7 +255,7 @@ def _describe(
         rounds=len(placed.rounds),
         seconds=seconds,
         distance=float(np.abs(extremes(problem.basis.spline(f - optimum))[1]).max()),
-        against_shape=size * Pieces.of(spline).moves_against(mode),
+        against_shape=size * Piecewise.of(spline).moves_against(mode),
     )
     density = Density._of(problem.basis, placed.coefficients, unit)
     violations = frozen([entry.violation for entry in placed.rounds])
@@ -265,7 +265,7 @@ def _describe(
 
 def negative_mass(spline: BSpline) -> float:
     """Between knots and roots the spline is a cubic of one sign, so Simpson's rule is exact."""
-    pieces = Pieces.of(spline)
+    pieces = Piecewise.of(spline)
     x = np.union1d(pieces.breaks, pieces.roots())
     masses = np.diff(x) * (spline(x[:-1]) + 4 * spline((x[:-1] + x[1:]) / 2) + spline(x[1:])) / 6
     return float(-masses[masses < 0].sum())

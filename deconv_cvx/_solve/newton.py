@@ -28,7 +28,7 @@ _SAVING = 2.4
 # A cell so many times narrower than its neighbour costs the factor many digits.
 _UNEVEN = 200
 # The proof needs accurate multipliers, so a looser step would cost knots.
-_MOST_MENDS, _MENDED = 25, 1e-8
+_MOST_CORRECTIONS, _CORRECTED = 25, 1e-8
 _STEP_FRACTION = 0.995
 
 
@@ -60,7 +60,7 @@ class StepEquations:
             d_nu = float((mass @ free - change) / (mass @ unit))
             return free - d_nu * unit, d_nu
 
-        def mended(right: Floats, change: float) -> tuple[Floats, float]:
+        def corrected(right: Floats, change: float) -> tuple[Floats, float]:
             found = _conjugate_gradients(lambda x: self._times(x, a, g), solve, mass, right, change)
             if found:
                 return found
@@ -71,7 +71,7 @@ class StepEquations:
             return self.factor(a, g)(right, change)
 
         is_rough = self._is_rough
-        return mended if is_rough or self.careful else solve
+        return corrected if is_rough or self.careful else solve
 
     def _times(self, x: Floats, a: Floats, g: Floats) -> Floats:
         rows, bends, points = (
@@ -101,9 +101,9 @@ def _conjugate_gradients(
     """Improve the `rough` solution at a fixed mass, which scipy's `cg` cannot hold."""
     x, _ = rough(right, change)
     image = times(x)
-    residual, enough = right - image, _MENDED * (x @ image)
+    residual, enough = right - image, _CORRECTED * (x @ image)
     way, before, d_nu = np.zeros(len(x)), np.inf, 0.0
-    for _ in range(_MOST_MENDS):
+    for _ in range(_MOST_CORRECTIONS):
         z, shift = rough(residual, 0)
         residual, d_nu = residual - shift * mass, d_nu + shift
         if (size := float(residual @ z)) <= enough:

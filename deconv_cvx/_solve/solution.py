@@ -42,6 +42,6 @@ class Solver(Protocol):
 def dual_of(problem: Problem, positivity: Positivity, solution: Solution) -> Dual:
     """A solver's multipliers in the data's units."""
     scaled = solution.multipliers[: len(positivity.norms)] / positivity.norms
-    pushes, rises = np.split(scaled, [len(positivity.points)])
+    atoms, rises = np.split(scaled, [len(positivity.points)])
     rows = solution.row_multipliers / problem.likelihood.norms
-    return Dual(rows, positivity.points, pushes, solution.mass_multiplier, positivity.pairs, rises)
+    return Dual(rows, positivity.points, atoms, solution.mass_multiplier, positivity.pairs, rises)

@@ -83,7 +83,7 @@ def cells_for(model: Model, body: Floats, spread: float, ends: Floats, fineness:
     guess = np.append(guess, np.full(len(places), guess.sum()))
     matrix = np.vstack([_columns(rows, edges, places) for rows in model.blocks])
     matrix, weights, _ = _fewer(matrix, row_weights(model.blocks), guess, len(lengths))
-    seen = model.seen
+    seen = model.selection
     chances = np.full((len(seen.shares), len(guess)), seen.level)
     for rows, owners in zip(seen.blocks, seen.owners, strict=True):
         np.add.at(chances, owners, _columns(rows, edges, places))
@@ -111,7 +111,7 @@ def _columns(rows: Kernels, edges: Floats, places: Floats) -> Floats:
     chunks = (rows[k : k + _CHUNK] for k in range(0, len(rows), _CHUNK))
     masses = np.hstack([chunk.moments(edges[:, None], 1)[0] for chunk in chunks])
     columns = np.maximum(masses, 0) / np.diff(edges)[:, None]
-    return (np.vstack([columns, rows.kernel(places)]) if len(places) else columns).T
+    return (np.vstack([columns, rows.at(places)]) if len(places) else columns).T
 
 
 def _pooled(matrix: Floats, weights: Floats, guess: Floats) -> tuple[Floats, Floats]:

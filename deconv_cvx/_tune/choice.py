@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from deconv_cvx._certificate.verdict import default_tol
 from deconv_cvx._kernels.additive import additive
-from deconv_cvx._kernels.base import Rows, most_draws
+from deconv_cvx._kernels.base import Kernel, most_draws
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.summary import summarised
@@ -17,7 +17,7 @@ from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.majorise import touching
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.constants import Constants
-from deconv_cvx._tune.cross_validation import FiveFold, Ladder, LeaveOneOut
+from deconv_cvx._tune.cross_validation import FiveFold, LeaveOneOut, PenaltyPath
 from deconv_cvx._tune.matching import Matching, adaptive_penalty, cell_weights
 from deconv_cvx._tune.pilot import pilot_of
 from deconv_cvx._tune.rounding import rounding_of, unrounded
@@ -66,7 +66,7 @@ def tuned(
     rounding = rounding_of(tame)
     least = rounding.least_lam if rounding else 0.0
     level = isinstance(penalty, Penalty) and not len(penalty.breaks)
-    plain = len(additive(model.blocks)) == len(model.blocks) and not model.seen.selective
+    plain = len(additive(model.blocks)) == len(model.blocks) and not model.selection.selective
     if level and plain and not model.domain.points:
         assert isinstance(penalty, Penalty)
         curve = _scaled(_uniform(tame, str(lam), least, tick), 1 / penalty.weights[0])
@@ -123,8 +123,8 @@ def _uniform(model: Model, rule: str, least: float, tick: Tick) -> Selection:
     summary, constants = model.summary, Constants()
     unit, count = summary.spread**5, summary.informative_count
 
-    def stable(ladder: Ladder) -> Score:
-        loss, per_error = LeaveOneOut(ladder), _rows_per_error(model)
+    def stable(path: PenaltyPath) -> Score:
+        loss, per_error = LeaveOneOut(path), _rows_per_error(model)
         return lambda g: float(constants.score(g, loss(unit * 10**g), count, per_error))
 
     floor = max(_WIDEST_RANGE[0], float(np.log10(least / unit))) if least else _WIDEST_RANGE[0]
@@ -138,14 +138,14 @@ def _uniform(model: Model, rule: str, least: float, tick: Tick) -> Selection:
     return Selection(rule, float(lam), frozen(unit * 10 ** (g + shift)), frozen(scores))
 
 
-def _five_fold(unit: float, ladder: Ladder) -> Score:
-    loss = FiveFold(ladder)
+def _five_fold(unit: float, path: PenaltyPath) -> Score:
+    loss = FiveFold(path)
     return lambda g: loss(unit * 10**g)
 
 
 def _search(
     model: Model,
-    scorer: Callable[[Ladder], Score],
+    scorer: Callable[[PenaltyPath], Score],
     unit: float,
     high: float,
     floor: float,
@@ -155,9 +155,9 @@ def _search(
     low = max(high - 2 * _EXTENSION, floor)
     high = max(high, low + _EXTENSION)
     while True:
-        ladder = Ladder(model, unit * 10**low, unit * 10**high)
-        resolved = min(np.log10(ladder.lowest / unit), high - _EXTENSION)
-        g, scores = _descend(scorer(ladder), high, resolved, tick)
+        path = PenaltyPath(model, unit * 10**low, unit * 10**high)
+        resolved = min(np.log10(path.lowest / unit), high - _EXTENSION)
+        g, scores = _descend(scorer(path), high, resolved, tick)
         best = g[scores.argmin()]
         if best == high and high < _WIDEST_RANGE[1]:
             high += _EXTENSION
@@ -194,7 +194,7 @@ def without_heaps(model: Model) -> Model:
         return model
     shares = summary.unheaped / summary.weights
 
-    def cut(rows: Rows) -> Rows:
+    def cut(rows: Kernel) -> Kernel:
         place = np.searchsorted(summary.values[:-1], rows.centres)
         heaped = (summary.values[place] == rows.centres) & np.isfinite(rows.extent).all(axis=0)
         return replace(rows, weight=rows.weight * np.where(heaped, shares[place], 1))

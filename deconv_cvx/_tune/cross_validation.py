@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from deconv_cvx._kernels.base import Blocks, Rows, coarsened
+from deconv_cvx._kernels.base import Blocks, Kernel, coarsened
 from deconv_cvx._model.mesh import first_mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
@@ -26,14 +26,14 @@ _FOLDS = 5
 _MOST_LEVERAGE = 0.8
 
 
-class Ladder:
+class PenaltyPath:
     """Resolves penalties from `lowest`, if the limit on cells allows, up to `highest`."""
 
     def __init__(self, model: Model, lowest: float, highest: float) -> None:
         summary = self.summary = model.summary
         # Without noise, the fit smooths like a kernel of width (2 λ f / n)^¼.
         weight = model.typical_weight
-        felt = lowest * weight / model.seen.typical**2
+        felt = lowest * weight / model.selection.typical**2
         spacing = 1.3 * (0.8 * felt / (summary.spread * summary.informative_count)) ** 0.25
         spacing = min(spacing, summary.spread / 4, np.ptp(model.domain.limits) / 12)
         bulk = _bulk(model.blocks, summary)
@@ -68,7 +68,7 @@ def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
     reach = 2 * max(summary.spread, summary.noise_width)
     cumulative = np.append(0, summary.weights.cumsum())
 
-    def in_company(rows: Rows) -> Rows:
+    def in_company(rows: Kernel) -> Kernel:
         centres = rows.centres
         before, after = (
             np.searchsorted(summary.values, centres + side) for side in (-reach, reach)
@@ -86,9 +86,9 @@ def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
 class FiveFold:
     """Minus the five-fold held-out log-likelihood. Folds deal the sorted rows round-robin."""
 
-    def __init__(self, ladder: Ladder) -> None:
-        self.ladder = ladder
-        problem, summary = ladder.problem, ladder.summary
+    def __init__(self, path: PenaltyPath) -> None:
+        self.path = path
+        problem, summary = path.problem, path.summary
         centres = np.nan_to_num(
             np.concatenate([rows.centres for rows in problem.model.blocks]), nan=summary.centre
         )
@@ -111,7 +111,7 @@ class FiveFold:
         self.starts: list[Floats | None] = [None] * _FOLDS
 
     def __call__(self, lam: float) -> float:
-        problem, score = self.ladder.problem, 0.0
+        problem, score = self.path.problem, 0.0
         matrix = problem.likelihood.dense()
         for fold, held_out in enumerate(self.held_out):
             weights = problem.weights - held_out
@@ -120,7 +120,7 @@ class FiveFold:
             tile = Tile(slice(0, kept.sum()), slice(0, splines), matrix[kept, :splines])
             likelihood = Likelihood((tile,), whole.norms[kept], whole.size, whole.border[kept])
             training = replace(problem.at(lam), likelihood=likelihood, weights=weights[kept])
-            p = self.starts[fold] = self.ladder.solve(training, self.starts[fold]).coefficients
+            p = self.starts[fold] = self.path.solve(training, self.starts[fold]).coefficients
             score -= held_out @ np.log(np.maximum(problem.densities(p), 0) + self.floor)
         return float(score)
 
@@ -128,18 +128,18 @@ class FiveFold:
 class LeaveOneOut:
     """Minus the leave-one-out log-likelihood, by one Newton step for each row left out."""
 
-    def __init__(self, ladder: Ladder) -> None:
-        self.ladder = ladder
-        self.rows = ladder.problem.likelihood.dense()
+    def __init__(self, path: PenaltyPath) -> None:
+        self.path = path
+        self.rows = path.problem.likelihood.dense()
         self.start: Floats | None = None
 
     def __call__(self, lam: float) -> float:
-        problem = self.ladder.problem.at(lam)
-        solution = self.ladder.solve(problem, self.start)
+        problem = self.path.problem.at(lam)
+        solution = self.path.solve(problem, self.start)
         p = self.start = solution.coefficients
         c, pulls = problem.weights, self.rows.T / (self.rows @ p)
         # Each row's pull on its own likelihood.
-        leverage = flexibility(problem, self.ladder.positivity, solution)(pulls)
+        leverage = flexibility(problem, self.path.positivity, solution)(pulls)
         leverage = np.clip(leverage * np.minimum(c, 1), 0, _MOST_LEVERAGE)
         optimism = np.maximum(c, 1) @ (leverage / (1 - leverage))
         return float(optimism - c @ np.log(problem.densities(p).clip(1e-300)))

@@ -24,7 +24,7 @@ _IMAGINARY = 0.5
 _BODY = np.linspace(0.1, 0.9, 9)
 # The cells reach this many spreads past the data, or too stiff a fit would not be seen to spread.
 _ROOM = 30
-_MOST_ROWS, _FEW_CHANCES = 30_000, 2500
+_MOST_ROWS, _FEW_SELECTIONS = 30_000, 2500
 # Stiffness falls in steps of this many decades, until the log evidence is so far below its best.
 _STEP, _HOPELESS, _LOOSEST = 0.7, 6, -6
 
@@ -179,8 +179,8 @@ def _on_few_rows(model: Model, spread: float) -> Model:
     blocks = coarsened(model.blocks, model.summary.centre, step)
     while row_count(blocks) > _MOST_ROWS and (step := 2 * step) < 4 * spread:
         blocks = coarsened(blocks, model.summary.centre, step)
-    seen = model.seen.sampled(max(len(model.seen.shares) // 4, _FEW_CHANCES))
-    return replace(model, blocks=blocks, seen=seen)
+    seen = model.selection.sampled(max(len(model.selection.shares) // 4, _FEW_SELECTIONS))
+    return replace(model, blocks=blocks, selection=seen)
 
 
 def _averaged(cells: Cells, model: Model, start: Floats, step: float) -> Pilot:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv_cvx._kernels.additive import IntervalRows, ValueRows, additive
-from deconv_cvx._kernels.base import Rows
+from deconv_cvx._kernels.additive import IntervalKernel, ValueKernel, additive
+from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._model.model import Model
 
 _LEAST_COUNT = 50
@@ -22,7 +22,7 @@ class Rounding:
 
 def rounding_of(model: Model) -> Rounding | None:
     """The step of the rounding, unless there is none or the noise smooths it away."""
-    plain = [rows for rows in additive(model.blocks) if isinstance(rows, ValueRows)]
+    plain = [rows for rows in additive(model.blocks) if isinstance(rows, ValueKernel)]
     count = sum(rows.weight.sum() for rows in plain)
     if count < _LEAST_COUNT or (
         max(map(len, plain)) > count / 2 and all(rows.shifts_of_one_kernel for rows in plain)
@@ -48,7 +48,7 @@ def rounding_of(model: Model) -> Rounding | None:
     return Rounding(step, float(least))
 
 
-def _ripple(rows: ValueRows, step: float) -> float:
+def _ripple(rows: ValueKernel, step: float) -> float:
     """About the modulus of the noise's characteristic function at the lattice's frequency."""
     scale = np.quantile(rows.scale, 0.1)
     width = step / scale / _CELLS_PER_STEP
@@ -63,9 +63,9 @@ def _ripple(rows: ValueRows, step: float) -> float:
 def unrounded(model: Model, step: float) -> Model:
     """The model with each plain value as the interval that was rounded to it."""
 
-    def widened(rows: Rows) -> Rows:
-        if not isinstance(rows, ValueRows):
+    def widened(rows: Kernel) -> Kernel:
+        if not isinstance(rows, ValueKernel):
             return rows
-        return IntervalRows.like(rows, rows.low - step / 2, rows.low + step / 2)
+        return IntervalKernel.like(rows, rows.low - step / 2, rows.low + step / 2)
 
     return model.with_rows(tuple(rows.changed(widened) for rows in model.blocks))

@@ -18,7 +18,7 @@ from deconv_cvx._data.observations import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._tune.constants import Constants
-from deconv_cvx._tune.cross_validation import Ladder, LeaveOneOut
+from deconv_cvx._tune.cross_validation import LeaveOneOut, PenaltyPath
 
 GRID = np.arange(-3.5, 4.6, 0.5)
 FINE = np.arange(GRID[0], GRID[-1] + 0.01, 0.05)
@@ -38,7 +38,7 @@ def curves(seed: int) -> Floats:
 
     model = Model.of(observe(y, noise), Domain())
     spread, x = model.summary.spread, truth.grid()
-    ladder = Ladder(model, spread**5 * 1e-2 * (n / 100) ** 0.7, spread**5 * 10 ** GRID[-1])
+    ladder = PenaltyPath(model, spread**5 * 1e-2 * (n / 100) ** 0.7, spread**5 * 10 ** GRID[-1])
     terms, target, rows = LeaveOneOut(ladder), truth.pdf(x), []
     for g in GRID[::-1]:
         loss = terms(spread**5 * 10**g)

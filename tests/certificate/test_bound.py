@@ -94,7 +94,7 @@ def test_perturbed_coefficients_are_exposed(solved, rng):
 @given(
     seed=st.integers(0, 10**6),
     size=st.floats(0.02, 1),
-    part=st.sampled_from(["rows", "pushes", "mass"]),
+    part=st.sampled_from(["rows", "atoms", "mass"]),
 )
 def test_wrong_multipliers_open_the_gap_and_never_break_the_bound(solved, seed, size, part):
     best = solved[1]
@@ -103,7 +103,7 @@ def test_wrong_multipliers_open_the_gap_and_never_break_the_bound(solved, seed, 
     proof = reproved(
         solved,
         dual=replace(
-            best.dual, **{part: old * np.exp(size * signs * (10 if part == "pushes" else 1))}
+            best.dual, **{part: old * np.exp(size * signs * (10 if part == "atoms" else 1))}
         ),
     )
     assert proof.gap > 1e-3
@@ -211,9 +211,9 @@ def test_each_solvers_multipliers_are_stationary(y, noise, solver):
     gradient = 2 * problem.curvature.T @ (problem.curvature @ solution.coefficients) + dual.mass
     gradient -= (
         problem.likelihood.adjoint(solution.row_multipliers)
-        + basis.values(dual.points).T @ dual.pushes
+        + basis.values(dual.points).T @ dual.atoms
     )
-    assert dual.pushes.max() > 10
+    assert dual.atoms.max() > 10
     assert np.abs(gradient).max() < 1e-3 * len(y)
 
 

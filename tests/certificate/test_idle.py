@@ -1,4 +1,4 @@
-"""Where the density is zero, v is cleared. What is left must be a valid dual function."""
+"""Where the density is zero, μ may be a density too. That must leave the bound true."""
 
 from dataclasses import replace
 
@@ -22,13 +22,13 @@ Y = np.r_[np.random.default_rng(2).normal(size=60), -6, 7, 7.4, 11]
 
 def cleared_round(monkeypatch, cells, lam):
     """The round, and its v on each piece as a polynomial in x less the piece's left end."""
-    calls, original = [], residual.cleared
+    calls, original = [], residual.cancelled_where_zero
 
     def spy(mesh, grid, *rest):
         calls.append((grid, *original(mesh, grid, *rest)))
         return calls[-1][1:]
 
-    monkeypatch.setattr(residual, "cleared", spy)
+    monkeypatch.setattr(residual, "cancelled_where_zero", spy)
     model = model_of(Y, NOISE, lam, Domain(ENDS))
     mesh = Mesh(np.linspace(*ENDS, cells + 1), np.ones(cells, dtype=bool), model.domain)
     best = refine(model, mesh, 1e-9, first_gap=1e5, max_rounds=1)
@@ -56,7 +56,7 @@ def test_the_change_in_the_measure_is_charged(monkeypatch):
     best, grid, v, _ = cleared_round(monkeypatch, 90, 1.0)
     dual, terms = best.dual, best.terms
     bound = np.sum(1 + np.log(dual.rows)) - dual.mass - np.sum(grid.weights * v**2) / 4
-    moved = terms.contact - dual.pushes @ best.problem.basis.spline(best.coefficients)(dual.points)
+    moved = terms.contact - dual.atoms @ best.problem.basis.spline(best.coefficients)(dual.points)
     assert terms.lower_bound.overall <= bound < terms.lower_bound.overall + moved
 
 
@@ -81,10 +81,10 @@ def test_the_bound_stays_below_the_optimum_for_any_multipliers(rng, noise, domai
     for rounds in 1, 2, 3:
         best = refine(model, first_mesh(model), 1e-4, max_rounds=rounds)
         for size in 0, 1e-4, 1e-2, 0.3:
-            rows, pushes, mass = (
+            rows, atoms, mass = (
                 each * np.exp(size * rng.normal(size=np.shape(each)))
-                for each in (best.dual.rows, best.dual.pushes, best.dual.mass)
+                for each in (best.dual.rows, best.dual.atoms, best.dual.mass)
             )
-            dual = replace(best.dual, rows=rows, pushes=pushes, mass=float(mass))
+            dual = replace(best.dual, rows=rows, atoms=atoms, mass=float(mass))
             terms = gap_terms(best.problem, best.coefficients, dual, 1e-3, 0.1)
             assert terms.lower_bound.overall <= optimum

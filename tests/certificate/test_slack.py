@@ -87,13 +87,13 @@ def test_the_slack_leaves_an_admissible_measure_and_is_charged(rng, monkeypatch)
     rises, (far, near) = np.maximum(best.dual.rises, 0), best.dual.pairs
     m = ((middle[:, None] - far) * (middle[:, None] - near) < 0) @ rises
     points = best.dual.points
-    m += ((points - mode) * (middle[:, None] - points) > 0) @ best.dual.pushes
+    m += ((points - mode) * (middle[:, None] - points) > 0) @ best.dual.atoms
     assert chosen.sum() > 10
     assert (m + side * np.diff(new - old, axis=0) / np.diff(x, axis=0) > -1e-6).all()
     spline = best.problem.basis.spline(best.coefficients)
     moved = np.sum(w * spline(x, 2) * (new - old))
     assert moved > 1e-4
-    assert terms.contact == pytest.approx(dual.pushes @ spline(dual.points) + moved, abs=1e-6)
+    assert terms.contact == pytest.approx(dual.atoms @ spline(dual.points) + moved, abs=1e-6)
 
 
 def test_the_constant_for_the_slope():

@@ -17,10 +17,10 @@ from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.exterior import exterior
 from deconv_cvx._certificate.residual import Residual
 from deconv_cvx._certificate.verdict import LowerBound, certificate_of
-from deconv_cvx._kernels.laws import Atoms
+from deconv_cvx._kernels.laws import DiscreteLaw
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._refine.estimate import estimate, refine_exactly
 from deconv_cvx._refine.loop import refine
 
@@ -35,7 +35,7 @@ def one_round(model, cells, ends=ENDS, tol=1e-6):
 
 def derived(model, dual):
     (rows,) = model.blocks
-    dual = replace(dual, pushes=dual.pushes.clip(0))
+    dual = replace(dual, atoms=dual.atoms.clip(0))
     return oracles.dual_value(rows.low, dual.rows, dual, rows.weight, model.lam, ENDS)
 
 
@@ -45,7 +45,7 @@ def small():
     return model, one_round(model, 30)
 
 
-@pytest.mark.parametrize("change", ["rows", "pushes", "negative pushes", "mass", "coefficients"])
+@pytest.mark.parametrize("change", ["rows", "atoms", "negative atoms", "mass", "coefficients"])
 @pytest.mark.usefixtures("solvers_measure")
 def test_the_terms_sum_to_the_derived_bound(small, rng, change):
     model, best = small
@@ -57,7 +57,7 @@ def test_the_terms_sum_to_the_derived_bound(small, rng, change):
     elif change == "coefficients":
         p = 0.99 * p
     else:
-        dual = replace(dual, pushes=dual.pushes + (0.02 if change == "pushes" else -0.02))
+        dual = replace(dual, atoms=dual.atoms + (0.02 if change == "atoms" else -0.02))
     terms = gap_terms(best.problem, p, dual, 1e-5, 0.2)
     slack = derived(model, dual) - terms.lower_bound.overall
     assert 0 <= slack < 0.1 * terms.gap + 0.01
@@ -75,7 +75,7 @@ def test_compression_is_charged(rng):
     model = model_of(rng.normal(size=400).clip(-3, 3), EXACT, 1.0, Domain(ENDS))
     packed = compression.compress(model, 1.0, 1.0)
     rough = one_round(model.with_rows(packed.blocks), 200)
-    density = Pieces.of(rough.problem.basis.spline(rough.coefficients))
+    density = Piecewise.of(rough.problem.basis.spline(rough.coefficients))
     terms = compression.lifted(
         model, packed, rough.terms, rough.dual, density, rough.problem.densities(rough.coefficients)
     )
@@ -88,7 +88,7 @@ def test_the_interpolants_error_is_charged(monkeypatch, rng):
     model = model_of(rng.normal(size=400).clip(-3, 3), EXACT, 1.0, Domain(ENDS))
     packed = compression.compress(model, 0.05, 0.05)
     best = one_round(model.with_rows(packed.blocks), 200)
-    density = Pieces.of(best.problem.basis.spline(best.coefficients))
+    density = Piecewise.of(best.problem.basis.spline(best.coefficients))
     t = best.problem.densities(best.coefficients)
     right = compression.lifted(model, packed, best.terms, best.dual, density, t)
 
@@ -136,18 +136,18 @@ def test_a_rival_cannot_gain_more_from_a_kernels_error_than_is_charged(fault):
         errors[:2, 0] = 0.02 * 1e-3, np.inf
         rows = replace(rows, law=replace(rows.law, errors=errors))
     elif fault == "mass":
-        rows = replace(rows, law=Atoms(np.zeros(1), np.ones(1), missing=(1e-3, 0)))
+        rows = replace(rows, law=DiscreteLaw(np.zeros(1), np.ones(1), missing=(1e-3, 0)))
     else:
         rows = replace(rows, slip=1e-3)
     x = np.linspace(-6, 6, 4001)
     knots = np.linspace(-2, 2, 5)
     f = BSpline(np.pad(knots, 3, mode="edge"), [0, 0, 0, 1, 0, 0, 0], 3, extrapolate=False)
-    cost = charges.Charges(model, Pieces.of(f)).of_rows(rows, np.array([2 / 3]), np.ones(1))
+    cost = charges.ErrorBounds(model, Piecewise.of(f)).of_rows(rows, np.array([2 / 3]), np.ones(1))
     for width in 1, 0.1, 0.03:
         rival, slope, bend = (np.nan_to_num(f(x / width, p)) / width ** (p + 1) for p in range(3))
         gain = 1e-3 * {"height": 1, "mass": rival.max(), "shift": slope.max()}[fault]
         apart = np.trapezoid((bend - np.nan_to_num(f(x, 2))) ** 2, x) ** 0.5
-        assert gain <= cost.rivals + cost.norm * apart
+        assert gain <= cost.competitors + cost.norm * apart
     assert cost.candidate >= 1e-3 * {"height": 1.5, "mass": 1, "shift": 1}[fault]
 
 
@@ -237,7 +237,7 @@ def test_a_stated_error_is_charged_for_compressed_rows_too(rng):
 def test_a_surcharge_on_mass_is_charged():
     counts, exposure = np.r_[np.arange(30) % 5, 1], np.r_[np.ones(30), 1e-4]
     terms = refine_exactly(model_of(counts, dc.Poisson(exposure), 30.0), 1e-3).terms
-    free = replace(terms, exterior=replace(terms.exterior, surcharge=0))
+    free = replace(terms, exterior=replace(terms.exterior, premium=0))
     assert terms.gap - free.gap == pytest.approx(1e-4)
 
 
@@ -252,4 +252,4 @@ def test_a_surcharge_covers_only_so_much_gain(why_uncertified, proved):
     )
     found = Residual(*np.zeros((3, 1)), 0.0, ends, ends, dual)
     outside = exterior(model.blocks, mesh, found, 1e-9, 0.1, 1e-3)
-    assert (np.isfinite(outside.squares).all(), outside.surcharge) == (proved, 1e-3)
+    assert (np.isfinite(outside.squares).all(), outside.premium) == (proved, 1e-3)

@@ -19,7 +19,7 @@ from deconv_cvx._data.observations import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.majorise import drift
 
@@ -55,10 +55,10 @@ def test_no_spline_beats_the_bound_and_a_fine_one_meets_it(free):
 def test_an_error_in_the_chance_is_charged():
     """If S may be 0.1% out, so may every likelihood, for the candidate and for its rivals."""
     model = model_of()
-    (rows,) = model.seen.blocks
+    (rows,) = model.selection.blocks
     blocks = (replace(rows, law=replace(rows.law, relative=1e-3)),)
-    terms = refine_exactly(replace(model, seen=replace(model.seen, blocks=blocks)), 1e-3).terms
-    assert min(terms.kernels.candidate, terms.kernels.rivals) >= len(Y) * 1e-3
+    terms = refine_exactly(replace(model, seen=replace(model.selection, blocks=blocks)), 1e-3).terms
+    assert min(terms.kernels.candidate, terms.kernels.competitors) >= len(Y) * 1e-3
     assert terms.gap >= 2e-3 * len(Y)
 
 
@@ -100,15 +100,17 @@ def test_mass_is_cheap_where_little_is_seen():
     dual = Dual(np.array([1.0, 0]), *np.empty((2, 0)), 1.2)
     found = Residual(*np.zeros((3, 1)), 0.0, ends, ends, dual)
     assert exterior(model.blocks, mesh, found, 1e-9, 0.1).squares.sum() == 0
-    assert exterior(model.blocks, mesh, found, 1e-9, 0.1, seen=model.seen).squares.sum() == np.inf
+    assert (
+        exterior(model.blocks, mesh, found, 1e-9, 0.1, seen=model.selection).squares.sum() == np.inf
+    )
 
 
 def test_a_rival_can_put_more_than_a_unit_at_a_point_mass():
     model = model_of([0.0, 0.1])
-    density = Pieces(np.array([0.0, 1]), np.ones((1, 1)), ((0.0, 0.0),))
+    density = Piecewise(np.array([0.0, 1]), np.ones((1, 1)), ((0.0, 0.0),))
     weighted = [(model.blocks[0], np.array([1.0, 0]))]
     gain = 2 * (NOISE.pdf(0) - 0.5)  # S is a half there
-    assert at_point_masses(density, 1.0, model.seen, weighted) == pytest.approx(gain)
+    assert at_point_masses(density, 1.0, model.selection, weighted) == pytest.approx(gain)
 
 
 def test_a_tangent_that_misses_the_fit_is_charged():
@@ -120,5 +122,5 @@ def test_a_tangent_that_misses_the_fit_is_charged():
     chances = NOISE.sf(limits[:, None] - x) @ (w * spline(x))
     true = oracles.roughness(spline) / np.exp(np.log(chances).mean()) ** 2
     true -= np.log(oracles.likelihoods(spline, Y, NOISE) / chances).sum()
-    charge = drift(model, model.seen.chances(best.density), oracles.roughness(spline))
+    charge = drift(model, model.selection.chances(best.density), oracles.roughness(spline))
     assert 0.01 < abs(true - best.terms.objective) <= charge + 1e-6

@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 
 import deconv_cvx as dc
 from deconv_cvx._data.observations import observe
-from deconv_cvx._kernels.laws import Panels
+from deconv_cvx._kernels.laws import TabulatedLaw
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
@@ -143,7 +143,7 @@ def test_a_narrow_rare_component_is_found():
 @given(st.sampled_from(list(FAMILIES)), st.floats(-4, 4), st.floats(1e-3, 5))
 def test_envelopes_are_upper_bounds(name, low, width):
     law = observe([0, 1], FAMILIES[name]).groups[0].law
-    assert isinstance(law, Panels)
+    assert isinstance(law, TabulatedLaw)
     values = FAMILIES[name].pdf(np.linspace(low, low + width, 2001)[1:-1])
     ends = np.array([low]), np.array([low + width])
     assert law.ceiling(*ends) >= values.max() * (1 - 1e-9)

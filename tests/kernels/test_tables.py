@@ -7,9 +7,15 @@ import oracles
 import pytest
 from scipy import special, stats
 
-from deconv_cvx._kernels.base import Reach
-from deconv_cvx._kernels.counts import BinomialRows, CountRanges, PoissonRows
-from deconv_cvx._kernels.tabulated import CHANCES, LIKELIHOODS, Table, TableRows, tabulated
+from deconv_cvx._kernels.base import Region
+from deconv_cvx._kernels.counts import BinomialKernel, CountRangeKernel, PoissonKernel
+from deconv_cvx._kernels.tabulated import (
+    LIKELIHOODS,
+    PROBABILITIES,
+    TabulatedKernel,
+    Tabulation,
+    tabulated,
+)
 
 EDGES = np.array([0, 0.07, 0.25, 0.32, 0.55, 0.9, 1])
 FUNCTIONS = {
@@ -26,15 +32,17 @@ FUNCTIONS = {
 def table_of(function, accuracy):
     with np.errstate(divide="ignore"):
         table = tabulated(lambda _, x: np.log(function(x)), np.array([[0, 0.5, 1]]), accuracy)
-    return TableRows.of(table, discrete=False), function
+    return TabulatedKernel.of(table, discrete=False), function
 
 
 def counted(kind, low, high):
     law = (
-        (lambda x: stats.binom(40, x)) if kind is BinomialRows else lambda x: stats.poisson(40 * x)
+        (lambda x: stats.binom(40, x))
+        if kind is BinomialKernel
+        else lambda x: stats.poisson(40 * x)
     )
     columns = np.array([[low], [high], [40], [1]], dtype=float)
-    rows = CountRanges(
+    rows = CountRangeKernel(
         kind=kind, **dict(zip(["low", "high", "size", "weight"], columns, strict=True))
     )
     return rows, lambda x: law(x).cdf(high) - law(x).cdf(low)
@@ -45,15 +53,15 @@ CASES = {
     **{
         f"{k}, {a.nodes}": table_of(f, a)
         for k, f in FUNCTIONS.items()
-        for a in (LIKELIHOODS, CHANCES)
+        for a in (LIKELIHOODS, PROBABILITIES)
     },
     **{
         f"{kind.__name__} {ends}": counted(kind, *ends)
-        for kind in (BinomialRows, PoissonRows)
+        for kind in (BinomialKernel, PoissonKernel)
         for ends in [(-np.inf, 7), (0, np.inf), (5.5, 20), (-1, np.inf), (30, 40)]
     },
     "steps": (
-        TableRows.of(Table.of_steps(*STEPS), discrete=True),
+        TabulatedKernel.of(Tabulation.of_steps(*STEPS), discrete=True),
         lambda x: STEPS[1][0, np.searchsorted(STEPS[0][1:-1], x, "right")],
     ),
 }
@@ -62,7 +70,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_moments_are_within_their_stated_error_and_bounds_hold(name):
     rows, function = CASES[name]
-    error = rows.error(Reach((0, 1), (), (0, 1), 0.4, 0.2))
+    error = rows.error(Region((0, 1), (), (0, 1), 0.4, 0.2))
     moments, variation = rows.moments(EDGES[:, None])[..., 0], rows.variation(EDGES[:, None])[:, 0]
     heights = rows.envelope(EDGES[:-1, None], EDGES[1:, None])[0][:, 0]
     assert error.size(1, 1, 0) < 1e-8
@@ -75,9 +83,9 @@ def test_moments_are_within_their_stated_error_and_bounds_hold(name):
         assert variation[j] >= np.abs(np.diff(values)).sum() - 1e-9
         assert heights[j] >= values.max() - 1e-9
     x = np.linspace(0.013, 0.993, 50)
-    np.testing.assert_allclose(rows.kernel(x[:, None])[:, 0], function(x), atol=1e-9)
+    np.testing.assert_allclose(rows.at(x[:, None])[:, 0], function(x), atol=1e-9)
 
 
 def test_a_point_mass_on_a_jump_is_charged_the_jump():
     rows, _ = CASES["jump, 16"]
-    assert rows.error(Reach((0, 1), (), (0, 1), 0.4, 0.2, (0.3,))).height > 1
+    assert rows.error(Region((0, 1), (), (0, 1), 0.4, 0.2, (0.3,))).height > 1

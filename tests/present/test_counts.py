@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import deconv_cvx as dc
-from deconv_cvx._kernels.counts import BinomialRows, PoissonRows
+from deconv_cvx._kernels.counts import BinomialKernel, PoissonKernel
 
 
 @given(size=st.sampled_from([1, 3, 20, 500, 10**5]), share=st.floats(0, 1), bounded=st.booleans())
 def test_moments_match_the_incomplete_beta_and_gamma(size, share, bounded):
     s, x = float(round(size * share)), np.r_[0, 1e-6, 0.003, 0.2, 0.21, 0.7, 1]
-    kind = BinomialRows if bounded else PoissonRows
+    kind = BinomialKernel if bounded else PoissonKernel
     rows = kind(count=np.array([s]), size=np.array([float(size)]), weight=np.ones(1))
     moments = rows.moments(np.array([[0], [0.21]]), 3)[:, 0, 0]
     p = np.arange(4)
@@ -143,7 +143,7 @@ def test_equal_counts_fit():
     assert fit.mean() == pytest.approx(0.3, abs=0.02)
 
 
-@pytest.mark.parametrize("kind", [BinomialRows, PoissonRows])
+@pytest.mark.parametrize("kind", [BinomialKernel, PoissonKernel])
 @pytest.mark.parametrize("most", [30, 10**4, 10**7])
 def test_shared_nodes_give_the_same_moments_as_each_rows_own(rng, kind, most):
     size = np.round(most ** rng.uniform(0.5, 1, 50))

@@ -117,7 +117,7 @@ def test_a_push_at_an_islands_end_is_a_force_on_that_end(y, noise):
     best = refine_exactly(model, 1e-3)
     mesh, dual = best.problem.basis.mesh, best.dual
     stops = mesh.breaks[mesh.island_ends[1]]
-    pushed = replace(dual, points=np.r_[dual.points, stops], pushes=np.r_[dual.pushes, -3, 5])
+    pushed = replace(dual, points=np.r_[dual.points, stops], atoms=np.r_[dual.atoms, -3, 5])
     before, after = (
         residual(model, mesh, mesh, best.density, each, best.problem.moments)
         for each in (dual, pushed)

@@ -21,7 +21,7 @@ from deconv_cvx._kernels.laws import EXACT
 from deconv_cvx._kernels.tabulation import standard_normal
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.interpolation import convolved
-from deconv_cvx._model.pieces import Pieces
+from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
 from deconv_cvx._solve import newton as steps
@@ -64,7 +64,7 @@ def test_a_coarse_compression_is_charged_for(exactly, width):
     rough = refine(
         model.with_rows(compression.blocks), plain.problem.basis.mesh, 0.012, max_rounds=1
     )
-    density = Pieces.of(rough.problem.basis.spline(rough.coefficients))
+    density = Piecewise.of(rough.problem.basis.spline(rough.coefficients))
     proof = lifted(
         model,
         compression,
@@ -82,7 +82,7 @@ def test_a_coarse_compression_is_charged_for(exactly, width):
 )
 def test_interpolant_is_within_its_bound(fit, rng, kernel):
     (rows,) = observe(rng.gamma(4, 0.5, 50_000), kernel).blocks()
-    density = Pieces.of(fit.spline)
+    density = Piecewise.of(fit.spline)
     values, errors = convolved(density, rows, 0.05)
     exact = density.against(rows)
     assert (errors > 0).sum() > 1200  # a bin that no knot reaches is exact, and tests little
@@ -230,7 +230,7 @@ def test_other_rows_are_compressed_and_proved_on_the_exact_ones(many, rng, kind)
     model = model_of(y, noise, 5.0, Domain((0.5, np.inf), (True, False)) if options else None)
     assert row_count(compress(model, 0.02, 0.03).blocks) < 2500
     fit = dc.deconvolve(y, noise, lam=5.0, **options)
-    audit, plain = Pieces.of(fit.spline), refine_exactly(model, 0.005).terms
+    audit, plain = Piecewise.of(fit.spline), refine_exactly(model, 0.005).terms
     assert fit.log_likelihood == pytest.approx(
         np.log(audit.against(model.blocks[0])).sum(), abs=1e-5
     )
@@ -261,7 +261,7 @@ def test_steps_without_the_rows_tails_reach_the_same_optimum(y, monkeypatch, men
     whole = dc.deconvolve(y, stats.laplace(scale=0.35), **options)
     monkeypatch.setattr(steps, "_WIDE", 0)
     monkeypatch.setattr(steps, "_SAVING", 0)
-    monkeypatch.setattr(steps, "_MOST_MENDS", mends)
+    monkeypatch.setattr(steps, "_MOST_CORRECTIONS", mends)
     rough = dc.deconvolve(y, stats.laplace(scale=0.35), **options)
     assert rough.certificate.certified
     assert rough.objective == pytest.approx(whole.objective, abs=1e-6)
