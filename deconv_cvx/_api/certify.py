@@ -17,11 +17,13 @@ from deconv_cvx._exceptions import UncertifiedWarning
 from deconv_cvx._input.arguments import positive_number
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.intervals import Intervals
+from deconv_cvx._kernels.base import likelihoods
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
 from deconv_cvx._model.domain import Shape, Unimodal
 from deconv_cvx._model.interpolation import convolved
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._model.penalty import roughness_of
 from deconv_cvx._model.problem import log_likelihood
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import EPSILON
 from deconv_cvx._refine.estimate import estimate
 from deconv_cvx._types import ignoring_underflow
@@ -104,13 +106,16 @@ def certify(
     size = 1 / (model.selection.total(pieces) or 1) if model.selection.selective else 1.0
     masses_given, pieces = pieces.point_masses, pieces.scaled(size)
     bounds = ErrorBounds(model, pieces)
-    objective, error = model.lam * pieces.roughness(model.penalty), bounds.of_selection(0).candidate
+    objective, error = (
+        model.lam * roughness_of(pieces, model.penalty),
+        bounds.of_selection(0).candidate,
+    )
     for rows in model.blocks:
         values, errors = convolved(pieces, rows, model.summary.spread / 64)
         objective -= log_likelihood(rows.weight, values)
         if pieces.degree > 5:  # whose powers can cancel
-            sizes = Piecewise(pieces.breaks, np.abs(pieces.coefficients))
-            errors += 64 * EPSILON * sizes.against(rows)
+            sizes = Piecewise.between(pieces.breaks, np.abs(pieces.coefficients))
+            errors += 64 * EPSILON * likelihoods(sizes, rows)
         if (values > errors).all():
             error -= log_likelihood(rows.weight, 1 - errors / values)
             error += bounds.of_rows(rows, values - errors, np.zeros(len(rows))).candidate

@@ -19,8 +19,9 @@ from deconv_cvx._inference.bayes import Allowance
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._model.penalty import roughness_of
 from deconv_cvx._model.selection import FAINT
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import progress_bar
 from deconv_cvx._refine.estimate import Estimate, estimate
 from deconv_cvx._refine.majorise import drift
@@ -174,7 +175,7 @@ def fitted(
 
 def _fit(settled: Settled, result: Estimate, adaptive: bool) -> Fit:
     model, basis, p, objective = settled.model, result.basis, result.coefficients, result.objective
-    roughness = Piecewise.of(basis.spline(p)).roughness(model.penalty)
+    roughness = roughness_of(Piecewise.of(basis.spline(p)), model.penalty)
     f, size, selection = basis.population(p), 1.0, model.selection
     share, floor = 1.0, result.lower_bound
     if selection.selective:

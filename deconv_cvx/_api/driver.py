@@ -14,7 +14,7 @@ from deconv_cvx._input.arguments import one_of, positive_number
 from deconv_cvx._model.domain import Domain, Shape, Unimodal
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty, penalty_in_unit
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.estimate import WarmStart
 from deconv_cvx._refine.majorise import touching

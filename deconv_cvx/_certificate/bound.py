@@ -17,9 +17,10 @@ from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._kernels.base import Kernel, by_block, row_weights
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._model.penalty import roughness_of
 from deconv_cvx._model.problem import Moments, Problem, log_likelihood
 from deconv_cvx._model.selection import SelectionFunction
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._types import Floats
 
 _MOST_FINE_CELLS = 1_000_000
@@ -140,7 +141,7 @@ def terms_of(
     outside = exterior(blocks, mesh, found, allowed, effort.spacing, premium, model.selection)
 
     dual, weights = found.dual, row_weights(blocks)
-    objective = model.lam * density.roughness(model.penalty) - log_likelihood(weights, t)
+    objective = model.lam * roughness_of(density, model.penalty) - log_likelihood(weights, t)
     bounds = ErrorBounds(model, density)
     kernels = bounds.of_selection(dual.mass)
     for (rows, own), (_, w) in zip(by_block(blocks, t), by_block(blocks, dual.rows), strict=True):
@@ -151,10 +152,7 @@ def terms_of(
         least_lam=model.least_lam,
         objective=objective,
         rows=mismatch(weights, dual.rows * t / weights),
-        contact=float(
-            dual.atoms @ density.at(*density.locate(dual.points))
-            + abs(dual.mass * (1 - found.mass))
-        )
+        contact=float(dual.atoms @ density(dual.points) + abs(dual.mass * (1 - found.mass)))
         + moved,
         point_masses=at_point_masses(
             density, dual.mass, model.selection, by_block(blocks, dual.rows)

@@ -13,12 +13,13 @@ from deconv_cvx._certificate.bound import GapTerms, at_point_masses, mismatch, t
 from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.errors import ErrorBounds
 from deconv_cvx._kernels.additive import AdditiveKernel
-from deconv_cvx._kernels.base import Blocks, Kernel, by_block, row_weights
+from deconv_cvx._kernels.base import Blocks, Kernel, by_block, likelihoods, row_weights
 from deconv_cvx._kernels.compression import Binned, bin_sums, centred, gauss_bins, total_variation
 from deconv_cvx._model.interpolation import convolved
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._model.penalty import roughness_of
 from deconv_cvx._model.problem import Problem
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._types import Floats
 
 # The squared error norm of the rule on a unit bin of unit mass, for evenly spread rows.
@@ -85,7 +86,9 @@ def proved(
     for k, part in enumerate(parts, len(compression.kept)):
         own[k] = np.repeat(own[k].reshape(len(part.sizes), -1).mean(axis=1), part.sizes)
     exact = model.with_rows((*compression.kept, *(part.rows for part in parts)))
-    t = np.concatenate([terms.effort.moments.against(density, rows) for rows in exact.blocks])
+    known = terms.effort.moments
+    fine = density.on(known.edges)
+    t = np.concatenate([likelihoods(fine, rows, known.of(rows)) for rows in exact.blocks])
     if not (t > 0).all():
         return replace(terms, objective=np.inf)
     w = np.concatenate(own) * row_weights(exact.blocks) / t
@@ -102,7 +105,7 @@ def lifted(
 ) -> GapTerms:
     """Turn a bound for the compressed rows, whose likelihoods are `t`, into one for all."""
     objective, rows_term, allowance, norm = (
-        model.lam * density.roughness(model.penalty),
+        model.lam * roughness_of(density, model.penalty),
         0.0,
         proof.allowance,
         0.0,

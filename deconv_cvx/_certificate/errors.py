@@ -13,8 +13,9 @@ import numpy as np
 from deconv_cvx._kernels.base import Kernel, Region
 from deconv_cvx._model.mesh import union
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._model.penalty import roughness_of
 from deconv_cvx._model.selection import SelectionFunction
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._types import Floats
 
 VALUE, SLOPE = 0.33, 0.76
@@ -80,7 +81,7 @@ class ErrorBounds:
         self._reach = Region(
             domain.limits, domain.jumps, span, widest, model.summary.spread, domain.points
         )
-        bend = density.roughness() ** 0.5
+        bend = roughness_of(density) ** 0.5
         mass, more = most_mass(model.selection, bend)
         # Any windows will do. These give the candidate its least bounds.
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -119,7 +120,7 @@ class ErrorBounds:
         if not model.selection.selective:
             return ErrorTerm()
         error = float(2 * self._relative + self._errors @ self.sizes)
-        penalty = model.lam * self._density.roughness(model.penalty)
+        penalty = model.lam * roughness_of(self._density, model.penalty)
         own = 2 * error * (model.summary.count + 2 * penalty) if error < 0.1 else np.inf
         return ErrorTerm(own, abs(nu) * error, abs(nu) * float(self._errors @ self.per_bend))
 

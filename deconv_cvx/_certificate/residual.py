@@ -18,13 +18,12 @@ from deconv_cvx._certificate.dual import (
     cancelled_where_zero,
     straightened,
 )
-from deconv_cvx._kernels.base import Bounded, by_block
-from deconv_cvx._model.basis import BERNSTEIN
+from deconv_cvx._kernels.base import Bounded, at_masses, by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import least_weight
-from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.problem import Moments
+from deconv_cvx._numerics.piecewise import BERNSTEIN, Piecewise
 from deconv_cvx._numerics.sums import transformed
 from deconv_cvx._types import Floats, Indices
 
@@ -105,9 +104,7 @@ def residual(
         return (fewer, moved) if pays else None
 
     if mode is not None and len(forces[0]) == 1:
-        wanted = (
-            2 * model.lam * mesh.penalty(mesh.breaks) * density.at(*density.locate(mesh.breaks), 2)
-        )
+        wanted = 2 * model.lam * mesh.penalty(mesh.breaks) * density(mesh.breaks, 2)
         unknown = SLOPE_PER_NORM * rest[grid.cell] / grid.cell_width**1.5
         lines, chosen, fall = straightened(mesh, grid, dual, mode, v, wanted, unknown)
         if found := change(lines - v, rest * ~chosen[owner]):
@@ -133,7 +130,7 @@ def residual(
     if selection.selective:
         mass = float(np.sum(density.on(fine.breaks).coefficients * costs))
         mass += sum(
-            float(rows.weight @ density.masses_against(rows).sum(0)) for rows in selection.blocks
+            float(rows.weight @ at_masses(density, rows).sum(0)) for rows in selection.blocks
         )
     return Residual(known, unresolved, total, own, forces, torques, dual, contact, gains, mass)
 
@@ -146,7 +143,7 @@ def _evened(load: Floats, fine: Mesh, mesh: Mesh) -> Floats:
         linalg.hilbert(4) @ load * fine.widths, offsets / widths, fine.widths / widths
     )
     cubics = _MOMENTS_TO_CUBIC @ [_totals(owner, each, mesh) for each in moved] / mesh.widths
-    return Piecewise(mesh.breaks, cubics).on(fine.breaks).coefficients
+    return Piecewise.between(mesh.breaks, cubics).on(fine.breaks).coefficients
 
 
 def _squares(grid: Quadrature, fine: Mesh, r: Floats, rest: Floats) -> Squares:

@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 from deconv_cvx._certificate.errors import ErrorBounds
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Piecewise, PointMasses, one_sided
+from deconv_cvx._numerics.piecewise import Piecewise, PointMasses, one_sided
 from deconv_cvx._storage import stored
 
 # Relative size up to which an error in the mass, or the jumps in f or f', are taken for rounding.
@@ -122,7 +122,7 @@ def certificate_of(
     mass_error = abs(pieces.total() - 1)
     feasible = least >= 0 and mass_error <= _ROUNDING and _smooth(spline, domain)
     if domain.mode is not None:
-        peak = pieces.at(*pieces.locate(pieces.extrema())).max()
+        peak = pieces(pieces.extrema()).max()
         feasible &= pieces.moves_against(domain.mode) <= _ROUNDING * peak
     feasible &= all(mass >= 0 for _, mass in point_masses)
     gap = objective - floor.overall
@@ -176,7 +176,7 @@ def _distance(gap: float, pieces: Piecewise, size: float, model: Model) -> float
     if not domain.points:
         change = apart * np.ptp(domain.limits)
         least, most = max(least, size - change), min(most, size + change)
-    peak = pieces.at(*pieces.locate(pieces.extrema())).max()
+    peak = pieces(pieces.extrema()).max()
     return float(apart / least + peak * max(size / least - 1, 1 - size / most))
 
 

@@ -10,6 +10,7 @@ from scipy import special
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.truncation import Recording
 from deconv_cvx._distribution.density import Density
+from deconv_cvx._kernels.base import likelihoods
 from deconv_cvx._noise.base import Group
 from deconv_cvx._numerics.pooling import distinct, pick
 from deconv_cvx._types import Floats, Indices
@@ -131,7 +132,7 @@ def _recorded_upto(
 
 def exactly(density: Density, data: Observations) -> Chance:
     def chance(group: Group, low: Floats, high: Floats, inside: Indices) -> Floats:
-        return density._pieces.against(data.recorded_chances(group.between(low, high, inside)))
+        return likelihoods(density._pieces, data.recorded_chances(group.between(low, high, inside)))
 
     return chance
 

@@ -24,8 +24,8 @@ from deconv_cvx._input.arguments import generator, outer_share, whole_number
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
 from deconv_cvx._model.basis import Basis
-from deconv_cvx._model.pieces import Piecewise, PointMasses
-from deconv_cvx._numerics.sums import gauss_rule
+from deconv_cvx._numerics.piecewise import Piecewise, PointMasses
+from deconv_cvx._numerics.sums import gauss_rule, horner
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, FrozenDict, frozen, ignoring_underflow
 
@@ -225,10 +225,6 @@ class Density:
     def _pieces(self) -> Piecewise:
         return Piecewise.of(self.spline, self._masses)
 
-    @cached_property
-    def _integrals(self) -> Floats:
-        return polynomial.polyint(self._pieces.coefficients) * self._pieces.widths
-
     @ignoring_underflow
     def _moment(self, centre: float, power: int, unit: float = 1.0) -> float:
         pieces, (nodes, weights) = self._pieces, gauss_rule((power + 5) // 2)
@@ -238,15 +234,10 @@ class Density:
 
     def _tails(self, x: Floats) -> Floats:
         """The mass on each side of x, each summed from its own end to keep small tails accurate."""
-        pieces, masses = self._pieces, self._integrals.sum(axis=0)
-        cell, u = pieces.locate(x)
-        part = polynomial.polyval(u, self._integrals[:, cell], tensor=False)
-        tails = np.array(
-            [np.append(0, masses.cumsum())[cell] + part, masses[::-1].cumsum()[::-1][cell] - part]
-        )
+        pieces, tails = self._pieces, np.array(self._pieces.tails(x))
         smooth = 1 - sum(self.point_masses.values())
-        tails[:, x <= pieces.breaks[0]] = [[0], [smooth]]
-        tails[:, x >= pieces.breaks[-1]] = [[smooth], [0]]
+        tails[:, x <= pieces.breaks[0]] = np.array([[0], [smooth]])
+        tails[:, x >= pieces.breaks[-1]] = np.array([[smooth], [0]])
         for place, mass in self._masses:
             tails += mass * np.array([x >= place, x < place])
         # Only rounding is clipped: a spline that dips below zero keeps its true integral.
@@ -260,15 +251,14 @@ class Density:
 
     def _smooth_quantiles(self, q: Floats) -> Floats:
         pieces = self._pieces
-        cumulative = np.append(0, self._integrals.sum(axis=0).cumsum())
+        integrals = polynomial.polyint(pieces.coefficients) * pieces.widths
+        cumulative = np.append(0, pieces.masses().cumsum())
         cell = np.searchsorted(np.maximum.accumulate(cumulative[1:-1]), q)
-        u = solve_in_unit_cell(
-            lambda u, j, wanted: (
-                polynomial.polyval(u, self._integrals[:, j.astype(int)], tensor=False) - wanted
-            ),
-            cell,
-            q.clip(0, 1) - cumulative[cell],
-        )
+
+        def excess(u: Floats, cell: Floats, wanted: Floats) -> Floats:
+            return horner(integrals[:, cell.astype(int)], u) - wanted
+
+        u = solve_in_unit_cell(excess, cell, q.clip(0, 1) - cumulative[cell])
         return pieces.breaks[cell] + u * pieces.widths[cell]
 
 

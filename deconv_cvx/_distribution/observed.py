@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv_cvx._data.observations import Observations
+from deconv_cvx._kernels.base import likelihoods
 from deconv_cvx._model.interpolation import convolved
-from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._noise.base import Group
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import distinct, pick
 from deconv_cvx._types import Floats, Indices
 
@@ -78,7 +79,7 @@ class _Pool:
         if not len(low):
             return low
         rows = self.noise.between(low, high, np.arange(len(low)))
-        return self.density.against(self.data.recorded_chances(rows))
+        return likelihoods(self.density, self.data.recorded_chances(rows))
 
 
 class Empirical:

@@ -3,9 +3,8 @@
 import numpy as np
 
 from deconv_cvx._distribution.density import Density
-from deconv_cvx._model.basis import BERNSTEIN
-from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.selection import SelectionFunction
+from deconv_cvx._numerics.piecewise import BERNSTEIN, Piecewise
 from deconv_cvx._types import Floats, Mask, frozen
 
 # A cell is settled once it is wrong by this share of the peak, or holds this much wrong mass.

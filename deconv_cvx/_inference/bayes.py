@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv_cvx._distribution.values import solve_in_unit_cell, with_masses
-from deconv_cvx._kernels.base import Kernel
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._kernels.base import Kernel, at_masses, moments_on
 from deconv_cvx._model.summary import Summary
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import gauss_rule, transformed
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices
@@ -53,12 +53,14 @@ class Allowance:
 
         nodes, _ = gauss_rule(4)
         z = (prior.breaks[:-1] - self.centre + np.outer(nodes, prior.widths)) / self.spread
-        wide = Piecewise(
+        wide = Piecewise.between(
             prior.breaks, np.linalg.solve(np.vander(nodes, increasing=True), (2 + z**2) ** -1.5)
         )
         extra = self.share / wide.masses().sum() * wide.coefficients
         masses = tuple((place, (1 - self.share) * mass) for place, mass in fit.point_masses)
-        return Piecewise(prior.breaks, (1 - self.share) * prior.coefficients + extra, masses)
+        return Piecewise.between(
+            prior.breaks, (1 - self.share) * prior.coefficients + extra, masses
+        )
 
 
 class Joint:
@@ -70,13 +72,13 @@ class Joint:
         self.total = masses.sum(axis=0) + self.at_places.sum(axis=0)
 
     def pdf(self, row: Indices, x: Floats) -> Floats:
-        inside = x.clip(*self.prior.breaks[[0, -1]])
+        inside = x.clip(*self.prior.ends)
         return self._height(x) * self.rows[row].at(inside) / self.total[row]
 
     def pmf(self, row: Indices, x: Floats) -> Floats:
         if not self.rows.atomic:
             return (self.at_places[:, row] * (self.places == x)).sum(axis=0) / self.total[row]
-        rows, inside = self.rows[row], x.clip(*self.prior.breaks[[0, -1]])
+        rows, inside = self.rows[row], x.clip(*self.prior.ends)
         met = np.abs(self.places - x) <= _slack(rows, self.places)
         mass = (self.at_places[:, row] * met).sum(axis=0) + self._height(x) * _atoms_at(
             rows, inside
@@ -119,7 +121,7 @@ class Joint:
 
     def _height(self, x: Floats) -> Floats:
         within = (x >= self.prior.breaks[0]) & (x <= self.prior.breaks[-1])
-        return np.maximum(self.prior.at(*self.prior.locate(x)), 0) * within
+        return np.maximum(self.prior(x), 0) * within
 
     def _within(self, row: Indices, x: Floats) -> tuple[Indices, Floats]:
         """The cell of x, and the mass in it up to x."""
@@ -135,7 +137,7 @@ def _places(prior: Piecewise) -> Floats:
 def _at_places(prior: Piecewise, rows: Kernel) -> Floats:
     """Each point mass's part of each row's likelihood."""
     if not (rows.atomic and prior.point_masses):
-        return prior.masses_against(rows)
+        return at_masses(prior, rows)
     places, masses = np.array(prior.point_masses).T[..., None]
     return _OUTWEIGHING * masses * _atoms_at(rows, places)
 
@@ -157,8 +159,7 @@ def _cumulative(masses: Floats) -> Floats:
 
 def _runs(prior: Piecewise, rows: Kernel, degree: int) -> Iterator[tuple[slice, slice, Floats]]:
     """Runs of rows, the cells within their reach, and `∫ u**p f k` on those."""
-    for run, cells in rows.windows(prior.breaks):
-        moments = rows[run].moments(prior.breaks[cells.start : cells.stop + 1, None], 3 + degree)
+    for run, cells, moments in moments_on(rows, prior.breaks, 3 + degree):
         own = prior.coefficients[:, cells]
         sums = [np.einsum("pj,pji->ji", own, moments[p : p + 4]) for p in range(degree + 1)]
         yield run, cells, np.array(sums)

@@ -16,7 +16,7 @@ from deconv_cvx._input.arguments import generator, outer_share
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._model.interpolation import interpolated, once_each
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, ignoring_underflow
 

@@ -4,16 +4,18 @@ A new kind of data subclasses `Kernel`. Nothing outside this folder asks which i
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import run_starts
 from deconv_cvx._types import Floats, Indices, Mask
 
 Limits = tuple[float, float]
+Run = tuple[slice, slice, Floats]
 # Row-cell pairs handled at once: enough to amortise numpy's overhead, few enough to stay in cache.
 _PAIRS = 24_000
 
@@ -284,3 +286,25 @@ def by_block(blocks: Blocks, values: Floats) -> Iterator[tuple[Kernel, Floats]]:
         np.split(values, np.cumsum([len(rows) for rows in blocks[:-1]], dtype=int)),
         strict=True,
     )
+
+
+def moments_on(rows: Kernels, edges: Floats, degree: int = 3) -> Iterator[Run]:
+    """Runs of the rows, the cells that they reach, and their moments on those."""
+    for run, cells in rows.windows(edges):
+        yield run, cells, rows[run].moments(edges[cells.start : cells.stop + 1, None], degree)
+
+
+def at_masses(density: Piecewise, rows: Kernels) -> Floats:
+    """Each point mass's part of each row's likelihood."""
+    if not density.point_masses:
+        return np.zeros((0, len(rows)))
+    places, masses = np.array(density.point_masses).T[..., None]
+    return masses * np.nan_to_num(rows.at(places))
+
+
+def likelihoods(density: Piecewise, rows: Kernels, known: Iterable[Run] | None = None) -> Floats:
+    """`∫ f k` for each row, from the moments on the density's cells if they are `known`."""
+    result = at_masses(density, rows).sum(axis=0)
+    for run, cells, moments in known or moments_on(rows, density.breaks, density.degree):
+        result[run] += np.tensordot(density.coefficients[:, cells], moments, axes=2)
+    return result

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from deconv_cvx._kernels.base import Chances, Kernel, KernelError, Limits, Region, nearest_part
-from deconv_cvx._numerics.pooling import ALIKE, bin_of
-from deconv_cvx._numerics.sums import EPSILON, between, gauss_rule, transformed
+from deconv_cvx._numerics.pooling import ALIKE, bin_of, ranks_within
+from deconv_cvx._numerics.sums import EPSILON, between, moment_rule, transformed
 from deconv_cvx._types import Floats, Mask
 
 # Kernels are cut this far from the peak in ψ, and integrated in steps of at most the second.
@@ -59,8 +59,7 @@ class SmoothRows(Kernel):
         """`kernel` for a column of places that all rows share. It need be right only in reach."""
 
     def moments(self, edges: Floats, degree: int = 3) -> Floats:
-        nodes, weights = gauss_rule(_NODES + max(degree - 2, 0) // 2)
-        rule = weights * nodes ** np.arange(degree + 1)[:, None]
+        nodes, rule = moment_rule(_NODES + max(degree - 2, 0) // 2, degree)
         ends, result = (
             np.clip(edges, *self.reach()),
             np.zeros((degree + 1, len(edges) - 1, len(self))),
@@ -72,7 +71,7 @@ class SmoothRows(Kernel):
             if len(cells := np.flatnonzero(whole.any(axis=1))):
                 widths = edges[cells + 1] - edges[cells]
                 values = self.on_nodes((edges[cells, 0] + np.outer(nodes, widths)).reshape(-1, 1))
-                sums = (rule @ values.reshape(len(nodes), -1)).reshape(len(rule), len(cells), -1)
+                sums = np.tensordot(rule, values.reshape(len(nodes), len(cells), -1), axes=1)
                 result[:, cells] = sums * (widths * whole[cells])
             pending &= ~whole
         cell, row = np.nonzero(pending)
@@ -82,8 +81,7 @@ class SmoothRows(Kernel):
         low, high = ends[cell, row], ends[cell + 1, row]
         start, stop = self.straightened(low), self.straightened(high)
         parts = np.ceil((stop - start) * self.sharpness[row] / _STEP).clip(1).astype(int)
-        pair = np.repeat(np.arange(len(parts)), parts)
-        rank = np.arange(len(pair)) - (parts.cumsum() - parts)[pair]
+        pair, rank = ranks_within(parts)
         cuts = self.curved(start[pair] + (stop - start)[pair] * rank / parts[pair])
         left = np.where(rank > 0, cuts, low[pair])
         length = np.where(rank + 1 < parts[pair], np.roll(left, -1), high[pair]) - left

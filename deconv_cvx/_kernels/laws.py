@@ -13,13 +13,13 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 from scipy import special
 
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import (
     EPSILON,
     RunMoments,
     between,
     between_edges,
     gauss_rule,
-    horner,
     tails,
     transformed,
 )
@@ -166,11 +166,11 @@ class TabulatedLaw:
 
     def quantile(self, share: ArrayLike) -> Floats:
         """Right to within a panel, which is enough to place knots."""
-        return np.interp(np.asarray(share, dtype=float), self._tails[0], self.edges)
+        return np.interp(np.asarray(share, dtype=float), self._cumulative, self.edges)
 
     def mass(self, low: Floats, high: Floats) -> Floats:
         """The probability of (low, high]."""
-        return between(self._split(low), self._split(high))
+        return between(self._pieces.tails(low), self._pieces.tails(high))
 
     def variation(self, low: Floats, high: Floats) -> Floats:
         """An upper bound on the density's total variation over [low, high]."""
@@ -182,12 +182,13 @@ class TabulatedLaw:
         """The part of `variation` that is in jumps too large to be the table's own error."""
         i, j = np.searchsorted(self.edges, low, "right"), np.searchsorted(self.edges, high, "right")
         least = _LEAST_JUMP / np.ptp(self.quantile([0.25, 0.75]))
-        before, after = tails(self._jumps * (self._jumps > least))
+        sizes = np.abs(self._pieces.jumps())
+        before, after = tails(sizes * (sizes > least))
         return between((before[i], after[i]), (before[j], after[j]))
 
     def masses_between(self, z: Floats) -> Floats:
         """`mass` for each cell, from one evaluation at each edge."""
-        return between_edges(*self._split(z))
+        return between_edges(*self._pieces.tails(z))
 
     def variations_between(self, z: Floats) -> Floats:
         """`variation` for each cell, likewise."""
@@ -215,7 +216,7 @@ class TabulatedLaw:
         tops = self.ceiling(self.edges[:-1], self.edges[1:]) + self._errors[0, 1:-1]
         low, high = self.quantile([0.25, 0.75])
         first, last = np.flatnonzero(tops * (high - low) >= share)[[0, -1]]
-        heights, masses = np.pad(tops, 1), self._errors[1] + np.pad(tops * self._widths, 1)
+        heights, masses = np.pad(tops, 1), self._errors[1] + np.pad(tops * self._pieces.widths, 1)
         heights[[0, -1]] = self._errors[0, [0, -1]]
         errors = self._errors[:, first : last + 3].copy()
         # Twice over, as a kernel may be cut in one sum and not in another.
@@ -228,7 +229,7 @@ class TabulatedLaw:
 
     def misplaced(self, z: Floats) -> Floats:
         """The mass that may be on the wrong side of z."""
-        panel, t = self._locate(z)
+        panel, t = self._pieces.locate(z)
         return self._errors[2, panel + 1] * (t > 0) * (t < 1)
 
     def rounding(self, farthest: float) -> float:
@@ -238,7 +239,7 @@ class TabulatedLaw:
     def moments(self, z: Floats, width: Floats, degree: int) -> Floats:
         """Moments of u in each cell, with the powers along a new first axis."""
         inside = np.clip(z, *self.reach)
-        panel = self._panel(inside)
+        panel = self.edges[1:-1].searchsorted(inside, "right")
         live = (z[:-1] >= self.edges[0]) & (z[1:] < self.edges[-1])
         if not live.any():
             return np.zeros((degree + 1, *width.shape))
@@ -262,43 +263,27 @@ class TabulatedLaw:
         self, panel: Indices, high: Floats, length: Floats, top: Floats, width: Floats, degree: int
     ) -> Floats:
         """Moments of `(top - z) / width` over [high - length, high], which is within `panel`."""
-        nodes, weights = gauss_rule((len(self.coefficients) + degree + 1) // 2)
-        size = self._widths[panel]
-        t = np.multiply.outer(nodes, -length / size)
-        t += (high - self.edges[panel]) / size
-        values = horner(self.coefficients.take(panel, axis=1), t)
-        np.maximum(values, 0, out=values)
-        sums = np.tensordot(weights * nodes ** np.arange(degree + 1)[:, None], values, axes=1)
-        sums *= length
+        sums = self._pieces.moments(panel, high, -length, degree)
         return transformed(sums, (top - high) / width, length / width)
 
-    def _panel(self, z: Floats) -> Indices:
-        return np.searchsorted(self.edges[1:-1], z, "right")
-
-    def _locate(self, z: Floats) -> tuple[Indices, Floats]:
-        inside = np.clip(z, *self.reach)
-        panel = self._panel(inside)
-        return panel, (inside - self.edges[panel]) / self._widths[panel]
-
     def density(self, z: Floats) -> Floats:
-        panel, t = self._locate(z)
         inside = (z >= self.edges[0]) & (z <= self.edges[-1] if self.closed else z < self.edges[-1])
-        return horner(self.coefficients[:, panel], t) * inside
-
-    def _split(self, z: Floats) -> tuple[Floats, Floats]:
-        panel, t = self._locate(z)
-        part = horner(self._integrals.take(panel, axis=1), t)
-        before, after = self._tails
-        return before[panel] + part, np.where(z < self.edges[-1], after[panel] - part, 0)
-
-    def _panel_moments(self, degree: int) -> Floats:
-        p, q = np.ogrid[: degree + 1, : len(self.coefficients)]
-        return (1 / (p + q + 1)) @ self.coefficients * self._widths ** (p + 1)
+        return self._pieces(z) * inside
 
     def _table(self, degree: int) -> RunMoments:
         if degree not in self._tables:
-            self._tables[degree] = RunMoments(self.edges[:-1], self._panel_moments(degree))
+            p, q = np.ogrid[: degree + 1, : len(self.coefficients)]
+            moments = (1 / (p + q + 1)) @ self.coefficients * self._pieces.widths ** (p + 1)
+            self._tables[degree] = RunMoments(self.edges[:-1], moments)
         return self._tables[degree]
+
+    @cached_property
+    def _pieces(self) -> Piecewise:
+        return Piecewise.between(self.edges, self.coefficients)
+
+    @cached_property
+    def _cumulative(self) -> Floats:
+        return tails(self._pieces.masses())[0]
 
     @cached_property
     def _errors(self) -> Floats:
@@ -307,31 +292,14 @@ class TabulatedLaw:
     @cached_property
     def _error_tails(self) -> list[tuple[Floats, Floats]]:
         height, mass, misplaced = self._errors[:, 1:-1]
-        return [tails(part) for part in (height, mass, misplaced * self._widths)]
-
-    @cached_property
-    def _widths(self) -> Floats:
-        return np.diff(self.edges)
-
-    @cached_property
-    def _integrals(self) -> Floats:
-        return polynomial.polyint(self.coefficients) * self._widths
-
-    @cached_property
-    def _tails(self) -> tuple[Floats, Floats]:
-        return tails(self._integrals.sum(axis=0))
-
-    @cached_property
-    def _jumps(self) -> Floats:
-        starts, ends = self.coefficients[0], self.coefficients.sum(axis=0)
-        return np.abs(np.append(starts, 0) - np.append(0, ends))
+        return [tails(part) for part in (height, mass, misplaced * self._pieces.widths)]
 
     @cached_property
     def _variation(self) -> tuple[Floats, Floats, Floats]:
         """Cumulative jumps and steepest slopes, at each edge and just before it."""
         slopes = polynomial.polyval(np.linspace(0, 1, 33), polynomial.polyder(self.coefficients))
         steps = np.empty(2 * len(self.edges) - 1)
-        steps[0::2] = self._jumps
+        steps[0::2] = np.abs(self._pieces.jumps())
         steps[1::2] = 1.05 * np.abs(slopes).max(axis=1)  # Markov's inequality covers the gaps
         nodes = np.column_stack([np.nextafter(self.edges, -np.inf), self.edges]).ravel()
         return nodes, *tails(steps)

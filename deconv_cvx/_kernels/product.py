@@ -7,7 +7,8 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 
 from deconv_cvx._kernels.base import Bounded, Chances, Kernel, KernelError, Limits, Region
-from deconv_cvx._kernels.tabulated import Overlaps, TabulatedKernel
+from deconv_cvx._kernels.tabulated import TabulatedKernel
+from deconv_cvx._numerics.piecewise import Parts
 from deconv_cvx._numerics.sums import transformed
 from deconv_cvx._types import Floats, Indices, Mask
 
@@ -34,7 +35,7 @@ class _Product(Bounded, Generic[Inner]):
         return max(a, c), min(b, d)
 
     def at(self, x: Floats) -> Floats:
-        return self.inner.at(x) * self.curve.table(np.zeros((), dtype=int), x)
+        return self.inner.at(x) * self.curve.at(np.asarray(x)[..., None])[..., 0]
 
     def reach(self) -> tuple[Floats, Floats]:
         return self.inner.reach()
@@ -43,12 +44,15 @@ class _Product(Bounded, Generic[Inner]):
         """From the inner kernel's higher moments, on each of the curve's pieces in a cell."""
         table, shared = self.curve.table, edges.shape[1] == 1
         starts, stops = edges[:-1].ravel(), edges[1:].ravel()
-        parts = table.overlaps(np.zeros(len(starts), dtype=int), starts, stops)
-        parts = Overlaps(*(each[parts.low < parts.high] for each in vars(parts).values()))
-        result, more = np.zeros((degree + 1, len(edges) - 1, len(self))), len(table.coefficients)
-        if not len(parts.pair):
+        parts = table.pieces.overlaps(np.zeros(len(starts), dtype=int), starts, stops)
+        parts = Parts._make(each[parts.low < parts.high] for each in parts)
+        result, more = (
+            np.zeros((degree + 1, len(edges) - 1, len(self))),
+            len(table.pieces.coefficients),
+        )
+        if not len(parts.stretch):
             return result
-        cell, row = np.divmod(parts.pair, edges.shape[1])
+        cell, row = np.divmod(parts.stretch, edges.shape[1])
         if shared:
             cuts = np.union1d(parts.low, parts.high)
             own = self.inner.moments(cuts[:, None], degree + more - 1)[
@@ -57,14 +61,16 @@ class _Product(Bounded, Generic[Inner]):
         else:
             ends = np.array([parts.low, parts.high])
             own = self.inner[row].moments(ends, degree + more - 1).transpose(0, 2, 1)
-        curve = table.restricted(parts) * table.scales
+        curve = (
+            table.pieces.restricted(parts.cell, parts.low, parts.high - parts.low) * table.scales
+        )
         sums = np.array(
             [np.einsum("pj,pji->ji", curve, own[p : p + more]) for p in range(degree + 1)]
         )
-        offset, length = (np.array([parts.low, parts.high]) - [starts[parts.pair], parts.low])[
+        offset, length = (np.array([parts.low, parts.high]) - [starts[parts.stretch], parts.low])[
             ..., None
         ]
-        width = (stops - starts)[parts.pair, None]
+        width = (stops - starts)[parts.stretch, None]
         moved = transformed(sums, offset / width, length / width)
         index: Any = (slice(None), cell) if shared else (slice(None), cell[:, None], row[:, None])
         np.add.at(result, index, moved)
@@ -88,11 +94,11 @@ class _Product(Bounded, Generic[Inner]):
     def error(self, reach: Region) -> KernelError:
         """The inner kernel's error against φ times the curve, and then the curve's own."""
         table, scale = self.curve.table, float(self.curve.table.scales[0])
-        ends = np.array([table.left, table.right])
+        ends = np.array([table.pieces.left, table.pieces.right])
         jumps = np.unique(ends[table.jumps > _SEAMLESS]).tolist()
         own = self.inner.error(replace(reach, jumps=(*reach.jumps, *jumps)))
         top = float(self.curve.envelope(*np.array(reach.limits))[0][0])
-        steepest = scale * (table.slopes / table.widths).max()
+        steepest = scale * (table.slopes / table.pieces.widths).max()
         mass = own.mass * top + own.shift * steepest
         total = KernelError(
             own.relative + 2 * table.relative, own.height * top, mass, own.shift * top

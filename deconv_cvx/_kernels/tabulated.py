@@ -10,8 +10,9 @@ from numpy.polynomial import chebyshev
 
 from deconv_cvx._kernels.base import Chances, Kernel, KernelError, Limits, Region, nearest_part
 from deconv_cvx._limits import MAX_PANELS
+from deconv_cvx._numerics.piecewise import Parts, Piecewise
 from deconv_cvx._numerics.pooling import ALIKE, bin_of, run_starts
-from deconv_cvx._numerics.sums import EPSILON, gauss_rule, horner, transformed
+from deconv_cvx._numerics.sums import EPSILON, gauss_rule, transformed
 from deconv_cvx._types import Floats, Indices, Mask
 
 # A normal bell is above this share of its peak for one sd on each side.
@@ -33,78 +34,46 @@ _DEEPEST, _CHUNK, _MOST_PER_ROW = 90, 2000, 400
 
 
 @dataclass(frozen=True, eq=False)
-class Overlaps:
-    """The part of `panel[k]` from `low[k]` to `high[k]` lies in the stretch `pair[k]`."""
-
-    pair: Indices
-    panel: Indices
-    low: Floats
-    high: Floats
-
-
-@dataclass(frozen=True, eq=False)
 class Tabulation:
-    """On panel j, function `row[j]` is its scale times `sum(coefficients[p, j] * t**p)`.
+    """Functions of x, each of which is its entry in `scales` times its `pieces`.
 
-    Panels are sorted by row and then by place, and t runs from 0 to 1. Elsewhere within `span` a
-    function counts as zero, and is truly below `dropped`. It is within `relative` of its
-    polynomials, apart from `errors`. `slopes` bound their change for a unit of t. Those three
-    are in units of `scales`, which make each function's peak about 1.
+    Off its panels, within `span`, a function counts as zero, and is truly below `dropped`. It is
+    within `relative` of its polynomials, apart from `errors`. `slopes` bound their change across
+    each panel. Those three are in units of `scales`, which make each function's peak about 1.
     """
 
-    row: Indices
-    left: Floats
-    right: Floats
-    coefficients: Floats
+    pieces: Piecewise
     slopes: Floats
     errors: Floats
     scales: Floats
-    span: tuple[float, float]
+    span: Limits
     relative: float = 0.0
     dropped: float = 0.0
 
     @classmethod
-    def of_steps(cls, edges: Floats, heights: Floats) -> "Tabulation":
+    def of_steps(cls, edges: Floats, heights: Floats) -> Self:
         """Exactly these heights, with a row of them for each function."""
         row, step = np.nonzero(heights)
         scales, zeros = heights.max(axis=1), np.zeros(len(row))
-        levels = np.array([heights[row, step] / scales[row], zeros])
-        span = float(edges[0]), float(edges[-1])
-        return cls(row, edges[step], edges[step + 1], levels, zeros, zeros, scales, span)
+        levels = (heights[row, step] / scales[row])[None]
+        pieces = Piecewise(edges[step], edges[step + 1], levels, owner=row)
+        return cls(pieces, zeros, zeros, scales, (float(edges[0]), float(edges[-1])))
 
-    def __call__(self, row: Indices, x: Floats) -> Floats:
-        return self.unscaled(row, x) * self.scales[row]
+    @property
+    def row(self) -> Indices:
+        """Whose each panel is."""
+        assert self.pieces.owner is not None
+        return self.pieces.owner
 
     def unscaled(self, row: Indices, x: Floats) -> Floats:
         row, x = np.broadcast_arrays(row, x)
-        result, parts = np.zeros(x.shape), self.overlaps(row.ravel(), x.ravel(), x.ravel())
-        result.ravel()[parts.pair] = self.at(parts.panel, parts.low)  # at a jump, the later side
+        result, parts = np.zeros(x.shape), self.pieces.overlaps(row.ravel(), x.ravel(), x.ravel())
+        result.ravel()[parts.stretch] = self.at(parts.cell, parts.low)  # at a jump, the later side
         return result
 
     def at(self, panel: Indices, x: Floats) -> Floats:
         """Without the scale."""
-        t = (x - self.left[panel]) / self.widths[panel]
-        return np.maximum(horner(self.coefficients[:, panel], t), 0)
-
-    def overlaps(self, row: Indices, low: Floats, high: Floats) -> Overlaps:
-        """Every panel of each row that meets its closed stretch, in order."""
-        outside = np.nextafter(self.span, [-np.inf, np.inf])
-        first = np.searchsorted(self._keys[1], row + 1j * low.clip(*outside), "left")
-        stop = np.searchsorted(self._keys[0], row + 1j * high.clip(*outside), "right")
-        counts = np.maximum(stop - first, 0)
-        pair = np.repeat(np.arange(len(row)), counts)
-        panel = np.arange(len(pair)) + (first - counts.cumsum() + counts)[pair]
-        left, right = self.left[panel], self.right[panel]
-        return Overlaps(pair, panel, np.maximum(left, low[pair]), np.minimum(right, high[pair]))
-
-    def restricted(self, parts: Overlaps) -> Floats:
-        """The coefficients on those parts, for a t that runs over each."""
-        result, widths = self.coefficients[:, parts.panel], self.widths[parts.panel]
-        start = (parts.low - self.left[parts.panel]) / widths
-        for done in range(len(result) - 1):
-            for power in range(len(result) - 2, done - 1, -1):
-                result[power] += start * result[power + 1]
-        return result * ((parts.high - parts.low) / widths) ** np.arange(len(result))[:, None]
+        return np.maximum(self.pieces.at(panel, self.pieces.local(panel, x)), 0)
 
     def greatest(self, values: Floats) -> Floats:
         """Of non-negative values for the panels, each row's largest."""
@@ -116,29 +85,21 @@ class Tabulation:
         return np.bincount(self.row, values, len(self.scales)).astype(float)
 
     @cached_property
-    def widths(self) -> Floats:
-        return self.right - self.left
-
-    @cached_property
     def reach(self) -> Floats:
         ends = np.array([np.full(len(self.scales), end) for end in self.span[::-1]])
-        np.minimum.at(ends[0], self.row, self.left)
-        np.maximum.at(ends[1], self.row, self.right)
+        np.minimum.at(ends[0], self.row, self.pieces.left)
+        np.maximum.at(ends[1], self.row, self.pieces.right)
         return np.array([ends.min(axis=0), np.maximum(ends[1], ends.min(axis=0))])
 
     @cached_property
     def jumps(self) -> Floats:
         """At each panel's two ends. Neighbours share theirs, and an end of the span has none."""
-        starts, stops = self.coefficients[0], self.coefficients.sum(axis=0)
-        joined = (self.row[1:] == self.row[:-1]) & (self.left[1:] == self.right[:-1])
-        sizes = np.abs([starts * (self.left > self.span[0]), stops * (self.right < self.span[1])])
+        left, right, terms = self.pieces.left, self.pieces.right, self.pieces.coefficients
+        starts, stops = terms[0], terms.sum(axis=0)
+        joined = (self.row[1:] == self.row[:-1]) & (left[1:] == right[:-1])
+        sizes = np.abs([starts * (left > self.span[0]), stops * (right < self.span[1])])
         sizes[0, 1:][joined] = sizes[1, :-1][joined] = np.abs(starts[1:] - stops[:-1])[joined] / 2
         return sizes
-
-    @cached_property
-    def _keys(self) -> list[Floats]:
-        """numpy orders complex numbers by their real part first, so one search serves all rows."""
-        return [self.row + 1j * end for end in (self.left, self.right)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,13 +119,16 @@ class Outlines:
     @np.errstate(all="ignore")
     def of(cls, table: Tabulation) -> "Outlines":
         nodes, weights = gauss_rule(6)
-        x, each = table.left + np.outer(nodes, table.widths), np.arange(len(table.scales))
+        x, each = (
+            table.pieces.left + np.outer(nodes, table.pieces.widths),
+            np.arange(len(table.scales)),
+        )
         heights = table.at(np.arange(len(table.row)), x)
         peaks = table.greatest(heights.max(axis=0, initial=0))
         heights = np.nan_to_num(heights / peaks[table.row])
 
         def integral(values: Floats) -> Floats:
-            return table.totals(weights @ values * table.widths)
+            return table.totals(weights @ values * table.pieces.widths)
 
         def last_high(sign: int, least: float) -> Floats:
             places = np.where(heights >= least, sign * x, -np.inf).max(axis=0, initial=-np.inf)
@@ -211,71 +175,72 @@ class TabulatedKernel(Kernel, Chances):
         return self.table.span
 
     def at(self, x: Floats) -> Floats:
-        return self.table(self.index, x)
+        return self.table.unscaled(self.index, x) * self.table.scales[self.index]
 
     def reach(self) -> tuple[Floats, Floats]:
         low, high = self.table.reach[:, self.index]
         return low, high
 
     def moments(self, edges: Floats, degree: int = 3) -> Floats:
-        table, (starts, stops, parts) = self.table, self._overlaps(edges[:-1], edges[1:])
-        nodes, weights = gauss_rule((len(table.coefficients) + degree + 1) // 2)
+        (starts, stops, parts), pieces = self._overlaps(edges[:-1], edges[1:]), self.table.pieces
         length = parts.high - parts.low
-        values = table.at(parts.panel, parts.low + np.outer(nodes, length))
-        sums = (weights * nodes ** np.arange(degree + 1)[:, None]) @ values * length
-        start, stop = starts.ravel()[parts.pair], stops.ravel()[parts.pair]
+        sums = pieces.moments(parts.cell, parts.low, length, degree)
+        start, stop = starts.ravel()[parts.stretch], stops.ravel()[parts.stretch]
         moved = transformed(sums, (parts.low - start) / (stop - start), length / (stop - start))
         return np.array([self._summed(each, parts, starts) for each in moved])
 
     def variation(self, edges: Floats) -> Floats:
         table, (starts, _, parts) = self.table, self._overlaps(edges[:-1], edges[1:])
-        ends = [parts.low == table.left[parts.panel], parts.high == table.right[parts.panel]]
-        jumps = (table.jumps[:, parts.panel] * ends).sum(axis=0)
+        ends = [
+            parts.low == table.pieces.left[parts.cell],
+            parts.high == table.pieces.right[parts.cell],
+        ]
+        jumps = (table.jumps[:, parts.cell] * ends).sum(axis=0)
         return self._summed(self._change(parts) + jumps, parts, starts)
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
         table, (starts, _, parts) = self.table, self._overlaps(starts, stops)
-        ends = table.at(parts.panel, np.array([parts.low, parts.high])).sum(axis=0)
+        ends = table.at(parts.cell, np.array([parts.low, parts.high])).sum(axis=0)
         height = np.zeros(starts.shape)
-        np.maximum.at(height.ravel(), parts.pair, (ends + self._change(parts)) / 2)
+        np.maximum.at(height.ravel(), parts.stretch, (ends + self._change(parts)) / 2)
         return height * table.scales[self.index], np.zeros(height.shape)
 
     def floor(self, starts: Floats, stops: Floats) -> Floats:
         table, (starts, stops, parts) = self.table, self._overlaps(starts, stops)
-        ends = table.at(parts.panel, np.array([parts.low, parts.high])).sum(axis=0)
+        ends = table.at(parts.cell, np.array([parts.low, parts.high])).sum(axis=0)
         least, inner = np.full(starts.shape, np.inf), parts.low < parts.high
-        np.minimum.at(least.ravel(), parts.pair[inner], (ends - self._change(parts))[inner] / 2)
+        np.minimum.at(least.ravel(), parts.stretch[inner], (ends - self._change(parts))[inner] / 2)
         # Panels that cover a stretch meet end to end, from its start to its stop.
-        joined = (parts.pair[1:] == parts.pair[:-1]) & (parts.low[1:] == parts.high[:-1])
+        joined = (parts.stretch[1:] == parts.stretch[:-1]) & (parts.low[1:] == parts.high[:-1])
         begins, goes_on = np.ones((2, len(inner)), dtype=bool)
         begins[1:], goes_on[:-1] = ~joined, joined
-        broken = begins & (parts.low > starts.ravel()[parts.pair])
-        broken |= ~goes_on & (parts.high < stops.ravel()[parts.pair])
-        least.ravel()[parts.pair[broken]] = 0
+        broken = begins & (parts.low > starts.ravel()[parts.stretch])
+        broken |= ~goes_on & (parts.high < stops.ravel()[parts.stretch])
+        least.ravel()[parts.stretch[broken]] = 0
         return np.nan_to_num(least, posinf=0).clip(0) * table.scales[self.index]
 
     def error(self, reach: Region) -> KernelError:
         """A narrow panel is charged for its mass, and a wide one for its height."""
         table = self.table
-        narrow = table.widths < reach.spread
+        narrow = table.pieces.widths < reach.spread
         felt = ~narrow
         for place in reach.points:
-            felt |= (table.left <= place) & (place <= table.right)
+            felt |= (table.pieces.left <= place) & (place <= table.pieces.right)
         height = table.dropped + table.greatest(table.errors * felt)[self.index]
-        mass = table.totals(table.errors * table.widths * narrow)[self.index]
+        mass = table.totals(table.errors * table.pieces.widths * narrow)[self.index]
         scales = table.scales[self.index]
         return KernelError(table.relative, height * scales, mass * scales)
 
-    def _overlaps(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats, Overlaps]:
+    def _overlaps(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats, Parts]:
         starts, stops, row = np.broadcast_arrays(starts, stops, self.index)
-        return starts, stops, self.table.overlaps(row.ravel(), starts.ravel(), stops.ravel())
+        return starts, stops, self.table.pieces.overlaps(row.ravel(), starts.ravel(), stops.ravel())
 
-    def _change(self, parts: Overlaps) -> Floats:
+    def _change(self, parts: Parts) -> Floats:
         table = self.table
-        return table.slopes[parts.panel] * (parts.high - parts.low) / table.widths[parts.panel]
+        return table.slopes[parts.cell] * (parts.high - parts.low) / table.pieces.widths[parts.cell]
 
-    def _summed(self, values: Floats, parts: Overlaps, like: Floats) -> Floats:
-        sums = np.bincount(parts.pair, values, like.size).reshape(like.shape)
+    def _summed(self, values: Floats, parts: Parts, like: Floats) -> Floats:
+        sums = np.bincount(parts.stretch, values, like.size).reshape(like.shape)
         return sums * self.table.scales[self.index]
 
     @property
@@ -358,18 +323,10 @@ def tabulated(logs: Logs, marks: Floats, accuracy: Accuracy) -> Tabulation:
             raise TooRough
     (row, left, right, errors), series, peaks = map(np.hstack, zip(*chunks, strict=True))
     _, _, to_powers, to_slope = _matrices(accuracy.nodes)
-    return Tabulation(
-        row.astype(int),
-        left,
-        right,
-        to_powers @ series,
-        np.abs(to_slope @ series).sum(axis=0),
-        errors,
-        np.exp(peaks.clip(None, 700)),
-        (float(marks[0, 0]), float(marks[0, -1])),
-        _RELATIVE,
-        _DROPPED,
-    )
+    pieces = Piecewise(left, right, to_powers @ series, owner=row.astype(int))
+    slopes, scales = np.abs(to_slope @ series).sum(axis=0), np.exp(peaks.clip(None, 700))
+    span = float(marks[0, 0]), float(marks[0, -1])
+    return Tabulation(pieces, slopes, errors, scales, span, _RELATIVE, _DROPPED)
 
 
 @np.errstate(all="ignore")

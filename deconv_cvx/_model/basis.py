@@ -9,13 +9,11 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from deconv_cvx._model.mesh import Mesh
-from deconv_cvx._model.pieces import Piecewise, PointMasses
+from deconv_cvx._numerics.piecewise import BERNSTEIN, Piecewise, PointMasses
 from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._types import Floats, Indices, Mask
 
 _FOUR = np.arange(4)
-# Local power coefficients to Bernstein coefficients.
-BERNSTEIN = np.array([[3, 0, 0, 0], [3, 1, 0, 0], [3, 2, 1, 0], [3, 3, 3, 3]]) / 3
 _PAIRS = np.triu_indices(4)
 
 
@@ -87,7 +85,7 @@ class Basis:
 
     def pieces(self, coefficients: Floats) -> Piecewise:
         on_cell = self.padded(coefficients)[self._on_cell]
-        return Piecewise(
+        return Piecewise.between(
             self.mesh.breaks,
             np.einsum("jb,jbp->pj", on_cell, self.local),
             self.point_masses(coefficients),
@@ -99,7 +97,7 @@ class Basis:
 
     def near(self, density: Piecewise) -> Floats:
         """Non-negative coefficients whose spline is roughly `density`, as a start."""
-        masses = self.of_heights(np.maximum(density.at(*density.locate(self.sites)), 0))
+        masses = self.of_heights(np.maximum(density(self.sites), 0))
         masses = np.append(masses, [mass for _, mass in density.point_masses])
         return self.normalised(masses)
 

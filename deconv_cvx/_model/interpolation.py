@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from deconv_cvx._kernels.additive import DensityKernel, IntervalKernel, ValueKernel, is_convolution
-from deconv_cvx._kernels.base import Kernel, Kernels
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._kernels.base import Kernel, Kernels, at_masses, likelihoods
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import bin_of, distinct, members, run_starts
 from deconv_cvx._types import Floats
 
@@ -31,10 +31,10 @@ def convolved(density: Piecewise, rows: Kernels, width: float) -> tuple[Floats, 
     Bins start at `width`, and narrow until the error is within 1e-8 of the value.
     """
     if len(rows) <= _FEW_ROWS or not is_convolution(rows) or density.degree != 3:
-        return density.against(rows), np.zeros(len(rows))
+        return likelihoods(density, rows), np.zeros(len(rows))
     if density.point_masses:
         values, bounds = convolved(replace(density, point_masses=()), rows, width)
-        return values + density.masses_against(rows).sum(axis=0), bounds
+        return values + at_masses(density, rows).sum(axis=0), bounds
     starts = run_starts(bin_of(rows.low, rows.low[len(rows) // 2], width))
     sizes = np.diff(starts, append=len(rows))
     low, high = rows.low[starts], rows.low[starts + sizes - 1]
@@ -52,7 +52,7 @@ def convolved(density: Piecewise, rows: Kernels, width: float) -> tuple[Floats, 
         values += np.repeat(coefficient, sizes)
     bounds = np.repeat(errors, sizes)
     lonely = np.repeat(~crowded, sizes)
-    values[lonely], bounds[lonely] = density.against(rows[lonely]), 0
+    values[lonely], bounds[lonely] = likelihoods(density, rows[lonely]), 0
     rough = bounds > _CUBIC_ACCURACY * np.abs(values)
     if rough.any():
         # The error falls as the fourth power of the width, and most rows should then be done.
@@ -74,13 +74,13 @@ def _interpolate(
     """
     widths = high - low
     points = low[:, None] + NODES * widths[:, None]
-    values = density.against(like.moved_to(points.ravel())).reshape(points.shape)
+    values = likelihoods(density, like.moved_to(points.ravel())).reshape(points.shape)
     # Far from the origin the nodes round, which one step of correction undoes.
     actual = (points - low[:, None]) / widths[:, None]
     cubics = _TO_POWERS @ values.T
     cubics += _TO_POWERS @ (values.T - polynomial.polyval(actual.T, cubics, tensor=False))
 
-    jumps = np.abs(density.jumps())
+    jumps = np.abs([density.jumps(order) for order in range(4)])
     bins, errors = (
         IntervalKernel.like(like.moved_to(low), np.nextafter(low, -np.inf), high),
         np.zeros(len(low)),

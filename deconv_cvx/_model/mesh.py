@@ -15,7 +15,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty, Ruler
 from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._model.summary import Summary
-from deconv_cvx._numerics.pooling import bin_of
+from deconv_cvx._numerics.pooling import bin_of, ranks_within
 from deconv_cvx._types import Floats, Indices, Mask
 
 _MOST_NEW_CELLS = 64
@@ -186,8 +186,7 @@ def even_breaks(starts: Floats, stops: Floats, spacings: Floats, penalty: Penalt
 
 def subdivide(starts: Floats, stops: Floats, parts: Indices) -> Floats:
     """The left ends of `parts[i]` equal pieces of each stretch."""
-    owner = np.repeat(np.arange(len(parts)), parts)
-    rank = np.arange(len(owner)) - (parts.cumsum() - parts)[owner]
+    owner, rank = ranks_within(parts)
     return starts[owner] + (stops - starts)[owner] * (rank / parts[owner])
 
 

@@ -13,9 +13,9 @@ from deconv_cvx._kernels.product import ThinnedRows
 from deconv_cvx._limits import MAX_THINNED_ROWS, MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
-from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
 from deconv_cvx._model.summary import Summary, summarised
+from deconv_cvx._numerics.piecewise import Piecewise
 
 # In units of spread⁵. Beyond these, the density is a set of spikes or thousands of spreads wide.
 _LAM_RANGE = (1e-15, 1e20)

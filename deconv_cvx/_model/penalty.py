@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from deconv_cvx._input.columns import as_floats, first_unit, refuse_rows
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_PENALTY_STEPS
+from deconv_cvx._numerics.piecewise import Piecewise
+from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, frozen
 
@@ -152,3 +154,12 @@ class Ruler:
         piece = np.searchsorted(source, x, "right")
         anchor = np.maximum(piece - 1, 0)
         return target[anchor] + (x - source[anchor]) * slopes[piece]
+
+
+def roughness_of(density: Piecewise, penalty: Penalty = UNIFORM) -> float:
+    """∫ ρ f''²."""
+    nodes, weights = gauss_rule(max(density.degree - 1, 1))
+    cuts = np.union1d(density.breaks, penalty.breaks.clip(*density.ends))
+    (cell, start), widths = density.locate(cuts[:-1]), np.diff(cuts)
+    u = start + np.outer(nodes, widths / density.widths[cell])
+    return float(weights @ density.at(cell, u, 2) ** 2 @ (widths * penalty(cuts[:-1])))

@@ -1,20 +1,18 @@
 """One finite problem: minimise -Σ c log(A p) + λ‖D p‖² over mass @ p = 1 and G p ≥ 0."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._kernels.base import Blocks, Kernels, row_weights
+from deconv_cvx._kernels.base import Blocks, Kernels, Run, moments_on, row_weights
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._types import Floats, Mask
 
-Run = tuple[slice, slice, Floats]
 # Past so many numbers, they are worked out again.
 _MOST_KEPT = 8_000_000
 # Entries this far below their row's largest are lost in its rounding.
@@ -26,36 +24,19 @@ _TILE_ROWS = 128
 
 
 class Moments:
+    """The kernels' moments on a mesh, which the matrix and then its proof both need."""
+
     def __init__(self, edges: Floats) -> None:
         self.edges, self._room = edges, _MOST_KEPT
         self._kept: dict[Kernels, list[Run]] = {}
 
     def of(self, rows: Kernels) -> Iterable[Run]:
-        """Runs of the rows, the cells that they reach, and their moments on those."""
-        return self._kept.get(rows) or self._computed(rows)
-
-    def against(self, density: Piecewise, rows: Kernels) -> Floats:
-        """`∫ f k` for each row, for a cubic spline whose breaks are among the edges."""
-        result, cubics = (
-            density.masses_against(rows).sum(axis=0),
-            density.on(self.edges).coefficients,
-        )
-        for run, cells, moments in self.of(rows):
-            result[run] += np.tensordot(cubics[:, cells], moments, axes=2)
-        return result
-
-    def _computed(self, rows: Kernels) -> Iterator[Run]:
-        windows, runs = list(rows.windows(self.edges)), []
-        size = 4 * sum(
-            (run.stop - run.start) * (cells.stop - cells.start) for run, cells in windows
-        )
-        for run, cells in windows:
-            found = run, cells, rows[run].moments(self.edges[cells.start : cells.stop + 1, None])
-            if size <= self._room:
-                runs.append(found)
-            yield found
-        if runs:
-            self._kept[rows], self._room = runs, self._room - size
+        if rows not in self._kept:
+            size = 4 * matrix_entries((rows,), self.edges)[0]
+            if size > self._room:
+                return moments_on(rows, self.edges)
+            self._kept[rows], self._room = list(moments_on(rows, self.edges)), self._room - size
+        return self._kept[rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +140,7 @@ class Likelihood:
         return sparse.csr_array((entries, (rows, columns)), shape=(len(self.norms), self.size))
 
 
-def matrix_entries(blocks: Blocks, breaks: Floats) -> tuple[int, int]:
+def matrix_entries(blocks: Sequence[Kernels], breaks: Floats) -> tuple[int, int]:
     """The entries of the likelihood matrix and of Newton's factor, before either exists."""
     entries, reach = 0, np.arange(len(breaks))
     for rows in blocks:

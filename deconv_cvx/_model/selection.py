@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._kernels.base import Chances, Limits
+from deconv_cvx._kernels.base import Chances, Limits, likelihoods, moments_on
 from deconv_cvx._limits import MAX_TRUNCATIONS
-from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.summary import Summary
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import distinct, even_sample, pick
 from deconv_cvx._types import Floats, Indices
 
@@ -86,8 +86,7 @@ class SelectionFunction:
         """`∫ u**p S` on each cell."""
         result = np.outer(self.level / np.arange(1, degree + 2), np.diff(edges))
         for rows in self.blocks:
-            for run, cells in rows.windows(edges):
-                own = rows[run].moments(edges[cells.start : cells.stop + 1, None], degree)
+            for run, cells, own in moments_on(rows, edges, degree):
                 result[:, cells] += own @ rows.weight[run]
         return result
 
@@ -95,12 +94,12 @@ class SelectionFunction:
         """Each ∫ f Sⱼ."""
         result = np.full(len(self.shares), self.level * density.total())
         for rows, owner in zip(self.blocks, self.owners, strict=True):
-            result += np.bincount(owner, density.against(rows), len(result))
+            result += np.bincount(owner, likelihoods(density, rows), len(result))
         return result
 
     def total(self, density: Piecewise) -> float:
         """∫ f S."""
-        parts = (rows.weight @ density.against(rows) for rows in self.blocks)
+        parts = (rows.weight @ likelihoods(density, rows) for rows in self.blocks)
         return float(self.level * density.total() + sum(parts))
 
     def tangent(self, chances: Floats) -> "SelectionFunction":

@@ -18,6 +18,7 @@ from deconv_cvx._input.columns import (
 )
 from deconv_cvx._input.covariates import doubt_about_spelling, level_named, order_of
 from deconv_cvx._limits import MAX_ERRORS, MAX_ROWS
+from deconv_cvx._numerics.pooling import ranks_within
 from deconv_cvx._types import Floats, Indices
 
 _LEAST_LONG_ROWS = 12
@@ -42,8 +43,7 @@ def widened(values: Any, subjects: Any) -> tuple[Floats, Any, str | None]:
         )
     order = np.argsort(owner, kind="stable")
     table = np.full((len(names), counts.max()), np.nan)
-    column = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
-    table[owner[order], column] = readings[order]
+    table[ranks_within(counts)] = readings[order]
     texts = [level_named(name) for name in names.tolist()] if names.dtype.kind in "OUST" else []
     return table, names, doubt_about_spelling(texts, owner, "subjects") if texts else None
 

@@ -50,3 +50,9 @@ def distinct(keys: list[Any], size: int) -> tuple[Indices, Indices]:
 def members(kind: Indices, rows: Indices) -> list[Indices]:
     """The rows of each kind."""
     return np.split(rows[np.argsort(kind, kind="stable")], np.bincount(kind).cumsum()[:-1])
+
+
+def ranks_within(sizes: Indices) -> tuple[Indices, Indices]:
+    """For runs of these sizes, each item's run, and its rank in that."""
+    run = np.repeat(np.arange(len(sizes)), sizes)
+    return run, np.arange(len(run)) - (sizes.cumsum() - sizes)[run]

@@ -17,13 +17,20 @@ def gauss_rule(count: int) -> tuple[Floats, Floats]:
     return (nodes + 1) / 2, weights / 2
 
 
+@cache
+def moment_rule(count: int, degree: int) -> tuple[Floats, Floats]:
+    """The same nodes, and a row of weights for each moment up to `degree`."""
+    nodes, weights = gauss_rule(count)
+    return nodes, weights * nodes ** np.arange(degree + 1)[:, None]
+
+
 def horner(coefficients: Floats, t: Floats) -> Floats:
     # In place, which makes it several times faster than polyval on this hottest of paths.
-    values = coefficients[-1] * t
+    values = coefficients[-1] * (t if len(coefficients) > 1 else np.ones_like(t))
     for coefficient in coefficients[-2:0:-1]:
         values += coefficient
         values *= t
-    values += coefficients[0]
+    values += coefficients[0] if len(coefficients) > 1 else 0
     return values
 
 

@@ -21,9 +21,9 @@ from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_FINAL, MAX_CONIC_ROW
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.mesh import Mesh, first_mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble, matrix_entries
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import even_sample
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.finish import finish, solve_with_retries

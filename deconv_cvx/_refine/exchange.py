@@ -5,9 +5,9 @@ from scipy.interpolate import BSpline
 
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.mesh import Mesh, subdivide
-from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.positivity import Positivity, at_mode, levelled, met
 from deconv_cvx._model.problem import Problem
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution
 from deconv_cvx._types import Floats

@@ -13,9 +13,9 @@ from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
 from deconv_cvx._model.mesh import Mesh, shaped, union
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler
-from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble, matrix_entries
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.exchange import dense_points, exchange, repair_costs, violation
 from deconv_cvx._solve.solution import Solution, dual_of

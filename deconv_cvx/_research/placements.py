@@ -17,8 +17,8 @@ from deconv_cvx._input.arguments import listed
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._input.units import Unit
 from deconv_cvx._model.domain import Shape
-from deconv_cvx._model.pieces import Piecewise
 from deconv_cvx._model.problem import assemble
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._plots import clear_legend, draw_points, new_axes
 from deconv_cvx._refine.exchange import extremes
 from deconv_cvx._refine.placement import (

@@ -17,10 +17,11 @@ from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.exterior import exterior
 from deconv_cvx._certificate.residual import Residual
 from deconv_cvx._certificate.verdict import LowerBound, certificate_of
+from deconv_cvx._kernels.base import likelihoods
 from deconv_cvx._kernels.laws import DiscreteLaw
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._refine.estimate import estimate, refine_exactly
 from deconv_cvx._refine.loop import refine
 
@@ -93,7 +94,7 @@ def test_the_interpolants_error_is_charged(monkeypatch, rng):
     right = compression.lifted(model, packed, best.terms, best.dual, density, t)
 
     def too_low(density, rows, width):
-        return 0.99 * density.against(rows), 0.01 * density.against(rows)
+        return 0.99 * likelihoods(density, rows), 0.01 * likelihoods(density, rows)
 
     monkeypatch.setattr(compression, "convolved", too_low)
     terms = compression.lifted(model, packed, best.terms, best.dual, density, t)

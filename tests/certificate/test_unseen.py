@@ -19,7 +19,7 @@ from deconv_cvx._data.observations import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.majorise import drift
 
@@ -107,7 +107,7 @@ def test_mass_is_cheap_where_little_is_seen():
 
 def test_a_rival_can_put_more_than_a_unit_at_a_point_mass():
     model = model_of([0.0, 0.1])
-    density = Piecewise(np.array([0.0, 1]), np.ones((1, 1)), ((0.0, 0.0),))
+    density = Piecewise.between(np.array([0.0, 1]), np.ones((1, 1)), ((0.0, 0.0),))
     weighted = [(model.blocks[0], np.array([1.0, 0]))]
     gain = 2 * (NOISE.pdf(0) - 0.5)  # S is a half there
     assert at_point_masses(density, 1.0, model.selection, weighted) == pytest.approx(gain)

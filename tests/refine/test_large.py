@@ -16,12 +16,12 @@ from deconv_cvx._certificate import compression as packing
 from deconv_cvx._certificate.compression import compress, lifted
 from deconv_cvx._data.observations import observe
 from deconv_cvx._inference import posterior
-from deconv_cvx._kernels.base import row_count
+from deconv_cvx._kernels.base import likelihoods, row_count
 from deconv_cvx._kernels.laws import EXACT
 from deconv_cvx._kernels.tabulation import standard_normal
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.interpolation import convolved
-from deconv_cvx._model.pieces import Piecewise
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
 from deconv_cvx._solve import newton as steps
@@ -84,7 +84,7 @@ def test_interpolant_is_within_its_bound(fit, rng, kernel):
     (rows,) = observe(rng.gamma(4, 0.5, 50_000), kernel).blocks()
     density = Piecewise.of(fit.spline)
     values, errors = convolved(density, rows, 0.05)
-    exact = density.against(rows)
+    exact = likelihoods(density, rows)
     assert (errors > 0).sum() > 1200  # a bin that no knot reaches is exact, and tests little
     assert (np.abs(values - exact) <= errors + 1e-12).all()
     assert (errors <= 1e-8 * np.abs(values)).all()
@@ -232,7 +232,7 @@ def test_other_rows_are_compressed_and_proved_on_the_exact_ones(many, rng, kind)
     fit = dc.deconvolve(y, noise, lam=5.0, **options)
     audit, plain = Piecewise.of(fit.spline), refine_exactly(model, 0.005).terms
     assert fit.log_likelihood == pytest.approx(
-        np.log(audit.against(model.blocks[0])).sum(), abs=1e-5
+        np.log(likelihoods(audit, model.blocks[0])).sum(), abs=1e-5
     )
     assert fit.certificate.lower_bound <= plain.objective <= fit.objective + 0.005
 
