@@ -15,6 +15,7 @@ from deconv_cvx._api.fit import Fit
 from deconv_cvx._checks.misfit import Check
 from deconv_cvx._data.observations import Observations, observe
 from deconv_cvx._distribution.density import Density
+from deconv_cvx._distribution.derived import approximation
 from deconv_cvx._distribution.values import Number, Value
 from deconv_cvx._inference.bayes import Joint, mean_and_sd, mean_and_sd_of
 from deconv_cvx._inference.posterior import Posterior
@@ -35,7 +36,7 @@ _POOLED, _MOST_POOLS = 0.01, 1000
 # Rates that differ by less are one, as their density would overflow.
 _NARROWEST = 1e-30
 # A cell is halved until the mass on each side of its middle is right to this.
-_ACCURACY, _MOST_CELLS, _MOST_PASSES = 1e-7, 1500, 25
+_ACCURACY = 1e-7
 
 
 class Effect(NamedTuple):
@@ -214,45 +215,29 @@ class LinkedPosterior(Posterior[Value]):
         return values * self._link.stretch(grid) if answer is Joint.pdf else values
 
 
-def population(fit: Density, link: Link, weights: Floats) -> tuple[Floats, Floats]:
-    """The knots and coefficients of a spline whose mass and end heights are right on each cell."""
+def population(fit: Density, link: Link, weights: Floats) -> Density:
+    """The mixture of the fit, moved for each row, with the right mass on each cell."""
     link, weights = _pooled(link, weights)
 
-    def exact(x: Floats) -> Floats:
-        u = link.standard(x[:, None])
+    def cubics_on(cells: Floats) -> tuple[Floats, Floats]:
+        """A parabola on each, lowered at the ends if it would dip."""
+        x, place = np.unique([*cells, cells.mean(axis=0)], return_inverse=True)
+        u, widths = link.standard(x[:, None]), cells[1] - cells[0]
         each = [fit.cdf(u), fit.sf(u), fit.pdf(u) * link.stretch(x[:, None])]
-        return np.vstack([x, np.array(each) @ weights])
+        below, above, heights = (np.array(each) @ weights)[:, place.reshape(3, -1)]
+        means = np.where(below[1] < 0.5, below[1] - below[0], above[0] - above[1]).clip(0) / widths
+        ends = heights[:2] * np.minimum(3 * means / heights[:2].sum(axis=0).clip(1e-300), 1)
+        middle = np.maximum(3 * means - ends.sum(axis=0), 0)
+        cubics = np.array([ends[0], *((ends + 2 * middle) / 3), ends[1]])
+        half = np.array([15, 11, 5, 1]) / 64 @ cubics * widths
+        return cubics, np.abs(below[0] + half - below[2]) - _ACCURACY
 
     u = np.r_[fit.support(), fit.ppf(special.ndtr(np.linspace(-5, 5, 41)))]
-    cloud = link.true(u[:, None])
     ends = link.location + link.scale * u[:2, None]
     even = unlinked(link.name, np.linspace(ends.min(), ends.max(), 60))  # which divides the tails
-    x = np.union1d(even, np.quantile(cloud, np.linspace(0, 1, 81)[1:-1]))
-    found = exact(x[np.diff(x, prepend=-np.inf) > _NARROWEST * (link.name != "identity")])
-    pending = np.ones(found.shape[1] - 1, dtype=bool)
-    for _ in range(_MOST_PASSES):
-        if not pending.any() or len(pending) > _MOST_CELLS:
-            break
-        x, cell = found[0], np.flatnonzero(pending)
-        middles = exact(x[cell] / 2 + x[cell + 1] / 2)
-        halves = np.array([15, 11, 5, 1]) / 64 @ _cubics(found)[:, cell] * np.diff(x)[cell]
-        wrong = np.abs(found[1, cell] + halves - middles[1]) > _ACCURACY
-        wrong &= (middles[0] > x[cell]) & (middles[0] < x[cell + 1])
-        pending[cell] = wrong
-        found = np.insert(found, cell[wrong] + 1, middles[:, wrong], axis=1)
-        pending = np.insert(pending, cell[wrong] + 1, True)
-    cubics = _cubics(found)
-    return np.repeat(found[0], 4), cubics.T.ravel() / (cubics.mean(axis=0) @ np.diff(found[0]))
-
-
-def _cubics(found: Floats) -> Floats:
-    """Bernstein coefficients of a parabola on each cell, lowered at the ends if it would dip."""
-    x, below, above, heights = found
-    means = np.where(below[1:] < 0.5, np.diff(below), -np.diff(above)).clip(0) / np.diff(x)
-    ends = np.array([heights[:-1], heights[1:]])
-    ends *= np.minimum(3 * means / ends.sum(axis=0).clip(1e-300), 1)
-    middle = np.maximum(3 * means - ends.sum(axis=0), 0)
-    return np.array([ends[0], *((ends + 2 * middle) / 3), ends[1]])
+    x = np.union1d(even, np.quantile(link.true(u[:, None]), np.linspace(0, 1, 81)[1:-1]))
+    x = x[np.diff(x, prepend=-np.inf) > _NARROWEST * (link.name != "identity")]
+    return approximation(cubics_on, x, None)
 
 
 def _pooled(link: Link, weights: Floats) -> tuple[Link, Floats]:

@@ -17,7 +17,7 @@ from deconv_cvx._input.covariates import column_of, named_columns
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._solve import solver_named
-from deconv_cvx._types import frozen, ignoring_underflow
+from deconv_cvx._types import ignoring_underflow
 from deconv_cvx.constraints import Adaptive
 
 _MOVES = "a fixed place moves with each row's location, so no one density could hold it"
@@ -111,5 +111,5 @@ def adjust(
     fit, notes = fitted(options, link.applied(data), None, method, Adaptive(), progress)
     for note in notes:
         warnings.warn(f"In the standardised values: {note}", type(note), stacklevel=3)
-    knots, coefficients = map(frozen, population(fit, link, data.counts))
-    return Adjusted(knots, coefficients, fit, data, regression, link, _unit=data.unit)
+    whole = population(fit, link, data.counts)
+    return Adjusted(whole._knots, whole._coefficients, fit, data, regression, link, _unit=data.unit)

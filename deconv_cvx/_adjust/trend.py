@@ -18,6 +18,7 @@ from deconv_cvx._checks.residuals import normal_moments
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._kernels.laws import Law, Normal
 from deconv_cvx._noise.additive import ErrorGroup
+from deconv_cvx._numerics.iteration import damped_step
 from deconv_cvx._types import Floats, Indices
 
 _NODES, _WEIGHTS = hermite_e.hermegauss(7)
@@ -165,7 +166,13 @@ def trend_of(
     most = np.array([np.full(len(blocks) + 1, 100), [2, *np.where(bends, _FOR_BENDS, _FOR_SCALE)]])
     sds, evaluated = most.copy(), partial(_evaluated, marginals, x, unit, weights)
 
-    (value, scores), freed = evaluated(theta), _LEVEL_STEPS
+    (value, scores), freed = (latest := evaluated(theta)), _LEVEL_STEPS
+
+    def posterior(theta: Floats) -> float:
+        nonlocal latest
+        latest = evaluated(theta)
+        return float(latest[0] - precision @ (theta - centre) ** 2 / 2)
+
     for step in range(_MOST_STEPS):
         if step <= freed:
             sds[1, 1:] = most[1, 1:] if step == freed else 1e-4
@@ -174,13 +181,12 @@ def trend_of(
         covariance = np.linalg.inv((scores * weights) @ scores.T + np.diag(precision))
         gradient = scores @ weights - precision * (theta - centre)
         move, before = covariance @ gradient, value - precision @ (theta - centre) ** 2 / 2
-        gain, moved = gradient @ move, False
-        for length in 0.4 ** np.arange(6 * (gain > _ACCURACY)) / max(np.abs(move[size:]).max(), 1):
-            found = evaluated(trial := theta + length * move)
-            after = found[0] - precision @ (trial - centre) ** 2 / 2
-            if moved := after > before + length * gain / 5:
-                theta, (value, scores) = trial, found
-                break
+        gain, moved = gradient @ move, None
+        move /= max(np.abs(move[size:]).max(), 1)
+        if gain > _ACCURACY and (
+            moved := damped_step(posterior, theta, before, move, gradient @ move)
+        ):
+            theta, (value, scores) = moved[0], latest
         if gain < _NEARLY or not moved:
             freed = min(freed, step + 1)
         if step > freed + _SETTLED and not moved:

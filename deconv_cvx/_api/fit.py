@@ -12,8 +12,8 @@ from deconv_cvx._checks.misfit import Check, check_of
 from deconv_cvx._data.observations import Observations, observe
 from deconv_cvx._data.truncation import Recording
 from deconv_cvx._distribution.density import Density
+from deconv_cvx._distribution.derived import among_recorded
 from deconv_cvx._distribution.observed import predicted
-from deconv_cvx._distribution.recorded import among_recorded
 from deconv_cvx._distribution.values import Number, of_y, pointwise
 from deconv_cvx._inference.bayes import Allowance
 from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap

@@ -6,6 +6,7 @@ data and from an island end's force and torque is at most a multiple of ‖φ''�
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from deconv_cvx._kernels.base import Blocks, by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.penalty import Ruler, least_weight
 from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
-from deconv_cvx._types import Floats
+from deconv_cvx._numerics.iteration import bisect
+from deconv_cvx._types import Floats, Mask
 
 _MOST_STRETCHES, _AT_PEAK = 20_000, 8
 _MOST_PASSES = 300
@@ -51,11 +53,9 @@ def exterior(
     """
     pending = _beside_islands(mesh, residual, premium, selection)
     ruler, nu = Ruler(mesh.penalty), residual.dual.mass
-    settled = [np.empty((4, 0))]
-    for remaining in range(_MOST_PASSES, -1, -1):
-        starts, stops, forces, torques = pending
-        if not len(starts):
-            break
+
+    def examine(cells: Floats, _: bool) -> tuple[Floats, Mask, Mask]:
+        starts, stops, forces, torques = cells
         heights, masses = _envelope(blocks, residual.dual.rows, starts, stops)
         masses += forces
         chances = selection.floor(starts, stops)
@@ -66,28 +66,20 @@ def exterior(
         norms = VALUE * masses * window**1.5 + SLOPE * torques * window**0.5
         squares = np.where(fits, norms**2 / least_weight(mesh.penalty, starts, stops), np.inf)
 
-        endless = np.isinf(stops - starts)
-        split = (
-            (squares > allowed)
-            & (ruler.read(stops) - ruler.read(starts) > finest)
-            & (forces + torques == 0)
-        )
+        split = (squares > allowed) & (ruler.read(stops) - ruler.read(starts) > finest)
+        split &= (forces + torques == 0) & (nu > 0)
         if len(starts) > _MOST_STRETCHES:  # only the peak is still worth finding
             split[np.argsort(-gains)[_AT_PEAK:]] = False
-        if not remaining or nu <= 0:
-            split[:] = False
-        settled.append(np.array([starts, stops, squares, gains])[:, ~split])
-        starts, stops, endless = starts[split], stops[split], endless[split]
-        cuts = _cuts(starts, stops, endless, mesh, finest)
-        zeros = np.zeros((len(cuts) + 1) * len(starts))
-        pending = np.array(
-            [np.vstack([starts, cuts]).ravel(), np.vstack([cuts, stops]).ravel(), zeros, zeros]
-        )
-    starts, stops, squares, gains = np.hstack(settled)
+        return np.vstack([cells, squares, gains]), np.ones_like(split), split
+
+    if not pending.size:
+        return Exterior(pending[0], pending[0], pending[0], pending[0], 0.0)
+    found = bisect(examine, pending, _MOST_PASSES, partial(_cuts, mesh, finest))
+    starts, stops, _, _, squares, gains = found
     return Exterior(starts, stops, squares, gains, premium * bool((gains > nu / 2).any()))
 
 
-def _cuts(starts: Floats, stops: Floats, endless: Floats, mesh: Mesh, finest: float) -> Floats:
+def _cuts(mesh: Mesh, finest: float, starts: Floats, stops: Floats) -> Floats:
     """Three cuts in each stretch: even ones, or ever further apart towards infinity."""
     low, high = mesh.support
     steps = np.array([[1.0], [2.0], [3.0]])
@@ -95,7 +87,7 @@ def _cuts(starts: Floats, stops: Floats, endless: Floats, mesh: Mesh, finest: fl
         even = starts + (stops - starts) * steps / 4
         right = starts + np.maximum(starts - high, finest) * steps**2
         left = stops - np.maximum(low - stops, finest) * steps[::-1] ** 2
-    return np.where(endless, np.where(np.isinf(stops), right, left), even)
+    return np.select([np.isinf(stops), np.isinf(starts)], [right, left], even)
 
 
 def _window(masses: Floats, torques: Floats, cost: Floats | float) -> Floats:

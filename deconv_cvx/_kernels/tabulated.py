@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev
 
 from deconv_cvx._kernels.base import Chances, Kernel, KernelError, Limits, Region, nearest_part
 from deconv_cvx._limits import MAX_PANELS
+from deconv_cvx._numerics.iteration import bisect, both_halves
 from deconv_cvx._numerics.piecewise import Parts, Piecewise
 from deconv_cvx._numerics.pooling import ALIKE, bin_of, run_starts
 from deconv_cvx._numerics.sums import EPSILON, gauss_rule, transformed
@@ -334,9 +335,11 @@ def _panels(logs: Logs, marks: Floats, accuracy: Accuracy) -> tuple[Floats, Floa
     """Each panel's row, ends and error; its series; and the logarithm of each row's peak."""
     nodes, to_series, _, _ = _matrices(accuracy.nodes)
     row, step = np.nonzero(np.diff(marks) > 0)
-    left, right, before = marks[row, step], marks[row, step + 1], np.full(len(row), np.inf)
-    peaks, areas, done = np.full(len(marks), -np.inf), np.zeros(len(marks)), []
-    for depth in range(_DEEPEST + 1):
+    peaks, areas = np.full(len(marks), -np.inf), np.zeros(len(marks))
+
+    def examine(cells: Floats, last: bool) -> tuple[Floats, Mask, Mask]:
+        nonlocal peaks, areas
+        left, right, row, before = *cells[:2], cells[2].astype(int), cells[3]
         width = right - left
         found = logs(np.tile(row, len(nodes)), (left + np.outer(nodes, width)).ravel())
         found = found.reshape(len(nodes), -1)
@@ -352,31 +355,27 @@ def _panels(logs: Logs, marks: Floats, accuracy: Accuracy) -> tuple[Floats, Floa
         seen = height > _DROPPED
         smooth = (excess * height <= accuracy.of_peak) & ((error < 1e-3) | ~_turns(found))
         stuck = (error < _MOST_ROUNDING) & (error > before / 2.5)
-        smooth |= stuck & np.roll(stuck, len(stuck) // 2)  # a kink would spoil only one half
+        smooth |= both_halves(stuck)  # a kink would spoil only one half
         flat = width < 200 * np.spacing(np.abs(left) + np.abs(right))
         flat |= (height * width < _SLIVER * areas[row]) & seen & ~_turns(found)
-        flat = ~smooth & (flat | (depth == _DEEPEST))
+        flat = ~smooth & (flat | last)
         series[1:, flat], excess[flat] = 0, 1
 
         kept = (smooth | flat) & seen
-        done.append(np.vstack([row, left, right, excess, top, series])[:, kept])
         areas += np.bincount(row, kept * smooth * height * width * values.mean(axis=0), len(areas))
         split = hidden & ~kept & ~flat
-        if not split.any():
-            break
         if split.sum() > _MOST_PER_ROW * (len(marks) + 20):
             raise TooRough
-        middle = (left + width / 2)[split]
-        row, before = np.tile(row[split], 2), np.tile(error[split], 2)
-        left, right = np.append(left[split], middle), np.append(middle, right[split])
+        return np.vstack([left, right, row, error, top, excess, series]), kept, split
 
-    panels = np.hstack(done)
-    heights = np.exp(panels[4] - peaks[panels[0].astype(int)])
-    panels[3] += 50 * EPSILON  # for the change to powers
-    panels[3:] *= heights
+    cells = np.array(np.broadcast_arrays(marks[row, step], marks[row, step + 1], row, np.inf))
+    panels = bisect(examine, cells, _DEEPEST)
+    heights = np.exp(panels[4] - peaks[panels[2].astype(int)])
+    panels[5] += 50 * EPSILON  # for the change to powers
+    panels[5:] *= heights
     panels = panels[:, heights > _DROPPED]
-    panels = panels[:, np.lexsort(panels[1::-1])]
-    return panels[:4], panels[5:], peaks
+    panels = panels[:, np.argsort(panels[2], kind="stable")]
+    return panels[[2, 0, 1, 5]], panels[6:], peaks
 
 
 def _raised(peaks: Floats, row: Indices, top: Floats) -> Floats:

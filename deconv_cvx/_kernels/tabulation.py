@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -11,8 +11,9 @@ from scipy import special
 
 from deconv_cvx._kernels.laws import RELATIVE, DiscreteLaw, Normal, TabulatedLaw, normal_pdf
 from deconv_cvx._limits import MAX_ERRORS, MAX_HISTOGRAM_BINS, MAX_TABULATION_SECONDS
+from deconv_cvx._numerics.iteration import bisect, both_halves
 from deconv_cvx._numerics.sums import EPSILON, exact_centre
-from deconv_cvx._types import Floats, Indices, Mask
+from deconv_cvx._types import Floats, Mask
 
 Curve = Callable[[Floats], Floats]
 SAMPLE_INSTEAD = "pass ErrorSample(noise.rvs(100_000)) in its place"
@@ -32,6 +33,8 @@ _NOISE = 1e-9
 _CROWD = 20_000
 # A table that errs by more mass than this is refused.
 _USELESS = 1e-4
+# More halvings than a float has room for, so that only the rules for slivers end them.
+_DEEPEST = 2200
 # Chebyshev points, a hair inside the panel. Even ones fit the polynomial, and odd ones test it.
 _NODES = np.clip((1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2, 1e-9, 1 - 1e-9)
 _POWERS = np.vander(_NODES, _DEGREE + 1, increasing=True)
@@ -106,73 +109,54 @@ def _too_slow(name: str) -> ValueError:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Fits:
-    """`height`, `mass` and `misplaced` are as in `TabulatedLaw.errors`."""
-
-    low: Floats
-    high: Floats
-    coefficients: Floats
-    least: Floats
-    most: Floats
-    height: Floats
-    mass: Floats
-    misplaced: Floats
-
-    def __getitem__(self, index: Mask | Indices | slice) -> "_Fits":
-        return _Fits(*(getattr(self, field.name)[..., index] for field in fields(self)))
-
-    @classmethod
-    def joined(cls, parts: list["_Fits"]) -> "_Fits":
-        whole = cls(*(np.hstack([getattr(part, f.name) for part in parts]) for f in fields(cls)))
-        return whole[np.argsort(whole.low)]
-
-
 @np.errstate(all="ignore")
 def tabulate(curves: Curves) -> TabulatedLaw:
     if not curves.support[0] < curves.support[1]:
         raise ValueError("noise has invalid parameters; check that its median is a number.")
     curves = curves.timed()
     edges, spread = _first_edges(curves)
-    fits = _bisect(curves, edges, spread)
-    alive = np.flatnonzero(fits.most >= min(_NEGLIGIBLE / spread, fits.most.max()))
-    fits = fits[alive[0] : alive[-1] + 1]
-    edges = np.append(fits.low, fits.high[-1])
+    cells = np.array(np.broadcast_arrays(edges[:-1], edges[1:], np.inf, 0))
+    found = bisect(lambda cells, _: _fit(curves, cells, spread), cells, _DEEPEST)
+    alive = np.flatnonzero(found[5] >= min(_NEGLIGIBLE / spread, found[5].max()))
+    found = found[:, alive[0] : alive[-1] + 1]
+    (low, high, mass, _, least, _, height, misplaced), coefficients = found[:8], found[8:]
+    edges = np.append(low, high[-1])
 
-    total = float(polynomial.polyint(fits.coefficients).sum(axis=0) @ np.diff(edges))
+    total = float(polynomial.polyint(coefficients).sum(axis=0) @ np.diff(edges))
     if not abs(total - 1) <= _USELESS:
         raise ValueError(
             f"noise has a pdf that integrates to {total:.7g}, not 1, wherever it was sampled; "
             f"correct it, define its cdf too, or {SAMPLE_INSTEAD}."
         )
-    if fits.mass.sum() > _USELESS:
+    if mass.sum() > _USELESS:
         raise ValueError(
             f"noise has a pdf that is too rough to tabulate, or that disagrees with its cdf, by "
-            f"a probability of {fits.mass.sum():.1g}; correct it, or {SAMPLE_INSTEAD}."
+            f"a probability of {mass.sum():.1g}; correct it, or {SAMPLE_INSTEAD}."
         )
-    shares = fits.height / fits.least
-    relative = (shares <= _MOST_RELATIVE) & (fits.least > 0)
-    errors = np.array([fits.height * ~relative, fits.mass * ~relative, fits.misplaced])
-    left, right = _tails(curves, fits, abs(total - 1), spread)
+    shares = height / least
+    relative = (shares <= _MOST_RELATIVE) & (least > 0)
+    errors = np.array([height * ~relative, mass * ~relative, misplaced])
+    left, right = _tails(curves, edges[[0, -1]], least[[0, -1]], abs(total - 1), spread)
     return TabulatedLaw(
         edges,
-        np.ascontiguousarray(fits.coefficients),
+        np.ascontiguousarray(coefficients),
         float(shares[relative].max(initial=0)),
         np.column_stack([left, errors, right]),
         closed=bool(curves.pdf(edges[-1:])[0] > 0),
     )
 
 
-def _tails(curves: Curves, fits: _Fits, unaccounted: float, spread: float) -> Floats:
+def _tails(
+    curves: Curves, ends: Floats, least: Floats, unaccounted: float, spread: float
+) -> Floats:
     """The errors of the table beyond its two ends."""
-    ends = np.array([fits.low[0], fits.high[-1]])
     cut = ends != curves.support
     masses = np.full(2, unaccounted)
     if curves.cdf and curves.sf:
         stated = np.abs([curves.cdf(ends[:1])[0], curves.sf(ends[1:])[0]])
         masses = np.fmin(stated, unaccounted + _CDF_ROUNDING) * cut
     # A tail that holds next to nothing is trusted to go on falling.
-    heights = np.maximum(fits.least[[0, -1]], _NEGLIGIBLE / spread) * cut
+    heights = np.maximum(least, _NEGLIGIBLE / spread) * cut
     heights[masses > 100 * _CDF_ROUNDING] = np.inf
     return np.array([heights, masses + _NEGLIGIBLE * cut, np.zeros(2)]).T
 
@@ -223,26 +207,9 @@ def _ray(curves: Curves, beyond: Curve | None, ray: Floats, spread: float) -> li
     return (ray[: faded.argmax() + 1] if faded.any() else ray).tolist()
 
 
-def _bisect(curves: Curves, edges: Floats, spread: float) -> _Fits:
-    low, high = edges[:-1], edges[1:]
-    parents, strikes = np.full(len(low), np.inf), np.zeros(len(low))
-    settled: list[_Fits] = []
-    while len(low):
-        fits, done = _fit(curves, low, high, spread)
-        if settled:
-            # A kink or a jump troubles one half of a panel, but noise troubles both.
-            no_better = (~done & (fits.mass > parents / 16)).reshape(2, -1).all(axis=0)
-            strikes = (strikes + 1) * np.tile(no_better, 2)
-        done |= ((strikes >= 2) & (fits.mass < _NOISE)) | ((~done).sum() > _CROWD)
-        settled.append(fits[done])
-        middle = (low + (high - low) / 2)[~done]
-        low, high = np.append(low[~done], middle), np.append(middle, high[~done])
-        parents, strikes = np.tile(fits.mass[~done], 2), np.tile(strikes[~done], 2)
-    return _Fits.joined(settled)
-
-
-def _fit(curves: Curves, low: Floats, high: Floats, spread: float) -> tuple[_Fits, Mask]:
-    """A polynomial for each panel, and whether it is good enough."""
+def _fit(curves: Curves, cells: Floats, spread: float) -> tuple[Floats, Mask, Mask]:
+    """A polynomial for each panel, with its errors as in `TabulatedLaw`, for `bisect`."""
+    low, high, parents, strikes = cells
     width, size = high - low, np.maximum(np.abs(low), np.abs(high))
     values = curves.pdf(low + np.multiply.outer(_NODES, width))
     pole = np.isinf(values).any(axis=0)
@@ -268,8 +235,12 @@ def _fit(curves: Curves, low: Floats, high: Floats, spread: float) -> tuple[_Fit
     height = np.select([known, sliver], [0, np.fmax(most, stated / width)], height)
     misplaced = np.where(known, stated, 0)
     most = np.where(sliver, np.inf, most)
-    fits = _Fits(low, high, coefficients, least, most, height, height * width, misplaced)
-    return fits, done | sliver
+    done, mass = done | sliver, height * width
+    # A kink or a jump troubles one half of a panel, but noise troubles both.
+    strikes = (strikes + 1) * both_halves(~done & (mass > parents / 16))
+    done |= ((strikes >= 2) & (mass < _NOISE)) | ((~done).sum() > _CROWD)
+    found = np.vstack([low, high, mass, strikes, least, most, height, misplaced, coefficients])
+    return found, done, ~done
 
 
 def _against_cdf(
@@ -324,26 +295,26 @@ def atoms(points: Floats, masses: Floats, draws: int = 0) -> tuple[DiscreteLaw, 
 
 def histogram(curves: Curves) -> tuple[TabulatedLaw, float]:
     """A law with the very breaks of a piecewise constant pdf, and its offset."""
-    assert curves.cdf
+    cdf = curves.cdf
+    assert cdf
     grid = np.linspace(0, 1, _PROBES + 1)
-    z = np.r_[np.interp(grid, [0, 1], curves.support), curves.quantiles[0](grid)]
+    z = np.r_[np.interp(grid, [0, 1], curves.support), curves.quantiles[0](grid), 0]
     z = np.unique(z.clip(*curves.support))
-    low, high, breaks = z[:-1], z[1:], [np.array(curves.support)]
-    while len(low):
+
+    def examine(cells: Floats, _: bool) -> tuple[Floats, Mask, Mask]:
+        low, high = cells
         if len(low) > 4 * MAX_HISTOGRAM_BINS:
             raise ValueError(
                 f"noise has more bins than the limit of {MAX_HISTOGRAM_BINS:,}; {SAMPLE_INSTEAD}."
             )
         height = curves.pdf(low)
         jump = height != curves.pdf(high)
-        hidden = np.abs(curves.cdf(high) - curves.cdf(low) - height * (high - low)) > 1e-14
-        # At zero, floats are too dense to bisect down to.
-        middle = np.where((low < 0) & (high > 0), 0, low + (high - low) / 2)
-        found = (middle <= low) | (middle >= high) | (high - low < 1e-30 * (z[-1] - z[0]))
-        breaks.append(high[found & jump])
-        split = (jump | hidden) & ~found
-        low, high = np.append(low[split], middle[split]), np.append(middle[split], high[split])
-    edges = np.unique(np.concatenate(breaks))
+        hidden = np.abs(cdf(high) - cdf(low) - height * (high - low)) > 1e-14
+        # Near zero, floats are too dense to bisect down to.
+        found = (np.nextafter(low, np.inf) >= high) | (high - low < 1e-30 * (z[-1] - z[0]))
+        return cells, found & jump, (jump | hidden) & ~found
+
+    edges = np.union1d(curves.support, bisect(examine, np.array([z[:-1], z[1:]]), _DEEPEST)[1])
     heights = curves.pdf(edges[:-1])
     loc = exact_centre(edges)
     edges -= loc

@@ -1,7 +1,7 @@
 """A smooth guess at the density, from the likelihood alone, which steers the choice of λ and ρ."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from deconv_cvx._kernels.base import coarsened, most_draws, row_count
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
+from deconv_cvx._numerics.iteration import damped_step
 from deconv_cvx._tune.cells import Cells, cells_for, less_between, second_differences
 from deconv_cvx._tune.constants import Constants, Steering
 from deconv_cvx._types import Floats
@@ -69,25 +70,16 @@ class LogDensity:
             pull, information = self._derivatives(p, tau)
             gradient = pull - tau * (self.third @ theta) @ self.third
             # Where the data push a mass down, the curvature is more than its scores show.
-            step, failed = lapack.dposv(information + np.diag(np.maximum(-pull, 0) / 2), gradient)[
-                1:
-            ]
-            if failed or (gain := gradient @ step) < _ACCURACY:
+            curvature = information + np.diag(np.maximum(-pull, 0) / 2)
+            _, step, failed = lapack.dposv(curvature, gradient)
+            if failed or gradient @ step < _ACCURACY:
                 break
-            felt = np.abs(step) * np.sqrt(
-                np.minimum(np.maximum(p, self._recorded(p)) * self.c.sum(), 1)
-            )
-            length = 3 / max(felt.max(), 3)
-            while length > 1e-4:
-                moved = theta + length * step
-                # Easing a large penalty could pay for throwing the mass into a far cell, for good.
-                near = np.minimum(self._recorded(self.masses(moved)), self._recorded(p)).sum() > 0.3
-                if near and (trial := self._value(moved, tau)) > value + length * gain / 10:
-                    break
-                length /= 2.5
-            else:
+            rows = np.maximum(p, recorded := self._recorded(p)) * self.c.sum()
+            step *= 3 / max((np.abs(step) * np.sqrt(rows.clip(None, 1))).max(), 3)
+            objective = partial(self._value, tau=tau, near=recorded)
+            if not (moved := damped_step(objective, theta, value, step, gradient @ step)):
                 break
-            theta, value = moved, trial
+            theta, value = moved
         root, failed = lapack.dpotrf(information)
         log_volume = -np.inf if failed else -np.log(root.diagonal()).sum()
         return theta, float(value + log_volume + len(self.third) / 2 * np.log(tau))
@@ -95,9 +87,12 @@ class LogDensity:
     def _recorded(self, p: Floats) -> Floats:
         return p * self.seen / (p @ self.seen)
 
-    def _value(self, theta: Floats, tau: float) -> float:
+    def _value(self, theta: Floats, tau: float, near: Floats | float = 1) -> float:
         p = self.masses(theta)
         r = self._recorded(p)
+        # Easing a large penalty could pay for throwing the mass into a far cell, for good.
+        if not np.minimum(r, near).sum() > 0.3:
+            return -np.inf
         parts = np.append(r[: self.size].sum(), r[self.size :])
         q = r[: self.size] / parts[0]
         prior = _IMAGINARY * (np.log(parts).sum() + np.log(p @ self.seen))

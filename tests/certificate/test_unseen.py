@@ -57,7 +57,7 @@ def test_an_error_in_the_chance_is_charged():
     model = model_of()
     (rows,) = model.selection.blocks
     blocks = (replace(rows, law=replace(rows.law, relative=1e-3)),)
-    terms = refine_exactly(replace(model, seen=replace(model.selection, blocks=blocks)), 1e-3).terms
+    terms = refine_exactly(replace(model, selection=replace(model.selection, blocks=blocks)), 1e-3).terms
     assert min(terms.kernels.candidate, terms.kernels.competitors) >= len(Y) * 1e-3
     assert terms.gap >= 2e-3 * len(Y)
 
@@ -65,7 +65,7 @@ def test_an_error_in_the_chance_is_charged():
 @pytest.mark.parametrize("start", [-4, -2, -1])
 def test_the_bound_on_a_rivals_mass(start):
     """Rivals that hide nearly all of their mass: lines, and parabolas from the end of the data."""
-    seen, (x, w) = model_of().seen, oracles.nodes(np.linspace(*ENDS, 81))
+    seen, (x, w) = model_of().selection, oracles.nodes(np.linspace(*ENDS, 81))
     for rival, bend in (4 - x, 0), (np.maximum(start + 1 - x, 0) ** 2, 2 * (start + 5) ** 0.5):
         per_seen, per_bend = most_mass(seen, bend)
         hidden = w @ (rival * NOISE.sf(-x))
@@ -86,7 +86,7 @@ def test_the_bound_on_a_rivals_mass(start):
     ],
 )
 def test_floors_are_below_the_chance_and_near_it(y, noise, rule, truth):
-    seen, edges = model_of(y, noise, rule, Domain((0.0, 4.0))).seen, np.linspace(0, 4, 201)
+    seen, edges = model_of(y, noise, rule, Domain((0.0, 4.0))).selection, np.linspace(0, 4, 201)
     least = truth(np.linspace(edges[:-1], edges[1:], 9)).min(axis=0)
     floors = seen.floor(edges[:-1], edges[1:])
     assert ((least - 0.03 <= floors) & (floors <= least + 1e-9)).all()
@@ -101,7 +101,7 @@ def test_mass_is_cheap_where_little_is_seen():
     found = Residual(*np.zeros((3, 1)), 0.0, ends, ends, dual)
     assert exterior(model.blocks, mesh, found, 1e-9, 0.1).squares.sum() == 0
     assert (
-        exterior(model.blocks, mesh, found, 1e-9, 0.1, seen=model.selection).squares.sum() == np.inf
+        exterior(model.blocks, mesh, found, 1e-9, 0.1, selection=model.selection).squares.sum() == np.inf
     )
 
 
