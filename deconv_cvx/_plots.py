@@ -129,7 +129,7 @@ def _on_one_scale(data: Observations) -> bool:
     y = data.low if data.high is None else np.where(np.isinf(data.low), data.high, data.low)
     parts = list(data.parts())
     y = np.concatenate([y[index] for index, _ in parts])
-    x = np.concatenate([rows.centres for _, rows in parts])
+    x = np.concatenate([rows.outline.centres for _, rows in parts])
     return bool(np.nanmedian(np.abs(x - y)) < np.ptp(np.nanquantile(x, [0.1, 0.9])) / 4)
 
 

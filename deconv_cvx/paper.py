@@ -237,9 +237,9 @@ def _inwards(end: float, x: Floats, values: Floats) -> float:
 def _first_support(model: Model, rows: ValueKernel) -> tuple[float, float]:
     """Wherever any observation less any error could lie, by their kernel estimates."""
     outwards = np.array([-1, 1])
-    if rows.draws:
+    if rows.law.draws:
         errors = rows.law.quantile((np.arange(1000) + 0.5) / 1000)
-        margin = 3 * _bandwidth(errors.var(), errors[[250, 749]], rows.draws)
+        margin = 3 * _bandwidth(errors.var(), errors[[250, 749]], rows.law.draws)
         errors = rows.law.quantile([0, 1]) + margin * outwards
     else:
         errors = rows.law.quantile([1e-4, 1 - 1e-4])

@@ -22,6 +22,7 @@ from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._input.covariates import Column
 from deconv_cvx._input.intervals import Intervals, as_intervals
 from deconv_cvx._kernels.base import Kernel
+from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._plots import plot_trend, titled
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, FrozenDict, Indices, frozen, ignoring_underflow
@@ -242,15 +243,11 @@ def population(fit: Density, link: Link, weights: Floats) -> Density:
 
 def _pooled(link: Link, weights: Floats) -> tuple[Link, Floats]:
     link, weights = link[weights > 0], weights[weights > 0] / weights.sum()
-    logs, step = np.log(link.scale), _POOLED
-    while True:
-        levels = np.round(logs / step)
-        places = (link.location - link.location.min()) / np.exp(levels * step)
-        keys = levels + 1j * np.round(places / step)
-        kinds, kind = np.unique(keys, return_inverse=True)
-        if len(kinds) <= _MOST_POOLS:
-            break
-        step *= 1.5
-    totals = np.bincount(kind, weights)
-    location, logs = (np.bincount(kind, weights * each) / totals for each in (link.location, logs))
-    return Link(link.name, location, np.exp(logs)), totals.astype(float)
+    logs, places = np.log(link.scale), link.location - link.location.min()
+
+    def keys(factor: float) -> list[Floats]:
+        levels = np.round(logs / (step := _POOLED * factor))
+        return [np.round(places / np.exp(levels * step) / step), levels]
+
+    pools = Pools.at_most(_MOST_POOLS, keys, weights)
+    return Link(link.name, pools.means(link.location), np.exp(pools.means(logs))), pools.totals

@@ -73,7 +73,7 @@ def _as_normals(law: Law) -> Floats:
     z = law.quantile((np.arange(400) + 0.5) / 400)[:, None]
     if isinstance(law, Normal) or not np.ptp(z):
         return np.outer([1 / _PARTS, 0, np.ptp(z) > 0], np.ones(_PARTS))
-    width = np.ptp(z[[64, -65]]) / 2 or z.std()
+    width = law.width or z.std()
     shares, means, variances = [0.5, 0.4, 0.1], np.median(z), (width * np.array([0.6, 1.3, 4])) ** 2
     for _ in range(40):
         logs = np.log(shares / np.sqrt(variances)) - (z - means) ** 2 / 2 / variances

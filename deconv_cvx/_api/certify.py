@@ -18,9 +18,9 @@ from deconv_cvx._input.arguments import positive_number
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._kernels.base import likelihoods
+from deconv_cvx._kernels.interpolation import convolved
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
 from deconv_cvx._model.domain import Shape, Unimodal
-from deconv_cvx._model.interpolation import convolved
 from deconv_cvx._model.penalty import roughness_of
 from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._numerics.piecewise import Piecewise

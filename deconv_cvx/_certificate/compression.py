@@ -12,10 +12,10 @@ from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.bound import GapTerms, at_point_masses, mismatch, terms_of
 from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.errors import ErrorBounds
-from deconv_cvx._kernels.additive import AdditiveKernel
+from deconv_cvx._kernels.additive import is_convolution
 from deconv_cvx._kernels.base import Blocks, Kernel, by_block, likelihoods, row_weights
-from deconv_cvx._kernels.compression import Binned, bin_sums, centred, gauss_bins, total_variation
-from deconv_cvx._model.interpolation import convolved
+from deconv_cvx._kernels.compression import Binned, gauss_bins
+from deconv_cvx._kernels.interpolation import convolved
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import roughness_of
 from deconv_cvx._model.problem import Problem
@@ -45,14 +45,8 @@ def bin_width(model: Model, tol: float) -> float:
 
 def compress(model: Model, finest: float, widest: float) -> Compression:
     """Replace each crowded bin by its nodes."""
-    free = any(model.domain.free)
-    # An atom that crosses a free end makes its row jump, which no rule of nodes can follow.
-    parts = [
-        gauss_bins(rows, finest, widest, model.domain.points)
-        if isinstance(rows, AdditiveKernel) and not (free and rows.atomic)
-        else (rows, None)
-        for rows in model.blocks
-    ]
+    points, free = model.domain.points, any(model.domain.free)
+    parts = [gauss_bins(rows, finest, widest, points, free) for rows in model.blocks]
     kept = tuple(rows for rows, _ in parts if len(rows))
     return Compression(kept, tuple(part for _, part in parts if part), min(finest, widest))
 
@@ -60,7 +54,7 @@ def compress(model: Model, finest: float, widest: float) -> Compression:
 def needs_full_pass(model: Model, compression: Compression) -> bool:
     """Whether the proof must visit every pair of exact row and knot."""
     return any(
-        any(model.domain.free) or not part.rows.shifts_of_one_kernel for part in compression.binned
+        any(model.domain.free) or not is_convolution(part.rows) for part in compression.binned
     )
 
 
@@ -119,9 +113,9 @@ def lifted(
         if part is None:
             exact.append((rows, w, own, np.zeros(len(rows))))
         else:
-            spread = _spread(part, w)
+            spread = part.spread(w)
             exact.append((part.rows, spread, *convolved(density, part.rows, width)))
-            norm += _difference_norm(part, spread, w)
+            norm += part.difference_norm(spread, w)
     bounds = ErrorBounds(model, density)
     kernels = bounds.of_selection(dual.mass)
     for rows, w, t, error in exact:
@@ -145,38 +139,3 @@ def lifted(
         allowance=allowance,
         compression=norm**2 / (4 * model.least_lam),
     )
-
-
-def _spread(part: Binned, w: Floats) -> Floats:
-    """Multipliers for the exact rows, linear in each bin, with the nodes' sum and first moment."""
-    rows, sizes, pairs = part.rows, part.sizes, w.reshape(-1, 2)
-    first, mean, deviations = centred(rows.low, rows.weight, sizes)
-    levers = part.nodes.low.reshape(-1, 2) - first[:, None] - mean[:, None]
-    slope = (pairs * levers).sum(axis=1) / bin_sums(rows.weight * deviations**2, sizes)
-    level = pairs.sum(axis=1) / bin_sums(rows.weight, sizes)
-    return rows.weight * (np.repeat(level, sizes) + np.repeat(slope, sizes) * deviations)
-
-
-def _difference_norm(part: Binned, spread: Floats, w: Floats) -> float:
-    """A bound on ‖D * noise‖, where D'' = exact atoms - node atoms, and D = 0 between bins."""
-    starts = np.repeat(part.sizes.cumsum() - part.sizes, 2)
-    stops = starts + np.repeat(part.sizes, 2)
-    places = np.clip(np.searchsorted(part.rows.low, part.nodes.low), starts, stops)
-    steps = np.append(np.diff(np.insert(part.rows.low, places, part.nodes.low)), 0)
-    sizes = part.sizes + 2
-    ends = sizes.cumsum() - 1
-    steps[ends] = 0
-    rises = np.insert(spread, places, -w).cumsum() * steps
-    right = rises.cumsum()
-    left = right - rises
-    # Convolving cannot increase a norm.
-    plain = float(np.sqrt(steps @ (left**2 + left * right + right**2) / 3))
-    variation = total_variation(part.rows) / part.rows.scale[0]
-    if np.isinf(variation):
-        return plain
-    # By parts, D * g = E * g' for E = ∫D in each bin, plus g times what E has left at the end.
-    areas = (steps * (left + right) / 2).cumsum()
-    areas -= np.repeat(np.append(0, areas[ends[:-1]]), sizes)
-    heights = np.abs(areas) + steps * np.maximum(np.abs(left), np.abs(right))
-    smooth = variation * np.sqrt(steps @ heights**2)
-    return min(plain, float(smooth + np.abs(areas[ends]).sum() * np.sqrt(variation / 2)))

@@ -12,7 +12,7 @@ import numpy as np
 
 from deconv_cvx._certificate.errors import SLOPE, VALUE
 from deconv_cvx._certificate.residual import Residual
-from deconv_cvx._kernels.base import Blocks, by_block
+from deconv_cvx._kernels.base import Blocks, by_block, windows
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.penalty import Ruler, least_weight
 from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
@@ -138,7 +138,7 @@ def _envelope(blocks: Blocks, multipliers: Floats, starts: Floats, stops: Floats
     order = np.argsort(starts)
     edges = np.append(starts[order], stops.max())
     for rows, w in by_block(blocks, multipliers):
-        for run, cells in rows.windows(edges):
+        for run, cells in windows(rows, edges):
             near = order[cells]
             result[:, near] += (
                 np.array(rows[run].envelope(starts[near, None], stops[near, None])) @ w[run]

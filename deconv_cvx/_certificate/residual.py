@@ -18,7 +18,7 @@ from deconv_cvx._certificate.dual import (
     cancelled_where_zero,
     straightened,
 )
-from deconv_cvx._kernels.base import Bounded, at_masses, by_block
+from deconv_cvx._kernels.base import Kernel, at_masses, by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import least_weight
@@ -58,7 +58,7 @@ class Residual:
     mass: float = 1.0
 
 
-def loads(weighted: Iterable[tuple[Bounded, Floats]], known: Moments) -> tuple[Floats, Floats]:
+def loads(weighted: Iterable[tuple[Kernel, Floats]], known: Moments) -> tuple[Floats, Floats]:
     """The moments of Σ w k on each cell, and a bound on the norm that they leave out."""
     edges, widths = known.edges, np.diff(known.edges)
     moments, rest = np.zeros((4, len(widths))), np.zeros(len(widths))

@@ -4,24 +4,21 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from deconv_cvx._checks.misfit import gross_misfit
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._input.columns import name_rows
-from deconv_cvx._kernels.additive import additive
 from deconv_cvx._kernels.base import Kernel, row_weights
+from deconv_cvx._kernels.diagnostics import expected_beyond, variance_deficit
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.selection import FAINT
 from deconv_cvx._model.summary import Summary
-from deconv_cvx._numerics.pooling import distinct
-from deconv_cvx._tune.rounding import rounding_of
+from deconv_cvx._numerics.pooling import Pools
+from deconv_cvx._tune.choice import rounding_of
 from deconv_cvx._types import Floats, Mask
 
 _FALSE_ALARM_RATE = 3e-3
-# Deviations are capped at this many noise widths, so that the noise need have no variance.
-_CAP = 2.5
 _FEW_ROWS = 10
 _MOSTLY = 0.9
 # With so many rows on each side of a count, it is odd that it has none.
@@ -140,7 +137,7 @@ def _count_weights(data: Observations) -> str | None:
     used = data.counts > 0
     weights, traits = data.counts[used], [each[used] for each in data.traits.values()]
     ends = [end[used] for end in (data.low, data.high) if end is not None]
-    noises, kinds = (len(distinct(keys, len(weights))[0]) for keys in (traits, [*traits, *ends]))
+    noises, kinds = (len(Pools(keys, weights)) for keys in (traits, [*traits, *ends]))
     table = kinds > 0.9 * len(weights) and noises < len(weights) / 2
     large = weights.mean() >= 3 if (weights % 1).any() else weights.min() >= 10
     return _survey(weights) if large and not table else None
@@ -173,49 +170,29 @@ def _cell_widths(low: Floats, high: Floats) -> Floats | None:
 
 def _wide_noise(model: Model) -> str | None:
     """Test whether the rows, in units of their own noise, are tighter than the noise alone."""
-    if model.selection.selective or any(np.isinf(rows.extent).any() for rows in model.blocks):
+    censored = any(np.isinf(rows.outline.high - rows.outline.low).any() for rows in model.blocks)
+    if model.selection.selective or censored:
         return None  # truncation and censoring hide the data's variance
     if model.summary.weights.max() > model.summary.informative_count / 2:
         return None  # as do ties
-    seen = least = variance = count = 0.0
-    for rows in additive(model.blocks):
-        z = rows.law.quantile((np.arange(200) + 0.5) / 200)
-        width = float(np.diff(rows.law.quantile([0.1625, 0.8425]))[0]) / 2  # an sd, for a normal
-        if not width:
-            continue
-        # No distribution of x can make the capped squares smaller than at the noise's best centre.
-        capped = np.minimum(np.abs(z - z[::4, None]) / width, _CAP) ** 2
-        capped = capped[capped.mean(axis=1).argmin()]
-        rows = rows[:: len(rows) // 100_000 + 1]
-        off = np.abs(rows.centres - model.summary.centre) + (rows.top - rows.low) / 2
-        weight = float(rows.weight.sum())
-        seen += float(rows.weight @ np.minimum(off / rows.scale / width, _CAP) ** 2)
-        least += weight * capped.mean()
-        variance += (
-            weight * capped.var() * (1 + (model.summary.count / rows.draws if rows.draws else 0))
-        )
-        count += weight
-    if count < 3 or not variance:
-        return None
-    # The sum is about gamma distributed, and the fitted centre takes one row's worth.
-    shape = least**2 / variance * (1 - 1 / count)
-    if seen > 0.9 * least or special.gammainc(shape, seen * least / variance) > _FALSE_ALARM_RATE:
+    ratio, p_value = variance_deficit(model.blocks, model.summary.centre, model.summary.count)
+    if ratio > 0.9 or p_value > _FALSE_ALARM_RATE:
         return None
     return (
-        f"noise has more variance than y, by a factor of about {least / seen:.2g}, although y "
+        f"noise has more variance than y, by a factor of about {1 / ratio:.2g}, although y "
         "includes the noise. Check its units, and that scale is an sd, not a variance. The density "
         "will be as narrow as lam allows."
     )
 
 
 def _rounding(model: Model) -> str | None:
-    rounding = rounding_of(model)
-    if not rounding or model.lam > rounding.least_lam * 1.01:
+    step, least = rounding_of(model)
+    if model.lam > least * 1.01:
         return None
     return (
-        f"y looks rounded to steps of {rounding.step:.3g}, which the noise does not hide, so "
+        f"y looks rounded to steps of {step:.3g}, which the noise does not hide, so "
         "the fit either shows a comb or is held smoother than the data need. Pass "
-        f"Intervals(y - {rounding.step / 2:.3g}, y + {rounding.step / 2:.3g}) in place of y."
+        f"Intervals(y - {step / 2:.3g}, y + {step / 2:.3g}) in place of y."
     )
 
 
@@ -225,12 +202,12 @@ def far_sliver(data: Observations, model: Model, density: Density) -> str | None
         return None
     offsets, weights = summary.values - summary.centre, summary.weights
     if data.discrete:  # a large count is vague against the rest, however surely it is far
-        offsets = np.concatenate([rows.centres for rows in model.blocks]) - summary.centre
+        offsets = np.concatenate([rows.outline.centres for rows in model.blocks]) - summary.centre
         kept = np.concatenate(
             [summary.informative(rows) | _surely(rows, summary) for rows in model.blocks]
         )
-        offsets, kind = np.unique(offsets[kept], return_inverse=True)
-        weights = np.bincount(kind, row_weights(model.blocks)[kept]).astype(float)
+        ties = Pools([offsets[kept]], row_weights(model.blocks)[kept])
+        offsets, weights = offsets[kept][ties.first], ties.totals
     reach = _detached(offsets, weights)
     cause = "If they are codes for missing values, totals or slips, remove them. Otherwise"
     if reach is None and not model.selection.selective:
@@ -240,7 +217,9 @@ def far_sliver(data: Observations, model: Model, density: Density) -> str | None
         return None
     far = np.zeros(len(data), dtype=bool)
     for index, rows in data.parts():
-        far[index] = (np.abs(rows.centres - summary.centre) > reach) & _surely(rows, summary)
+        far[index] = (np.abs(rows.outline.centres - summary.centre) > reach) & _surely(
+            rows, summary
+        )
     far &= data.counts > 0
     if not 0 < data.counts[far].sum() <= _REPEATED * summary.count:
         return None
@@ -259,7 +238,7 @@ def far_sliver(data: Observations, model: Model, density: Density) -> str | None
 
 def _surely(rows: Kernel, summary: Summary) -> Mask:
     """Which rows are further from the centre than the body of their noise reaches."""
-    return np.abs(rows.centres - summary.centre) > _WIDTHS * rows.noise_width
+    return np.abs(rows.outline.centres - summary.centre) > _WIDTHS * rows.outline.widths
 
 
 def _detached(offsets: Floats, weights: Floats) -> float | None:
@@ -287,12 +266,12 @@ def _detached(offsets: Floats, weights: Floats) -> float | None:
 def _from_noise(model: Model, density: Density) -> float | None:
     """The reach of the fit's body, if its tails hold most of the variance and may be noise."""
     summary = model.summary
-    farthest, expected = np.abs(summary.values[[0, -1]] - summary.centre).max(), 0.0
-    for rows in additive(model.blocks):
-        rows = rows[summary.informative(rows) & (farthest / 2 > _WIDTHS * rows.noise_width)]
-        middle, z = rows.middle, farthest / 2 / rows.scale
-        expected += float(rows.weight @ (1 - rows.law.mass(middle - z, middle + z)))
-    if expected <= 0.02:
+    far = np.abs(summary.values[[0, -1]] - summary.centre).max() / 2
+    sharp = (
+        rows[summary.informative(rows) & (far > _WIDTHS * rows.outline.widths)]
+        for rows in model.blocks
+    )
+    if expected_beyond(sharp, far) <= 0.02:
         return None
     tail = min(max(_SLIVER / 2, 1.5 / summary.informative_count), 0.1)
     body = density.ppf(np.linspace(tail, 1 - tail, 99))

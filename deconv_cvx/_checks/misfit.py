@@ -12,7 +12,7 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._noise.additive import ErrorGroup
-from deconv_cvx._numerics.pooling import even_sample
+from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, frozen
 
@@ -128,8 +128,8 @@ def gross_misfit(density: Density, data: Observations, summary: Summary) -> str 
     rows = rows[np.argsort(data.low[rows] / data.divisors[rows])]
 
     def among(most: int, worth: float) -> list[Finding]:
-        chosen, weights = even_sample(data.counts[rows], most)
-        some = rows[chosen]
+        strata = Pools.strata(most, data.counts[rows])
+        some, weights = rows[strata.middles], strata.totals
         told = min(count, worth) if len(rows) > most else count
         return list(tests(density, data, some, transforms_of(data, some, chance), weights, told))
 
@@ -180,9 +180,8 @@ def tests(
 
 def ranks_of(values: Floats, weights: Floats) -> Floats:
     """Between 0 and 1, and equal for ties."""
-    _, kind = np.unique(values, return_inverse=True)
-    totals = np.bincount(kind, weights / weights.sum())
-    return (totals.cumsum() - totals / 2)[kind]
+    ties = Pools([values], weights / weights.sum())
+    return (ties.totals.cumsum() - ties.totals / 2)[ties.kind]
 
 
 def _correlation(

@@ -12,7 +12,7 @@ from deconv_cvx._data.truncation import Recording
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._kernels.base import likelihoods
 from deconv_cvx._noise.base import Group
-from deconv_cvx._numerics.pooling import distinct, pick
+from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._types import Floats, Indices
 
 # The chance of each range (low, high] of y, for some of a group's rows.
@@ -105,8 +105,9 @@ def _recorded_upto(
     recording = data.recording
     limits = [pick(end, index) for end in (recording.low, recording.high)] if recording else []
     keys = [*limits, *(pick(key, inside) for key in group.keys)]
-    noises, noise = distinct(keys, len(y))
-    first, kind = distinct([y, noise], len(y))
+    noises = Pools(keys, len(y))
+    distinct = Pools([y, noises.kind], len(y))
+    first = distinct.first
     if sparse := len(noises) == 1 and len(first) > _NODES and not data.discrete:
         even = np.linspace(0, len(first) - 1, _NODES // 2).astype(int)
         tails = np.geomspace(1, len(first), _NODES // 4).astype(int)
@@ -123,16 +124,16 @@ def _recorded_upto(
 
     cdf = upto(first, y[first])
     if recording:
-        cdf /= upto(noises, np.full(len(noises), np.inf)).clip(1e-300)[noise[first]]
+        cdf /= upto(noises.first, np.full(len(noises), np.inf)).clip(1e-300)[noises.kind[first]]
     if not sparse:
-        return cdf[kind]
+        return cdf[distinct.kind]
     finite = np.isfinite(y[first])
     return np.where(np.isinf(y), y > 0, np.interp(y, y[first][finite], cdf[finite]))
 
 
 def exactly(density: Density, data: Observations) -> Chance:
     def chance(group: Group, low: Floats, high: Floats, inside: Indices) -> Floats:
-        return likelihoods(density._pieces, data.recorded_chances(group.between(low, high, inside)))
+        return likelihoods(density._pieces, data.recorded(group.between(low, high, inside)))
 
     return chance
 

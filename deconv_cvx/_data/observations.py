@@ -21,8 +21,16 @@ from deconv_cvx._input.columns import (
 )
 from deconv_cvx._input.intervals import Intervals, as_intervals, labels_of_rows
 from deconv_cvx._input.units import NUMBER, Unit
-from deconv_cvx._kernels.additive import DensityKernel
-from deconv_cvx._kernels.base import Blocks, Chances, Kernel, Limits
+from deconv_cvx._kernels.base import (
+    Blocks,
+    Kernel,
+    Limits,
+    has_atoms,
+    merged,
+    relative_size,
+    windows,
+)
+from deconv_cvx._kernels.diagnostics import values_at_jumps
 from deconv_cvx._kernels.tabulation import atoms
 from deconv_cvx._noise.additive import ErrorGroup, ErrorSample, distribution_groups, parameters_of
 from deconv_cvx._noise.base import Group
@@ -213,7 +221,7 @@ class Observations:
                 "noise differs between the fitted rows, so the noise of new ones is unknown; "
                 f"pass it too, as in posterior(y, noise={example})."
             )
-        return (self.groups[0].first(),)
+        return (self.groups[0].like(0),)
 
     def parts(self) -> Iterator[tuple[Indices, Kernel]]:
         """The rows that are present, by law and by kind, with their positions."""
@@ -230,16 +238,10 @@ class Observations:
         """The rows' likelihoods, with the chance that their true values were recorded at all."""
         return self.recording.thinned(rows) if self.recording else rows
 
-    def recorded_chances(self, rows: Chances) -> Chances:
-        """The same for the chances of ranges of y."""
-        return self.recording.thinned_chances(rows) if self.recording else rows
-
     def blocks(self) -> Blocks:
         """The rows that carry weight, sorted, with ties merged."""
         parts = (rows if rows.weight.all() else rows[rows.weight > 0] for _, rows in self.parts())
-        return tuple(
-            map(self.recorded, filter(len, (rows.merged() for rows in parts if len(rows))))
-        )
+        return tuple(self.recorded(merged(rows)) for rows in parts if len(rows))
 
     def of_group(self, group: Group) -> tuple[Indices, Indices]:
         """The group's rows that are present: their places in it, and among all the rows."""
@@ -265,12 +267,13 @@ class Observations:
         """Refuse rows whose tables are empty, before anything is measured from them."""
         bad = np.zeros(len(self), dtype=bool)
         for index, rows in self.parts() if self.groups[0].tabulated else ():
-            bad[index] = (rows.reached(np.array(rows.span)) < _UNEXPLAINED) & (rows.weight > 0)
+            peaks = rows.envelope(*np.array(rows.outline.span))[0]
+            bad[index] = (peaks <= _UNEXPLAINED * np.median(peaks)) & (rows.weight > 0)
         cause = "is impossible under this noise, at every true value in the support,"
         refuse_rows(bad, "y", cause, self.groups[0].impossible)
         for index, rows in self.parts() if self.recording and self.recording.chance else ():
             thinned = self.recorded(rows)
-            for run, _ in rows.windows(edges := np.linspace(*thinned.span, 60)):
+            for run, _ in windows(rows, edges := np.linspace(*thinned.outline.span, 60)):
                 ours, plain = (
                     each[run].moments(edges[[0, -1], None], 1) for each in (thinned, rows)
                 )
@@ -287,8 +290,8 @@ class Observations:
         bad = np.zeros(len(self), dtype=bool)
         for index, rows in self.parts():
             # Merely touching an end explains nothing, unless an atom meets a free one.
-            touch = free and rows.atomic
-            chance = rows.reached(ends if touch else ends + inset * [1, -1])
+            touch = free and has_atoms(rows)
+            chance = relative_size(rows, ends if touch else ends + inset * [1, -1])
             bad[index] = (chance < _UNEXPLAINED) & (rows.weight > 0)
         cause = f"cannot be explained by this noise and a density on support={support}"
         refuse_rows(bad, "y", cause, self.groups[0].impossible)
@@ -389,16 +392,14 @@ def _weights(values: Any, size: int) -> Floats:
 def check_places(data: Observations, noise: Any, places: tuple[float, ...]) -> None:
     atomic = np.zeros(len(data), dtype=bool)
     for index, rows in data.parts() if places else ():
-        atomic[index] = rows.atomic & (rows.weight > 0)
+        atomic[index] = has_atoms(rows) & (rows.weight > 0)
     cause = "has no density, which point_masses needs,"
     remedy = "in place of an error sample, discrete noise or a scale of 0, pass a continuous noise"
     refuse_rows(atomic, "noise", cause, remedy)
     for place in places:
         ours = np.full(len(data), np.nan)
         for index, rows in data.parts():
-            if isinstance(rows, DensityKernel):
-                near = rows.at_jump(place) & (rows.weight > 0)
-                ours[index[near]] = rows[near].at(np.array(place))
+            ours[index] = values_at_jumps(rows, place)
         if (near := ~np.isnan(ours)).any():
             refuse_rows(
                 near & ~np.isclose(ours, _pdf(noise, data.low - place), rtol=1e-9, atol=0),

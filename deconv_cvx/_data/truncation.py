@@ -18,8 +18,8 @@ from deconv_cvx._input.columns import (
     refuse_rows,
 )
 from deconv_cvx._input.units import Unit
-from deconv_cvx._kernels.base import Chances, Kernel
-from deconv_cvx._kernels.product import ThinnedChances, ThinnedRows
+from deconv_cvx._kernels.base import Kernel
+from deconv_cvx._kernels.product import Product
 from deconv_cvx._kernels.tabulated import PROBABILITIES, TabulatedKernel, TooRough, tabulated
 from deconv_cvx._numerics.pooling import pick
 from deconv_cvx._storage import stored
@@ -85,14 +85,7 @@ class Recording:
         return np.where(cut, start, low), None if high is None else np.where(cut, stop, high)
 
     def thinned(self, rows: Kernel) -> Kernel:
-        return (
-            ThinnedRows(inner=rows, curve=self.curve, weight=rows.weight) if self.chance else rows
-        )
-
-    def thinned_chances(self, rows: Chances) -> Chances:
-        if not self.chance:
-            return rows
-        return ThinnedChances(inner=rows, curve=self.curve, weight=rows.weight)
+        return Product(inner=rows, curve=self.curve, weight=rows.weight) if self.chance else rows
 
     @cached_property
     def curve(self) -> TabulatedKernel:

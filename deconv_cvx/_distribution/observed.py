@@ -6,10 +6,10 @@ import numpy as np
 
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._kernels.base import likelihoods
-from deconv_cvx._model.interpolation import convolved
+from deconv_cvx._kernels.interpolation import convolved
 from deconv_cvx._noise.base import Group
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._numerics.pooling import distinct, pick
+from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._types import Floats, Indices
 
 
@@ -44,12 +44,10 @@ class _Pool:
         values, recording = self._upto(y) if cumulative else self._at(y), self.data.recording
         if recording is None:
             return counts.sum() * values
-        first, kind = distinct(
-            [pick(end, index) for end in (recording.high, recording.low)], len(index)
-        )
-        low, high, owner = recording.ranges(index[first], self.noise.discrete)
+        kinds = Pools([pick(end, index) for end in (recording.high, recording.low)], counts)
+        low, high, owner = recording.ranges(index[kinds.first], self.noise.discrete)
         chances = self._between(low, high)
-        weights = (np.bincount(kind, counts) / np.bincount(owner, chances).clip(1e-300))[owner]
+        weights = (kinds.totals / np.bincount(owner, chances).clip(1e-300))[owner]
 
         def passed(ends: Floats, sizes: Floats) -> Floats:
             order = np.argsort(ends)
@@ -79,7 +77,7 @@ class _Pool:
         if not len(low):
             return low
         rows = self.noise.between(low, high, np.arange(len(low)))
-        return likelihoods(self.density, self.data.recorded_chances(rows))
+        return likelihoods(self.density, self.data.recorded(rows))
 
 
 class Empirical:

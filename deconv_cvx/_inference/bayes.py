@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv_cvx._distribution.values import solve_in_unit_cell, with_masses
-from deconv_cvx._kernels.base import Kernel, at_masses, moments_on
+from deconv_cvx._kernels.base import Kernel, at_masses, has_atoms, moments_on
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import gauss_rule, transformed
@@ -76,7 +76,7 @@ class Joint:
         return self._height(x) * self.rows[row].at(inside) / self.total[row]
 
     def pmf(self, row: Indices, x: Floats) -> Floats:
-        if not self.rows.atomic:
+        if not has_atoms(self.rows):
             return (self.at_places[:, row] * (self.places == x)).sum(axis=0) / self.total[row]
         rows, inside = self.rows[row], x.clip(*self.prior.ends)
         met = np.abs(self.places - x) <= _slack(rows, self.places)
@@ -136,7 +136,7 @@ def _places(prior: Piecewise) -> Floats:
 
 def _at_places(prior: Piecewise, rows: Kernel) -> Floats:
     """Each point mass's part of each row's likelihood."""
-    if not (rows.atomic and prior.point_masses):
+    if not (has_atoms(rows) and prior.point_masses):
         return at_masses(prior, rows)
     places, masses = np.array(prior.point_masses).T[..., None]
     return _OUTWEIGHING * masses * _atoms_at(rows, places)
@@ -150,7 +150,7 @@ def _atoms_at(rows: Kernel, x: Floats) -> Floats:
 
 def _slack(rows: Kernel, x: Floats) -> Floats:
     """What rounding may have done to y - error."""
-    return 1e-14 * (np.abs(x) + np.abs(rows.centres)) + 1e-9 * rows.noise_width
+    return 1e-14 * (np.abs(x) + np.abs(rows.outline.centres)) + 1e-9 * rows.outline.widths
 
 
 def _cumulative(masses: Floats) -> Floats:

@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 from scipy import optimize, special
 
-from deconv_cvx._kernels.additive import AdditiveKernel
 from deconv_cvx._kernels.base import by_block, row_count
+from deconv_cvx._kernels.diagnostics import sampling_error
 from deconv_cvx._model.basis import moment_row
 from deconv_cvx._model.mesh import Mesh, bump_width, covered, first_mesh, shaped
 from deconv_cvx._model.model import Model
@@ -28,8 +28,6 @@ _ACCURACY = 2e-3
 _MOST_TILTS, _MOST_TANGENTS = 20, 8
 # An end is settled once its outer and inner bounds agree to this share of its distance.
 _AGREEMENT = 0.04
-# The error sample's influence is judged from this many of its quantiles.
-_ERRORS = 50
 # An error in J of this size moves an end by under a hundredth of its distance.
 _TOL = 0.02
 _SCOUTS = 500
@@ -175,22 +173,13 @@ class LevelSet:
 
     def _widening(self, p: Floats, rise: float) -> float:
         """1 plus the variance that an error sample adds to this rise in J, over the data's own."""
-        problem, sd = self.problem, 0.0
-        shares = [problem.weights / problem.densities(each) for each in (p, self.best)]
-        blocks = problem.model.blocks
-        for (rows, w), (_, v) in zip(*(by_block(blocks, share) for share in shares), strict=True):
-            if not (isinstance(bare := rows.bare, AdditiveKernel) and rows.draws):
-                continue
-            z = bare.law.quantile((np.arange(_ERRORS)[:, None] + 0.5) / _ERRORS) * bare.scale
-            influence = np.zeros(_ERRORS)
-            for coefficients, weights in (p, w), (self.best, -v):
-                spline = problem.basis.spline(coefficients)
-                if rows.atomic:
-                    influence += np.nan_to_num(spline(bare.low - z)) @ weights
-                else:
-                    ends = np.clip([bare.low - z, bare.top - z], *problem.basis.mesh.support)
-                    influence += np.diff(spline.antiderivative()(ends), axis=0)[0] @ weights
-            sd += influence.std() / rows.draws**0.5
+        problem, blocks = self.problem, self.problem.model.blocks
+        if not problem.model.summary.draws:
+            return 1.0
+        ours, best = (problem.basis.spline(each) for each in (p, self.best))
+        shares = (by_block(blocks, problem.weights / problem.densities(q)) for q in (p, self.best))
+        pairs = zip(*shares, strict=True)
+        sd = sum(sampling_error(rows, [(ours, w), (best, -v)]) for (rows, w), (_, v) in pairs)
         return 1 + sd**2 / (2 * max(rise, 0.1))
 
 

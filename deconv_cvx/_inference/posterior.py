@@ -14,8 +14,8 @@ from deconv_cvx._distribution.values import Band, Number, Value
 from deconv_cvx._inference.bayes import Allowance, Joint, answered, mean_and_sd
 from deconv_cvx._input.arguments import generator, outer_share
 from deconv_cvx._input.columns import as_floats
-from deconv_cvx._kernels.base import Kernel
-from deconv_cvx._model.interpolation import interpolated, once_each
+from deconv_cvx._kernels.base import Kernel, has_atoms, in_order
+from deconv_cvx._kernels.interpolation import interpolated, once_each
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, ignoring_underflow
@@ -60,7 +60,7 @@ class Posterior(Generic[Value]):
         A plain value with an error sample, discrete noise or no error has a discrete posterior,
         for which this is NaN. If every row is like that, it raises a ValueError.
         """
-        if all(rows.atomic for _, rows in self._data.parts()):
+        if all(has_atoms(rows) for _, rows in self._data.parts()):
             raise ValueError(
                 "noise is discrete, as an error sample is, so each posterior is too and has no "
                 "pdf; use pmf or cdf, or pass a continuous noise to posterior."
@@ -185,7 +185,7 @@ class Posterior(Generic[Value]):
     def _prior(self) -> Piecewise:
         if self._allowance is None:
             return self._density._pieces
-        centres = np.concatenate([rows.centres for _, rows in self._data.parts()])
+        centres = np.concatenate([rows.outline.centres for _, rows in self._data.parts()])
         return self._allowance.mixed_with(self._density._pieces, centres)
 
     @ignoring_underflow
@@ -193,7 +193,7 @@ class Posterior(Generic[Value]):
         """`size` answers for each row, in the caller's order, from sorted blocks of them."""
         result = np.full((size, len(self._data)), np.nan)
         for index, rows in self._data.parts():
-            order = rows.order()
+            order = in_order(rows)
             result[:, index[order]] = answer(index[order], self._data.recorded(rows[order]))
         return result
 

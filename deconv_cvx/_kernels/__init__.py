@@ -1,1 +1,1 @@
-"""Kernels: each observation's likelihood, as a function of the true value."""
+"""Kernel: each observation's likelihood, as a function of the true value."""

@@ -1,24 +1,14 @@
 """Values and intervals with an added error: each kernel is one law, shifted and stretched."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeGuard
+from typing import Self, TypeGuard
 
 import numpy as np
 
-from deconv_cvx._kernels.base import (
-    Chances,
-    Kernel,
-    KernelError,
-    Kernels,
-    Limits,
-    Region,
-    nearest_part,
-)
+from deconv_cvx._kernels.base import Kernel, KernelError, Limits, Outline, Region
 from deconv_cvx._kernels.laws import DiscreteLaw, Law, TabulatedLaw
-from deconv_cvx._numerics.pooling import ALIKE, bin_of
 from deconv_cvx._numerics.sums import EPSILON
-from deconv_cvx._types import Floats, Indices, Mask
+from deconv_cvx._types import Floats, Mask
 
 # For large data, a kernel is cut at this share of its usual height, unless that loses this mass.
 _TAIL, _MOST_LOST = 1e-14, 1e-9
@@ -45,19 +35,18 @@ class AdditiveKernel(Kernel):
         return self.low
 
     @property
-    def draws(self) -> int:
-        return self.law.draws
-
-    @property
-    def middle(self) -> float:
-        """The median of Z. Rounding in it would tell apart equal values with other error bars."""
-        low, median, high = self.law.quantile([0.16, 0.5, 0.84])
-        return float(median * (abs(median) > 1e-9 * (high - low)))
-
-    @property
     def noise_width(self) -> Floats:
-        low, high = self.law.quantile([0.16, 0.84])
-        return self.scale * (high - low) / 2
+        return self.scale * self.law.width
+
+    def _outline(self) -> Outline:
+        shift = self.scale * self.law.median
+        low = high = centres = self.low - shift
+        if self.top is not self.low:
+            high = self.top - shift
+            finite = np.isfinite([low, high])
+            with np.errstate(invalid="ignore"):
+                centres = np.where(finite, [low, high], 0).sum(axis=0) / finite.sum(axis=0)
+        return Outline(centres, self.noise_width, low, high, draws=self.law.draws)
 
     def reach(self) -> tuple[Floats, Floats]:
         least, most = self.law.reach
@@ -72,51 +61,6 @@ class AdditiveKernel(Kernel):
             low = np.where(np.isinf(self.low), self.low, (self.low - stops) / self.scale)
             high = np.where(np.isinf(self.top), self.top, (self.top - starts) / self.scale)
         return low, high
-
-    def order(self) -> Indices:
-        order = np.argsort(self.low)
-        if (self.low[order[1:]] == self.low[order[:-1]]).any():
-            return np.lexsort((self.weight, self.scale, self.top, self.low))
-        return order
-
-    def joined(self, other: Self) -> Self:
-        """These rows and then others of the same law."""
-        names = "weight", *self.columns
-        both: Any = {name: np.append(getattr(self, name), getattr(other, name)) for name in names}
-        return replace(self, **both)
-
-    def bins(self, origin: float, step: float) -> list[Floats]:
-        if self.shifts_of_one_kernel:
-            return [bin_of(self.low, origin + self.scale[0] * self.middle, step)]
-        level = np.floor(np.log(np.maximum(self.noise_width, step) / step) / np.log(ALIKE))
-        # Wide, continuous noise hides the position of its row, which can then be binned widely.
-        steps = step * np.maximum(ALIKE**level / 8 * self.law.has_density, 1)
-        shift = origin + self.scale * self.middle
-        return [level, bin_of(self.top - shift, 0, steps), bin_of(self.low - shift, 0, steps)]
-
-    def trimmed(self, limits: Limits) -> Self:
-        if (
-            np.isfinite(limits).any()
-            and self.law.mass(*self.errors_between(*limits)).min() < _TAIL**0.5
-        ):
-            return self  # a row needs its tail
-        law = self.law.trimmed(_TAIL)
-        # A tail so heavy is felt by every open interval, and cutting it would save nothing.
-        lost = 1 - law.mass(np.array(-np.inf), np.array(np.inf))
-        return self if lost > _MOST_LOST else replace(self, law=law)
-
-    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
-        # A row too vague to place needs no island, provided that it can reach the others.
-        least, most = self.law.quantile([1e-4, 1 - 1e-4])
-        below, above = self.errors_between(centre, centre)
-        rows = self[precise | (below > most) | (above < least)]
-        # Quantiles of the noise, given that the true value is within the limits.
-        below, upto = rows.law.mass(np.array(-np.inf), np.array(rows.errors_between(*limits)))
-        outer = 0.25 if rows.law.has_density else 0.05
-        shares = np.linspace(outer, 1 - outer, 7)[:, None]
-        shift = rows.scale * rows.law.quantile(below + shares * (upto - below))
-        starts, stops = (np.clip(end - shift, *limits).ravel() for end in (rows.low, rows.top))
-        return nearest_part(starts, stops, centre, 20 * spread)
 
     def _law_error(self, reach: Region) -> tuple[KernelError, Floats, Floats]:
         """The error of a value against a density, the mass that is wrong, and how far it moved."""
@@ -134,13 +78,8 @@ class AdditiveKernel(Kernel):
         return np.nextafter(low - slack[0], -np.inf), np.nextafter(high + slack[1], np.inf), slack
 
 
-def additive(blocks: Iterable[Kernel]) -> list[AdditiveKernel]:
-    """The blocks that have an added error, for rules that are about that error."""
-    return [bare for rows in blocks if isinstance(bare := rows.bare, AdditiveKernel)]
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class IntervalKernel(AdditiveKernel, Chances):
+class IntervalKernel(AdditiveKernel):
     """`x + scale * Z` is within (low, high]."""
 
     high: Floats
@@ -156,24 +95,8 @@ class IntervalKernel(AdditiveKernel, Chances):
         return self.high
 
     @property
-    def centres(self) -> Floats:
-        ends = np.array([self.low, self.high])
-        finite = np.isfinite(ends)
-        with np.errstate(invalid="ignore"):
-            middle = np.where(finite, ends, 0).sum(axis=0) / finite.sum(axis=0)
-        return middle - self.scale * self.middle
-
-    @property
-    def extent(self) -> tuple[Floats, Floats]:
-        shift = self.scale * self.middle
-        return self.low - shift, self.high - shift
-
-    @property
     def length(self) -> Floats:
         return self.high - self.low
-
-    def area(self, window: float) -> Floats:
-        return np.minimum(self.length, window)
 
     def at(self, x: Floats) -> Floats:
         return self.law.mass(*self.errors_between(x, x))
@@ -268,27 +191,10 @@ class ValueKernel(AdditiveKernel):
 
     columns = ("low", "scale")
 
-    @property
-    def shifts_of_one_kernel(self) -> bool:
-        return bool((self.scale == self.scale[0]).all())
-
-    @property
-    def centres(self) -> Floats:
-        return self.low - self.scale * self.middle
-
-    def area(self, window: float) -> Floats:
-        return np.ones(len(self))
-
     def moved_to(self, low: Floats) -> Self:
         """Other observations of unit weight, with the noise of the first row."""
         scale, weight = (np.broadcast_to(value, low.shape) for value in (self.scale[0], 1.0))
         return replace(self, low=low, scale=scale, weight=weight)
-
-    def merged(self) -> Self:
-        if len(self) > 1 and self.shifts_of_one_kernel and (self.weight == 1).all():
-            low, counts = np.unique(self.low, return_counts=True)
-            return replace(self.moved_to(low), weight=counts.astype(float))
-        return super().merged()
 
     def moments(self, edges: Floats, degree: int = 3) -> Floats:
         z = (self.low - edges) / self.scale
@@ -312,9 +218,6 @@ class DensityKernel(ValueKernel):
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
         height = self.law.ceiling(*self.errors_between(starts, stops)) / self.scale
         return height, np.zeros(height.shape)
-
-    def reached(self, limits: Floats) -> Floats:
-        return super().reached(limits) * self.scale
 
     def error(self, reach: Region) -> KernelError:
         error = super().error(reach)
@@ -349,10 +252,6 @@ class DensityKernel(ValueKernel):
 class AtomKernel(ValueKernel):
     law: DiscreteLaw
 
-    @property
-    def atomic(self) -> bool:
-        return True
-
     def at(self, x: Floats) -> Floats:
         return np.full(np.broadcast_shapes(np.shape(x), self.low.shape), np.nan)
 
@@ -370,5 +269,21 @@ def value_kernel(law: Law, low: Floats, scale: Floats, weight: Floats, slip: flo
     return AtomKernel(law=law, low=low, scale=scale, weight=weight, slip=slip)
 
 
-def is_convolution(rows: Kernels) -> TypeGuard[ValueKernel]:
-    return isinstance(rows, ValueKernel) and rows.shifts_of_one_kernel
+def is_convolution(rows: Kernel) -> TypeGuard[ValueKernel]:
+    """Whether the rows are shifts of one kernel, for which many have quicker routes."""
+    return isinstance(rows, ValueKernel) and bool((rows.scale == rows.scale[:1]).all())
+
+
+def trimmed(rows: Kernel, limits: Limits) -> Kernel:
+    """Without far tails, which cost less as an error term than as entries of the matrix."""
+    if not isinstance(rows, AdditiveKernel) or not isinstance(rows.law, TabulatedLaw):
+        return rows
+    if (
+        np.isfinite(limits).any()
+        and rows.law.mass(*rows.errors_between(*limits)).min() < _TAIL**0.5
+    ):
+        return rows  # a row needs its tail
+    law = rows.law.trimmed(_TAIL)
+    # A tail so heavy is felt by every open interval, and cutting it would save nothing.
+    lost = 1 - law.mass(np.array(-np.inf), np.array(np.inf))
+    return rows if lost > _MOST_LOST else replace(rows, law=law)

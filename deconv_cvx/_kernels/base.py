@@ -1,23 +1,29 @@
-"""What the layers above need of a block of rows, each a functional t = ∫ f k with a weight.
+"""What the layers above need of a block of rows, each a likelihood t = ∫ f k with a weight.
 
-A new kind of data subclasses `Kernel`. Nothing outside this folder asks which it has.
+A kind of kernel subclasses `Kernel`. Everything else here is a function of its few methods.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from functools import cached_property
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._numerics.pooling import run_starts
+from deconv_cvx._numerics.pooling import Pools, bin_of
 from deconv_cvx._types import Floats, Indices, Mask
 
 Limits = tuple[float, float]
+# Some of the rows, the cells that they reach, and their moments on those.
 Run = tuple[slice, slice, Floats]
 # Row-cell pairs handled at once: enough to amortise numpy's overhead, few enough to stay in cache.
 _PAIRS = 24_000
+# Rows whose noises are within this ratio may be pooled, for a guess or a start.
+_ALIKE = 1.15
+# So few rows are cheap, and are pooled only where that is safe.
+_FEW = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +75,34 @@ class Region:
     points: tuple[float, ...] = ()
 
 
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """Where each kernel is high, and how sharply. This only steers the knots and the tuning.
+
+    Attributes
+    ----------
+    centres, widths : a typical x, or NaN if the row says nothing; and the noise, as an sd.
+    low, high : the range of x that each row would leave open if it had no noise.
+    spread : for counts, whose ties and noise mislead, the range in which the spread of x lies.
+    draws : the size of the error sample behind the kernels, or 0 if they are known.
+    span : where the kernels are known at all. The support must end within it.
+    """
+
+    centres: Floats
+    widths: Floats
+    low: Floats
+    high: Floats
+    spread: Limits | None = None
+    draws: int = 0
+    span: Limits = (-np.inf, np.inf)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Kernels(ABC):
-    """Kernels that can be integrated. The fields named in `columns` tell one from another."""
+class Kernel(ABC):
+    """The kernels of some rows, which the fields named in `columns` tell apart.
+
+    `variation`, `envelope`, `floor` and `error` must be true bounds, as the proof rests on them.
+    """
 
     weight: Floats
     columns: ClassVar[tuple[str, ...]]
@@ -91,42 +122,6 @@ class Kernels(ABC):
     def reach(self) -> tuple[Floats, Floats]:
         """The ends of the stretch outside which each kernel vanishes."""
 
-    @property
-    def span(self) -> Limits:
-        """Where the kernels are known at all. The support must end within it."""
-        return -np.inf, np.inf
-
-    def __len__(self) -> int:
-        return len(self.weight)
-
-    def __getitem__(self, index: slice | Indices | Mask) -> Self:
-        names = "weight", *self.columns
-        return replace(self, **{name: getattr(self, name)[index] for name in names})
-
-    @property
-    def keys(self) -> list[Floats]:
-        return [getattr(self, name) for name in self.columns]
-
-    def windows(self, edges: Floats) -> Iterator[tuple[slice, slice]]:
-        """Runs of rows, each with the run of cells outside which their kernels vanish."""
-        low, high = self.reach()
-        first = np.searchsorted(edges[1:-1], low, "left")
-        stop = np.searchsorted(edges[1:-1], high, "right") + 1
-        pending = [(0, len(self))] if len(self) else []
-        while pending:
-            i, j = pending.pop()
-            cells = slice(first[i:j].min(), stop[i:j].max())
-            count = cells.stop - cells.start
-            sparse = count > 2 * (stop[i:j] - first[i:j]).max() + 100
-            if j - i > 1 and (count * (j - i) > _PAIRS or sparse):
-                pending += [((i + j) // 2, j), (i, (i + j) // 2)]
-            else:
-                yield slice(i, j), cells
-
-
-class Bounded(Kernels):
-    """Kernels that the certificate can use. Each of these methods must give a true bound."""
-
     @abstractmethod
     def variation(self, edges: Floats) -> Floats:
         """A bound on each kernel's total variation in each cell; infinite for atoms."""
@@ -137,146 +132,83 @@ class Bounded(Kernels):
 
     @abstractmethod
     def error(self, reach: Region) -> KernelError:
-        """A bound on what `moments` and `kernel` get wrong."""
-
-
-class Chances(Bounded):
-    """Kernels that are chances, and so may say who is recorded."""
+        """A bound on what `moments` and `at` get wrong."""
 
     @abstractmethod
+    def _outline(self) -> Outline: ...
+
     def floor(self, starts: Floats, stops: Floats) -> Floats:
-        """A lower bound on each kernel over each stretch."""
+        """A lower bound on each stretch. Only a selection function needs a better one than 0."""
+        return np.zeros(np.broadcast_shapes(starts.shape, self.weight.shape))
 
-
-class Kernel(Bounded):
-    """Observations of one kind. These methods only steer the knots, the tuning and the refusals."""
-
-    @property
-    def atomic(self) -> bool:
-        """Whether the kernels are sums of atoms, and not functions."""
-        return False
+    @cached_property
+    def outline(self) -> Outline:
+        return self._outline()
 
     @property
-    @abstractmethod
-    def centres(self) -> Floats:
-        """A typical x for each row; NaN for one that says nothing."""
+    def keys(self) -> list[Floats]:
+        return [getattr(self, name) for name in self.columns]
 
-    @property
-    @abstractmethod
-    def noise_width(self) -> Floats:
-        """Each row's noise on the scale of a standard deviation, whether or not it has one."""
+    def with_keys(self, keys: Iterable[Any], weight: Floats) -> Self:
+        """Other rows of the same kind."""
+        return replace(self, weight=weight, **dict(zip(self.columns, keys, strict=True)))
 
-    @abstractmethod
-    def area(self, window: float) -> Floats:
-        """About the integral of each kernel, over a window of this width around its centre."""
+    def __len__(self) -> int:
+        return len(self.weight)
 
-    @abstractmethod
-    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
-        """The starts and stops of stretches that hold the rows' true values, in a population."""
-
-    @abstractmethod
-    def bins(self, origin: float, step: float) -> list[Floats]:
-        """Keys that are equal for rows whose values are within `step`, and whose noise is alike."""
-
-    @property
-    def extent(self) -> tuple[Floats, Floats]:
-        """The range of x that each row would leave open if it had no noise."""
-        centres = self.centres
-        return centres, centres
-
-    @property
-    def draws(self) -> int:
-        """The size of the sample from which the kernels are known, or 0 if they are exact."""
-        return 0
-
-    @property
-    def shifts_of_one_kernel(self) -> bool:
-        """Whether the rows are a convolution, for which many have quicker routes."""
-        return False
-
-    @property
-    def bare(self) -> "Kernel":
-        """The rows as they were observed, without any chance of being recorded."""
-        return self
-
-    def changed(self, change: Callable[["Kernel"], "Kernel"]) -> "Kernel":
-        """With other bare rows."""
-        return change(self)
-
-    def own_spread(self, robust: float) -> float | None:
-        """A spread for x, if the `robust` one of the centres would mislead."""
-        return None
-
-    def reached(self, limits: Floats) -> Floats:
-        """Each kernel's greatest size within the limits, as a pure number."""
-        height, mass = self.envelope(*limits)
-        return height + mass
-
-    def trimmed(self, limits: Limits) -> Self:
-        """The rows without far tails that are cheaper to charge than to keep."""
-        return self
-
-    def order(self) -> Indices:
-        """An order in which neighbours have kernels of one place and width, and ties adjoin."""
-        with np.errstate(divide="ignore"):
-            level = np.floor(np.log(self.noise_width) / np.log(3))
-        return np.lexsort((self.weight, *self.keys[::-1], self.centres, level))
-
-    def merged(self) -> Self:
-        """The same likelihood from distinct rows, in an order independent of the input's."""
-        if len(self) < 2:
-            return self
-        rows = self[self.order()]
-        starts = run_starts(*rows.keys)
-        return replace(rows[starts], weight=np.add.reduceat(rows.weight, starts))
-
-    def coarsened(self, origin: float, step: float) -> Self:
-        """Fewer rows that stand in for these in a guess or a start: the mean of each bin."""
-        rows, keys = self, self.bins(origin, step)
-        if not self.shifts_of_one_kernel:  # which are in order already
-            order = np.lexsort(keys)
-            rows, keys = self[order], [key[order] for key in keys]
-        starts = run_starts(*keys)
-        sizes = np.diff(starts, append=len(rows))
-        weight = np.add.reduceat(rows.weight, starts)
-
-        def mean(values: Floats) -> Floats:
-            first = values[starts]
-            base = np.repeat(np.where(np.isinf(first), 0, first), sizes)
-            return base[starts] + np.add.reduceat(rows.weight * (values - base), starts) / weight
-
-        means = dict(zip(self.columns, map(mean, rows.keys), strict=True))
-        return replace(rows, weight=weight, **means).merged()
-
-
-def nearest_part(starts: Floats, stops: Floats, centre: Floats | float, reach: float) -> Floats:
-    """Of a very wide stretch, the part nearest the data is enough to begin with."""
-    nearest = np.clip(centre, starts, stops)
-    return np.array([np.maximum(starts, nearest - reach), np.minimum(stops, nearest + reach)])
+    def __getitem__(self, index: slice | Indices | Mask) -> Self:
+        return self.with_keys([key[index] for key in self.keys], self.weight[index])
 
 
 Blocks = tuple[Kernel, ...]
+AnyKernel = TypeVar("AnyKernel", bound=Kernel)
 
 
-def coarsened(blocks: Blocks, origin: float, step: float) -> Blocks:
-    return tuple(rows.coarsened(origin, step) for rows in blocks)
+def windows(rows: Kernel, edges: Floats) -> Iterator[tuple[slice, slice]]:
+    """Runs of rows, each with the run of cells outside which their kernels vanish."""
+    low, high = rows.reach()
+    first = np.searchsorted(edges[1:-1], low, "left")
+    stop = np.searchsorted(edges[1:-1], high, "right") + 1
+    pending = [(0, len(rows))] if len(rows) else []
+    while pending:
+        i, j = pending.pop()
+        cells = slice(first[i:j].min(), stop[i:j].max())
+        count = cells.stop - cells.start
+        sparse = count > 2 * (stop[i:j] - first[i:j]).max() + 100
+        if j - i > 1 and (count * (j - i) > _PAIRS or sparse):
+            pending += [((i + j) // 2, j), (i, (i + j) // 2)]
+        else:
+            yield slice(i, j), cells
 
 
-def row_weights(blocks: Sequence[Kernels]) -> Floats:
+def moments_on(rows: Kernel, edges: Floats, degree: int = 3) -> Iterator[Run]:
+    """Runs of the rows, the cells that they reach, and their moments on those."""
+    for run, cells in windows(rows, edges):
+        yield run, cells, rows[run].moments(edges[cells.start : cells.stop + 1, None], degree)
+
+
+def at_masses(density: Piecewise, rows: Kernel) -> Floats:
+    """Each point mass's part of each row's likelihood."""
+    if not density.point_masses:
+        return np.zeros((0, len(rows)))
+    places, masses = np.array(density.point_masses).T[..., None]
+    return masses * np.nan_to_num(rows.at(places))
+
+
+def likelihoods(density: Piecewise, rows: Kernel, known: Iterable[Run] | None = None) -> Floats:
+    """`∫ f k` for each row, from the moments on the density's cells if they are `known`."""
+    result = at_masses(density, rows).sum(axis=0)
+    for run, cells, moments in known or moments_on(rows, density.breaks, density.degree):
+        result[run] += np.tensordot(density.coefficients[:, cells], moments, axes=2)
+    return result
+
+
+def row_weights(blocks: Sequence[Kernel]) -> Floats:
     return np.concatenate([rows.weight for rows in blocks])
 
 
 def row_count(blocks: Blocks) -> int:
     return sum(map(len, blocks))
-
-
-def most_draws(blocks: Blocks) -> int:
-    """The size of the largest error sample, or 0 if there is none."""
-    return max(rows.draws for rows in blocks)
-
-
-def total_weight(blocks: Blocks) -> float:
-    return float(sum(rows.weight.sum() for rows in blocks))
 
 
 def by_block(blocks: Blocks, values: Floats) -> Iterator[tuple[Kernel, Floats]]:
@@ -288,23 +220,48 @@ def by_block(blocks: Blocks, values: Floats) -> Iterator[tuple[Kernel, Floats]]:
     )
 
 
-def moments_on(rows: Kernels, edges: Floats, degree: int = 3) -> Iterator[Run]:
-    """Runs of the rows, the cells that they reach, and their moments on those."""
-    for run, cells in rows.windows(edges):
-        yield run, cells, rows[run].moments(edges[cells.start : cells.stop + 1, None], degree)
+def has_atoms(rows: Kernel) -> bool:
+    """Whether the kernels are sums of atoms, and so have no value at a point."""
+    return bool(np.isnan(rows[:1].at(np.zeros(1))).any())
 
 
-def at_masses(density: Piecewise, rows: Kernels) -> Floats:
-    """Each point mass's part of each row's likelihood."""
-    if not density.point_masses:
-        return np.zeros((0, len(rows)))
-    places, masses = np.array(density.point_masses).T[..., None]
-    return masses * np.nan_to_num(rows.at(places))
+def relative_size(rows: Kernel, part: Any, whole: Any = (-np.inf, np.inf)) -> Floats:
+    """Each kernel's greatest size on a stretch, as a share of that on a longer one."""
+    ours, most = (np.add(*rows.envelope(*np.asarray(ends))) for ends in (part, whole))
+    return ours / most.clip(1e-300)
 
 
-def likelihoods(density: Piecewise, rows: Kernels, known: Iterable[Run] | None = None) -> Floats:
-    """`∫ f k` for each row, from the moments on the density's cells if they are `known`."""
-    result = at_masses(density, rows).sum(axis=0)
-    for run, cells, moments in known or moments_on(rows, density.breaks, density.degree):
-        result[run] += np.tensordot(density.coefficients[:, cells], moments, axes=2)
-    return result
+def in_order(rows: Kernel) -> Indices:
+    """An order in which neighbours have kernels of about one place and length."""
+    outline = rows.outline
+    order = np.argsort(outline.centres, kind="stable")
+    with np.errstate(divide="ignore"):
+        level = np.nan_to_num(np.log(outline.widths + (outline.high - outline.low)) / np.log(3))
+    return order[np.argsort(np.floor(level[order]).clip(-999, 999).astype("i2"), kind="stable")]
+
+
+def merged(rows: AnyKernel) -> AnyKernel:
+    """The same likelihood from distinct rows, in an order independent of the input's."""
+    ties = Pools(rows.keys, rows.weight, within=rows.weight)
+    rows = rows.with_keys([key[ties.first] for key in rows.keys], ties.totals)
+    return rows[in_order(rows)]
+
+
+def pooled(rows: Kernel, origin: float, step: float) -> Kernel:
+    """Fewer rows that stand in for these in a guess or a start: one for each bin of `step`.
+
+    It has the bin's mean in each column, or its middle row's if the column is an index.
+    """
+    outline, indexed = rows.outline, any(key.dtype.kind == "i" for key in rows.keys)
+    if indexed and len(rows) <= _FEW:
+        return rows
+    level = np.floor(np.log(np.maximum(outline.widths, step) / step) / np.log(_ALIKE))
+    # Rows that differ in more than their place make many bins, but wide noise hides a place.
+    widened = np.ptp(level) > 0 or (outline.low < outline.high).any()
+    widened &= len(rows) > _FEW and not has_atoms(rows)
+    steps = step * np.maximum(_ALIKE**level / 8, 1) if widened else step
+    ends = [bin_of(end, origin, steps) for end in (outline.low, outline.high)]
+    keys = [level, *ends[: 1 + (outline.low is not outline.high)]]
+    bins = Pools(keys, rows.weight, within=outline.centres if indexed else 0)
+    keys = [key[bins.middles] if indexed else bins.means(key) for key in rows.keys]
+    return merged(rows.with_keys(keys, bins.totals))

@@ -8,9 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv_cvx._kernels.additive import AdditiveKernel, DensityKernel, IntervalKernel
+from deconv_cvx._kernels.additive import (
+    AdditiveKernel,
+    DensityKernel,
+    IntervalKernel,
+    is_convolution,
+)
+from deconv_cvx._kernels.base import Kernel, has_atoms
 from deconv_cvx._kernels.laws import TabulatedLaw
-from deconv_cvx._numerics.pooling import bin_of, run_starts
+from deconv_cvx._numerics.pooling import Pools, bin_of
 from deconv_cvx._types import Floats, Indices
 
 
@@ -21,6 +27,39 @@ class Binned:
     rows: AdditiveKernel
     sizes: Indices
     nodes: AdditiveKernel
+
+    def spread(self, w: Floats) -> Floats:
+        """The rows' multipliers, linear in each bin, with the nodes' sum and first moment."""
+        rows, sizes, pairs = self.rows, self.sizes, w.reshape(-1, 2)
+        first, mean, deviations = centred(rows.low, rows.weight, sizes)
+        levers = self.nodes.low.reshape(-1, 2) - first[:, None] - mean[:, None]
+        slope = (pairs * levers).sum(axis=1) / bin_sums(rows.weight * deviations**2, sizes)
+        level = pairs.sum(axis=1) / bin_sums(rows.weight, sizes)
+        return rows.weight * (np.repeat(level, sizes) + np.repeat(slope, sizes) * deviations)
+
+    def difference_norm(self, spread: Floats, w: Floats) -> float:
+        """A bound on ‖D * noise‖, where D'' = exact atoms - node atoms, and D = 0 between bins."""
+        starts = np.repeat(self.sizes.cumsum() - self.sizes, 2)
+        stops = starts + np.repeat(self.sizes, 2)
+        places = np.clip(np.searchsorted(self.rows.low, self.nodes.low), starts, stops)
+        steps = np.append(np.diff(np.insert(self.rows.low, places, self.nodes.low)), 0)
+        sizes = self.sizes + 2
+        ends = sizes.cumsum() - 1
+        steps[ends] = 0
+        rises = np.insert(spread, places, -w).cumsum() * steps
+        right = rises.cumsum()
+        left = right - rises
+        # Convolving cannot increase a norm.
+        plain = float(np.sqrt(steps @ (left**2 + left * right + right**2) / 3))
+        variation = total_variation(self.rows) / self.rows.scale[0]
+        if np.isinf(variation):
+            return plain
+        # By parts, D * g = E * g' for E = ∫D in each bin, plus g times what E has left at the end.
+        areas = (steps * (left + right) / 2).cumsum()
+        areas -= np.repeat(np.append(0, areas[ends[:-1]]), sizes)
+        heights = np.abs(areas) + steps * np.maximum(np.abs(left), np.abs(right))
+        smooth = variation * np.sqrt(steps @ heights**2)
+        return min(plain, float(smooth + np.abs(areas[ends]).sum() * np.sqrt(variation / 2)))
 
 
 def bin_sums(values: Floats, sizes: Indices) -> Floats:
@@ -43,22 +82,25 @@ def total_variation(rows: AdditiveKernel) -> float:
 
 
 def gauss_bins(
-    rows: AdditiveKernel, finest: float, widest: float, places: tuple[float, ...]
-) -> tuple[AdditiveKernel, Binned | None]:
+    rows: Kernel, finest: float, widest: float, places: tuple[float, ...], free: bool
+) -> tuple[Kernel, Binned | None]:
     """The rows that stay as they are, and the bins of the rest.
 
     Bins are `finest` wide, or wider by as much as smooth noise makes harmless, up to `widest`.
     None, nor its nodes, spans a jump in the kernel at one of the `places` of point masses.
     """
-    open_ended = np.isinf(rows.top - rows.low)
-    spare, rows = (rows[open_ended], rows[~open_ended]) if open_ended.any() else (rows[:0], rows)
-    if len(rows) < 3:
-        return spare.joined(rows), None
-    rows, sizes = _sorted_into_bins(rows, finest, widest, places)
+    # An atom that crosses a `free` end makes its row jump, which no rule of nodes can follow.
+    if not isinstance(rows, AdditiveKernel) or (free and has_atoms(rows)):
+        return rows, None
+    whole, closed = rows, np.flatnonzero(np.isfinite(rows.top - rows.low))
+    if len(closed) < 3:
+        return rows, None
+    bins = _bins(rows[closed], finest, widest, places)
+    rows, sizes = rows[closed[bins.order]], bins.sizes
     corners = 2 ** len(_coordinates(rows, finest))
     crowded = sizes > corners + corners // 4
     if not crowded.any():
-        return spare.joined(rows).merged(), None
+        return whole, None
     dense = rows[np.repeat(crowded, sizes)]
     nodes = _nodes(dense, sizes[crowded], finest)
     # A weight below zero would make the problem lose its convexity.
@@ -69,27 +111,26 @@ def gauss_bins(
     crowded[crowded] = sound
     binned = np.repeat(crowded, sizes)
     nodes = nodes[np.repeat(sound, len(nodes) // len(sound))]
-    kept = spare.joined(rows[~binned])
+    kept = np.ones(len(whole), dtype=bool)
+    kept[closed[bins.order[binned]]] = False
     part = Binned(dense if sound.all() else rows[binned], sizes[crowded], nodes)
-    return kept.merged() if len(kept) else kept, part if sound.any() else None
+    return whole[kept], part if sound.any() else None
 
 
-def _sorted_into_bins(
-    rows: AdditiveKernel, finest: float, widest: float, places: tuple[float, ...]
-) -> tuple[AdditiveKernel, Indices]:
+def _bins(rows: AdditiveKernel, finest: float, widest: float, places: tuple[float, ...]) -> Pools:
     def width(scale: Floats) -> Floats:
         smooth = np.cbrt(8 * finest**2 * scale / total_variation(rows))
-        noise = scale * rows[:1].noise_width / rows.scale[0] * rows.law.has_density
+        noise = scale * rows.law.width * rows.law.has_density
         return np.minimum(np.maximum(smooth, finest), np.maximum(widest, noise / 12))
 
     origin = rows.low[len(rows) // 2]
     keys = _sides(rows, places)
-    if rows.shifts_of_one_kernel:
+    if is_convolution(rows):
         keys += [bin_of(rows.low, origin, width(rows.scale[:1]))]
     else:
         # Classes of scale, each about as wide as its own bins, or 2% if that is wider.
         classes = [rows.scale.min()]
-        spread = max(float(rows[:1].noise_width[0] / rows.scale[0]), 1e-3)
+        spread = max(rows.law.width, 1e-3)
         while classes[-1] <= min(rows.scale.max(), 1e9 * classes[0]):
             step = 1.5 * width(np.array(classes[-1:]))[0] / spread
             classes.append(classes[-1] + np.clip(step, classes[-1] / 50, classes[-1] / 2))
@@ -100,9 +141,7 @@ def _sorted_into_bins(
         keys += [bin_of(rows.low, origin, widths), apart, level.astype(float)]
         if (length := rows.top - rows.low).any():
             keys += [bin_of(length, 0, 2 * widths), np.floor(np.log2(length))]
-        order = np.lexsort(keys)
-        rows, keys = rows[order], [key[order] for key in keys]
-    return rows, np.diff(run_starts(*keys), append=len(rows))
+    return Pools(keys, rows.weight, within=rows.low if keys[1:] and is_convolution(rows) else 0)
 
 
 def _sides(rows: AdditiveKernel, places: tuple[float, ...]) -> list[Floats]:

@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import special
 
-from deconv_cvx._kernels.base import Chances, Kernel, KernelError, Limits, Region, nearest_part
-from deconv_cvx._numerics.pooling import ALIKE, bin_of, ranks_within
+from deconv_cvx._kernels.base import Kernel, KernelError, Limits, Outline, Region
+from deconv_cvx._numerics.pooling import ranks_within
 from deconv_cvx._numerics.sums import EPSILON, between, moment_rule, transformed
 from deconv_cvx._types import Floats, Mask
 
@@ -26,85 +26,13 @@ _PEAKS = special.xlogy(_SMALL, _SMALL) - _SMALL - special.gammaln(_SMALL + 1)
 _MOST = 1e15
 
 
-class SmoothRows(Kernel):
-    """Each kernel peaks at its centre.
-
-    In ψ = sharpness · g(x), it is close to a normal bell of sd 1/2, and falls from its peak at
-    least as fast as exp(-Δψ²).
-    """
-
-    @property
-    @abstractmethod
-    def sharpness(self) -> Floats: ...
-
-    @abstractmethod
-    def straightened(self, x: Floats) -> Floats:
-        """g(x)."""
-
-    @abstractmethod
-    def curved(self, g: Floats) -> Floats:
-        """The inverse of g."""
-
-    def reach(self) -> tuple[Floats, Floats]:
-        with np.errstate(divide="ignore"):
-            g, room = self.straightened(self.centres), REACH / self.sharpness
-        return self.curved(g - room), self.curved(g + room)
-
-    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
-        starts, stops = np.clip(self.centres + self.noise_width * np.array([[-1], [1]]), *limits)
-        return nearest_part(starts, stops, centre, 2 * spread)
-
-    @abstractmethod
-    def on_nodes(self, x: Floats) -> Floats:
-        """`kernel` for a column of places that all rows share. It need be right only in reach."""
-
-    def moments(self, edges: Floats, degree: int = 3) -> Floats:
-        nodes, rule = moment_rule(_NODES + max(degree - 2, 0) // 2, degree)
-        ends, result = (
-            np.clip(edges, *self.reach()),
-            np.zeros((degree + 1, len(edges) - 1, len(self))),
-        )
-        pending = ends[1:] > ends[:-1]
-        if edges.shape[1] == 1:  # most cells are one step wide, and then share their nodes
-            whole = np.diff(self.straightened(edges), axis=0) * self.sharpness <= _STEP
-            whole &= pending & (ends[:-1] == edges[:-1]) & (ends[1:] == edges[1:])
-            if len(cells := np.flatnonzero(whole.any(axis=1))):
-                widths = edges[cells + 1] - edges[cells]
-                values = self.on_nodes((edges[cells, 0] + np.outer(nodes, widths)).reshape(-1, 1))
-                sums = np.tensordot(rule, values.reshape(len(nodes), len(cells), -1), axes=1)
-                result[:, cells] = sums * (widths * whole[cells])
-            pending &= ~whole
-        cell, row = np.nonzero(pending)
-        if not len(cell):
-            return result
-        edges = np.broadcast_to(edges, ends.shape)
-        low, high = ends[cell, row], ends[cell + 1, row]
-        start, stop = self.straightened(low), self.straightened(high)
-        parts = np.ceil((stop - start) * self.sharpness[row] / _STEP).clip(1).astype(int)
-        pair, rank = ranks_within(parts)
-        cuts = self.curved(start[pair] + (stop - start)[pair] * rank / parts[pair])
-        left = np.where(rank > 0, cuts, low[pair])
-        length = np.where(rank + 1 < parts[pair], np.roll(left, -1), high[pair]) - left
-
-        sums = rule @ self[row[pair]].at(left + np.outer(nodes, length)) * length
-        origin, width = edges[cell, row][pair], (edges[cell + 1, row] - edges[cell, row])[pair]
-        sums = transformed(sums, (left - origin) / width, length / width)
-        result[:, cell, row] = np.add.reduceat(sums, parts.cumsum() - parts, axis=1)
-        return result
-
-    def variation(self, edges: Floats) -> Floats:
-        values, peak = self.at(edges), self.centres
-        holds = (edges[:-1] < peak) & (peak < edges[1:])
-        return np.abs(np.where(holds, 2 * self.at(peak) - values[1:], values[1:]) - values[:-1])
-
-    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
-        heights = self.at(np.minimum(np.maximum(self.centres, starts), stops))
-        return heights, np.zeros(heights.shape)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CountKernel(SmoothRows):
-    """A `count` out of `size` trials, or over an exposure of `size`, at a rate within `limits`."""
+class CountKernel(Kernel):
+    """A `count` out of `size` trials, or over an exposure of `size`, at a rate within `limits`.
+
+    In ψ = √size · g(x), where g stabilises the variance, each kernel is close to a normal bell of
+    sd 1/2, and falls from its peak at least as fast as exp(-Δψ²).
+    """
 
     count: Floats
     size: Floats
@@ -136,15 +64,68 @@ class CountKernel(SmoothRows):
         """Rows and factors whose product is minus the slope of `cdf`."""
 
     @property
-    def centres(self) -> Floats:
-        return self.count / np.where(self.size > 0, self.size, 1)
+    @abstractmethod
+    def noise_width(self) -> Floats: ...
 
     @property
-    def sharpness(self) -> Floats:
-        return np.sqrt(self.size)
+    def rates(self) -> Floats:
+        return self.count / np.where(self.size > 0, self.size, 1)
 
-    def area(self, window: float) -> Floats:
-        return np.minimum(1 / self.size, window)
+    @abstractmethod
+    def straightened(self, x: Floats) -> Floats:
+        """g(x)."""
+
+    @abstractmethod
+    def curved(self, g: Floats) -> Floats:
+        """The inverse of g."""
+
+    def reach(self) -> tuple[Floats, Floats]:
+        with np.errstate(divide="ignore"):
+            g, room = self.straightened(self.rates), REACH / np.sqrt(self.size)
+        return self.curved(g - room), self.curved(g + room)
+
+    def moments(self, edges: Floats, degree: int = 3) -> Floats:
+        nodes, rule = moment_rule(_NODES + max(degree - 2, 0) // 2, degree)
+        ends, result = (
+            np.clip(edges, *self.reach()),
+            np.zeros((degree + 1, len(edges) - 1, len(self))),
+        )
+        pending = ends[1:] > ends[:-1]
+        if edges.shape[1] == 1:  # most cells are one step wide, and then share their nodes
+            whole = np.diff(self.straightened(edges), axis=0) * np.sqrt(self.size) <= _STEP
+            whole &= pending & (ends[:-1] == edges[:-1]) & (ends[1:] == edges[1:])
+            if len(cells := np.flatnonzero(whole.any(axis=1))):
+                widths = edges[cells + 1] - edges[cells]
+                values = self.on_nodes((edges[cells, 0] + np.outer(nodes, widths)).reshape(-1, 1))
+                sums = np.tensordot(rule, values.reshape(len(nodes), len(cells), -1), axes=1)
+                result[:, cells] = sums * (widths * whole[cells])
+            pending &= ~whole
+        cell, row = np.nonzero(pending)
+        if not len(cell):
+            return result
+        edges = np.broadcast_to(edges, ends.shape)
+        low, high = ends[cell, row], ends[cell + 1, row]
+        start, stop = self.straightened(low), self.straightened(high)
+        parts = np.ceil((stop - start) * np.sqrt(self.size)[row] / _STEP).clip(1).astype(int)
+        pair, rank = ranks_within(parts)
+        cuts = self.curved(start[pair] + (stop - start)[pair] * rank / parts[pair])
+        left = np.where(rank > 0, cuts, low[pair])
+        length = np.where(rank + 1 < parts[pair], np.roll(left, -1), high[pair]) - left
+
+        sums = rule @ self[row[pair]].at(left + np.outer(nodes, length)) * length
+        origin, width = edges[cell, row][pair], (edges[cell + 1, row] - edges[cell, row])[pair]
+        sums = transformed(sums, (left - origin) / width, length / width)
+        result[:, cell, row] = np.add.reduceat(sums, parts.cumsum() - parts, axis=1)
+        return result
+
+    def variation(self, edges: Floats) -> Floats:
+        values, peak = self.at(edges), self.rates
+        holds = (edges[:-1] < peak) & (peak < edges[1:])
+        return np.abs(np.where(holds, 2 * self.at(peak) - values[1:], values[1:]) - values[:-1])
+
+    def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
+        heights = self.at(np.minimum(np.maximum(self.rates, starts), stops))
+        return heights, np.zeros(heights.shape)
 
     def at(self, x: Floats) -> Floats:
         low, high = self.limits
@@ -152,7 +133,10 @@ class CountKernel(SmoothRows):
         return np.exp(np.maximum(logs, -700)) * (logs > -700) * (x >= low) * (x <= high)
 
     def on_nodes(self, x: Floats) -> Floats:
-        """The logarithm is a sum of two products, which cancel too much for large counts."""
+        """`at`, for a column of places that all rows share. It need be right only in reach.
+
+        The logarithm is a sum of two products, which cancel too much for large counts.
+        """
         middle, ends = float(x[len(x) // 2, 0]), (x.min(), x.max())
         if not self.limits[0] < ends[0] <= ends[1] < self.limits[1]:
             return self.at(x)
@@ -172,39 +156,24 @@ class CountKernel(SmoothRows):
     def relative_error(self) -> Floats:
         return _RULE_RELATIVE + 20 * EPSILON * self._steepness
 
-    def merged(self) -> Self:
-        """Without the rows of no trials, whose likelihood is always 1."""
-        rows, base = self, self.count.max() + 1
-        if (
-            (self.weight == 1).all()
-            and not (self.size % 1).any()
-            and base * self.size.max() < 2**52
-        ):
-            keys, repeats = np.unique(self.size * base + self.count, return_counts=True)
-            rows = replace(self, count=keys % base, size=keys // base, weight=repeats.astype(float))
-        return SmoothRows.merged(rows[rows.size > 0])
+    def _outline(self) -> Outline:
+        rates = self.rates
+        return Outline(rates, self.noise_width, rates, rates, self._spread())
 
-    def bins(self, origin: float, step: float) -> list[Floats]:
-        sharp = self.noise_width < step
-        sizes = np.floor(np.log(self.size) / np.log(np.where(sharp, 2, ALIKE)))
-        # A bin is a quarter of a deviation, or an eighth for so many rows that they would notice.
-        fineness = np.clip(0.8 * self.weight.sum() ** 0.25, 8, 16)
-        bells = np.round(fineness * ALIKE ** (sizes / 2) * self.straightened(self.centres))
-        return [sharp.astype(float), sizes, np.where(sharp, bin_of(self.centres, 0, step), bells)]
-
-    def own_spread(self, robust: float) -> float:
-        """Ties and noise both distort the spread of the raw rates."""
+    @np.errstate(all="ignore")
+    def _spread(self) -> Limits:
         total, bounded = self.weight @ self.size, self.limits[1] == 1
         mean = self.weight @ self.count / total
         room = max(min(mean, self.limits[1] - mean), 1 / total)
         variance = max(mean * (1 - mean * bounded), 0.5 / total)  # as if of half an event, for none
         # DerSimonian and Laird's estimate of the variance between rows.
-        excess = self.weight @ (self.size * (self.centres - mean) ** 2)
+        excess = self.weight @ (self.size * (self.rates - mean) ** 2)
         excess -= variance * (self.weight.sum() - 1)
         free = total - self.weight @ self.size**2 / total - self.weight.sum() * bounded
         between = max(excess, 0) / free if free > 0 else 0
         noise = variance * self.weight.sum() / total
-        return float(min(np.sqrt(between + min(noise, room**2)), max(robust, 2 * noise**0.5)))
+        most = float(np.sqrt(between + min(noise, room**2)))
+        return min(2 * noise**0.5, most), most
 
 
 class PoissonKernel(CountKernel):
@@ -306,7 +275,7 @@ def _log_poisson(count: Floats, mean: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CountRangeKernel(Kernel, Chances):
+class CountRangeKernel(Kernel):
     """The count is within (low, high]. Its chance rises as the rate passes `low`, then falls."""
 
     kind: type[CountKernel]
@@ -350,49 +319,17 @@ class CountRangeKernel(Kernel, Chances):
         relative = np.maximum(*(self._fall(end)[0].relative_error for end in (self.low, self.high)))
         return KernelError(relative, 2 * relative * moves + 4 * np.exp(-(REACH**2)))
 
-    @property
-    def centres(self) -> Floats:
-        return self._typical.centres
-
-    @property
-    def noise_width(self) -> Floats:
-        return self._typical.noise_width
-
-    @property
-    def extent(self) -> tuple[Floats, Floats]:
-        """An open range is not likely until the rate is a deviation or two past its end."""
-        size, top = np.where(self.size > 0, self.size, 1), self.kind.limits[1]
-        start = np.where(
-            self._acts(self.high), (self.low + 1) / size, self.centres + self.noise_width
-        )
-        return start.clip(0, top), np.minimum(self.high / size, top)
-
-    def area(self, window: float) -> Floats:
-        return np.minimum((self.high - self.low) / self.size, min(window, self.kind.limits[1]))
-
-    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
-        starts, stops = self.extent
-        starts, stops = np.clip([starts - self.noise_width, stops + self.noise_width], *limits)
-        return nearest_part(starts, stops, centre, 20 * spread)
-
-    def bins(self, origin: float, step: float) -> list[Floats]:
-        return [self.low, self.high, np.floor(np.log(self.size) / np.log(ALIKE))]
-
-    def own_spread(self, robust: float) -> float:
-        return self._typical.own_spread(robust)
-
-    def merged(self) -> Self:
-        """Without the ranges that hold every count, whose likelihood is always 1."""
-        return Kernel.merged(self[(self.size > 0) & (self._acts(self.low) | self._acts(self.high))])
-
-    @property
-    def _typical(self) -> CountKernel:
-        """A count in the middle of each range, or a deviation into an open one."""
-        least = self.low + 1
+    def _outline(self) -> Outline:
+        """That of a count in the middle of each range, or a deviation into an open one."""
+        least, top = self.low.clip(-1) + 1, self.kind.limits[1]
         count = np.where(np.isinf(self.high), least + np.sqrt(least), least / 2 + self.high / 2)
-        if self.kind.limits[1] == 1:
+        if top == 1:
             count = np.minimum(count, (least + self.size) / 2)
-        return self.kind(count=count, size=self.size, weight=self.weight)
+        typical = self.kind(count=count, size=self.size, weight=self.weight).outline
+        # An open range is not likely until the rate is a deviation or two past its end.
+        size = np.where(self.size > 0, self.size, 1)
+        low = np.where(self._acts(self.high), least / size, typical.centres + typical.widths)
+        return replace(typical, low=low.clip(0, top), high=np.minimum(self.high / size, top))
 
     def _acts(self, end: Floats) -> Mask:
         """Which ends have counts on both sides."""

@@ -4,6 +4,7 @@ A law answers questions about cells of its own variable z. The edges `z` of the 
 the first axis, as they do when x = y - z rises, and a cell runs from u = 0 at its top to u = 1.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import ClassVar
@@ -36,9 +37,25 @@ _WIDEST = 1.5
 RELATIVE = 1e-10
 
 
+class _Law(ABC):
+    @abstractmethod
+    def quantile(self, share: ArrayLike) -> Floats: ...
+
+    @cached_property
+    def width(self) -> float:
+        """On the scale of a standard deviation, whether or not it has one."""
+        return float(np.ptp(self.quantile([0.16, 0.84]))) / 2
+
+    @cached_property
+    def median(self) -> float:
+        """Zero if it is nearly, or rounding would tell apart equal values with other error bars."""
+        median = float(self.quantile(0.5))
+        return median * (abs(median) > 1e-9 * self.width)
+
+
 @stored("Atoms")
 @dataclass(frozen=True, eq=False)
-class DiscreteLaw:
+class DiscreteLaw(_Law):
     """Masses at sorted points.
 
     `draws` is the size of the sample behind them, or 0 if they are known. `missing` is the mass
@@ -75,9 +92,6 @@ class DiscreteLaw:
         """What is wrong within [low, high]: its height, its mass, and the mass times its move."""
         mass = self.missing[0] * (low < self.points[0]) + self.missing[1] * (high > self.points[-1])
         return np.where(mass > 0, np.inf, 0), mass, np.zeros(np.shape(mass))
-
-    def trimmed(self, share: float) -> "DiscreteLaw":
-        return self
 
     def misplaced(self, z: Floats) -> Floats:
         """The mass that may be on the wrong side of z."""
@@ -143,7 +157,7 @@ class DiscreteLaw:
 
 @stored("Panels")
 @dataclass(frozen=True, eq=False)
-class TabulatedLaw:
+class TabulatedLaw(_Law):
     """A density that is `sum(coefficients[p, j] * t**p)` as t runs from 0 to 1 over panel j.
 
     The true density is within `relative` of it, apart from `errors`. That has a column for the

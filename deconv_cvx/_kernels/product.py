@@ -1,44 +1,49 @@
-"""Kernels times a chance of being recorded that depends on the true value alone."""
+"""Kernels times a selection function that depends on the true value alone."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
-from deconv_cvx._kernels.base import Bounded, Chances, Kernel, KernelError, Limits, Region
+from deconv_cvx._kernels.base import Kernel, KernelError, Outline, Region
 from deconv_cvx._kernels.tabulated import TabulatedKernel
 from deconv_cvx._numerics.piecewise import Parts
 from deconv_cvx._numerics.sums import transformed
-from deconv_cvx._types import Floats, Indices, Mask
+from deconv_cvx._types import Floats
 
-Inner = TypeVar("Inner", bound=Bounded)
 # Against the curve's peak: errors so small are bounded all at once, and so small a jump is none.
 _TRACE, _SEAMLESS = 1e-12, 1e-8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Product(Bounded, Generic[Inner]):
-    """`curve` has one row. The weights of `inner` are not used."""
+class Product(Kernel):
+    """`curve` has one row. The weights of `inner` are not used; its own are."""
 
-    inner: Inner
+    inner: Kernel
     curve: TabulatedKernel
-    columns = ("inner",)
 
     @property
     def keys(self) -> list[Floats]:
         return self.inner.keys
 
-    @property
-    def span(self) -> Limits:
-        (a, b), (c, d) = self.inner.span, self.curve.span
-        return max(a, c), min(b, d)
+    def with_keys(self, keys: Iterable[Any], weight: Floats) -> Self:
+        return replace(self, inner=self.inner.with_keys(keys, weight), weight=weight)
+
+    def _outline(self) -> Outline:
+        outline = bare_rows(self).outline
+        low, high = np.clip(outline.span, *self.curve.table.span)
+        return replace(outline, span=(low, high))
+
+    def floor(self, starts: Floats, stops: Floats) -> Floats:
+        return self.inner.floor(starts, stops) * self.curve.floor(starts, stops)
 
     def at(self, x: Floats) -> Floats:
         return self.inner.at(x) * self.curve.at(np.asarray(x)[..., None])[..., 0]
 
     def reach(self) -> tuple[Floats, Floats]:
-        return self.inner.reach()
+        low, high = np.clip(self.inner.reach(), *self.curve.reach())
+        return low, high
 
     def moments(self, edges: Floats, degree: int = 3) -> Floats:
         """From the inner kernel's higher moments, on each of the curve's pieces in a cell."""
@@ -116,57 +121,6 @@ class _Product(Bounded, Generic[Inner]):
         return total
 
 
-class ThinnedChances(_Product[Chances], Chances):
-    def floor(self, starts: Floats, stops: Floats) -> Floats:
-        return self.inner.floor(starts, stops) * self.curve.floor(starts, stops)
-
-
-class ThinnedRows(_Product[Kernel], Kernel):
-    """Whatever only steers is the inner rows'."""
-
-    @property
-    def bare(self) -> Kernel:
-        return replace(self.inner, weight=self.weight)
-
-    def changed(self, change: Callable[[Kernel], Kernel]) -> Self:
-        inner: Any = change(self.bare)
-        return replace(self, inner=inner, weight=inner.weight)
-
-    @property
-    def atomic(self) -> bool:
-        return self.inner.atomic
-
-    @property
-    def centres(self) -> Floats:
-        return self.inner.centres
-
-    @property
-    def noise_width(self) -> Floats:
-        return self.inner.noise_width
-
-    @property
-    def extent(self) -> tuple[Floats, Floats]:
-        return self.inner.extent
-
-    @property
-    def draws(self) -> int:
-        return self.inner.draws
-
-    def area(self, window: float) -> Floats:
-        return self.inner.area(window) * self.curve.table.scales
-
-    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
-        low, high = np.concatenate(self.curve.reach()).clip(*limits)
-        return self.inner.likeliest((low, high), centre, spread, precise)
-
-    def bins(self, origin: float, step: float) -> list[Floats]:
-        return self.inner.bins(origin, step)
-
-    def own_spread(self, robust: float) -> float | None:
-        return self.bare.own_spread(robust)
-
-    def order(self) -> Indices:
-        return self.bare.order()
-
-    def coarsened(self, origin: float, step: float) -> Self:
-        return self.changed(lambda rows: rows.coarsened(origin, step))
+def bare_rows(rows: Kernel) -> Kernel:
+    """As they were observed, without any selection function."""
+    return replace(rows.inner, weight=rows.weight) if isinstance(rows, Product) else rows

@@ -1,18 +1,17 @@
 """Kernels that are in a table: any likelihood, a selection function, and a detector's matrix."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from deconv_cvx._kernels.base import Chances, Kernel, KernelError, Limits, Region, nearest_part
+from deconv_cvx._kernels.base import Kernel, KernelError, Limits, Outline, Region
 from deconv_cvx._limits import MAX_PANELS
 from deconv_cvx._numerics.iteration import bisect, both_halves
 from deconv_cvx._numerics.piecewise import Parts, Piecewise
-from deconv_cvx._numerics.pooling import ALIKE, bin_of, run_starts
 from deconv_cvx._numerics.sums import EPSILON, gauss_rule, transformed
 from deconv_cvx._types import Floats, Indices, Mask
 
@@ -20,8 +19,6 @@ from deconv_cvx._types import Floats, Indices, Mask
 _HIGH = 0.6
 # A top that reaches an end is open if it is this many times longer than its rise.
 _LONG = 4
-# So few rows are cheap enough as they are, and kernels that look alike may not be.
-_FEW = 500
 Logs = Callable[[Indices, Floats], Floats]
 
 _RELATIVE = 1e-10
@@ -76,9 +73,9 @@ class Tabulation:
         """Without the scale."""
         return np.maximum(self.pieces.at(panel, self.pieces.local(panel, x)), 0)
 
-    def greatest(self, values: Floats) -> Floats:
-        """Of non-negative values for the panels, each row's largest."""
-        result = np.zeros(len(self.scales))
+    def greatest(self, values: Floats, least: float = 0.0) -> Floats:
+        """Of values for the panels, each function's largest."""
+        result = np.full(len(self.scales), least)
         np.maximum.at(result, self.row, values)
         return result
 
@@ -87,10 +84,8 @@ class Tabulation:
 
     @cached_property
     def reach(self) -> Floats:
-        ends = np.array([np.full(len(self.scales), end) for end in self.span[::-1]])
-        np.minimum.at(ends[0], self.row, self.pieces.left)
-        np.maximum.at(ends[1], self.row, self.pieces.right)
-        return np.array([ends.min(axis=0), np.maximum(ends[1], ends.min(axis=0))])
+        low = -self.greatest(-self.pieces.left, -self.span[1])
+        return np.array([low, np.maximum(self.greatest(self.pieces.right, self.span[0]), low)])
 
     @cached_property
     def jumps(self) -> Floats:
@@ -102,64 +97,50 @@ class Tabulation:
         sizes[0, 1:][joined] = sizes[1, :-1][joined] = np.abs(starts[1:] - stops[:-1])[joined] / 2
         return sizes
 
-
-@dataclass(frozen=True, eq=False)
-class Outlines:
-    """`tops` are the first and last high places, and `open` says on which sides they go on.
-
-    The centre of a function that is open on one side is where it rises. One that is open on both,
-    or is zero, has none.
-    """
-
-    centres: Floats
-    widths: Floats
-    tops: Floats
-    open: Mask
-
-    @classmethod
+    @cached_property
     @np.errstate(all="ignore")
-    def of(cls, table: Tabulation) -> "Outlines":
-        nodes, weights = gauss_rule(6)
-        x, each = (
-            table.pieces.left + np.outer(nodes, table.pieces.widths),
-            np.arange(len(table.scales)),
-        )
-        heights = table.at(np.arange(len(table.row)), x)
-        peaks = table.greatest(heights.max(axis=0, initial=0))
-        heights = np.nan_to_num(heights / peaks[table.row])
+    def outlines(self) -> Floats:
+        """Each function's centre, width, low and high, as in `Outline`.
+
+        One that is open on one side has its centre where it rises. If it is open on both, or is
+        zero, it has none.
+        """
+        (nodes, weights), pieces, each = gauss_rule(6), self.pieces, np.arange(len(self.scales))
+        x = pieces.left + np.outer(nodes, pieces.widths)
+        heights = np.maximum(pieces.at(slice(None), nodes[:, None]), 0)
+        peaks = self.greatest(heights.max(axis=0, initial=0))
+        heights = np.nan_to_num(heights / peaks[self.row])
 
         def integral(values: Floats) -> Floats:
-            return table.totals(weights @ values * table.pieces.widths)
+            return self.totals(weights @ values * pieces.widths)
 
         def last_high(sign: int, least: float) -> Floats:
             places = np.where(heights >= least, sign * x, -np.inf).max(axis=0, initial=-np.inf)
-            found = np.full(len(each), -np.inf)
-            np.maximum.at(found, table.row, places)
-            return (sign * found).clip(*table.span)
+            return (sign * self.greatest(places, -np.inf)).clip(*self.span)
 
         # For a normal bell, and for its integral, these two are the sd.
         bell = integral(heights**2) / np.sqrt(np.pi)
         rise = integral(heights * (1 - heights)) * np.sqrt(np.pi)
-        ends = table.unscaled(each, np.array(table.span)[:, None]) / peaks
+        ends = self.unscaled(each, np.array(self.span)[:, None]) / peaks
         opened = (ends > 0.9) & (bell > _LONG * rise)
         centres = integral(x * heights**4) / integral(heights**4)
         # Between two peaks the mean is a poor guide.
-        low = table.unscaled(each, np.nan_to_num(centres)) < peaks / 4
-        centres = np.where(low, last_high(1, 1 - 1e-6), centres)
-        tops = np.sort([last_high(-1, _HIGH), last_high(1, _HIGH)], axis=0)
+        between = self.unscaled(each, np.nan_to_num(centres)) < peaks / 4
         centres = np.select(
-            [opened.all(axis=0) | ~(peaks > 0), *opened], [np.nan, *tops[::-1]], centres
+            [opened.all(axis=0) | ~(peaks > 0), *opened, between],
+            [np.nan, last_high(1, _HIGH), last_high(-1, _HIGH), last_high(1, 1 - 1e-6)],
+            centres,
         )
         widths = np.where(opened.any(axis=0), np.maximum(rise, 1e-9 * bell), bell)
-        return cls(centres, np.where(np.isnan(centres), np.ptp(table.span), widths), tops, opened)
+        widths[np.isnan(centres)] = np.ptp(self.span)
+        return np.vstack([centres, widths, np.where(opened, [[-np.inf], [np.inf]], centres)])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TabulatedKernel(Kernel, Chances):
+class TabulatedKernel(Kernel):
     """Each row's kernel is the function `index` of the table. If `discrete`, it is a chance."""
 
     table: Tabulation
-    outlines: Outlines
     index: Indices
     discrete: bool
     columns = ("index",)
@@ -167,13 +148,14 @@ class TabulatedKernel(Kernel, Chances):
     @classmethod
     def of(cls, table: Tabulation, discrete: bool) -> Self:
         """One row for each function."""
-        index, outlines = np.arange(len(table.scales)), Outlines.of(table)
-        weight = np.ones(len(index))
-        return cls(table=table, outlines=outlines, index=index, discrete=discrete, weight=weight)
+        index = np.arange(len(table.scales))
+        return cls(table=table, index=index, discrete=discrete, weight=np.ones(len(index)))
 
-    @property
-    def span(self) -> Limits:
-        return self.table.span
+    def _outline(self) -> Outline:
+        centres, widths, low, high = self.table.outlines[:, self.index]
+        least = self.weight.sum() / (self.weight @ widths**-1 or 1)
+        spread = (least, np.inf) if self.discrete else None
+        return Outline(centres, widths, low, high, spread, span=self.table.span)
 
     def at(self, x: Floats) -> Floats:
         return self.table.unscaled(self.index, x) * self.table.scales[self.index]
@@ -243,53 +225,6 @@ class TabulatedKernel(Kernel, Chances):
     def _summed(self, values: Floats, parts: Parts, like: Floats) -> Floats:
         sums = np.bincount(parts.stretch, values, like.size).reshape(like.shape)
         return sums * self.table.scales[self.index]
-
-    @property
-    def centres(self) -> Floats:
-        return self.outlines.centres[self.index]
-
-    @property
-    def noise_width(self) -> Floats:
-        return self.outlines.widths[self.index]
-
-    @property
-    def extent(self) -> tuple[Floats, Floats]:
-        below, above = self.outlines.open[:, self.index]
-        return np.where(below, -np.inf, self.centres), np.where(above, np.inf, self.centres)
-
-    def area(self, window: float) -> Floats:
-        start, stop = self.outlines.tops[:, self.index]
-        return self.table.scales[self.index] * np.minimum(stop - start, window)
-
-    def reached(self, limits: Floats) -> Floats:
-        peaks = self.table.scales[self.index]
-        return super().reached(limits) / (1 if self.discrete else np.median(peaks) or 1)
-
-    def own_spread(self, robust: float) -> float | None:
-        """Ties among counts are no heaps."""
-        least = float(np.average(self.noise_width**-1, weights=self.weight)) ** -1
-        return max(robust, least) if self.discrete else None
-
-    def likeliest(self, limits: Limits, centre: float, spread: float, precise: Mask) -> Floats:
-        starts, stops = self.outlines.tops[:, self.index].clip(*limits)
-        around = np.where(precise, self.centres, centre)
-        return nearest_part(starts, stops, around, 2 * spread)
-
-    def bins(self, origin: float, step: float) -> list[Floats]:
-        level = np.floor(np.log(np.maximum(self.noise_width, step) / step) / np.log(ALIKE))
-        place = bin_of(np.nan_to_num(self.centres), origin, step * np.maximum(ALIKE**level / 8, 1))
-        return [level, place, *self.outlines.open[:, self.index].astype(float)]
-
-    def coarsened(self, origin: float, step: float) -> Self:
-        """Kernels cannot be averaged here, so each bin's middle row stands for it."""
-        if len(self) <= _FEW:
-            return self
-        keys = self.bins(origin, step)
-        order = np.lexsort([self.centres, *keys])
-        starts = run_starts(*(key[order] for key in keys))
-        weight, upto = np.add.reduceat(self.weight[order], starts), self.weight[order].cumsum()
-        middles = np.searchsorted(upto, weight.cumsum() - weight / 2).clip(0, len(self) - 1)
-        return replace(self[order[middles]], weight=weight).merged()
 
 
 class TooRough(Exception):

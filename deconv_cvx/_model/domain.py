@@ -153,12 +153,15 @@ class Domain:
 
         If rows can be lost, or are known only so far, any other side is limited further out.
         """
-        extents, span = np.hstack([rows.extent for rows in blocks]), np.array(blocks[0].span)
+        extents, span = (
+            np.hstack([[rows.outline.low, rows.outline.high] for rows in blocks]),
+            np.array(blocks[0].outline.span),
+        )
         near, far = np.isinf(extents).any(axis=1), np.isfinite(span) | seen.selective
         if not (np.isinf(self.limits) & (near | far)).any():
             return self
         known = extents[:, np.concatenate([summary.informative(rows) for rows in blocks])]
-        width = max(summary.spread, summary.noise_width)
+        width = summary.scale
         ends = self._hull(np.r_[summary.values[[0, -1]], known.ravel()]) + _NEAR * width * _OUTWARD
         hull = self._hull(np.r_[summary.values[[0, -1]], extents.ravel()])
         distant = hull + np.maximum(_FAR * width, np.abs(hull - summary.centre)) * _OUTWARD

@@ -6,16 +6,17 @@ beyond them, it is exactly zero, so an empty stretch costs no coefficients howev
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from deconv_cvx._kernels.base import Kernel
+from deconv_cvx._kernels.base import Kernel, Limits, relative_size
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty, Ruler
 from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._model.summary import Summary
-from deconv_cvx._numerics.pooling import bin_of, ranks_within
+from deconv_cvx._numerics.pooling import ranks_within
 from deconv_cvx._types import Floats, Indices, Mask
 
 _MOST_NEW_CELLS = 64
@@ -24,6 +25,8 @@ _SLIVER = 1e-3
 _SMALL_STEP = 0.1
 _LEAST_FIRST_CELLS = 4
 _MOST_FIRST_CELLS = 4000
+# Below this share of its peak, a kernel does not reach a place.
+_FAINT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,13 +215,12 @@ def bump_width(lam: float, count: float, share: float = 1.0) -> float:
 def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
     """Islands that hold the data, with even knots: a guess, which refinement corrects."""
     blocks, summary, domain, lam = model.blocks, model.summary, model.domain, model.effective_lam
-    whole = bump_width(lam, summary.count)
+    whole = bump_width(lam, count := summary.informative_count)
     # Lengths are in the coordinate in which ρ is 1.
     ruler, unit = Ruler(model.penalty), model.typical_weight**0.2
     spacing = spacing or max(whole / 3, summary.spread / unit / 16)
-    pad = max(1.5 * bump_width(lam, summary.count, min(1 / summary.count, 1)), 1.5 * spacing)
-    finest = spacing * model.penalty.weights.min() ** 0.2
-    spans = [_spans(rows, summary, domain, finest) for rows in blocks]
+    pad = max(1.5 * bump_width(lam, count, min(1 / count, 1)), 1.5 * spacing)
+    spans = [_likely_stretches(rows, summary, domain.limits) for rows in blocks]
     middle = ruler.read(np.clip(summary.centre, *domain.limits))
     spans += [] if domain.mode is None else [np.full((2, 1), domain.mode)]
     starts, stops = ruler.read(np.hstack(spans))
@@ -249,12 +251,24 @@ def _with_unseen(mesh: Mesh, selection: SelectionFunction, spacing: float) -> Me
     return mesh.extended(starts, stops, 2 * spacing * Ruler(mesh.penalty).unit(starts), spacing)
 
 
-def _spans(rows: Kernel, summary: Summary, domain: Domain, spacing: float) -> Floats:
+def _likely_stretches(rows: Kernel, summary: Summary, limits: Limits) -> Floats:
     """Stretches that hold the likeliest true values of the rows, as (starts, stops)."""
-    if rows.shifts_of_one_kernel:  # then neighbours add nothing
-        centres = rows.centres
-        cell = bin_of(centres, centres[0], spacing)
-        edge = cell[1:] != cell[:-1]
-        rows = rows[np.append(True, edge) | np.append(edge, True)]
-    centre = float(np.clip(summary.centre, *domain.limits))
-    return rows.likeliest(domain.limits, centre, summary.spread, summary.informative(rows))
+
+    def nearest(ends: Any, centre: Floats | float, reach: Floats | float) -> Floats:
+        """Of a very wide stretch, the part nearest a centre is enough to begin with."""
+        ends = np.clip(ends, *limits)
+        return ends.clip((middle := np.clip(centre, *ends)) - reach, middle + reach)
+
+    outline, precise = rows.outline, summary.informative(rows)
+    core = [outline.low - 0.7 * outline.widths, outline.high + 0.7 * outline.widths]
+    stretches = nearest(core, summary.centre, np.where(precise, 20, 2) * summary.spread)
+    # Noise can have gaps, so where a limit or the data moved a stretch, it may have missed.
+    moved = np.flatnonzero((stretches[0] > outline.centres) | (stretches[1] < outline.centres))
+    if len(lost := moved[relative_size(rows[moved], stretches[:, moved], limits) < _FAINT]):
+        reach = np.maximum(20 * summary.spread, 4 * outline.widths[lost])
+        stretches[:, lost] = nearest(rows[lost].reach(), outline.centres[lost], reach)
+    # A row too vague to place needs no island, provided that it can reach the others.
+    needed, centre = precise.copy(), np.clip(summary.centre, *limits)
+    if not precise.all():
+        needed[~precise] = relative_size(rows[~precise], (centre, centre)) < _FAINT
+    return stretches[:, needed & ~np.isnan(outline.centres)]

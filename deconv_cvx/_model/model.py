@@ -1,5 +1,6 @@
 """The problem over all densities: everything that defines J and what is admissible."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,13 +9,14 @@ import numpy as np
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._input.arguments import positive_number
 from deconv_cvx._input.columns import refuse_rows
-from deconv_cvx._kernels.base import Blocks
-from deconv_cvx._kernels.product import ThinnedRows
+from deconv_cvx._kernels.additive import is_convolution
+from deconv_cvx._kernels.base import Blocks, Kernel, merged, pooled
 from deconv_cvx._limits import MAX_THINNED_ROWS, MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
 from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
 from deconv_cvx._model.summary import Summary, summarised
+from deconv_cvx._noise.additive import ErrorGroup
 from deconv_cvx._numerics.piecewise import Piecewise
 
 # In units of spread⁵. Beyond these, the density is a set of spikes or thousands of spreads wide.
@@ -35,19 +37,21 @@ class Model:
     lam: float = np.nan
     penalty: Penalty = UNIFORM
     selection: SelectionFunction = EVERYTHING
+    additive: bool = False
 
     @classmethod
     def of(cls, data: Observations, domain: Domain) -> "Model":
         free = any(domain.free)
         if len(data) > 2 * MAX_UNBINNED_ROWS:  # a first part may be enough to refuse them
-            _check_size(
-                tuple(rows[: 2 * MAX_UNBINNED_ROWS].merged() for _, rows in data.parts()), free
-            )
+            _check_size([merged(rows[: 2 * MAX_UNBINNED_ROWS]) for _, rows in data.parts()], free)
         blocks = data.blocks()
-        _check_size(blocks, free)
+        _check_size(blocks, free, bool(data.recording and data.recording.chance))
         summary = summarised(blocks)
         data.check_explained_by(domain.limits, free, summary.spread)
-        model = cls(blocks, summary, domain, selection=SelectionFunction.of(data)).within(domain)
+        additive = isinstance(data.groups[0], ErrorGroup)
+        model = cls(
+            blocks, summary, domain, selection=SelectionFunction.of(data), additive=additive
+        ).within(domain)
         _check_points(model)
         return model
 
@@ -98,6 +102,12 @@ class Model:
         """The same problem on rows that stand in for these."""
         return replace(self, blocks=blocks)
 
+    def pooled(self, step: float) -> "Model":
+        """The same problem with its rows in bins, for a guess or a start."""
+        return self.with_rows(
+            tuple(pooled(rows, self.summary.centre, step) for rows in self.blocks)
+        )
+
     def with_lam(self, lam: Any) -> "Model":
         """The problem at a λ that the caller gave."""
         value = positive_number(lam, "lam")
@@ -119,15 +129,13 @@ def _check_points(model: Model) -> None:
     )
 
 
-def _check_size(blocks: Blocks, free: bool) -> None:
-    if (
-        thinned := sum(len(rows) for rows in blocks if isinstance(rows, ThinnedRows))
-    ) > MAX_THINNED_ROWS:
+def _check_size(blocks: Sequence[Kernel], free: bool, weighted: bool = False) -> None:
+    if weighted and (thinned := sum(map(len, blocks))) > MAX_THINNED_ROWS:
         raise ValueError(
             f"y has {thinned:,} distinct rows, past the limit of {MAX_THINNED_ROWS:,} with a "
             "chance of being recorded; round y and its error bars so that rows coincide."
         )
-    unbinned = sum(len(rows) for rows in blocks if free or not rows.shifts_of_one_kernel)
+    unbinned = sum(len(rows) for rows in blocks if free or not is_convolution(rows))
     if unbinned > MAX_UNBINNED_ROWS:
         raise ValueError(
             f"y has at least {unbinned:,} distinct rows, past the limit of {MAX_UNBINNED_ROWS:,} "

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._kernels.base import Blocks, Kernels, Run, moments_on, row_weights
+from deconv_cvx._kernels.base import Blocks, Kernel, Run, moments_on, row_weights, windows
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
@@ -28,9 +28,9 @@ class Moments:
 
     def __init__(self, edges: Floats) -> None:
         self.edges, self._room = edges, _MOST_KEPT
-        self._kept: dict[Kernels, list[Run]] = {}
+        self._kept: dict[Kernel, list[Run]] = {}
 
-    def of(self, rows: Kernels) -> Iterable[Run]:
+    def of(self, rows: Kernel) -> Iterable[Run]:
         if rows not in self._kept:
             size = 4 * matrix_entries((rows,), self.edges)[0]
             if size > self._room:
@@ -140,11 +140,11 @@ class Likelihood:
         return sparse.csr_array((entries, (rows, columns)), shape=(len(self.norms), self.size))
 
 
-def matrix_entries(blocks: Sequence[Kernels], breaks: Floats) -> tuple[int, int]:
+def matrix_entries(blocks: Sequence[Kernel], breaks: Floats) -> tuple[int, int]:
     """The entries of the likelihood matrix and of Newton's factor, before either exists."""
     entries, reach = 0, np.arange(len(breaks))
     for rows in blocks:
-        for run, cells in rows.windows(breaks):
+        for run, cells in windows(rows, breaks):
             entries += (run.stop - run.start) * (cells.stop - cells.start)
             reach[cells.start] = max(reach[cells.start], cells.stop)
     return entries, int(np.sum(np.maximum.accumulate(reach) - np.arange(len(breaks))))
@@ -163,7 +163,7 @@ def assemble_likelihood(blocks: Blocks, basis: Basis, moments: Moments) -> Likel
             norm = np.maximum(entries.max(axis=1, initial=0), border.max(axis=1, initial=0))
             if not (norm > 0).all():
                 raise DeconvolutionError(
-                    f"The observation near {rows[run].centres[norm.argmin()]:.6g} has no "
+                    f"The observation near {rows[run].outline.centres[norm.argmin()]:.6g} has no "
                     "likelihood under any density on the support; widen the support or the noise."
                 )
             entries /= norm[:, None]
@@ -185,7 +185,7 @@ def assemble_likelihood(blocks: Blocks, basis: Basis, moments: Moments) -> Likel
 
 
 def integrals(
-    rows: Kernels, basis: Basis, moments: Moments, weights: Floats | None = None
+    rows: Kernel, basis: Basis, moments: Moments, weights: Floats | None = None
 ) -> Floats:
     """The same as a plain matrix; or with `weights`, as one row that is the sum."""
     result = np.zeros((len(rows) if weights is None else 1, basis.size))

@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._kernels.base import Chances, Limits, likelihoods, moments_on
+from deconv_cvx._kernels.base import Kernel, Limits, likelihoods, moments_on
 from deconv_cvx._limits import MAX_TRUNCATIONS
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._numerics.pooling import distinct, even_sample, pick
+from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._types import Floats, Indices
 
 # Where the chance is below this share of that at the data, almost nothing is seen.
@@ -31,7 +31,7 @@ class SelectionFunction:
     `grid` divides the support, and `typical` is S where the data lie.
     """
 
-    blocks: tuple[Chances, ...] = ()
+    blocks: tuple[Kernel, ...] = ()
     owners: tuple[Indices, ...] = ()
     shares: Floats = field(default_factory=lambda: np.ones(1))
     grid: Floats = field(default_factory=lambda: np.empty(0))
@@ -48,14 +48,14 @@ class SelectionFunction:
             inside, index = data.of_group(group)
             keys = [*(pick(key, inside) for key in group.keys)]
             keys += [pick(end, index) for end in (recording.high, recording.low)]
-            first, kind = distinct(keys, len(index))
+            # A row of no trials is always recorded, and says nothing.
+            kinds = Pools(keys, weights[index] * (pick(group.divisor, inside) > 0))
+            first, totals = kinds.first, kinds.totals
             _check_size(len(counts) + len(first))
             low, high, owner = recording.ranges(index[first], group.discrete)
-            # A row of no trials is always recorded, and says nothing.
-            totals = np.bincount(kind, weights[index] * (pick(group.divisor, inside) > 0))
             if (used := totals[owner] > 0).any():
                 rows = group.between(low, high, inside[first][owner])[used]
-                blocks.append(recording.thinned_chances(rows))
+                blocks.append(recording.thinned(rows))
                 owners.append(len(counts) + (totals > 0).cumsum()[owner[used]] - 1)
                 counts = np.append(counts, totals[totals > 0])
         seen = cls(tuple(blocks), tuple(owners), counts / counts.sum())
@@ -110,7 +110,8 @@ class SelectionFunction:
 
     def sampled(self, size: int) -> "SelectionFunction":
         """About so many of the Sⱼ, which stand in for all in a guess or a start."""
-        chosen, shares = even_sample(self.shares, size)
+        strata = Pools.strata(size, self.shares)
+        chosen, shares = strata.middles, strata.totals
         if len(chosen) == len(self.shares):
             return self
         blocks, owners, factors = [], [], shares / self.shares[chosen]
@@ -127,7 +128,7 @@ class SelectionFunction:
         """For this support, whose ends are finite if any row can be lost."""
         if not self.selective:
             return self
-        width = max(summary.spread, summary.noise_width)
+        width = summary.scale
         steps = width * np.sinh(np.linspace(0, np.arcsinh(np.ptp(limits) / width), 50))
         middle = summary.quantile(np.linspace(0, 1, 41))
         grid = np.r_[summary.centre - steps, summary.centre + steps, middle, limits].clip(*limits)
@@ -142,7 +143,7 @@ class SelectionFunction:
         """On the grid."""
         return self.floor(self.grid[:-1], self.grid[1:])
 
-    def _summed(self, each: Callable[[Chances], Floats], size: int) -> Floats:
+    def _summed(self, each: Callable[[Kernel], Floats], size: int) -> Floats:
         result = np.full(size, self.level)
         step = _PAIRS // max(size, 1) + 1
         for rows in self.blocks:

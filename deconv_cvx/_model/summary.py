@@ -1,14 +1,15 @@
 """Where the data lie and how wide they are. Every length in the library derives from this."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from deconv_cvx._kernels.base import Blocks, Kernel, total_weight
-from deconv_cvx._numerics.pooling import run_starts
+from deconv_cvx._kernels.base import Blocks, Kernel, has_atoms, row_weights
+from deconv_cvx._numerics.pooling import Pools, robust_spread, weighted_quantile, weighted_variance
 from deconv_cvx._types import Floats, Mask
 
 # λ has units to the fifth power, which must stay within floating point.
@@ -27,21 +28,30 @@ class Summary:
     """The sorted, distinct centres of the informative rows, and summaries of them.
 
     `unheaped` is `weights`, with each heaped value cut down to the weight of its neighbours.
+    `blur` is the noise's width if that hides small moves of a row, which atoms do not. `draws` is
+    the size of the largest error sample.
     """
 
     values: Floats
     weights: Floats
+    unheaped: Floats
     centre: float
     spread: float
     noise_width: float
+    blur: float
     count: float
-    unheaped: Floats
+    draws: int
 
     def quantile(self, share: ArrayLike) -> Floats:
-        return _quantile(self.values, self.weights, share)
+        return weighted_quantile(self.values, self.weights, share)
 
     def informative(self, rows: Kernel) -> Mask:
-        return _informative(rows, max(self.spread, self.noise_width))
+        return _informative(rows.outline.centres, rows.outline.widths, self.scale)
+
+    @property
+    def scale(self) -> float:
+        """The length over which the data say anything."""
+        return max(self.spread, self.noise_width)
 
     @property
     def informative_count(self) -> float:
@@ -49,34 +59,41 @@ class Summary:
 
     @property
     def variance(self) -> float:
-        return _variance(self.values - self.centre, self.weights)
+        return weighted_variance(self.values, self.weights)
 
 
 def summarised(blocks: Blocks) -> Summary:
     if not blocks:
         raise ValueError("y is empty once rows of zero weight are left out; pass some data.")
-    width = np.inf
-    values, weights = _centres(blocks, width)
-    widths = np.concatenate([_noise_widths(rows) for rows in blocks], axis=1)
-    widths = widths[:, np.argsort(widths[0])]
-    sharp, typical = _quantile(widths[0], widths[1], [0.25, 0.5])
-    if widths[0, -1] > _VAGUE * sharp:
-        core = _centres(blocks, sharp)
-        if len(core[0]) > 1:
-            width = max(_spread(*core), sharp)
-            values, weights = _centres(blocks, width)
-            kept = widths[0] <= _VAGUE * width
-            typical = _quantile(widths[0, kept], widths[1, kept], 0.5)
-    unheaped, several = weights, len(values) > 1
-    spread = _own_spread(blocks, _spread(values, weights) if several else 0)
-    if spread is None and not several:
+    outlines, weight = [rows.outline for rows in blocks], row_weights(blocks)
+    names = "centres", "widths", "low", "high"
+    centres, widths, low, high = (np.concatenate([vars(o)[k] for o in outlines]) for k in names)
+
+    def ties(width: float) -> tuple[Floats, Pools, Mask]:
+        kept = _informative(centres, widths, width)
+        pools = Pools([centres[kept]], weight[kept])
+        return centres[kept][pools.first], pools, kept
+
+    def usual_width(share: float, among: Any = slice(None)) -> float:
+        order = Pools([widths[among]], weight[among]).order
+        return float(weighted_quantile(widths[among][order], weight[among][order], share))
+
+    width, sharp = np.inf, usual_width(0.25)
+    if widths.max() > _VAGUE * sharp and len((core := ties(sharp))[0]) > 1:
+        width = max(_spread(core[0], core[1].totals), sharp)
+    values, pools, kept = ties(width)
+    weights = unheaped = pools.totals
+    if all(ranges := [outline.spread for outline in outlines]):
+        robust = _spread(values, weights) if len(values) > 1 else 0
+        spreads = [np.clip(robust, *each) for each in filter(None, ranges)]
+        spread = float(np.average(spreads, weights=[rows.weight.sum() for rows in blocks]))
+    elif len(values) > 1:
+        unheaped, spread = _without_ties(values, pools, low[kept], high[kept])
+    else:
         raise ValueError(
             "y is constant, or has a single row, so it has no spread to estimate; pass at least "
             "two distinct values."
         )
-    if spread is None:
-        unheaped, spread = _without_ties(blocks, values, weights, width)
-    centre = float(_quantile(values, weights, 0.5))
     if not 1 / _EXTREME_SPREAD < spread < _EXTREME_SPREAD:
         raise ValueError(f"y has a spread of {spread:.3g}, beyond 1e±50; change its units.")
     if spread < _FINEST_RELATIVE_SPREAD * np.abs(values[[0, -1]]).max():
@@ -84,37 +101,39 @@ def summarised(blocks: Blocks) -> Summary:
             f"y reaches {np.abs(values).max():.3g} but has a spread of only {spread:.3g}, which "
             "floating point cannot resolve there; subtract an offset, or remove wild values."
         )
-    return Summary(values, weights, centre, spread, float(typical), total_weight(blocks), unheaped)
+
+    centre, noise = (
+        weighted_quantile(values, weights, 0.5),
+        usual_width(0.5, widths <= _VAGUE * width),
+    )
+    blur, draws = noise * (not any(map(has_atoms, blocks))), max(o.draws for o in outlines)
+    count = float(weight.sum())
+    return Summary(values, weights, unheaped, float(centre), spread, noise, blur, count, draws)
 
 
-def _own_spread(blocks: Blocks, robust: float) -> float | None:
-    spreads: list[Any] = [rows.own_spread(robust) for rows in blocks]
-    if None in spreads:
-        return None
-    shares = np.array([rows.weight.sum() for rows in blocks]) / total_weight(blocks)
-    return float(shares @ spreads)
+def _spread(values: Floats, weights: Floats) -> float:
+    sd = weighted_variance(values, weights) ** 0.5
+    return robust_spread(partial(weighted_quantile, values, weights), sd, reserve=2)
+
+
+def _informative(centres: Floats, widths: Floats, width: float) -> Mask:
+    return (widths <= _VAGUE * width) & ~np.isnan(centres)
 
 
 def _without_ties(
-    blocks: Blocks, values: Floats, weights: Floats, width: float
+    values: Floats, ties: Pools, starts: Floats, stops: Floats
 ) -> tuple[Floats, float]:
     """The weights without heaps, and a spread that neither heaps nor censoring can collapse."""
-    low, high, lengths = np.zeros((3, len(values)))
-    for rows in blocks:
-        rows = rows[np.less(*rows.extent)]
-        rows = rows[_informative(rows, width)]
-        (starts, stops), place = rows.extent, np.searchsorted(values, rows.centres)
-        low += np.bincount(place, rows.weight * np.isinf(starts), len(values))
-        high += np.bincount(place, rows.weight * np.isinf(stops), len(values))
-        np.maximum.at(lengths, place, np.nan_to_num(stops - starts, posinf=0))
-    closed = weights - low - high
+    weights, lengths = ties.totals, np.nan_to_num(stops - starts, posinf=0)
+    low, high = (ties.sums(ties.weights * np.isinf(end)) for end in (starts, stops))
+    lengths, closed = np.maximum.reduceat(lengths[ties.order], ties.starts), weights - low - high
     known = np.flatnonzero(closed > 1e-9 * weights)
     if len(known) < _FEW:
         return weights, _spread(values, weights)
     unheaped = weights.copy()
     kept = _unheaped_weights(values[known], closed[known], lengths[known])
     unheaped[known] -= closed[known] - kept
-    first, third = _quantile(values[known], kept, [0.25, 0.75])
+    first, third = weighted_quantile(values[known], kept, [0.25, 0.75])
     below, above = (
         np.array([low[values <= first].sum(), high[values >= third].sum()]) / unheaped.sum()
     )
@@ -123,53 +142,6 @@ def _without_ties(
     # What is seen is a slice of the whole, so compare it with the same slice of a normal.
     seen = np.diff(special.ndtri(below + (1 - below - above) * np.array([0.25, 0.75])))[0]
     return unheaped, _spread(values[known], kept) * 1.349 / float(seen)
-
-
-def _noise_widths(rows: Kernel) -> Floats:
-    if rows.shifts_of_one_kernel:
-        return np.array([rows[:1].noise_width, [rows.weight.sum()]])
-    return np.array([rows.noise_width, rows.weight])
-
-
-def _informative(rows: Kernel, width: float) -> Mask:
-    return (rows.noise_width <= _VAGUE * width) & ~np.isnan(rows.centres)
-
-
-def _centres(blocks: Blocks, width: float) -> tuple[Floats, Floats]:
-    masks = [_informative(rows, width) for rows in blocks]
-    values = np.concatenate([rows.centres[m] for rows, m in zip(blocks, masks, strict=True)])
-    weights = np.concatenate([rows.weight[m] for rows, m in zip(blocks, masks, strict=True)])
-    if not len(values):
-        return values, weights
-    if (values[1:] < values[:-1]).any():
-        order = np.argsort(values, kind="stable")
-        values, weights = values[order], weights[order]
-    starts = run_starts(values)
-    return values[starts], np.add.reduceat(weights, starts)
-
-
-def _quantile(values: Floats, weights: Floats, share: ArrayLike) -> Floats:
-    """Interpolated between the middles of the weights, so that it is continuous in the data."""
-    cumulative = weights.cumsum()
-    return np.interp(np.multiply(share, cumulative[-1]), cumulative - weights / 2, values)
-
-
-def _variance(values: Floats, weights: Floats) -> float:
-    with np.errstate(over="ignore"):
-        deviations = values - np.average(values, weights=weights)
-        return float(np.average(deviations**2, weights=weights))
-
-
-def _spread(values: Floats, weights: Floats) -> float:
-    """The sd of a normal sample, but blind to outliers and to the distance between modes."""
-    low, high = _quantile(values, weights, [0.25, 0.75])
-    starts = np.linspace(0, 0.9, 37)
-    tenths = _quantile(values, weights, starts + 0.1) - _quantile(values, weights, starts)
-    sd = _variance(values - values[len(values) // 2], weights) ** 0.5
-    # The median tenth of a normal spans 0.31 sd; doubling keeps this noisy measure in reserve.
-    return min(
-        s for s in (sd or np.inf, (high - low) / 1.349, 2 * np.median(tenths) / 0.31) if s > 0
-    )
 
 
 def _unheaped_weights(values: Floats, weights: Floats, lengths: Floats) -> Floats:

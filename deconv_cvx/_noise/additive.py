@@ -1,6 +1,5 @@
 """An added error: a sample of it, or one of scipy's distributions, classic or newer."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -11,7 +10,7 @@ from deconv_cvx._input.arguments import omits_missing
 from deconv_cvx._input.columns import as_column, as_floats, first_unit, refuse_missing, refuse_rows
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.additive import IntervalKernel, value_kernel
-from deconv_cvx._kernels.base import Chances, Kernel
+from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._kernels.laws import EXACT, DiscreteLaw, Law
 from deconv_cvx._kernels.tabulation import (
     Curve,
@@ -23,13 +22,13 @@ from deconv_cvx._kernels.tabulation import (
     tabulate,
 )
 from deconv_cvx._limits import MAX_ERRORS, MAX_NOISE_SHAPES
-from deconv_cvx._noise.base import POOL, Group
-from deconv_cvx._numerics.pooling import bin_of, members, pick
+from deconv_cvx._noise.base import ALIKE, Group
+from deconv_cvx._numerics.pooling import Pools, bin_of, pick
 from deconv_cvx._numerics.sums import EPSILON, difference
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask, frozen
 
-_MOST_ERROR_BARS, _TRACE = 300, 1e-4
+_TRACE = 1e-4
 
 
 @stored("ErrorSample")
@@ -86,10 +85,11 @@ class ErrorGroup(Group):
     rows: Indices | None = None
     slip: float = 0.0
     columns = ("loc", "scale")
+    most_distinct = 300
 
     @property
     def traits(self) -> dict[str, Floats | float]:
-        return {"error bar": self.scale * float(np.ptp(self.law.quantile([0.16, 0.84]))) / 2}
+        return {"error bar": self.scale * self.law.width}
 
     def moved(
         self, loc: Floats | float, scale: Floats | float, rows: Indices | None = None
@@ -112,26 +112,20 @@ class ErrorGroup(Group):
             law=self.law, low=low, high=high, scale=scale, weight=weight, slip=slip
         )
 
-    def between(self, low: Floats, high: Floats, inside: Indices) -> Chances:
+    def between(self, low: Floats, high: Floats, inside: Indices) -> Kernel:
         rows = self.block(low, high, np.ones(len(low)), inside)
         assert isinstance(rows, IntervalKernel)
         return rows
 
-    def pooled(self, weights: Floats) -> Iterator[tuple[Self, Indices]]:
-        used = np.flatnonzero(weights)
-        if np.ndim(self.loc) == np.ndim(self.scale) == 0:
-            yield self, used
-            return
-        loc, scale, weights = pick(self.loc, used), pick(self.scale, used), weights[used]
-        kinds, kind = np.unique([loc, scale], axis=1, return_inverse=True)
-        if kinds.shape[1] > _MOST_ERROR_BARS:
-            level = np.floor(np.log(scale) / POOL)
-            place = bin_of(loc, loc[0], np.maximum(np.exp(level * POOL), loc.std()) * 4 * POOL)
-            _, kind = np.unique([level, place], axis=1, return_inverse=True)
-        totals = np.bincount(kind.ravel(), weights)
-        locs, scales = (np.bincount(kind.ravel(), weights * v) / totals for v in (loc, scale))
-        for *own, rows in zip(locs, scales, members(kind.ravel(), used), strict=False):
-            yield replace(self, loc=own[0], scale=own[1]), rows
+    def _bins(self, keys: list[Floats], distinct: Pools) -> list[Any]:
+        loc, level = keys[0], np.floor(np.log(keys[1]) / ALIKE)
+        return [
+            bin_of(loc, loc[0], np.maximum(np.exp(level * ALIKE), loc.std()) * 4 * ALIKE),
+            level,
+        ]
+
+    def _standing_for(self, rows: Indices, means: list[float]) -> Self:
+        return replace(self, loc=means[0], scale=means[1])
 
     def resampled(self, rng: np.random.Generator) -> Self:
         law = self.law

@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from deconv_cvx._kernels.base import Chances, Kernel, Limits
+from deconv_cvx._kernels.base import Kernel, Limits
+from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._types import Floats, Indices, Mask
 
 # Past so many distinct noises, those within this share of each other are pooled for predictions.
-POOL = 0.03
+ALIKE = 0.03
 
 
 class Group(ABC):
@@ -20,6 +21,7 @@ class Group(ABC):
     rows: Indices | None
     columns: ClassVar[tuple[str, ...]] = ()
     tabulated: ClassVar[bool] = False
+    most_distinct: ClassVar[int] = 40
     # Whether y has the unit of the true values, which a count or the number of a bin has not.
     measured: ClassVar[bool] = True
 
@@ -28,12 +30,29 @@ class Group(ABC):
         """Values or intervals, with the noise of the group's own rows `inside`."""
 
     @abstractmethod
-    def between(self, low: Floats, high: Floats, inside: Indices) -> Chances:
+    def between(self, low: Floats, high: Floats, inside: Indices) -> Kernel:
         """The chance, given x, that each of those rows would be observed within (low, high]."""
 
-    @abstractmethod
+    def like(self, row: int) -> Self:
+        """The noise of one of its rows, for all rows."""
+        own: Any = {name: float(pick(getattr(self, name), np.array(row))) for name in self.columns}
+        return replace(self, rows=None, **own)  # type: ignore[type-var]
+
     def pooled(self, weights: Floats) -> Iterator[tuple[Self, Indices]]:
-        """The distinct noises of the group's rows that have weight, and the rows of each."""
+        """The distinct noises of the rows that have weight, or of bins if they are many."""
+        used = np.flatnonzero(weights * (np.asarray(self.divisor) > 0))
+        keys = [pick(key, used) for key in self.keys]
+        pools = Pools(keys, weights[used])
+        if len(pools) > self.most_distinct:
+            pools = Pools(self._bins(keys, pools), weights[used], within=pools.kind)
+        for rows, *means in zip(pools.members(), *map(pools.means, keys), strict=True):
+            yield self._standing_for(used[rows], means), used[rows]
+
+    def _bins(self, keys: list[Floats], distinct: Pools) -> list[Any]:
+        return [Pools.strata(self.most_distinct, distinct.totals).kind[distinct.kind]]
+
+    def _standing_for(self, rows: Indices, means: list[float]) -> Self:
+        return self.like(rows[len(rows) // 2])
 
     def probabilities_at(self, low: Floats, high: Floats, inside: Indices, x: Floats) -> Floats:
         """What `between` gives for a column of true values."""
@@ -94,11 +113,6 @@ class Group(ABC):
     def quantity(self, name: str | None) -> str:
         """What the true values are, if y has this name."""
         return name or "value"
-
-    def first(self) -> Self:
-        """The noise of the first row, for all rows."""
-        own: Any = {name: float(np.ravel(getattr(self, name))[0]) for name in self.columns}
-        return replace(self, rows=None, **own)  # type: ignore[type-var]
 
     def placed(
         self, low: Floats, high: Floats, inside: Indices, limits: Limits, named: Floats

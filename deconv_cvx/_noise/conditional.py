@@ -1,6 +1,6 @@
 """Noise of any kind, as the distribution of y given the true value."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -23,7 +23,7 @@ from deconv_cvx._kernels.tabulated import (
 )
 from deconv_cvx._limits import MAX_CONDITIONAL_ROWS
 from deconv_cvx._noise.base import Group
-from deconv_cvx._numerics.pooling import distinct, members, pick
+from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, FrozenDict, Indices
 
@@ -32,7 +32,7 @@ _HALVINGS = 50
 _RANGES, _WIDTHS = 2, 20
 # A span grows this many times if the data lie beyond it, and shrinks if it is longer still.
 _GROWTH = 30
-_MOST_POOLS, _SCOUTS, _MOST_MOVES, _TABLES_KEPT = 40, 40, 10, 3
+_SCOUTS, _MOST_MOVES, _TABLES_KEPT = 40, 10, 3
 
 
 def is_discrete(law: Function, columns: dict[str, Any]) -> bool:
@@ -124,7 +124,7 @@ class Question:
         return values
 
     def _steepest(self, row: Indices, marks: Floats) -> Floats:
-        """Bounded noise can fall between all the samples, but the cdf shows where it is."""
+        """Kernel noise can fall between all the samples, but the cdf shows where it is."""
         ends = np.where(np.isfinite(self.high), self.high, self.low)
         low, high = (np.full(len(row), end) for end in marks[[0, -1]])
         inset = 1e-14 * (high - low)
@@ -155,16 +155,16 @@ def wider_breaks(
     rows: TabulatedKernel, limits: Limits, named: Floats, room: float
 ) -> Floats | None:
     """Marks that suit these rows and `named` places, or None if the span has so much `room`."""
-    span, known = np.array(rows.span), ~np.isnan(rows.centres)
+    span, known = np.array(rows.table.span), ~np.isnan(rows.outline.centres)
     heights = rows.table.unscaled(rows.index, span[:, None])
-    beyond = ((heights > 0.99) & ~rows.outlines.open[:, rows.index]).any(axis=1)
+    beyond = ((heights > 0.99) & ~np.isinf([rows.outline.low, rows.outline.high])).any(axis=1)
     beyond = (beyond | (known.mean() < 0.5 and not heights.any())) & np.isinf(limits)
     if beyond.any():
         low, high = span + _GROWTH * np.ptp(span) * beyond * [-1, 1]
-        return breaks_around(*rows.span, (low, high))
+        return breaks_around(*rows.table.span, (low, high))
     if not known.any():
         return None
-    centres, width = rows.centres[known], float(np.median(rows.noise_width[known]))
+    centres, width = rows.outline.centres[known], float(np.median(rows.outline.widths[known]))
     needed = np.append(breaks_for(centres, width, limits, 0.8 * room), named)
     if span[0] <= needed.min() and needed.max() <= span[1] < span[0] + _GROWTH * np.ptp(needed):
         return None
@@ -173,9 +173,11 @@ def wider_breaks(
 
 def breaks_for_rows(blocks: list[Kernel], limits: Limits, named: Floats) -> Floats:
     """For a function that is used wherever these rows, or the `named` places, have true values."""
-    ends = np.concatenate([*(end for rows in blocks for end in rows.extent), named, []])
+    ends = np.concatenate(
+        [*(end for rows in blocks for end in (rows.outline.low, rows.outline.high)), named, []]
+    )
     ends = np.append(ends[np.isfinite(ends)], [] if np.isfinite(ends).any() else 0).clip(*limits)
-    widths = np.concatenate([*(rows.noise_width for rows in blocks), []])
+    widths = np.concatenate([*(rows.outline.widths for rows in blocks), []])
     width = float(np.median(widths[np.isfinite(widths)])) if np.isfinite(widths).any() else 0
     width = max(width, np.ptp(ends) / 4) or 1
     return through(breaks_for(ends, width, limits), named)
@@ -294,9 +296,6 @@ class ConditionalGroup(Group):
         whole = "that y holds whole numbers, " * self.discrete
         return f"check {whole}that law can give these values, and that the support is wide enough"
 
-    def first(self) -> Self:
-        return self._like(0)
-
     def block(
         self, low: Floats, high: Floats | None, weight: Floats, inside: Indices
     ) -> TabulatedKernel:
@@ -310,18 +309,6 @@ class ConditionalGroup(Group):
         """Without a table."""
         row, x = np.broadcast_arrays(np.arange(len(low)), x)
         return self._question(low, high, inside).chance(row.ravel(), x.ravel()).reshape(x.shape)
-
-    def pooled(self, weights: Floats) -> Iterator[tuple[Self, Indices]]:
-        """Past a few distinct noises, the middle one of each stratum stands for it."""
-        used = np.flatnonzero(weights)
-        _, kind = distinct([pick(each, used) for each in self.keys], len(used))
-        totals = np.bincount(kind, weights[used])
-        if len(totals) > _MOST_POOLS:
-            strata = np.floor(_MOST_POOLS * (totals.cumsum() - totals / 2) / totals.sum())
-            order = np.argsort(kind, kind="stable")
-            used, kind = used[order], np.unique(strata, return_inverse=True)[1][kind[order]]
-        for rows in members(kind, used):
-            yield self._like(rows[len(rows) // 2]), rows
 
     def placed(
         self, low: Floats, high: Floats, inside: Indices, limits: Limits, named: Floats
@@ -339,7 +326,7 @@ class ConditionalGroup(Group):
                 if (wider := wider_breaks(rows, limits, named, room)) is None:
                     break
                 group = replace(group, marks=through(wider, named))
-        flat = np.isnan(rows.centres).all() and (rows.table.scales > 0).all()
+        flat = np.isnan(rows.outline.centres).all() and (rows.table.scales > 0).all()
         if flat and (low == high).any() and self.marks is None:  # new rows may say nothing
             raise ValueError(
                 "Conditional's law hardly changes with the true value, so y says nothing about "
@@ -347,7 +334,7 @@ class ConditionalGroup(Group):
             )
         return group
 
-    def _like(self, row: int) -> Self:
+    def like(self, row: int) -> Self:
         own = {name: pick(each, np.array([row]))[0] for name, each in self.values.items()}
         return replace(self, values=own, rows=None)
 
@@ -362,7 +349,8 @@ class ConditionalGroup(Group):
         assert self.marks is not None
         tables, key = self._tables, (low.tobytes(), high.tobytes(), inside.tobytes(), accuracy)
         if (rows := tables.pop(key, None)) is None:
-            first, kind = distinct([*(pick(v, inside) for v in self.keys), high, low], len(low))
+            kinds = Pools([*(pick(v, inside) for v in self.keys), high, low], len(low))
+            first, kind = kinds.first, kinds.kind
             _check_size(len(first))
             table = self._question(low[first], high[first], inside[first]).table(
                 self.marks, accuracy

@@ -1,8 +1,7 @@
 """The public records for counts, and their checks."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,12 +18,10 @@ from deconv_cvx._input.units import NUMBER, Unit
 from deconv_cvx._kernels.base import Kernel, Limits
 from deconv_cvx._kernels.counts import BinomialKernel, CountKernel, CountRangeKernel, PoissonKernel
 from deconv_cvx._limits import MAX_COUNT
-from deconv_cvx._noise.base import POOL, Group
-from deconv_cvx._numerics.pooling import members, pick
+from deconv_cvx._noise.base import ALIKE, Group
+from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask, frozen
-
-_MOST_SIZES = 100
 
 
 @stored("Binomial")
@@ -120,6 +117,7 @@ class CountGroup(Group):
     size: Floats | float
     rows: Indices | None = None
     columns = ("size",)
+    most_distinct = 100
     measured = False
 
     @property
@@ -153,24 +151,23 @@ class CountGroup(Group):
         return (y >= 0) & (y == np.floor(y)) & (y <= (self.size if self.bounded else 1e15))
 
     def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Kernel:
+        """A row of no trials, or a range that holds every count, says nothing and has no weight."""
+        size = pick(self.size, inside)
         if high is None:
-            return self._kind(count=low, size=pick(self.size, inside), weight=weight)
-        return replace(self.between(low.clip(-1), high, inside), weight=weight)
+            return self._kind(count=low, size=size, weight=weight * (size > 0))
+        rows = self.between(low.clip(-1), high, inside)
+        return replace(rows, weight=weight * (size > 0) * ((low >= 0) | (rows.high < 1e15)))
 
     def between(self, low: Floats, high: Floats, inside: Indices) -> CountRangeKernel:
         size, weight = pick(self.size, inside), np.ones(len(low))
         high = np.where(self.bounded & (high >= size), np.inf, high)
         return CountRangeKernel(kind=self._kind, low=low, high=high, size=size, weight=weight)
 
-    def pooled(self, weights: Floats) -> Iterator[tuple[Self, Indices]]:
-        used = np.flatnonzero((weights > 0) & (self.size > 0))
-        sizes, weights = pick(self.size, used), weights[used]
-        distinct, kind = np.unique(sizes, return_inverse=True)
-        if len(distinct) > _MOST_SIZES:
-            _, kind = np.unique(np.log(sizes) // POOL, return_inverse=True)
-        means = np.bincount(kind, weights * sizes) / np.bincount(kind, weights)
-        for size, rows in zip(means, members(kind, used), strict=False):
-            yield replace(self, size=size.round() if self.bounded else size), rows
+    def _bins(self, keys: list[Floats], distinct: Pools) -> list[Any]:
+        return [np.log(keys[0]) // ALIKE]
+
+    def _standing_for(self, rows: Indices, means: list[float]) -> Self:
+        return replace(self, size=np.round(means[0]) if self.bounded else means[0])
 
     def check(self, low: Floats, high: Floats | None) -> None:
         most = low if high is None else high

@@ -1,8 +1,6 @@
 """A detector's matrix, from bins of the true value to the bins that it records."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +11,7 @@ from deconv_cvx._kernels.base import Limits
 from deconv_cvx._kernels.tabulated import TabulatedKernel, Tabulation
 from deconv_cvx._limits import MAX_RESPONSE_ENTRIES
 from deconv_cvx._noise.base import Group
-from deconv_cvx._numerics.pooling import distinct
+from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._numerics.sums import between
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask, frozen
@@ -143,12 +141,9 @@ class ResponseGroup(Group):
 
     def between(self, low: Floats, high: Floats, inside: Indices) -> TabulatedKernel:
         ends = (np.floor([low, high]) + 1).clip(0, len(self.matrix)).astype(int)
-        first, kind = distinct(list(ends), len(low))
-        (i, j), padded = ends[:, first], np.pad(self.matrix, ((1, 1), (0, 0)))
+        kinds = Pools(ends, len(low))
+        (i, j), padded = ends[:, kinds.first], np.pad(self.matrix, ((1, 1), (0, 0)))
         before, after = padded[:-1].cumsum(axis=0), padded[:0:-1].cumsum(axis=0)[::-1]
         sums = between((before[i], after[i]), (before[j], after[j]))
         sums[j == i + 1] = padded[j[j == i + 1]]
-        return TabulatedKernel.of(Tabulation.of_steps(self.edges, sums), discrete=True)[kind]
-
-    def pooled(self, weights: Floats) -> Iterator[tuple[Self, Indices]]:
-        yield self, np.flatnonzero(weights)
+        return TabulatedKernel.of(Tabulation.of_steps(self.edges, sums), discrete=True)[kinds.kind]

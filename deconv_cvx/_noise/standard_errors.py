@@ -16,6 +16,7 @@ from deconv_cvx._input.columns import (
     refuse_rows,
 )
 from deconv_cvx._input.units import Unit
+from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, frozen
 
@@ -78,9 +79,8 @@ class Variances:
 def _kinds(se: Floats, df: Floats) -> tuple[Floats, Floats, Indices]:
     """The mean log estimate and df of each kind of row, and each row's kind."""
     logs, df = np.log(se.clip(se[se > 0].min(initial=se.max() or 1e-300) / 3)), df.clip(None, 1000)
-    keys = np.round((logs - logs.min()) / _STEPS[0]) * 1000 + np.round(np.log(df) / _STEPS[1])
-    _, kind, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    return np.bincount(kind, logs) / counts, np.bincount(kind, df) / counts, kind
+    kinds = Pools(np.round([np.log(df) / _STEPS[1], (logs - logs.min()) / _STEPS[0]]), len(se))
+    return kinds.means(logs), kinds.means(df), kinds.kind
 
 
 def _likelihoods(seen: Floats, df: Floats, logs: Floats) -> Floats:

@@ -1,58 +1,127 @@
-"""Put rows that are equal, or nearly so, together."""
+"""Put rows that are equal, or nearly so, together; and summarise weighted values."""
 
-from typing import Any
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deconv_cvx._types import Floats, Indices
 
 # Edges sit at this odd fraction of a bin from the origin, so that rounded data never lie on one.
 _OFFSET = 0.381966
-# Rows whose noises are within this ratio may be pooled, for a guess or a start.
-ALIKE = 1.15
+
+
+class Pools:
+    """Rows that have equal keys. A key is a column, or one number for all.
+
+    Pools are sorted by the last key first, and their rows by any value `within`.
+
+    Attributes
+    ----------
+    order, starts, sizes : the rows by pool, and where in that each pool lies.
+    first, totals : a row of each pool, and the pool's weight.
+    """
+
+    def __init__(self, keys: Iterable[Any], weights: Floats | int, within: Any = 0) -> None:
+        """`weights` may be a number of rows, which then count alike."""
+        self.weights = np.broadcast_to(1.0, weights) if isinstance(weights, int) else weights
+        keys, count = list(filter(_varies, keys)), len(self.weights)
+        sorting = [within, *keys] if _varies(within) else keys
+        if not sorting or (len(sorting) == 1 and (sorting[0][1:] >= sorting[0][:-1]).all()):
+            self.order = np.arange(count)
+        else:
+            self.order = np.lexsort(sorting) if len(sorting) > 1 else np.argsort(sorting[0])
+        changes = np.arange(count) == 0
+        for key in (key[self.order] for key in keys):
+            changes[1:] |= key[1:] != key[:-1]
+        self.starts = np.flatnonzero(changes)
+        self.sizes, self.first = np.diff(self.starts, append=count), self.order[self.starts]
+        self.totals = self.sums(self.weights)
+
+    @classmethod
+    def at_most(cls, most: int, keys: Callable[[float], list[Any]], weights: Floats) -> Self:
+        """With `keys(factor)` for bins so many times wider, the narrowest that leave few enough."""
+        factor = 1.0
+        while len(pools := cls(keys(factor), weights)) > most:
+            factor *= 1.5
+        return pools
+
+    @classmethod
+    def strata(cls, most: int, weights: Floats) -> Self:
+        """Runs of about equal weight, or else single rows if they are few enough."""
+        shares = (weights.cumsum() - weights / 2) / weights.sum()
+        return cls([np.floor(most * shares) if len(shares) > most else shares], weights)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @cached_property
+    def kind(self) -> Indices:
+        """Each row's pool."""
+        kind = np.empty(len(self.order), dtype=int)
+        kind[self.order] = np.repeat(np.arange(len(self)), self.sizes)
+        return kind
+
+    @property
+    def middles(self) -> Indices:
+        """The row at each pool's weighted median."""
+        upto = self.weights[self.order].cumsum()
+        found = upto.searchsorted(self.totals.cumsum() - self.totals / 2)
+        return self.order[found.clip(self.starts, self.starts + self.sizes - 1)]
+
+    def members(self) -> list[Indices]:
+        return [self.order[k : k + size] for k, size in zip(self.starts, self.sizes, strict=True)]
+
+    def sums(self, values: Floats) -> Floats:
+        return np.add.reduceat(values[self.order], self.starts)
+
+    def means(self, values: Floats) -> Floats:
+        """About each pool's first value, so that equal values stay exactly as they are."""
+        base = np.nan_to_num(values[self.first], posinf=0, neginf=0)
+        return base + self.sums(self.weights * (values - 1.0 * base[self.kind])) / self.totals
+
+
+def _varies(key: Any) -> bool:
+    return np.size(key) > 1 and bool((key != key[0]).any())
 
 
 def bin_of(values: Floats, origin: float, width: Floats | float) -> Floats:
     return np.floor((values - origin) / width + _OFFSET)
 
 
-def even_sample(weights: Floats, size: int) -> tuple[Indices, Floats]:
-    """Rows at even steps through the weight, and weights with which they stand for all."""
-    if len(weights) <= size:
-        return np.arange(len(weights)), weights
-    upto = weights.cumsum()
-    steps = upto.searchsorted((np.arange(size) + 0.5) / size * upto[-1])
-    rows, repeats = np.unique(steps, return_counts=True)
-    return rows, repeats * upto[-1] / size
-
-
-def run_starts(*keys: Floats) -> Indices:
-    """Where any of the keys differs from its predecessor."""
-    changed = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
-    return np.flatnonzero(np.append(True, changed))
-
-
 def pick(values: Floats | float, index: Indices) -> Floats:
     return np.asarray(values)[index] if np.ndim(values) else np.broadcast_to(values, index.shape)
-
-
-def distinct(keys: list[Any], size: int) -> tuple[Indices, Indices]:
-    """A row of each distinct kind, sorted by the last key first, and each row's kind."""
-    keys = [key for key in keys if size and (key != key[0]).any()]
-    if not keys:
-        return np.zeros(min(size, 1), dtype=int), np.zeros(size, dtype=int)
-    order, kind = np.lexsort(keys), np.empty(size, dtype=int)
-    starts = run_starts(*(key[order] for key in keys))
-    kind[order] = np.repeat(np.arange(len(starts)), np.diff(starts, append=size))
-    return order[starts], kind
-
-
-def members(kind: Indices, rows: Indices) -> list[Indices]:
-    """The rows of each kind."""
-    return np.split(rows[np.argsort(kind, kind="stable")], np.bincount(kind).cumsum()[:-1])
 
 
 def ranks_within(sizes: Indices) -> tuple[Indices, Indices]:
     """For runs of these sizes, each item's run, and its rank in that."""
     run = np.repeat(np.arange(len(sizes)), sizes)
     return run, np.arange(len(run)) - (sizes.cumsum() - sizes)[run]
+
+
+def weighted_quantile(values: Floats, weights: Floats, share: ArrayLike) -> Floats:
+    """Of sorted values. It joins the middles of the weights, so is continuous in the data."""
+    cumulative = weights.cumsum()
+    return np.interp(np.multiply(share, cumulative[-1]), cumulative - weights / 2, values)
+
+
+def weighted_variance(values: Floats, weights: Floats) -> float:
+    with np.errstate(over="ignore"):
+        values = values - values[len(values) // 2]
+        deviations = values - np.average(values, weights=weights)
+        return float(np.average(deviations**2, weights=weights))
+
+
+def robust_spread(quantile: Callable[[Floats], Floats], sd: float, reserve: float) -> float:
+    """The `sd` of a normal sample, but blind to outliers and to the distance between modes.
+
+    The median tenth of a normal spans 0.31 sd. That measure is noisy, so it is multiplied by
+    `reserve`, and decides only when it is far below the other two.
+    """
+    low, high = quantile(np.array([0.25, 0.75]))
+    starts = np.linspace(0, 0.9, 37)
+    tenth = np.median(quantile(starts + 0.1) - quantile(starts))
+    measures = sd, (high - low) / 1.349, reserve * tenth / 0.31
+    return float(min((each for each in measures if each > 0), default=np.inf))

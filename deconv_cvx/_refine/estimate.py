@@ -16,7 +16,8 @@ from deconv_cvx._certificate.compression import (
 )
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._kernels.base import Blocks, coarsened, row_count
+from deconv_cvx._kernels.additive import trimmed
+from deconv_cvx._kernels.base import Blocks, row_count
 from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_FINAL, MAX_CONIC_ROWS
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.mesh import Mesh, first_mesh
@@ -24,7 +25,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble, matrix_entries
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._numerics.pooling import even_sample
+from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.finish import finish, solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, refine
@@ -123,7 +124,7 @@ def _suits_a_conic_solver(model: Model, mesh: Mesh) -> bool:
 def binned(model: Model) -> Model:
     """The model on few enough rows for a warm start."""
     step = first_mesh(model).spacing * model.penalty.weights.min() ** 0.2 / 10
-    return model.with_rows(coarsened(model.blocks, model.summary.centre, step))
+    return model.pooled(step)
 
 
 def warm_start(
@@ -151,7 +152,7 @@ def _estimate_large(
     model: Model, mesh: Mesh, warm: WarmStart | None, tol: float, solver: Solver, tick: Tick
 ) -> Estimate:
     """Go on by Newton from the solver's fit to binned rows, and prove it for the exact ones."""
-    model = model.with_rows(tuple(rows.trimmed(model.domain.limits) for rows in model.blocks))
+    model = model.with_rows(tuple(trimmed(rows, model.domain.limits) for rows in model.blocks))
     guess, name = _start(model, solver)
     rounds: tuple[Round, ...] = ()
     for compression in _compressions(model, tol):
@@ -192,14 +193,15 @@ def _start(model: Model, solver: Solver) -> tuple[Piecewise | None, str]:
     if solver == Newton():
         return None, solver.name
     summary = model.summary
-    low, high = summary.centre + np.array([-8, 8]) * max(summary.spread, summary.noise_width)
+    low, high = summary.centre + np.array([-8, 8]) * summary.scale
     middle = (
-        rows[~(abs(rows.centres - summary.centre) > high - summary.centre)] for rows in model.blocks
+        rows[~(abs(rows.outline.centres - summary.centre) > high - summary.centre)]
+        for rows in model.blocks
     )
-    step = (min(high, summary.values[-1]) - max(low, summary.values[0])) / _START_SIZE
-    blocks = coarsened(tuple(filter(len, middle)), summary.centre, step)
-    samples = [even_sample(rows.weight, 5 * _START_SIZE) for rows in blocks]
-    fewer = (replace(rows[k], weight=w) for rows, (k, w) in zip(blocks, samples, strict=True))
+    step = max(np.ptp(summary.values[[0, -1]].clip(low, high)), summary.spread) / _START_SIZE
+    blocks = model.with_rows(tuple(filter(len, middle))).pooled(step).blocks
+    samples = ((rows, Pools.strata(5 * _START_SIZE, rows.weight)) for rows in blocks)
+    fewer = (replace(rows[strata.middles], weight=strata.totals) for rows, strata in samples)
     small = replace(model, blocks=tuple(fewer), selection=model.selection.sampled(5 * _START_SIZE))
     try:
         problem = assemble(small, first_mesh(small, 2 * step / model.typical_weight**0.2))

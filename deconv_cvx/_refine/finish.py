@@ -116,7 +116,7 @@ def _on_fewer_rows(
 ) -> Floats | None:
     """The solver's density for binned rows, whose cost is in proportion to their number."""
     model = problem.model
-    hidden = 0 if any(rows.atomic for rows in model.blocks) else model.summary.noise_width / 3
+    hidden = model.summary.blur / 3
     width = min(max(problem.basis.mesh.spacing * 2, hidden), model.summary.spread / 3)
     fewer = model.with_rows(compress(model, width, width).blocks)
     if row_count(fewer.blocks) > 0.6 * row_count(model.blocks):

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from deconv_cvx._kernels.additive import trimmed
 from deconv_cvx._model.mesh import shaped
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
@@ -21,10 +22,15 @@ _TAIL, _FAR = 0.005, 4
 def _without_tails(model: Model) -> Model:
     """Far rows would need most of the knots, and cost about the same wherever the mode is."""
     summary = model.summary
-    room = _FAR * max(summary.spread, summary.noise_width)
+    room = _FAR * summary.scale
     low, high = summary.quantile([_TAIL, 1 - _TAIL]) + room * np.array([-1, 1])
-    blocks = (rows[~((rows.centres < low) | (rows.centres > high))] for rows in model.blocks)
-    return model.with_rows(tuple(rows.trimmed(model.domain.limits) for rows in blocks if len(rows)))
+    blocks = (
+        rows[~((rows.outline.centres < low) | (rows.outline.centres > high))]
+        for rows in model.blocks
+    )
+    return model.with_rows(
+        tuple(trimmed(rows, model.domain.limits) for rows in blocks if len(rows))
+    )
 
 
 def best_mode(model: Model, tol: float, tick: Tick = silent) -> float:

@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
-from deconv_cvx._kernels.base import Kernels, row_weights
+from deconv_cvx._kernels.base import Kernel, row_weights
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.selection import tangent_weights
+from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._tune.constants import Steering
 from deconv_cvx._types import Floats
 
@@ -107,7 +107,7 @@ def _fewer(
     return matrix, weights, size
 
 
-def _columns(rows: Kernels, edges: Floats, places: Floats) -> Floats:
+def _columns(rows: Kernel, edges: Floats, places: Floats) -> Floats:
     chunks = (rows[k : k + _CHUNK] for k in range(0, len(rows), _CHUNK))
     masses = np.hstack([chunk.moments(edges[:, None], 1)[0] for chunk in chunks])
     columns = np.maximum(masses, 0) / np.diff(edges)[:, None]
@@ -121,10 +121,8 @@ def _pooled(matrix: Floats, weights: Floats, guess: Floats) -> tuple[Floats, Flo
     mean, square = np.array([first, second]) / share.clip(1e-300)
     level = np.round(3 * np.log(np.maximum(square - mean**2, 0) + 0.25))
     keys = level, np.round(4 * mean / np.exp(level / 6)), np.round(20 * share)
-    _, kind = np.unique(keys, axis=1, return_inverse=True)
-    sums = sparse.csr_array((weights, (kind.ravel(), np.arange(len(weights)))))
-    totals = sums.sum(axis=1)
-    return sums @ matrix / totals[:, None], totals
+    pools = Pools(keys, weights)
+    return pools.sums(matrix * weights[:, None]) / pools.totals[:, None], pools.totals
 
 
 def less_between(information: Floats, between: Floats) -> Floats:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from deconv_cvx._certificate.verdict import default_tol
-from deconv_cvx._kernels.additive import additive
-from deconv_cvx._kernels.base import Kernel, most_draws
+from deconv_cvx._kernels.base import Kernel
+from deconv_cvx._kernels.diagnostics import rounding_step, unrounded
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.summary import summarised
@@ -20,7 +20,6 @@ from deconv_cvx._tune.constants import Constants
 from deconv_cvx._tune.cross_validation import FiveFold, LeaveOneOut, PenaltyPath
 from deconv_cvx._tune.matching import Matching, adaptive_penalty, cell_weights
 from deconv_cvx._tune.pilot import pilot_of
-from deconv_cvx._tune.rounding import rounding_of, unrounded
 from deconv_cvx._types import Floats, frozen
 
 # The search runs over g = log₁₀(λ / spread⁵).
@@ -32,6 +31,8 @@ _EXTENSION = 2.0
 _HOPELESS = 15.0
 # The pilot's cells suit this many rows. Other totals get the density of the nearest that does.
 _COUNTS = (1, 1e7)
+# The fit's smoothing length must be this many steps of rounding for the comb to vanish.
+_SMOOTHING_STEPS = 0.4
 
 
 @stored("Selection")
@@ -63,17 +64,15 @@ def tuned(
     if isinstance(penalty, Penalty) and not isinstance(lam, str):
         return replace(model, penalty=penalty).with_lam(lam), None
     tame = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
-    rounding = rounding_of(tame)
-    least = rounding.least_lam if rounding else 0.0
+    step, least = rounding_of(tame)
     level = isinstance(penalty, Penalty) and not len(penalty.breaks)
-    plain = len(additive(model.blocks)) == len(model.blocks) and not model.selection.selective
+    plain = model.additive and not model.selection.selective
     if level and plain and not model.domain.points:
         assert isinstance(penalty, Penalty)
         curve = _scaled(_uniform(tame, str(lam), least, tick), 1 / penalty.weights[0])
     else:
-        penalty, curve = _by_pilot(
-            unrounded(tame, rounding.step) if rounding else tame, penalty, tick
-        )
+        blocks = tuple(unrounded(rows, step) if step else rows for rows in tame.blocks)
+        penalty, curve = _by_pilot(tame.with_rows(blocks), penalty, tick)
         if not isinstance(lam, str):
             return replace(model, penalty=penalty).with_lam(lam), None
         tame = replace(tame, penalty=penalty)
@@ -84,6 +83,15 @@ def tuned(
     # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
     selection = _scaled(curve, (model.summary.count / tame.summary.count) ** 2)
     return replace(model, penalty=penalty, lam=selection.lam), selection
+
+
+def rounding_of(model: Model) -> tuple[float, float]:
+    """The step of any rounding, whose likelihood rewards a comb, and the least λ that hides it."""
+    if not (found := rounding_step(model.blocks)):
+        return 0.0, 0.0
+    step, ripple, count = found
+    height = min(0.4 / model.summary.spread, 1 / step)
+    return step, float(count * (_SMOOTHING_STEPS * step) ** 4 / (2 * height) * min(1, 30 * ripple))
 
 
 def _scaled(curve: Selection, factor: float) -> Selection:
@@ -115,7 +123,7 @@ def _cross_validated(model: Model, near: float, tick: Tick) -> Selection:
 
 
 def _rows_per_error(model: Model) -> float:
-    draws = most_draws(model.blocks)
+    draws = model.summary.draws
     return model.summary.informative_count / draws if draws else 0
 
 
@@ -195,8 +203,10 @@ def without_heaps(model: Model) -> Model:
     shares = summary.unheaped / summary.weights
 
     def cut(rows: Kernel) -> Kernel:
-        place = np.searchsorted(summary.values[:-1], rows.centres)
-        heaped = (summary.values[place] == rows.centres) & np.isfinite(rows.extent).all(axis=0)
+        place = np.searchsorted(summary.values[:-1], rows.outline.centres)
+        heaped = (summary.values[place] == rows.outline.centres) & np.isfinite(
+            rows.outline.high - rows.outline.low
+        )
         return replace(rows, weight=rows.weight * np.where(heaped, shares[place], 1))
 
     blocks = tuple(map(cut, model.blocks))

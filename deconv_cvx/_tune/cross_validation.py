@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from deconv_cvx._kernels.base import Blocks, Kernel, coarsened
+from deconv_cvx._kernels.base import Blocks, Kernel
 from deconv_cvx._model.mesh import first_mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
@@ -39,14 +39,10 @@ class PenaltyPath:
         bulk = _bulk(model.blocks, summary)
         self.lowest = lowest
         # Smooth noise hides so small a move of a row.
-        hidden = 0 if any(rows.atomic for rows in bulk) else summary.noise_width / 25
+        hidden = summary.blur / 25
         weighted = len(model.penalty.breaks) > 0  # whose steps are knots at any spacing
         while True:
-            binned = replace(
-                model,
-                blocks=coarsened(bulk, summary.centre, max(spacing / 3, hidden)),
-                lam=highest / 30,
-            )
+            binned = replace(model, blocks=bulk, lam=highest / 30).pooled(max(spacing / 3, hidden))
             mesh = first_mesh(binned, spacing / weight**0.2)
             if (
                 mesh.inside.sum() - mesh.corners.sum() * weighted <= _MOST_PATH_CELLS
@@ -65,18 +61,18 @@ def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
     """Leave out isolated rows. They hold almost no mass, but would need most of the knots."""
     if summary.count < _FEW:
         return blocks
-    reach = 2 * max(summary.spread, summary.noise_width)
+    reach = 2 * summary.scale
     cumulative = np.append(0, summary.weights.cumsum())
 
     def in_company(rows: Kernel) -> Kernel:
-        centres = rows.centres
+        centres = rows.outline.centres
         before, after = (
             np.searchsorted(summary.values, centres + side) for side in (-reach, reach)
         )
         kept = cumulative[after] - cumulative[before] >= max(
             2, _COMPANY * summary.informative_count
         )
-        kept |= ~summary.informative(rows) | (np.subtract(*rows.extent) < -reach)
+        kept |= ~summary.informative(rows) | (rows.outline.high - rows.outline.low > reach)
         return rows if kept.all() else rows[kept]
 
     bulk = tuple(rows for rows in map(in_company, blocks) if len(rows))
@@ -90,7 +86,8 @@ class FiveFold:
         self.path = path
         problem, summary = path.problem, path.summary
         centres = np.nan_to_num(
-            np.concatenate([rows.centres for rows in problem.model.blocks]), nan=summary.centre
+            np.concatenate([rows.outline.centres for rows in problem.model.blocks]),
+            nan=summary.centre,
         )
         order = np.argsort(centres, kind="stable")
         ends = np.append(0, problem.weights[order].cumsum())
@@ -101,13 +98,9 @@ class FiveFold:
         self.held_out = np.empty((_FOLDS, len(order)))
         self.held_out[:, order] = np.diff(dealt) * hand
         # A held-out outlier has density zero, so each density is mixed with 1/n of a wide Cauchy.
-        sizes = np.concatenate([rows.area(summary.spread) for rows in problem.model.blocks])
-        wide = 3 * summary.spread
-        self.floor = (
-            sizes
-            / (np.pi * wide * (1 + ((centres - summary.centre) / wide) ** 2))
-            / max(summary.count, 2)
-        )
+        z = (problem.basis.sites - summary.centre) / (wide := 3 * summary.spread)
+        cauchy = problem.basis.of_heights(1 / (np.pi * wide * (1 + z**2)) / max(summary.count, 2))
+        self.floor = problem.densities(np.pad(cauchy, (0, len(problem.model.domain.points))))
         self.starts: list[Floats | None] = [None] * _FOLDS
 
     def __call__(self, lam: float) -> float:
@@ -121,8 +114,8 @@ class FiveFold:
             likelihood = Likelihood((tile,), whole.norms[kept], whole.size, whole.border[kept])
             training = replace(problem.at(lam), likelihood=likelihood, weights=weights[kept])
             p = self.starts[fold] = self.path.solve(training, self.starts[fold]).coefficients
-            score -= held_out @ np.log(np.maximum(problem.densities(p), 0) + self.floor)
-        return float(score)
+            score -= float(held_out @ np.log(np.maximum(problem.densities(p), 0) + self.floor))
+        return score
 
 
 class LeaveOneOut:

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.linalg import lapack
 
-from deconv_cvx._kernels.base import coarsened, most_draws, row_count
+from deconv_cvx._kernels.base import row_count
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._numerics.iteration import damped_step
+from deconv_cvx._numerics.pooling import robust_spread
 from deconv_cvx._tune.cells import Cells, cells_for, less_between, second_differences
 from deconv_cvx._tune.constants import Constants, Steering
 from deconv_cvx._types import Floats
@@ -145,10 +146,8 @@ class Pilot:
 
     @property
     def spread(self) -> float:
-        """The sd of a normal, but blind to tails and to the distance between modes."""
-        starts = np.linspace(0.01, 0.89, 23)
-        tenth = np.median(self.quantile(starts + 0.1) - self.quantile(starts))
-        return float(min(np.ptp(self.quantile([0.25, 0.75])) / 1.349, 1.3 * tenth / 0.31))
+        """The pilot is smooth, so its narrowest measure needs less in reserve than the data's."""
+        return robust_spread(self.quantile, np.inf, reserve=1.3)
 
 
 def pilot_of(model: Model) -> Pilot:
@@ -169,18 +168,18 @@ def pilot_of(model: Model) -> Pilot:
 
 def _on_few_rows(model: Model, spread: float) -> Model:
     # Smooth noise hides so small a move of a row.
-    hidden = 0 if any(rows.atomic for rows in model.blocks) else model.summary.noise_width / 25
+    hidden = model.summary.blur / 25
     step = np.clip(hidden, spread / 40, spread / 4)
-    blocks = coarsened(model.blocks, model.summary.centre, step)
-    while row_count(blocks) > _MOST_ROWS and (step := 2 * step) < 4 * spread:
-        blocks = coarsened(blocks, model.summary.centre, step)
+    model = model.pooled(step)
+    while row_count(model.blocks) > _MOST_ROWS and (step := 2 * step) < 4 * spread:
+        model = model.pooled(step)
     seen = model.selection.sampled(max(len(model.selection.shares) // 4, _FEW_SELECTIONS))
-    return replace(model, blocks=blocks, selection=seen)
+    return replace(model, selection=seen)
 
 
 def _averaged(cells: Cells, model: Model, start: Floats, step: float) -> Pilot:
     """The mean of the fits down a ladder of stiffness, by their evidence."""
-    if draws := most_draws(model.blocks):
+    if draws := model.summary.draws:
         trust = Constants().trust(cells.weights.sum() / draws)
         cells = replace(cells, weights=cells.weights * trust)
     fit = LogDensity(cells, model.domain)
@@ -199,9 +198,9 @@ def _blurred(pilot: Pilot, model: Model) -> Pilot:
     """Averaged over its own location, as far as the noise leaves that unknown."""
     cells, count = pilot.cells, model.summary.count
     information = sum(
-        rows.weight @ (1 / (rows.noise_width**2 + cells.spread**2)) for rows in model.blocks
+        rows.weight @ (1 / (rows.outline.widths**2 + cells.spread**2)) for rows in model.blocks
     )
-    draws = most_draws(model.blocks) or np.inf
+    draws = model.summary.draws or np.inf
     variance = (1 / information - cells.spread**2 / count) * (1 + count / draws)
     if any(model.domain.free) or not variance > 0:  # a free end holds it in place
         return pilot

@@ -57,7 +57,9 @@ def test_an_error_in_the_chance_is_charged():
     model = model_of()
     (rows,) = model.selection.blocks
     blocks = (replace(rows, law=replace(rows.law, relative=1e-3)),)
-    terms = refine_exactly(replace(model, selection=replace(model.selection, blocks=blocks)), 1e-3).terms
+    terms = refine_exactly(
+        replace(model, selection=replace(model.selection, blocks=blocks)), 1e-3
+    ).terms
     assert min(terms.kernels.candidate, terms.kernels.competitors) >= len(Y) * 1e-3
     assert terms.gap >= 2e-3 * len(Y)
 
@@ -101,7 +103,8 @@ def test_mass_is_cheap_where_little_is_seen():
     found = Residual(*np.zeros((3, 1)), 0.0, ends, ends, dual)
     assert exterior(model.blocks, mesh, found, 1e-9, 0.1).squares.sum() == 0
     assert (
-        exterior(model.blocks, mesh, found, 1e-9, 0.1, selection=model.selection).squares.sum() == np.inf
+        exterior(model.blocks, mesh, found, 1e-9, 0.1, selection=model.selection).squares.sum()
+        == np.inf
     )
 
 

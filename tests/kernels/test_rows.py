@@ -118,7 +118,8 @@ def test_intervals_match_quadrature(noise):
         )[0]
         for a, b in pairwise(np.unique(np.r_[BREAKS, kinks].clip(-3, 3)))
     )
-    assert_rows_close(matrix(dc.Intervals(low, high), noise), expected, 1e-9)
+    rows = [matrix(dc.Intervals([a], [b]), noise) for a, b in zip(low, high, strict=True)]
+    assert_rows_close(np.vstack(rows), expected, 1e-9)
 
 
 @pytest.mark.parametrize(

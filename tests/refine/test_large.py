@@ -12,15 +12,14 @@ from building import model_of
 from scipy import stats
 
 import deconv_cvx as dc
-from deconv_cvx._certificate import compression as packing
 from deconv_cvx._certificate.compression import compress, lifted
 from deconv_cvx._data.observations import observe
 from deconv_cvx._inference import posterior
 from deconv_cvx._kernels.base import likelihoods, row_count
+from deconv_cvx._kernels.interpolation import convolved
 from deconv_cvx._kernels.laws import EXACT
 from deconv_cvx._kernels.tabulation import standard_normal
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.interpolation import convolved
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.loop import refine
@@ -208,13 +207,13 @@ def test_trimmed_tails_are_stated_as_errors(noise):
 def test_smooth_noise_shrinks_the_charge_for_compression_but_not_too_far(many, noise, width):
     (part,) = compress(model_of(many[:4000], noise), width, width).binned
     w = part.nodes.weight / (0.1 + stats.norm.pdf(part.nodes.low, 2))
-    spread = packing._spread(part, w)
+    spread = part.spread(w)
     x = np.linspace(-4, 12, 800)[:, None]
     z = (x - np.r_[part.rows.low, part.nodes.low]) / 0.5
     twice = 0.5 * (z * stats.norm.cdf(z) + stats.norm.pdf(z)) @ np.r_[spread, -w]
     right = np.trapezoid(twice**2, x[:, 0]) ** 0.5
     atomic = replace(part, rows=replace(part.rows, law=EXACT))
-    ours, plain = (packing._difference_norm(each, spread, w) for each in (part, atomic))
+    ours, plain = (each.difference_norm(spread, w) for each in (part, atomic))
     assert right <= ours <= plain
     assert width > 0.1 or ours < plain / 3
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from deconv_cvx._kernels.additive import DensityKernel, IntervalKernel, ValueKernel, is_convolution
-from deconv_cvx._kernels.base import Kernel, Kernels, at_masses, likelihoods
+from deconv_cvx._kernels.base import Kernel, at_masses, in_order, likelihoods, windows
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._numerics.pooling import bin_of, distinct, members, run_starts
+from deconv_cvx._numerics.pooling import Pools, bin_of
 from deconv_cvx._types import Floats
 
 NODES = np.array([0, 0.25, 0.75, 1])
@@ -25,7 +25,7 @@ _WORTHWHILE = 1000
 _SERIES_ACCURACY = 1e-9
 
 
-def convolved(density: Piecewise, rows: Kernels, width: float) -> tuple[Floats, Floats]:
+def convolved(density: Piecewise, rows: Kernel, width: float) -> tuple[Floats, Floats]:
     """`∫ f k` for each of some sorted rows, and a bound on each one's error.
 
     Bins start at `width`, and narrow until the error is within 1e-8 of the value.
@@ -35,8 +35,8 @@ def convolved(density: Piecewise, rows: Kernels, width: float) -> tuple[Floats, 
     if density.point_masses:
         values, bounds = convolved(replace(density, point_masses=()), rows, width)
         return values + at_masses(density, rows).sum(axis=0), bounds
-    starts = run_starts(bin_of(rows.low, rows.low[len(rows) // 2], width))
-    sizes = np.diff(starts, append=len(rows))
+    bins = Pools([bin_of(rows.low, rows.low[len(rows) // 2], width)], len(rows))
+    starts, sizes = bins.starts, bins.sizes
     low, high = rows.low[starts], rows.low[starts + sizes - 1]
     crowded = (sizes > _CROWDED_BIN) & (high > low)
     cubics, errors = np.zeros((4, len(starts))), np.full(len(starts), np.inf)
@@ -81,11 +81,9 @@ def _interpolate(
     cubics += _TO_POWERS @ (values.T - polynomial.polyval(actual.T, cubics, tensor=False))
 
     jumps = np.abs([density.jumps(order) for order in range(4)])
-    bins, errors = (
-        IntervalKernel.like(like.moved_to(low), np.nextafter(low, -np.inf), high),
-        np.zeros(len(low)),
-    )
-    for run, cells in bins.windows(density.breaks):
+    bins = IntervalKernel.like(like.moved_to(low), np.nextafter(low, -np.inf), high)
+    errors = np.zeros(len(low))
+    for run, cells in windows(bins, density.breaks):
         near = slice(cells.start, cells.stop + 1)
         chance, _ = bins[run].envelope(density.breaks[near, None], density.breaks[near, None])
         sizes = WORST_ERRORS[:, None] * widths[run] ** np.arange(4)[:, None]
@@ -94,26 +92,24 @@ def _interpolate(
 
 
 def once_each(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
-    """`answer(rows)`, worked out once for each run of equal rows."""
-    starts = run_starts(*rows.keys)[: len(rows)]
-    return np.repeat(answer(rows[starts]), np.diff(starts, append=len(rows)), axis=1)
+    """`answer(rows)`, worked out once for each distinct row."""
+    ties = Pools(rows.keys, len(rows))
+    order = in_order(distinct := rows[ties.first])
+    return answer(distinct[order])[:, np.argsort(order)[ties.kind]]
 
 
 def interpolated(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
-    """`answer(rows)`, a column of lengths for each sorted row, to about 1e-9 of the noise."""
+    """`answer(rows)`, a column of lengths for each row, to about 1e-9 of the noise."""
     if len(rows) < _WORTHWHILE or not isinstance(rows, DensityKernel):
         return once_each(answer, rows)
     places, widths = np.array([rows.low, np.log(rows.scale)]), rows.noise_width
     result, done = np.empty((len(answer(rows[:1])), len(rows))), np.zeros(len(rows), dtype=bool)
     # No patch is so large that a change could hide between its nodes.
     level = np.floor(np.log2(widths / widths.min()))
-    _, kind = distinct(
-        [(rows.low - rows.low[0]) // (4 * widths.min() * 2**level), level], len(rows)
-    )
-    depth = 1 if rows.shifts_of_one_kernel else len(_CHEBYSHEV_NODES)
+    keys = (rows.low - rows.low[0]) // (4 * widths.min() * 2**level), level
+    patches = Pools(keys, len(rows)).members()
+    depth = 1 if is_convolution(rows) else len(_CHEBYSHEV_NODES)
     least = (4 if depth == 1 else 2) * len(_CHEBYSHEV_NODES) * depth
-    crowded = np.flatnonzero(np.bincount(kind)[kind] > least)
-    patches = members(np.unique(kind[crowded], return_inverse=True)[1], crowded)
     while patches := [some for some in patches if len(some) > least and np.ptp(rows.low[some])]:
         ends = np.array(
             [[places[:, some].min(axis=1), places[:, some].max(axis=1)] for some in patches]
