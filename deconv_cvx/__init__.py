@@ -28,7 +28,7 @@ from deconv_cvx._research.formulation import Formulation, formulate
 from deconv_cvx._research.placements import compare_placements
 from deconv_cvx._research.solvers import compare_solvers
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
 __all__ = [
     "Adjusted",

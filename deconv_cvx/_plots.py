@@ -91,12 +91,14 @@ def plot_fit(
         low, high = view(seen.quantile)
         ends = min(ends[0], low), max(ends[1], high)
         _draw_observed(ax, density, data, seen, *ends)
-    x = np.linspace(max(ends[0], data.limits[0]), min(ends[1], data.limits[1]), 600)
+    x = np.linspace(
+        max(ends[0], data.measurement.limits[0]), min(ends[1], data.measurement.limits[1]), 600
+    )
     x = np.union1d(x, density.ppf(np.linspace(0.01, 0.99, 300)).clip(x[0], x[-1]))
     if band:
         ax.fill_between(x, *band(x), color="C0", alpha=0.25, linewidth=0, label=label)
     ax.plot(x, density.pdf(x), color="C0", linewidth=2, label="deconvolved density")
-    if data.recording:
+    if data.truncation:
         _draw_unseen(ax, density, data, x)
     if density.point_masses:
         _draw_masses(ax, density)
@@ -124,7 +126,7 @@ def _draw_masses(ax: "Axes", density: Density) -> None:
 
 def _on_one_scale(data: Observations) -> bool:
     """Whether the observations can be drawn beside the true values."""
-    if (known := data.groups[0].on_scale) is not None:
+    if (known := data.measurement.on_scale) is not None:
         return known
     y = data.low if data.high is None else np.where(np.isinf(data.low), data.high, data.low)
     parts = list(data.parts())
@@ -152,7 +154,7 @@ def plot_diagnostics(
         raise ValueError(f"axes has {len(axes)} entries; pass three, as from subplots(1, 3).")
     seen = Empirical(data)
     _draw_observed(axes[0], density, data, seen, *view(seen.quantile))
-    rates = data.groups[0].on_scale
+    rates = data.measurement.on_scale
     name = data.quantity if rates else data.name or "value"
     label_density(axes[0], f"observed {name}", data.unit if rates else data.unit_of_y)
     axes[0].set_title("Reconvolved fit")
@@ -166,7 +168,7 @@ def _draw_observed(
     ax: "Axes", density: Density, data: Observations, seen: Empirical, low: float, high: float
 ) -> None:
     heights, edges = seen.histogram(low, high)
-    label = "observed rates" if data.discrete and data.groups[0].on_scale else "observations"
+    label = "observed rates" if data.discrete and data.measurement.on_scale else "observations"
     if censored := seen.below + seen.above:
         label += (
             f" ({censored:.0%} censored, not drawn)"

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-FORMAT = 3
+FORMAT = 4
 
 # Pickles name a function or a class by its module. Earlier releases had public ones in these.
 _FORMER_MODULES = {
@@ -63,6 +63,8 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
         name, fields = _to_format_3(name, fields)
     if name == "Counting":  # a record that its owner's migration takes apart
         return fields
+    if version < 4:
+        name, fields = _to_format_4(name, fields)
     record: Any = object.__new__(_CLASSES[name])
     for field, value in fields.items():
         if isinstance(value, np.ndarray):
@@ -70,6 +72,19 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
             value.flags.writeable = False
         object.__setattr__(record, field, value)
     return record
+
+
+def _to_format_4(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    if name == "Recording":
+        limits = {end: np.asarray(fields[end]) for end in ("low", "high")}
+        own = {
+            "outside": fields["outside"],
+            "_chance": fields["chance"],
+            "_breaks": fields["marks"],
+        }
+        return "Truncation", limits | own
+    renamed = {"recording": "truncation", "marks": "breaks"}
+    return name, {renamed.get(key, key): value for key, value in fields.items()}
 
 
 def _to_format_3(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:

@@ -24,6 +24,13 @@ class FrozenDict(dict[_Key, _Value]):
         return dict, (dict(self),)
 
 
+def set_fields(record: _Value, **fields: Any) -> _Value:
+    """Fill in a frozen record, from its own constructor or as a fresh copy."""
+    for name, value in fields.items():
+        object.__setattr__(record, name, value)
+    return record
+
+
 def frozen(values: ArrayLike) -> Floats:
     """A read-only copy."""
     copy = np.array(values, dtype=float)

@@ -18,11 +18,11 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from deconv_cvx._input.arguments import whole_number
-from deconv_cvx._input.columns import as_column, first_unit, refuse_rows
+from deconv_cvx._input.columns import read_column, refuse_rows
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_POINTS
 from deconv_cvx._refine.exchange import cuts, dense_points
-from deconv_cvx._types import Floats, frozen
+from deconv_cvx._types import Floats, set_fields
 
 __all__ = [
     "Adaptive",
@@ -75,7 +75,7 @@ class _Counted(_Fixed):
     k: int
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "k", whole_number(self.k, "k", 1, MAX_POINTS))
+        set_fields(self, k=whole_number(self.k, "k", 1, MAX_POINTS))
 
     @property
     def _shares(self) -> Floats:
@@ -112,10 +112,9 @@ class Points(_Fixed):
     _unit: Unit | None = None
 
     def __init__(self, x: ArrayLike) -> None:
-        points = as_column(x, "x", MAX_POINTS)
-        refuse_rows(~np.isfinite(points), "x", "is not finite", "pass finite constraint points")
-        object.__setattr__(self, "x", frozen(points))
-        object.__setattr__(self, "_unit", first_unit(x))
+        points = read_column(x, "x", MAX_POINTS)
+        refuse_rows(~np.isfinite(points.values), "x", "is not finite", "pass finite points")
+        set_fields(self, x=points.values, _unit=points.unit)
 
     def __repr__(self) -> str:
         return f"Points({len(self.x)} points)"

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import PPoly
 
-from deconv_cvx._data.observations import observe
+from deconv_cvx._data.reading import observe
 from deconv_cvx._distribution.values import of_x, pointwise
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.arguments import generator
@@ -130,7 +130,7 @@ def fit(
         )
     data = observe(y, noise, None, nan_policy)
     refusal = "The paper's method needs plain y and one added noise for all rows; use deconvolve."
-    if data.groups[0].tabulated:
+    if data.measurement.tabulated:
         raise ValueError(refusal)
     model = Model.of(data, Domain.parse(data, support, "clamped"))
     rows = model.blocks[0]

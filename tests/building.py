@@ -1,6 +1,6 @@
 """Internal records, for the tests that look below the public functions."""
 
-from deconv_cvx._data.observations import observe
+from deconv_cvx._data.reading import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 

@@ -98,5 +98,5 @@ def test_format_1_still_opens():
 
 
 def test_a_new_format_needs_a_new_version():
-    formats = {"0.3": 3}
-    assert formats[dc.__version__.rpartition(".")[0]] == FORMAT
+    formats = {"0.3": 3, "0.4": 4}
+    assert formats[".".join(dc.__version__.split(".")[:2])] == FORMAT

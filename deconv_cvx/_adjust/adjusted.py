@@ -13,14 +13,15 @@ from deconv_cvx._adjust.design import Regression
 from deconv_cvx._adjust.links import Link, Name, link_for, unlinked
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._checks.misfit import Check
-from deconv_cvx._data.observations import Observations, observe
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.reading import new_rows, with_tables
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.derived import approximation
 from deconv_cvx._distribution.values import Number, Value
 from deconv_cvx._inference.bayes import Joint, mean_and_sd, mean_and_sd_of
 from deconv_cvx._inference.posterior import Posterior
-from deconv_cvx._input.covariates import Column
-from deconv_cvx._input.intervals import Intervals, as_intervals
+from deconv_cvx._input.columns import Column
+from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._plots import plot_trend, titled
@@ -139,20 +140,11 @@ class Adjusted(Density):
                 raise TypeError("noise and covariates describe new observations; pass y too.")
             data, link = self.fit._data, self._link
         else:
-            scalar = as_intervals(y) is None and np.ndim(y) == 0
-            noise = self._data.shared_noise() if noise is None else noise
-            given = observe(
-                [y] if scalar else y,
-                noise,
-                None,
-                "omit",
-                self._unit,
-                variances=self._data.variances,
-            )
-            if given.groups[0].tabulated or link_for(given) != self.link:
+            given, scalar = new_rows(self._data, y, noise)
+            if given.measurement.tabulated or link_for(given) != self.link:
                 raise TypeError("noise must be of the kind that was fitted, as the trend is in it.")
             link = self._regression.for_new(given, covariates, y, noise)
-            data = link.applied(given).placed((-np.inf, np.inf), np.array(self.fit.support()))
+            data = with_tables(link.applied(given), (-np.inf, np.inf), np.array(self.fit.support()))
         return LinkedPosterior(density, data, scalar, self.fit._allowance, _link=link)
 
     @ignoring_underflow
@@ -162,7 +154,7 @@ class Adjusted(Density):
         If the rows share one precision, they are drawn against their fitted medians.
         """
         data, regression, used = self._data, self._regression, self._data.counts > 0
-        ends = np.array([data.low, data.low if data.high is None else data.high])[:, used]
+        ends = np.array([data.low, data.top])[:, used]
         y, u = (
             (ends[0] / 2 + ends[1] / 2) / data.divisors[used],
             self.fit.ppf([[0.05], [0.5], [0.95]]),

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._adjust.adjusted import Adjusted, population
@@ -13,7 +14,7 @@ from deconv_cvx._api.driver import Lam, Options
 from deconv_cvx._exceptions import DataWarning
 from deconv_cvx._input.arguments import omits_missing
 from deconv_cvx._input.columns import refuse_missing
-from deconv_cvx._input.covariates import column_of, named_columns
+from deconv_cvx._input.covariates import doubt_about_spelling, named_columns, read_covariate
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._solve import solver_named
@@ -86,7 +87,7 @@ def adjust(
         raise TypeError(f"adjust does not take {name}, because {reason}; use deconvolve for that.")
     options = Options(lam, "adaptive", None, None, None, shape, weights, nan_policy, tol, None)
     method, data = solver_named(solver, None), options.observed(y, noise)
-    if data.groups[0].tabulated:
+    if data.measurement.tabulated:
         raise TypeError(
             f"noise is a {type(noise).__name__}, which has no precision to adjust for; put the "
             "dependence in a Conditional's law, and use deconvolve."
@@ -96,14 +97,18 @@ def adjust(
             "y holds ranges of counts, but the trend is fitted to each count's own logit or "
             "logarithm; use deconvolve, on each group of rows if they differ."
         )
-    columns = {k: column_of(v, k, len(data)) for k, v in named_columns(covariates)[0].items()}
+    columns = {k: read_covariate(v, k, len(data)) for k, v in named_columns(covariates)[0].items()}
     check_paired(columns, y, noise, weights)
     for name, column in columns.items():
+        name = f"covariates' {name}"
+        missing, codes = np.isnan(column.values), np.nan_to_num(column.values, nan=-1)
         if not omits_missing(nan_policy):
-            refuse_missing(column.missing, f"covariates' {name}")
-        if misspelt := column.doubt(name):
-            warnings.warn(misspelt, DataWarning, stacklevel=3)
-        data = replace(data, present=data.present & ~column.missing)
+            refuse_missing(missing, name)
+        if column.levels and (
+            doubt := doubt_about_spelling(column.levels, codes.astype(int), name)
+        ):
+            warnings.warn(doubt, DataWarning, stacklevel=3)
+        data = replace(data, present=data.present & ~missing)
     if not data.counts.any():
         raise ValueError("y is empty once rows with missing values are omitted; pass some data.")
 

@@ -8,12 +8,13 @@ from scipy.interpolate import CubicSpline
 
 from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._adjust.trend import marginals_of, trend_of
-from deconv_cvx._data.observations import Observations, labels_in
-from deconv_cvx._input.columns import check_aligned, labels_of, refuse_rows
-from deconv_cvx._input.covariates import Column, column_of, level_named, named_columns
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._input.columns import Column, check_aligned, labels_of, refuse_rows
+from deconv_cvx._input.covariates import level_named, named_columns, read_covariate
 from deconv_cvx._input.intervals import labels_of_rows
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_TREND_COLUMNS, MAX_TREND_ENTRIES
+from deconv_cvx._noise.additive import as_noise
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Mask
 
@@ -228,12 +229,15 @@ class Regression:
                 "for the new rows."
             )
         columns = {
-            t.name: column_of(given[t.name], t.name, len(data), t.unit) for t in self.covariates
+            t.name: read_covariate(given[t.name], t.name, len(data), t.unit)
+            for t in self.covariates
         }
         check_paired(columns, y, noise)
         for name, column in columns.items():
             cause, remedy = "has missing values", "fill them in, or leave those rows out"
-            refuse_rows(column.missing & data.present, f"covariates' {name}", cause, remedy)
+            refuse_rows(
+                np.isnan(column.values) & data.present, f"covariates' {name}", cause, remedy
+            )
         return self._link(
             link_for(data), self._blocks(self._with_precision(data, columns), data), data
         )
@@ -241,7 +245,7 @@ class Regression:
     def along(self, precisions: Column, name: Name) -> Link:
         """At the covariates' means."""
         assert self.effects is not None
-        used = ~precisions.missing
+        used = ~np.isnan(precisions.values)
         own = np.hstack([term(precisions, used) for term in self.terms if term.name == self.key])
         location, logs = (self.effects[0] + own @ self.effects[1 : 1 + own.shape[1]]).T
         return Link(name, location, np.exp(logs))
@@ -270,7 +274,7 @@ class Regression:
 
 def check_paired(columns: dict[str, Column], y: Any, noise: Any, weights: Any = None) -> None:
     """Refuse columns that have the labels of any other argument in another order."""
-    rows = {"y": labels_of_rows(y), **labels_in(noise), "weights": labels_of(weights)}
+    rows = {"y": labels_of_rows(y), **as_noise(noise)._labelled, "weights": labels_of(weights)}
     for name, column in columns.items():
         check_aligned(rows | {f"covariates' {name}": column.labels})
         if column.labels is not None:  # the first with labels stands for the rest

@@ -69,9 +69,9 @@ class Link:
             size[size == 0] = 1e-3 * np.min(size[size > 0], initial=1)
         values = {"size": size, "location": location, "scale": scale}
         values = {name: each[group.index] for name, each in values.items()}
-        marks = breaks_for(np.array([-3.0, 3]), 1, (-np.inf, np.inf))
+        breaks = breaks_for(np.array([-3.0, 3]), 1, (-np.inf, np.inf))
         law = Function(LinkedLaw(self.name), "adjust's law")
-        linked = LinkedGroup(law, values, True, group.rows, marks)
+        linked = LinkedGroup(law, values, True, group.rows, breaks)
         return replace(data, groups=(linked,), weights=weights)
 
 

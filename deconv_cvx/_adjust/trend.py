@@ -64,7 +64,7 @@ def marginals_of(data: Observations, rows: Indices) -> Marginals:
         )
         parts[:, :, group.index] = own
         plain &= not np.ptp(means) + np.ptp(variances)
-    low, high = data.low[rows], (data.low if data.high is None else data.high)[rows]
+    low, high = data.low[rows], (data.top)[rows]
     return _Errors(low, high, *parts[:, : 1 if plain else _PARTS, None, rows])
 
 

@@ -92,7 +92,7 @@ def certify(
     places = as_floats(list(point_masses or {}), "point_masses", unit=data.unit).tolist()
     pieces = Piecewise.of(spline, tuple(sorted(zip(places, masses, strict=True))))
     low, high = pieces.breaks[[0, -1]]
-    if support is None and np.isinf(data.limits).all():
+    if support is None and np.isinf(data.measurement.limits).all():
         if penalty == "adaptive" and boundary != "free":  # as `deconvolve` would have chosen it
             options = replace(options, penalty=options.settled(data, noise).model.penalty)
         ends = [low, high, *places]

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._certificate.verdict import default_tol
-from deconv_cvx._data.observations import Observations, check_places, observe
-from deconv_cvx._data.truncation import Truncation, checked
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.reading import check_places, check_possible, observe, with_tables
+from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._input.arguments import one_of, positive_number
 from deconv_cvx._model.domain import Domain, Shape, Unimodal
 from deconv_cvx._model.model import Model
@@ -62,7 +63,7 @@ class Options:
             positive_number(self.lam, "lam")
         if not isinstance(self.penalty, Penalty):
             one_of(self.penalty, "penalty, if not a Penalty,", ("uniform", "adaptive"))
-        return observe(y, noise, self.weights, self.nan_policy, None, checked(self.truncation))
+        return observe(y, noise, self.weights, self.nan_policy, self.truncation)
 
     def settled(
         self,
@@ -77,8 +78,8 @@ class Options:
         """
         domain = Domain.parse(data, self.support, self.boundary, self.point_masses, self.shape)
         held = np.empty(0) if candidate is None else candidate.breaks[[0, -1]]
-        data = data.placed(domain.limits, np.append(domain.named, held))
-        data.check_possible()
+        data = with_tables(data, domain.limits, np.append(domain.named, held))
+        check_possible(data)
         check_places(data, noise, domain.points)
         model, shape = Model.of(data, domain), self.shape
         tol = default_tol(model.summary.count) if self.tol is None else self.tol

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._checks.misfit import Check, check_of
-from deconv_cvx._data.observations import Observations, observe
-from deconv_cvx._data.truncation import Recording
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.reading import new_rows, with_tables
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.derived import among_recorded
 from deconv_cvx._distribution.observed import predicted
@@ -20,7 +20,7 @@ from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile, doubting_bare_lam
 from deconv_cvx._input.columns import as_floats, made_whole
-from deconv_cvx._input.intervals import Intervals, as_intervals
+from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._model.domain import Domain, Shape
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
@@ -108,7 +108,7 @@ class Fit(Density):
             "unit": self._unit and not self._unit.is_number and repr(self._unit.name),
             "point_masses": masses and f"{{{', '.join(masses)}}}",
             "shape": self.shape,
-            "share_seen": self._data.recording and f"{self.share_seen:.2g} (extrapolated)",
+            "share_seen": self._data.truncation and f"{self.share_seen:.2g} (extrapolated)",
             "penalty": repr(penalty),
             "lam": f"{self.lam:.3g}",
             "solver": repr(self.solver),
@@ -132,7 +132,7 @@ class Fit(Density):
         density = self._plain()
         return (
             among_recorded(density, SelectionFunction.of(self._data))
-            if self._data.recording
+            if self._data.truncation
             else density
         )
 
@@ -191,16 +191,9 @@ class Fit(Density):
             if noise is not None:
                 raise TypeError("noise describes new observations; pass them as y too.")
             return Posterior(density, self._data, False, self._allowance)
-        if noise is None:
-            noise = self._data.shared_noise()
-        scalar = as_intervals(y) is None and np.ndim(y) == 0
-        data = observe(
-            [y] if scalar else y, noise, None, "omit", self._unit, variances=self._data.variances
-        )
+        data, scalar = new_rows(self._data, y, noise)
         limits = self._allowance.limits if self._allowance else self._domain.limits
-        if (recording := self._data.recording) and recording.chance:  # limits on y tell no more
-            data = replace(data, recording=Recording(chance=recording.chance))
-        data = data.placed(limits, np.array(self.support()))
+        data = with_tables(data, limits, np.array(self.support()))
         return Posterior(density, data, scalar, self._allowance)
 
     def bootstrap(

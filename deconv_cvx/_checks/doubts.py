@@ -91,7 +91,7 @@ def _skipped_count(data: Observations) -> str | None:
     # A bracket that ends just before is as telling as several plain counts.
     telling = np.where(low < high, _BESIDE, weights)
     before, after = (holding(ends + step, sizes) for step, sizes in ((-1, telling), (1, weights)))
-    after_something = (before >= _BESIDE) | ((ends == 0) & (data.recording is None))
+    after_something = (before >= _BESIDE) | ((ends == 0) & (data.truncation is None))
     skipped = ends[(holding(ends, np.ones(len(low))) == 0) & after_something & (after >= 2)]
     if not len(skipped):
         return None
@@ -107,7 +107,7 @@ def _weights(data: Observations) -> str | None:
         return None
     used = data.counts > 0
     weights, low = data.counts[used], data.low[used]
-    high = low if data.high is None else data.high[used]
+    high = data.top[used]
     total, whole = weights.sum(), (weights % 1 == 0).all()
     if total < 1.5:
         return (

@@ -121,7 +121,7 @@ def everywhere(density: Density, data: Observations) -> tuple[Indices, Transform
 
 def gross_misfit(density: Density, data: Observations, summary: Summary) -> str | None:
     """From a sample at even steps through the sorted rows, which is enough to see one."""
-    rows, count, limits = np.flatnonzero(data.counts), effective_count(data), data.recording
+    rows, count, limits = np.flatnonzero(data.counts), effective_count(data), data.truncation
     if count < 20:
         return None
     chance = roughly(density, data, summary.quantile(np.linspace(0, 1, 17)))
@@ -204,8 +204,9 @@ def _evenness(data: Observations, places: Transforms, weights: Floats, count: fl
     spread = Transforms((places.below - half).clip(0), (places.upto + half).clip(0, 1))
     seen = spread.cdf(weights, _SHARES)
     size = float(np.trapezoid((seen - _SHARES) ** 2, _SHARES) ** 0.5)
-    groups = [group for group in data.groups if isinstance(group, ErrorGroup)]
-    if draws := max((group.law.draws for group in groups), default=0):
+    if draws := max(
+        group.law.draws if isinstance(group, ErrorGroup) else 0 for group in data.groups
+    ):
         count /= 1 + count / draws
     text = (
         f"The fit with its noise does not reproduce y: their cdfs differ by up to "
@@ -237,7 +238,7 @@ def _cure_for_shape(data: Observations, places: Transforms, weights: Floats, cou
 
 
 def _cure_for_trend(data: Observations, name: str) -> dict[str, str]:
-    call = "put that in Conditional's law" if data.groups[0].tabulated else "use adjust(y, noise)"
+    call = "put that in Conditional's law" if data.measurement.tabulated else "use adjust(y, noise)"
     common = f"Posteriors will mislead. If the true values depend on the {name}, {call}."
     if data.discrete:
         return {"level": common, "size": f"{common} For overdispersion, use Conditional."}

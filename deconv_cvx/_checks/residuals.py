@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._data.truncation import Recording
+from deconv_cvx._data.truncation import Truncation, limits_of, recorded_ranges
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._kernels.base import likelihoods
 from deconv_cvx._noise.base import Group
@@ -82,9 +82,8 @@ def transforms_of(data: Observations, wanted: Indices, chance: Chance) -> Transf
     result, slot = np.empty((2, len(wanted))), np.full(len(data), -1)
     slot[wanted] = np.arange(len(wanted))
     for group in data.groups:
-        inside = np.flatnonzero(slot[group.index] >= 0)
-        index = inside if group.rows is None else group.rows[inside]
-        high = data.low[index] if data.high is None else data.high[index]
+        inside, index = group.among(slot >= 0)
+        high = data.top[index]
         low = data.low[index] - (data.discrete & (data.low[index] == high))
         ends = _recorded_upto(
             data, partial(chance, group), group, np.r_[low, high], *np.tile([inside, index], 2)
@@ -102,9 +101,8 @@ def _recorded_upto(
     index: Indices,
 ) -> Floats:
     """Each row's cdf at its y, given that it was recorded."""
-    recording = data.recording
-    limits = [pick(end, index) for end in (recording.low, recording.high)] if recording else []
-    keys = [*limits, *(pick(key, inside) for key in group.keys)]
+    rule = data.truncation
+    keys = [*limits_of(rule, index), *(pick(key, inside) for key in group.keys)]
     noises = Pools(keys, len(y))
     distinct = Pools([y, noises.kind], len(y))
     first = distinct.first
@@ -114,8 +112,7 @@ def _recorded_upto(
         first = first[np.unique(np.r_[even, tails - 1, len(first) - tails])]
 
     def upto(rows: Indices, top: Floats) -> Floats:
-        everything = Recording() if recording is None else recording
-        low, high, owner = everything.ranges(index[rows], data.discrete)
+        low, high, owner = recorded_ranges(rule or Truncation(), index[rows], data.discrete)
         high, result = np.minimum(high, top[owner]), np.zeros(len(rows))
         if (live := low < high).any():
             own = chance(low[live], high[live], inside[rows][owner[live]])
@@ -123,7 +120,7 @@ def _recorded_upto(
         return result
 
     cdf = upto(first, y[first])
-    if recording:
+    if rule:
         cdf /= upto(noises.first, np.full(len(noises), np.inf)).clip(1e-300)[noises.kind[first]]
     if not sparse:
         return cdf[distinct.kind]
@@ -146,8 +143,8 @@ def roughly(density: Density, data: Observations, body: Floats) -> Chance:
     knots = np.union1d(density._pieces.breaks, np.array(list(density.point_masses)))
     knots = np.union1d(knots, np.nextafter(knots, -np.inf))
     x = np.interp(shares[:-1] + masses / 2, density.cdf(knots), knots)[:, None]
-    if data.recording and data.recording.chance:
-        masses = masses * data.recording.curve.at(x)[:, 0]
+    if data.truncation and data.truncation.chance:
+        masses = masses * data.truncation._curve.at(x)[:, 0]
 
     def chance(group: Group, low: Floats, high: Floats, inside: Indices) -> Floats:
         runs = (slice(k, k + _CHUNK) for k in range(0, len(low), _CHUNK))

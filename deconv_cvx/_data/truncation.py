@@ -1,132 +1,21 @@
 """Which observations would have been recorded."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._input.arguments import Function
-from deconv_cvx._input.columns import (
-    as_column,
-    as_floats,
-    check_aligned,
-    first_unit,
-    labels_of,
-    refuse_rows,
-)
+from deconv_cvx._input.columns import read_pair, refuse_rows
 from deconv_cvx._input.units import Unit
-from deconv_cvx._kernels.base import Kernel
-from deconv_cvx._kernels.product import Product
 from deconv_cvx._kernels.tabulated import PROBABILITIES, TabulatedKernel, TooRough, tabulated
 from deconv_cvx._numerics.pooling import pick
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices, Mask, frozen
-
-
-@stored("Recording")
-@dataclass(frozen=True, eq=False)
-class Recording:
-    """As for `Truncation`, in the data's unit. The chance is tabulated from the `marks`."""
-
-    low: Floats | float = -np.inf
-    high: Floats | float = np.inf
-    outside: bool = False
-    chance: Function | None = None
-    marks: Floats | None = None
-
-    @property
-    def has_limits(self) -> bool:
-        return self.outside or not np.all((self.low == -np.inf) & (self.high == np.inf))
-
-    def of_rows(self, index: Indices) -> "Recording":
-        return replace(self, low=pick(self.low, index), high=pick(self.high, index))
-
-    def ranges(self, index: Indices, discrete: bool) -> tuple[Floats, Floats, Indices]:
-        """The stretches (low, high] of y that would be recorded, and whose in `index` each is."""
-        low, high = self._half_open(index, discrete)
-        owner, endless = np.arange(len(index)), np.full(len(index), np.inf)
-        if self.outside:
-            low, high, owner = np.r_[-endless, high], np.r_[low, endless], np.r_[owner, owner]
-        return low[low < high], high[low < high], owner[low < high]
-
-    def held(
-        self, low: Floats, high: Floats | None, used: Mask, discrete: bool
-    ) -> tuple[Floats, Floats | None]:
-        """The rows, with each interval cut to what could be recorded; or a refusal."""
-        everyone, top = np.arange(len(low)), low if high is None else high
-        least, most = pick(self.low, everyone), pick(self.high, everyone)
-        exact = low == top
-        if self.outside:  # a measurement on a limit was only rounded to it, but a count was not
-            on_limit = ((low == least) | (low == most)) & (not discrete)
-            wrong = (low >= least) & (low <= most) & ~on_limit
-        else:
-            wrong = (low < least) | (low > most) | ((least == most) & (not discrete))
-        if discrete:
-            least, most = self._half_open(everyone, discrete)
-        if self.outside:
-            remedy = "split such an interval at the limits"
-            refuse_rows(used & (low < least) & (top > most), "y", "spans the truncation", remedy)
-            start = np.where(low >= least, np.maximum(low, most), low)
-            stop = np.where(low < least, np.minimum(top, least), top)
-        else:
-            start, stop = np.maximum(low, least), np.minimum(top, most)
-        side = "between" if self.outside else "outside"
-        refuse_rows(
-            used & np.where(exact, wrong, start >= stop),
-            "y",
-            f"is {side} its limits of truncation, where it could not have been recorded,",
-            "correct the limits, or pass the recorded rows alone. A row that is known to lie "
-            "beyond a limit is censored, and belongs in Intervals",
-        )
-        cut = used & ~exact
-        return np.where(cut, start, low), None if high is None else np.where(cut, stop, high)
-
-    def thinned(self, rows: Kernel) -> Kernel:
-        return Product(inner=rows, curve=self.curve, weight=rows.weight) if self.chance else rows
-
-    @cached_property
-    def curve(self) -> TabulatedKernel:
-        assert self.chance
-        assert self.marks is not None
-        x = np.linspace(self.marks[0], self.marks[-1], 8)[1:-1]
-        self.chance.check_vectorised(lambda part: self._chances(x[part]))
-        try:
-            with np.errstate(divide="ignore"):
-                table = tabulated(
-                    lambda _, x: np.log(self._chances(x)), self.marks[None], PROBABILITIES
-                )
-        except TooRough:
-            raise ValueError(
-                "Truncation's chance is too rough to tabulate; pass a smoother function, in double "
-                "precision."
-            ) from None
-        if not len(table.row):
-            raise ValueError("Truncation's chance is 0 wherever the data lie; check its units.")
-        return TabulatedKernel.of(table, discrete=True)
-
-    def _chances(self, x: Floats) -> Floats:
-        assert self.chance
-        values = np.asarray(self.chance(x), dtype=float)
-        if values.shape not in ((), x.shape):
-            raise TypeError(
-                "Truncation's chance is not vectorised; return one for each true value."
-            )
-        values = np.broadcast_to(values, x.shape)
-        self.chance.refuse(np.isnan(values), x, "NaN", "define it there")
-        wrong = np.abs(values - 0.5) > 0.5 + 1e-12
-        self.chance.refuse(wrong, x, "values outside 0 to 1", "scale or clip it")
-        return values.clip(0)
-
-    def _half_open(self, index: Indices, discrete: bool) -> tuple[Floats, Floats]:
-        low, high = pick(self.low, index), pick(self.high, index)
-        if discrete:
-            return np.ceil(low) - 1, np.floor(high)
-        if self.outside:
-            return low, np.where(np.isinf(high), high, np.nextafter(high, -np.inf))
-        return np.nextafter(low, -np.inf), high
+from deconv_cvx._types import Floats, Indices, Mask, set_fields
 
 
 @stored("Truncation")
@@ -162,8 +51,9 @@ class Truncation:
     high: Floats
     outside: bool
     _chance: Function | None
-    _unit: Unit | None
-    _labels: Any
+    _unit: Unit | None = None
+    _labels: Any = None
+    _breaks: Floats | None = None  # from which a fit tabulates the chance
 
     def __init__(
         self,
@@ -184,25 +74,15 @@ class Truncation:
             )
         if low is None or high is None:
             raise TypeError("low and high must be numbers; pass -np.inf or np.inf for no limit.")
-        unit, labels = first_unit(low, high), {"low": labels_of(low), "high": labels_of(high)}
-        lows, highs = _limit(low, "low", unit), _limit(high, "high", unit)
-        check_aligned(labels)
-        if lows.ndim and highs.ndim and len(lows) != len(highs):
-            raise ValueError(
-                f"low has {len(lows)} values and high has {len(highs)}; give each one number, or "
-                "one for each row."
-            )
-        refuse_rows(np.atleast_1d(lows > highs), "low", "is above high", "swap the limits")
-        fields = {
-            "low": frozen(lows),
-            "high": frozen(highs),
-            "outside": bool(outside),
-            "_chance": chance and Function(chance, "Truncation's chance"),
-            "_unit": unit,
-            "_labels": labels["high" if labels["low"] is None else "low"],
-        }
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        remedy = "give each one number, or one for each row"
+        column, highs = read_pair({"low": low, "high": high}, remedy, scalar=True)
+        for name, limit in ("low", column.values), ("high", highs):
+            if not limit.ndim and np.isnan(limit):
+                raise ValueError(f"{name} is NaN; pass a number, or an infinity for no limit.")
+        refuse_rows(column.values > highs, "low", "is above high", "swap the limits")
+        function = chance and Function(chance, "Truncation's chance")
+        set_fields(self, low=column.values, high=highs, outside=bool(outside), _chance=function)
+        set_fields(self, _unit=column.unit, _labels=column.labels)
 
     @property
     def chance(self) -> Callable[[Floats], ArrayLike] | None:
@@ -214,33 +94,118 @@ class Truncation:
         parts += ["outside=True"] * self.outside + ["with a chance"] * bool(self._chance)
         return f"Truncation({', '.join(parts)})"
 
+    def _with(self, **fields: Any) -> Self:
+        return set_fields(copy(self), **fields)
 
-def _limit(values: ArrayLike, name: str, unit: Unit | None) -> Floats:
-    limit = as_floats(values, name, unit=unit)
-    if not limit.ndim and np.isnan(limit):
-        raise ValueError(f"{name} is NaN; pass a number, or an infinity for no limit.")
-    return as_column(limit, name) if limit.ndim else limit
+    @property
+    def _has_limits(self) -> bool:
+        return self.outside or not np.all((self.low == -np.inf) & (self.high == np.inf))
+
+    @cached_property
+    def _curve(self) -> TabulatedKernel:
+        assert self._chance
+        assert self._breaks is not None
+        x = np.linspace(self._breaks[0], self._breaks[-1], 8)[1:-1]
+        self._chance.check_vectorised(lambda part: self._probabilities(x[part]))
+        try:
+            with np.errstate(divide="ignore"):
+                table = tabulated(
+                    lambda _, x: np.log(self._probabilities(x)), self._breaks[None], PROBABILITIES
+                )
+        except TooRough:
+            raise ValueError(
+                "Truncation's chance is too rough to tabulate; pass a smoother function, in double "
+                "precision."
+            ) from None
+        if not len(table.row):
+            raise ValueError("Truncation's chance is 0 wherever the data lie; check its units.")
+        return TabulatedKernel.of(table, discrete=True)
+
+    def _probabilities(self, x: Floats) -> Floats:
+        assert self._chance
+        values = np.asarray(self._chance(x), dtype=float)
+        if values.shape not in ((), x.shape):
+            raise TypeError(
+                "Truncation's chance is not vectorised; return one for each true value."
+            )
+        values = np.broadcast_to(values, x.shape)
+        self._chance.refuse(np.isnan(values), x, "NaN", "define it there")
+        wrong = np.abs(values - 0.5) > 0.5 + 1e-12
+        self._chance.refuse(wrong, x, "values outside 0 to 1", "scale or clip it")
+        return values.clip(0)
 
 
-def checked(truncation: object) -> Truncation | None:
-    if truncation is not None and not isinstance(truncation, Truncation):
+def for_values(rule: object, y: Floats, unit: Unit | None) -> Truncation:
+    """The caller's truncation, in the unit of the rows `y`."""
+    if not isinstance(rule, Truncation):
         raise TypeError(
-            f"truncation must be a Truncation, not a {type(truncation).__name__}; pass "
+            f"truncation must be a Truncation, not a {type(rule).__name__}; pass "
             "Truncation(low, high), or Truncation(chance=function)."
         )
-    return truncation
+    ends = [rule.low, rule.high]
+    if wrong := [len(end) for end in ends if end.ndim and len(end) != len(y)]:
+        raise ValueError(
+            f"truncation has limits for {wrong[0]} rows, but y has {len(y)}; give those of the "
+            "recorded rows alone."
+        )
+    if own := rule._unit:
+        ends = [own.converted(end, unit, "truncation", anchors=y) for end in ends]
+    return rule._with(low=ends[0], high=ends[1], _unit=unit, _labels=None)
 
 
-def recording_of(truncation: Truncation, y: Floats, unit: Unit | None) -> Recording:
-    size, own = len(y), truncation._unit
-    for end in truncation.low, truncation.high:
-        if end.ndim and len(end) != size:
-            raise ValueError(
-                f"truncation has limits for {len(end)} rows, but y has {size}; give those of the "
-                "recorded rows alone."
-            )
-    low, high = (
-        own.converted(end, unit, "truncation", anchors=y) if own else end
-        for end in (truncation.low, truncation.high)
+def limits_of(rule: Truncation | None, index: Indices) -> list[Floats]:
+    """Those of some rows, as keys for pooling."""
+    return [pick(rule.high, index), pick(rule.low, index)] if rule else []
+
+
+def recorded_ranges(
+    rule: Truncation, index: Indices, discrete: bool
+) -> tuple[Floats, Floats, Indices]:
+    """The stretches (low, high] of y that would be recorded, and whose in `index` each is."""
+    low, high = _half_open(rule, index, discrete)
+    owner, endless = np.arange(len(index)), np.full(len(index), np.inf)
+    if rule.outside:
+        low, high, owner = np.r_[-endless, high], np.r_[low, endless], np.r_[owner, owner]
+    return low[low < high], high[low < high], owner[low < high]
+
+
+def cut_to_limits(
+    rule: Truncation, low: Floats, high: Floats | None, used: Mask, discrete: bool
+) -> tuple[Floats, Floats | None]:
+    """The rows, with each interval cut to what could be recorded; or a refusal."""
+    everyone, top = np.arange(len(low)), low if high is None else high
+    least, most = pick(rule.low, everyone), pick(rule.high, everyone)
+    exact = low == top
+    if rule.outside:  # a measurement on a limit was only rounded to it, but a count was not
+        on_limit = ((low == least) | (low == most)) & (not discrete)
+        wrong = (low >= least) & (low <= most) & ~on_limit
+    else:
+        wrong = (low < least) | (low > most) | ((least == most) & (not discrete))
+    if discrete:
+        least, most = _half_open(rule, everyone, discrete)
+    if rule.outside:
+        remedy = "split such an interval at the limits"
+        refuse_rows(used & (low < least) & (top > most), "y", "spans the truncation", remedy)
+        start = np.where(low >= least, np.maximum(low, most), low)
+        stop = np.where(low < least, np.minimum(top, least), top)
+    else:
+        start, stop = np.maximum(low, least), np.minimum(top, most)
+    side = "between" if rule.outside else "outside"
+    refuse_rows(
+        used & np.where(exact, wrong, start >= stop),
+        "y",
+        f"is {side} its limits of truncation, where it could not have been recorded,",
+        "correct the limits, or pass the recorded rows alone. A row that is known to lie "
+        "beyond a limit is censored, and belongs in Intervals",
     )
-    return Recording(low, high, truncation.outside, truncation._chance)
+    cut = used & ~exact
+    return np.where(cut, start, low), None if high is None else np.where(cut, stop, high)
+
+
+def _half_open(rule: Truncation, index: Indices, discrete: bool) -> tuple[Floats, Floats]:
+    low, high = pick(rule.low, index), pick(rule.high, index)
+    if discrete:
+        return np.ceil(low) - 1, np.floor(high)
+    if rule.outside:
+        return low, np.where(np.isinf(high), high, np.nextafter(high, -np.inf))
+    return np.nextafter(low, -np.inf), high

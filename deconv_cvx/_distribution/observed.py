@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.truncation import limits_of, recorded_ranges
 from deconv_cvx._kernels.base import likelihoods
 from deconv_cvx._kernels.interpolation import convolved
 from deconv_cvx._noise.base import Group
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._numerics.pooling import Pools, pick
+from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._types import Floats, Indices
 
 
@@ -23,7 +24,9 @@ def predicted(
         index = np.arange(len(data))[group.index]
         for noise, rows in group.pooled(counts[index]):
             # The nudge keeps a whole count from rounding to the one below.
-            values = points * noise.divisor + 1e-9 * noise.discrete if divided else points
+            values = (
+                points * noise.divisor + 1e-9 * noise.measurement.discrete if divided else points
+            )
             pool = _Pool(density, data, noise)
             result += pool.of_recorded(values, index[rows], counts[index[rows]], cumulative)
             total += counts[index[rows]].sum()
@@ -41,11 +44,13 @@ class _Pool:
 
     def of_recorded(self, y: Floats, index: Indices, counts: Floats, cumulative: bool) -> Floats:
         """The sum over the rows, each of which is seen only within its limits."""
-        values, recording = self._upto(y) if cumulative else self._at(y), self.data.recording
-        if recording is None:
+        values, rule = self._upto(y) if cumulative else self._at(y), self.data.truncation
+        if rule is None:
             return counts.sum() * values
-        kinds = Pools([pick(end, index) for end in (recording.high, recording.low)], counts)
-        low, high, owner = recording.ranges(index[kinds.first], self.noise.discrete)
+        kinds = Pools(limits_of(rule, index), counts)
+        low, high, owner = recorded_ranges(
+            rule, index[kinds.first], self.noise.measurement.discrete
+        )
         chances = self._between(low, high)
         weights = (kinds.totals / np.bincount(owner, chances).clip(1e-300))[owner]
 
@@ -84,9 +89,11 @@ class Empirical:
     """The data's own distribution. An interval is spread evenly; an open one sits at its end."""
 
     def __init__(self, data: Observations) -> None:
-        low, high = data.low, data.low if data.high is None else data.high
+        low, high = data.low, data.top
         self.limits = (
-            data.limits if data.discrete and data.groups[0].on_scale else (-np.inf, np.inf)
+            data.measurement.limits
+            if data.discrete and data.measurement.on_scale
+            else (-np.inf, np.inf)
         )
         if data.discrete:  # a range of counts is centred on them
             low, high = (end + 0.5 * (low < high) for end in (low, high))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._certificate.verdict import default_tol
-from deconv_cvx._data.observations import Observations, replicate_groups
+from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
 from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
@@ -17,7 +17,8 @@ from deconv_cvx._input.arguments import generator, probability, whole_number
 from deconv_cvx._limits import MAX_RESAMPLES
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.selection import SelectionFunction
-from deconv_cvx._noise.replicates import reading_counts
+from deconv_cvx._noise.replicates import reading_counts, replicate_groups
+from deconv_cvx._numerics.pooling import pick
 from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._plots import plot_fit
 from deconv_cvx._refine.estimate import WarmStart, estimate, warm_start
@@ -163,11 +164,10 @@ def resampled(data: Observations, rng: np.random.Generator) -> Observations:
             chosen = rng.choice(np.flatnonzero(data.present), int(counts.sum()))
             table, everyone = data.table[chosen], np.ones(len(chosen), dtype=bool)
             if (reading_counts(table) > 1).any():
-                groups = replicate_groups(table, everyone)
-                recording = data.recording.of_rows(chosen) if data.recording else None
-                return Observations(
-                    data.low[chosen], None, None, everyone, groups, recording=recording
-                )
+                groups = replicate_groups(table, len(chosen))
+                if rule := data.truncation:
+                    rule = rule._with(low=pick(rule.low, chosen), high=pick(rule.high, chosen))
+                return Observations(data.low[chosen], None, None, everyone, groups, truncation=rule)
     draws = max(round(counts.sum()), 2)
     weights = rng.multinomial(draws, counts / counts.sum()) * (counts.sum() / draws)
     return replace(

@@ -150,7 +150,7 @@ class Profile:
     def share_seen(self, confidence: float = 0.95) -> Band[float]:
         """An interval for `Fit.share_seen`, supposing that no mass lies beyond the support."""
         allowed = _allowed(confidence)
-        if self._data.recording is None:
+        if self._data.truncation is None:
             return Band(1.0, 1.0)
         low, high = (self._levels.share_seen(sign, allowed) for sign in (-1, 1))
         return Band(max(low, 0.0), min(high, 1.0))

@@ -7,6 +7,7 @@ import math
 import operator
 import re
 import reprlib
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -89,7 +90,7 @@ def _reordered(first: Any, second: Any) -> bool:
 
 def name_rows(bad: Mask) -> str:
     """'row 3' or 'rows 3, 8 and 12 more', counting from zero."""
-    rows = np.flatnonzero(bad.any(axis=1) if bad.ndim > 1 else bad)
+    rows = np.flatnonzero(bad.any(axis=1) if np.ndim(bad) > 1 else bad)
     text = ", ".join(map(str, rows[:_ROWS_SHOWN]))
     more = f" and {len(rows) - _ROWS_SHOWN:,} more" if len(rows) > _ROWS_SHOWN else ""
     return f"row{'s' if len(rows) > 1 else ''} {text}{more}"
@@ -105,28 +106,72 @@ def refuse_missing(missing: Mask, name: str) -> None:
     refuse_rows(missing, name, "has missing values (NaN, blank or masked)", remedy)
 
 
-def as_column(
-    values: Any,
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One number or a read-only vector, with NaN for missing, and what its container said of it.
+
+    For categories, `values` are positions in `levels`.
+    """
+
+    values: Floats
+    unit: Unit | None = None
+    labels: Any = None
+    name: str | None = None
+    levels: tuple[str, ...] | None = None
+
+
+def read_column(
+    given: Any,
     name: str,
     limit: int = MAX_ROWS,
     unit: Unit | None = None,
+    *,
+    scalar: bool = False,
     **reading: Any,
-) -> Floats:
-    """A new, non-empty vector from a sequence or a one-column table, with NaN for missing."""
-    array = as_floats(values, name, limit, unit, **reading)
+) -> Column:
+    """From a sequence or a one-column table, or if `scalar`, also from one number for all rows."""
+    unit = unit or first_unit(given)
+    array = as_floats(given, name, limit, unit, **reading)
     if array.size == 0:
         raise ValueError(f"{name} is empty; pass at least one value.")
-    if array.ndim == 0 or array.size != len(array):
+    if (array.size != len(array)) if array.ndim else not scalar:
         hint = (
             "; for repeated readings, use from_replicates(table), or "
             "from_replicates(values, subjects=ids) in long format"
-            if array.ndim == 2
-            else ""
-        )
+        ) * (array.ndim == 2 and not scalar)
         raise ValueError(
             f"{name} has shape {array.shape}, but must be a single column of numbers{hint}."
         )
-    return array.ravel()
+    values = array.ravel() if array.ndim else array
+    values.flags.writeable = False
+    return Column(values, unit, labels_of(given), name_of(given))
+
+
+def read_pair(
+    given: dict[str, Any], remedy: str, *, scalar: bool = False, one_unit: bool = True
+) -> tuple[Column, Floats]:
+    """Two columns of one table: the first, with what holds for both; and the second's values."""
+    (first, ours), (second, theirs) = given.items()
+    unit = first_unit(ours, theirs) if one_unit else None
+    a = read_column(ours, first, unit=unit, scalar=scalar)
+    b = read_column(theirs, second, unit=unit, scalar=scalar, anchors=a.values)
+    check_aligned({first: a.labels, second: b.labels})
+    if a.values.ndim and b.values.ndim and len(a.values) != len(b.values):
+        raise ValueError(
+            f"{first} has {len(a.values)} values and {second} has {len(b.values)}; {remedy}."
+        )
+    labels = b.labels if a.labels is None else a.labels
+    return replace(a, labels=labels, name=a.name if a.name == b.name else None), b.values
+
+
+def for_rows(values: Floats, name: str, size: int) -> Floats:
+    """The values, if they are one number or one for each row."""
+    if values.ndim and len(values) != size:
+        raise ValueError(
+            f"{name} has {len(values)} values, but y has {size} rows; pass one number, or one for "
+            "each row."
+        )
+    return values
 
 
 def as_floats(
@@ -183,7 +228,7 @@ def _plain(values: Any, name: str, limit: int, flags: bool) -> Floats:
         how = ", as in durations / np.timedelta64(1, 'D')" * (array.dtype.kind == "m")
         raise TypeError(f"{name} holds {array.dtype} values; convert them to real numbers{how}.")
     if array.dtype.kind in "iu":
-        huge = np.atleast_1d((array > 2**53) | (array < -(2**53)))
+        huge = (array > 2**53) | (array < -(2**53))
         refuse_rows(huge, name, "has integers that a float would round", "subtract an offset")
     return array.astype(float)
 

@@ -7,18 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._input.columns import (
-    as_column,
     as_floats,
-    check_aligned,
-    first_unit,
     labels_of,
     name_of,
     only_column,
+    read_pair,
     refuse_rows,
 )
 from deconv_cvx._input.units import Unit
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, frozen
+from deconv_cvx._types import Floats, set_fields
 
 
 @stored("Intervals")
@@ -53,23 +51,13 @@ class Intervals:
     _name: str | None = None
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        unit, labels = first_unit(low, high), {"low": labels_of(low), "high": labels_of(high)}
-        lows = as_column(low, "low")
-        highs = as_column(high, "high", unit=unit, anchors=lows)
-        check_aligned(labels)
-        if len(lows) != len(highs):
-            raise ValueError(
-                f"low has {len(lows)} values and high has {len(highs)}; give both ends of each "
-                "interval, such as edges[:-1] and edges[1:] for a histogram."
-            )
-        refuse_rows(lows > highs, "low", "is above high", "swap the ends")
-        empty = (lows == highs) & np.isinf(lows)
+        remedy = "give both ends of each interval, such as edges[:-1] and edges[1:] for a histogram"
+        column, highs = read_pair({"low": low, "high": high}, remedy)
+        refuse_rows(column.values > highs, "low", "is above high", "swap the ends")
+        empty = (column.values == highs) & np.isinf(highs)
         refuse_rows(empty, "low", "and high are the same infinity", "make one end finite")
-        object.__setattr__(self, "low", frozen(lows))
-        object.__setattr__(self, "high", frozen(highs))
-        object.__setattr__(self, "_unit", unit)
-        object.__setattr__(self, "_labels", labels["high" if labels["low"] is None else "low"])
-        object.__setattr__(self, "_name", name_of(low) if name_of(low) == name_of(high) else None)
+        set_fields(self, low=column.values, high=highs)
+        set_fields(self, _unit=column.unit, _labels=column.labels, _name=column.name)
 
     def __len__(self) -> int:
         return len(self.low)
@@ -101,8 +89,4 @@ def as_intervals(y: Any) -> Intervals | None:
     ends = [as_floats(end, "y") for end in (bins.left, bins.right)]
     if bins is not cells:  # a code of -1 is a missing value
         ends = [np.append(end, np.nan)[cells.codes] for end in ends]
-    intervals = Intervals(*ends)
-    object.__setattr__(intervals, "_labels", labels_of(y))
-    object.__setattr__(intervals, "_closed", bins.closed)
-    object.__setattr__(intervals, "_name", name_of(y))
-    return intervals
+    return set_fields(Intervals(*ends), _labels=labels_of(y), _closed=bins.closed, _name=name_of(y))

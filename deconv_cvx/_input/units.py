@@ -129,3 +129,8 @@ def unit_of(values: Any) -> Unit | None:
             if library in ("astropy", "pint", "unyt"):
                 return Unit(format(unit, "D") if library == "pint" else str(unit), library)
     return None
+
+
+def stretch_to(target: Unit | None, source: Unit | None, name: str) -> float:
+    """What multiplies a difference, such as an error, to take it from one unit to another."""
+    return source.conversion(target, name, difference=True)[0] if source and target else 1.0

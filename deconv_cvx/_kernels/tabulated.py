@@ -243,16 +243,16 @@ class Accuracy:
 LIKELIHOODS, PROBABILITIES = Accuracy(16, 1e-11), Accuracy(10, 1e-14)
 
 
-def tabulated(logs: Logs, marks: Floats, accuracy: Accuracy) -> Tabulation:
+def tabulated(logs: Logs, breaks: Floats, accuracy: Accuracy) -> Tabulation:
     """Tabulate functions of x that are known only by their logarithms, at points of our choice.
 
     Panels are bisected until their Chebyshev series have died away. Logarithms show a sharp peak
     from far off, where the function itself would underflow.
 
-    `marks` has a row of sorted, first breaks for each function, with the same two ends."""
+    `breaks` has a row of sorted, first breaks for each function, with the same two ends."""
     chunks, count = [], 0
-    for start in range(0, len(marks), _CHUNK):
-        own = marks[start : start + _CHUNK]
+    for start in range(0, len(breaks), _CHUNK):
+        own = breaks[start : start + _CHUNK]
         chunks.append(_panels(lambda row, x: logs(row + start, x), own, accuracy))  # noqa: B023
         chunks[-1][0][0] += start
         if (count := count + chunks[-1][0].shape[1]) > MAX_PANELS:
@@ -261,16 +261,16 @@ def tabulated(logs: Logs, marks: Floats, accuracy: Accuracy) -> Tabulation:
     _, _, to_powers, to_slope = _matrices(accuracy.nodes)
     pieces = Piecewise(left, right, to_powers @ series, owner=row.astype(int))
     slopes, scales = np.abs(to_slope @ series).sum(axis=0), np.exp(peaks.clip(None, 700))
-    span = float(marks[0, 0]), float(marks[0, -1])
+    span = float(breaks[0, 0]), float(breaks[0, -1])
     return Tabulation(pieces, slopes, errors, scales, span, _RELATIVE, _DROPPED)
 
 
 @np.errstate(all="ignore")
-def _panels(logs: Logs, marks: Floats, accuracy: Accuracy) -> tuple[Floats, Floats, Floats]:
+def _panels(logs: Logs, breaks: Floats, accuracy: Accuracy) -> tuple[Floats, Floats, Floats]:
     """Each panel's row, ends and error; its series; and the logarithm of each row's peak."""
     nodes, to_series, _, _ = _matrices(accuracy.nodes)
-    row, step = np.nonzero(np.diff(marks) > 0)
-    peaks, areas = np.full(len(marks), -np.inf), np.zeros(len(marks))
+    row, step = np.nonzero(np.diff(breaks) > 0)
+    peaks, areas = np.full(len(breaks), -np.inf), np.zeros(len(breaks))
 
     def examine(cells: Floats, last: bool) -> tuple[Floats, Mask, Mask]:
         nonlocal peaks, areas
@@ -299,11 +299,11 @@ def _panels(logs: Logs, marks: Floats, accuracy: Accuracy) -> tuple[Floats, Floa
         kept = (smooth | flat) & seen
         areas += np.bincount(row, kept * smooth * height * width * values.mean(axis=0), len(areas))
         split = hidden & ~kept & ~flat
-        if split.sum() > _MOST_PER_ROW * (len(marks) + 20):
+        if split.sum() > _MOST_PER_ROW * (len(breaks) + 20):
             raise TooRough
         return np.vstack([left, right, row, error, top, excess, series]), kept, split
 
-    cells = np.array(np.broadcast_arrays(marks[row, step], marks[row, step + 1], row, np.inf))
+    cells = np.array(np.broadcast_arrays(breaks[row, step], breaks[row, step + 1], row, np.inf))
     panels = bisect(examine, cells, _DEEPEST)
     heights = np.exp(panels[4] - peaks[panels[2].astype(int)])
     panels[5] += 50 * EPSILON  # for the change to powers
@@ -351,7 +351,7 @@ def breaks_around(low: float, high: float, span: tuple[float, float]) -> Floats:
     """Breaks that are even from `low` to `high`, and ever further apart out to the span's ends."""
     # The odd fractions keep them off the data, and off the round numbers at which a law may fail.
     steps = (high - low) * 0.3819 * 3.0 ** np.arange(60)
-    marks = np.r_[low - steps, low + (high - low) * np.array([0.0273, 0.3411, 0.6613, 0.9851])]
-    marks = np.append(marks, high + steps)
+    breaks = np.r_[low - steps, low + (high - low) * np.array([0.0273, 0.3411, 0.6613, 0.9851])]
+    breaks = np.append(breaks, high + steps)
     room = 1e-3 * min(high - low, span[1] - span[0])
-    return np.union1d(marks[(marks > span[0] + room) & (marks < span[1] - room)], span)
+    return np.union1d(breaks[(breaks > span[0] + room) & (breaks < span[1] - room)], span)

@@ -14,7 +14,7 @@ from deconv_cvx._limits import MAX_POINT_MASSES
 from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats
+from deconv_cvx._types import Floats, set_fields
 
 # How far, in spreads, mass may lie beyond the last finite value: where the data cannot place it,
 # and where they can.
@@ -45,7 +45,7 @@ class Unimodal:
                 raise ValueError(
                     f"mode must be one plain, finite number in the data's units, not {self.mode}."
                 )
-            object.__setattr__(self, "mode", float(value))
+            set_fields(self, mode=float(value))
 
 
 @stored("Decreasing")
@@ -112,7 +112,7 @@ class Domain:
         """The caller's options. Counts have a natural support, whose ends are free."""
         if boundary is not None:
             one_of(boundary, "boundary", ("clamped", "free"))
-        natural = data.limits
+        natural = data.measurement.limits
         given = natural if support is None else support
         anchors = [*natural, *_places(point_masses, data)]
         ends = as_floats(given, "support", unit=data.unit, anchors=anchors)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.reading import check_explained_by
 from deconv_cvx._input.arguments import positive_number
 from deconv_cvx._input.columns import refuse_rows
 from deconv_cvx._kernels.additive import is_convolution
@@ -16,7 +17,6 @@ from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
 from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
 from deconv_cvx._model.summary import Summary, summarised
-from deconv_cvx._noise.additive import ErrorGroup
 from deconv_cvx._numerics.piecewise import Piecewise
 
 # In units of spread⁵. Beyond these, the density is a set of spikes or thousands of spreads wide.
@@ -45,10 +45,10 @@ class Model:
         if len(data) > 2 * MAX_UNBINNED_ROWS:  # a first part may be enough to refuse them
             _check_size([merged(rows[: 2 * MAX_UNBINNED_ROWS]) for _, rows in data.parts()], free)
         blocks = data.blocks()
-        _check_size(blocks, free, bool(data.recording and data.recording.chance))
+        _check_size(blocks, free, bool(data.truncation and data.truncation.chance))
         summary = summarised(blocks)
-        data.check_explained_by(domain.limits, free, summary.spread)
-        additive = isinstance(data.groups[0], ErrorGroup)
+        check_explained_by(data, domain.limits, free, summary.spread)
+        additive = data.measurement.additive
         model = cls(
             blocks, summary, domain, selection=SelectionFunction.of(data), additive=additive
         ).within(domain)

@@ -13,7 +13,7 @@ from deconv_cvx._limits import MAX_PENALTY_STEPS
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, frozen
+from deconv_cvx._types import Floats, frozen, set_fields
 
 _WIDEST_RATIO = 1e16
 
@@ -67,9 +67,8 @@ class Penalty:
                 f"weights span more than the limit of {_WIDEST_RATIO:g} to 1; cap the largest."
             )
         changes = rho[1:] != rho[:-1]
-        object.__setattr__(self, "breaks", frozen(x[changes]))
-        object.__setattr__(self, "weights", frozen(rho[np.append(True, changes)]))
-        object.__setattr__(self, "_unit", first_unit(breaks))
+        x, rho = frozen(x[changes]), frozen(rho[np.append(True, changes)])
+        set_fields(self, breaks=x, weights=rho, _unit=first_unit(breaks))
 
     def __call__(self, x: ArrayLike) -> Floats:
         if self._unit and first_unit(x):
@@ -105,9 +104,7 @@ def penalty_in_unit(penalty: Penalty, unit: Unit | None) -> Penalty:
     if not (unit and len(penalty.breaks)):
         return penalty
     breaks = (penalty._unit or unit).converted(penalty.breaks, unit, "penalty's breaks")
-    result = Penalty(breaks, penalty.weights)
-    object.__setattr__(result, "_unit", unit)
-    return result
+    return set_fields(Penalty(breaks, penalty.weights), _unit=unit)
 
 
 def least_weight(penalty: Penalty, starts: Floats, stops: Floats) -> Floats:

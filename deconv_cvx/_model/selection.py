@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.truncation import limits_of, recorded_ranges
 from deconv_cvx._kernels.base import Kernel, Limits, likelihoods, moments_on
 from deconv_cvx._limits import MAX_TRUNCATIONS
 from deconv_cvx._model.summary import Summary
@@ -39,23 +40,22 @@ class SelectionFunction:
 
     @classmethod
     def of(cls, data: Observations) -> "SelectionFunction":
-        if (recording := data.recording) is None:
+        if (rule := data.truncation) is None:
             return cls()
-        if not (recording.has_limits or data.groups[0].loses_rows):
-            return cls((recording.curve,), (np.zeros(1, dtype=int),))
+        if not (rule._has_limits or data.measurement.lossy):
+            return cls((rule._curve,), (np.zeros(1, dtype=int),))
         blocks, owners, counts, weights = [], [], np.empty(0), data.counts
         for group in data.groups:
-            inside, index = data.of_group(group)
-            keys = [*(pick(key, inside) for key in group.keys)]
-            keys += [pick(end, index) for end in (recording.high, recording.low)]
+            inside, index = group.among(data.present)
+            keys = [*(pick(key, inside) for key in group.keys), *limits_of(rule, index)]
             # A row of no trials is always recorded, and says nothing.
             kinds = Pools(keys, weights[index] * (pick(group.divisor, inside) > 0))
             first, totals = kinds.first, kinds.totals
             _check_size(len(counts) + len(first))
-            low, high, owner = recording.ranges(index[first], group.discrete)
+            low, high, owner = recorded_ranges(rule, index[first], group.measurement.discrete)
             if (used := totals[owner] > 0).any():
                 rows = group.between(low, high, inside[first][owner])[used]
-                blocks.append(recording.thinned(rows))
+                blocks.append(data.recorded(rows))
                 owners.append(len(counts) + (totals > 0).cumsum()[owner[used]] - 1)
                 counts = np.append(counts, totals[totals > 0])
         seen = cls(tuple(blocks), tuple(owners), counts / counts.sum())

@@ -7,8 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._input.arguments import omits_missing
-from deconv_cvx._input.columns import as_column, as_floats, first_unit, refuse_missing, refuse_rows
-from deconv_cvx._input.units import Unit
+from deconv_cvx._input.columns import (
+    as_floats,
+    first_unit,
+    for_rows,
+    labels_of,
+    read_column,
+    refuse_missing,
+    refuse_rows,
+)
+from deconv_cvx._input.units import Unit, stretch_to
 from deconv_cvx._kernels.additive import IntervalKernel, value_kernel
 from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._kernels.laws import EXACT, DiscreteLaw, Law
@@ -22,18 +30,18 @@ from deconv_cvx._kernels.tabulation import (
     tabulate,
 )
 from deconv_cvx._limits import MAX_ERRORS, MAX_NOISE_SHAPES
-from deconv_cvx._noise.base import ALIKE, Group
+from deconv_cvx._noise.base import ALIKE, Description, Group, Measurement, Noise
 from deconv_cvx._numerics.pooling import Pools, bin_of, pick
 from deconv_cvx._numerics.sums import EPSILON, difference
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices, Mask, frozen
+from deconv_cvx._types import Floats, Indices, Mask, frozen, set_fields
 
 _TRACE = 1e-4
 
 
 @stored("ErrorSample")
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class ErrorSample:
+class ErrorSample(Noise):
     """Noise known through a sample of pure errors, such as readings of a blank.
 
     The errors are used as they are: their mean is a bias, which the fit removes.
@@ -58,15 +66,21 @@ class ErrorSample:
     def __init__(
         self, errors: ArrayLike, *, nan_policy: Literal["raise", "omit"] = "raise"
     ) -> None:
-        values = as_column(errors, "errors", MAX_ERRORS)
-        object.__setattr__(self, "_unit", first_unit(errors))
-        missing = np.isnan(values)
+        column = read_column(errors, "errors", MAX_ERRORS)
+        values, missing = column.values, np.isnan(column.values)
         if not omits_missing(nan_policy):
             refuse_missing(missing, "errors")
         refuse_rows(np.isinf(values), "errors", "is infinite", "correct or remove those rows")
         if missing.all():
             raise ValueError("errors is empty once missing values are omitted; pass some values.")
-        object.__setattr__(self, "errors", frozen(values[~missing]))
+        set_fields(self, errors=frozen(values[~missing]), _unit=column.unit)
+
+    def _described(self, y: Floats, unit: Unit | None, variances: Any) -> Description:
+        errors = self.errors * stretch_to(unit, self._unit, "noise")
+        return Description((sampled(errors, len(errors)),))
+
+    def _true_unit(self, of_y: Unit | None) -> Unit | None:
+        return of_y
 
     def __repr__(self) -> str:
         sd = self.errors.std()
@@ -86,6 +100,7 @@ class ErrorGroup(Group):
     slip: float = 0.0
     columns = ("loc", "scale")
     most_distinct = 300
+    measurement = Measurement(additive=True)
 
     @property
     def traits(self) -> dict[str, Floats | float]:
@@ -137,7 +152,32 @@ class ErrorGroup(Group):
         return replace(self, law=replace(law, masses=masses))
 
 
-def parameters_of(noise: Any) -> dict[str, Any]:
+def sampled(errors: Floats, draws: int) -> ErrorGroup:
+    points, counts = np.unique(errors, return_counts=True)
+    return ErrorGroup(*atoms(points, counts / len(errors), draws))
+
+
+def as_noise(noise: Any) -> Noise:
+    return noise if isinstance(noise, Noise) else Distribution(noise)
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution(Noise):
+    """Whatever else was passed as noise, which must be one of scipy's distributions."""
+
+    given: Any
+
+    @property
+    def _labelled(self) -> dict[str, Any]:
+        return {
+            f"noise's {name}": labels_of(each) for name, each in _parameters(self.given).items()
+        }
+
+    def _described(self, y: Floats, unit: Unit | None, variances: Any) -> Description:
+        return Description(_groups(self.given, ~np.isnan(y), unit), variances=variances)
+
+
+def _parameters(noise: Any) -> dict[str, Any]:
     """A frozen distribution's arguments by name, in the containers that they came in."""
     if not hasattr(getattr(noise, "dist", None), "shapes"):
         return {}
@@ -146,10 +186,7 @@ def parameters_of(noise: Any) -> dict[str, Any]:
     return {name: given[name] for name in names}
 
 
-def distribution_groups(
-    noise: Any, wanted: Mask, unit: Unit | None
-) -> tuple[ErrorGroup, ...] | None:
-    """The groups of a scipy distribution, or None if `noise` is not one."""
+def _groups(noise: Any, wanted: Mask, unit: Unit | None) -> tuple[ErrorGroup, ...]:
     # Importing scipy.stats takes a second, which a caller with an error sample need not pay.
     from scipy import stats
 
@@ -158,7 +195,7 @@ def distribution_groups(
     if isinstance(getattr(noise, "dist", None), stats.rv_continuous | stats.rv_discrete):
         if noise.dist.name == "poisson_binom":  # whose array is of trials, not of rows
             return (ErrorGroup(lattice(noise.pmf, float(noise.median()))),)
-        given = parameters_of(noise)
+        given = _parameters(noise)
         unit = unit or first_unit(given["scale"], given["loc"])
         for name in "loc", "scale":
             given[name] = as_floats(given[name], f"noise's {name}", unit=unit, difference=True)
@@ -172,17 +209,18 @@ def distribution_groups(
         return _family(stats.binom, {"n": noise.n, "p": noise.p, "loc": 0, "scale": 1}, wanted)
     if hasattr(noise, "icdf") and not isinstance(noise, type):
         return (_random_variable(noise, wanted),)
-    return None
+    raise TypeError(
+        f"noise is a {type(noise).__name__}, which does not say what kind of error it describes. "
+        "For a sample of pure errors, pass ErrorSample(errors). For a standard error, or a "
+        "column of them, pass scipy.stats.norm(scale=sd), or StandardErrors(se, df) if they are "
+        "estimates. For counts, pass Binomial(trials) or "
+        "Poisson(exposure). For a function of the true value, pass Conditional(law)."
+    )
 
 
 def _per_row(values: Any, name: str, size: int) -> Floats:
-    array = as_floats(values, f"noise's {name}")
-    if array.ndim and (array.size != len(array) or len(array) != size):
-        raise ValueError(
-            f"noise's {name} has shape {array.shape}, but y has {size} rows; pass one number, "
-            "or one for each row."
-        )
-    return array.ravel() if array.ndim else array
+    name = f"noise's {name}"
+    return for_rows(read_column(values, name, scalar=True).values, name, size)
 
 
 def _family(family: Any, given: dict[str, Any], wanted: Mask) -> tuple[ErrorGroup, ...]:

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._input.arguments import Function
-from deconv_cvx._input.columns import as_column, as_floats, first_unit, labels_of
+from deconv_cvx._input.columns import first_unit, for_rows, labels_of, read_column
+from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Kernel, Limits
 from deconv_cvx._kernels.tabulated import (
     LIKELIHOODS,
@@ -22,10 +23,10 @@ from deconv_cvx._kernels.tabulated import (
     tabulated,
 )
 from deconv_cvx._limits import MAX_CONDITIONAL_ROWS
-from deconv_cvx._noise.base import Group
+from deconv_cvx._noise.base import Description, Group, Measurement, Noise
 from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, FrozenDict, Indices
+from deconv_cvx._types import Floats, FrozenDict, Indices, set_fields
 
 _HALVINGS = 50
 # Beyond the data by so many of their ranges or of their noise's widths, whichever is more.
@@ -57,20 +58,20 @@ class Question:
     high: Floats
     columns: dict[str, Any]
 
-    def check(self, marks: Floats) -> None:
-        x = np.linspace(marks[0], marks[-1], 6)[1:-1]
+    def check(self, breaks: Floats) -> None:
+        x = np.linspace(breaks[0], breaks[-1], 6)[1:-1]
         row = np.linspace(0, len(self.low) - 1, len(x)).astype(int)
         self.law.check_vectorised(lambda part: self.logs(row[part], x[part]))
 
-    def table(self, marks: Floats, accuracy: Accuracy) -> Tabulation:
-        every = np.broadcast_to(marks, (len(self.low), len(marks)))
+    def table(self, breaks: Floats, accuracy: Accuracy) -> Tabulation:
+        every = np.broadcast_to(breaks, (len(self.low), len(breaks)))
         try:
             table = tabulated(self.logs, every, accuracy)
             lost = np.setdiff1d(np.arange(len(every)), table.row)
             if not len(lost):
                 return table
-            seeds = np.full(len(every), marks[0])
-            seeds[lost] = self._steepest(lost, marks)
+            seeds = np.full(len(every), breaks[0])
+            seeds[lost] = self._steepest(lost, breaks)
             return tabulated(self.logs, np.sort(np.column_stack([every, seeds])), accuracy)
         except TooRough:
             raise ValueError(
@@ -123,10 +124,10 @@ class Question:
         self.law.refuse(np.isnan(values), x, "NaN", "give it valid parameters there")
         return values
 
-    def _steepest(self, row: Indices, marks: Floats) -> Floats:
+    def _steepest(self, row: Indices, breaks: Floats) -> Floats:
         """Kernel noise can fall between all the samples, but the cdf shows where it is."""
         ends = np.where(np.isfinite(self.high), self.high, self.low)
-        low, high = (np.full(len(row), end) for end in marks[[0, -1]])
+        low, high = (np.full(len(row), end) for end in breaks[[0, -1]])
         inset = 1e-14 * (high - low)
         first, last = (self._tail("cdf", ends, row, x) for x in (low + inset, high - inset))
         for _ in range(_HALVINGS if (first != last).any() else 0):
@@ -183,19 +184,21 @@ def breaks_for_rows(blocks: list[Kernel], limits: Limits, named: Floats) -> Floa
     return through(breaks_for(ends, width, limits), named)
 
 
-def through(marks: Floats, named: Floats) -> Floats:
+def through(breaks: Floats, named: Floats) -> Floats:
     """A point mass feels a table at one place, where a kink is exact only if it is a break."""
-    return np.union1d(marks, named.clip(marks[0], marks[-1]))
+    return np.union1d(breaks, named.clip(breaks[0], breaks[-1]))
 
 
-def _holding(marks: Floats, named: Floats, width: float, limits: Limits) -> Floats:
-    outer = np.append(marks, np.add.outer(named, _WIDTHS * width * np.array([-1, 1]))).clip(*limits)
-    return np.union1d(marks, [outer.min(), outer.max()])
+def _holding(breaks: Floats, named: Floats, width: float, limits: Limits) -> Floats:
+    outer = np.append(breaks, np.add.outer(named, _WIDTHS * width * np.array([-1, 1]))).clip(
+        *limits
+    )
+    return np.union1d(breaks, [outer.min(), outer.max()])
 
 
 @stored("Conditional")
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Conditional:
+class Conditional(Noise):
     """Noise that depends on the true value in any way: the distribution of y given x.
 
     The function is known only where it is sampled. What lies between those points is taken on
@@ -223,6 +226,7 @@ class Conditional:
     _law: Function
     _columns: dict[str, Any]
     _labels: dict[str, Any]
+    _measurement = Measurement(discrete=True)
 
     def __init__(self, law: Callable[..., Any], /, **columns: ArrayLike) -> None:
         if not callable(law) or hasattr(law, "cdf"):
@@ -230,9 +234,9 @@ class Conditional:
                 f"law must be a function of the true value, not a {type(law).__name__}; pass one "
                 "such as lambda x: scipy.stats.norm(x, 0.1 * x)."
             )
-        object.__setattr__(self, "_law", Function(law, "Conditional's law"))
-        object.__setattr__(self, "_columns", {k: _column(v, k) for k, v in columns.items()})
-        object.__setattr__(self, "_labels", {k: labels_of(v) for k, v in columns.items()})
+        set_fields(self, _law=Function(law, "Conditional's law"))
+        set_fields(self, _columns={k: _column(v, k) for k, v in columns.items()})
+        set_fields(self, _labels={k: labels_of(v) for k, v in columns.items()})
 
     @property
     def law(self) -> Callable[..., Any]:
@@ -248,12 +252,26 @@ class Conditional:
         name = getattr(self.law, "__name__", type(self.law).__name__)
         return f"Conditional({', '.join([name, *self._columns])})"
 
+    @property
+    def _labelled(self) -> dict[str, Any]:
+        return {f"noise's {name}": labels for name, labels in self._labels.items()}
+
+    def _described(self, y: Floats, unit: Unit | None, variances: Any) -> Description:
+        known = np.ones(len(y), dtype=bool)
+        for name, column in self._columns.items():
+            known &= ~np.isnan(for_rows(column, f"noise's {name}", len(y)))
+        rows = np.flatnonzero(known)
+        values = {k: each[rows] if each.ndim else each[()] for k, each in self._columns.items()}
+        some = {name: pick(each, np.zeros(3, int)) for name, each in values.items() if len(rows)}
+        counts = len(rows) > 0 and is_discrete(self._law, some)
+        varies = any(map(np.ndim, values.values())) or not known.all()
+        return Description((ConditionalGroup(self._law, values, counts, rows if varies else None),))
+
 
 def _column(values: ArrayLike, name: str) -> Any:
     if unit := first_unit(values):
         raise TypeError(f"{name} is in {unit.name}, which law would not see; pass plain numbers.")
-    column = as_floats(values, name, flags=True)
-    column = as_column(column, name) if column.ndim else column
+    column = read_column(values, name, scalar=True, flags=True).values
     # Whole numbers and booleans stay so, as the law may index or choose with them.
     kind = {"i": int, "u": int, "b": bool}.get(np.asarray(values).dtype.kind)
     return column.astype(kind) if kind and not np.isnan(column).any() else column
@@ -262,18 +280,13 @@ def _column(values: ArrayLike, name: str) -> Any:
 @stored("ConditionalGroup")
 @dataclass(frozen=True, eq=False)
 class ConditionalGroup(Group):
-    """`marks` are the first breaks of the tables, from end to end of where those are made."""
+    """`breaks` are the first breaks of the tables, from end to end of where those are made."""
 
     law: Function
     values: dict[str, Any]
     counts: bool
     rows: Indices | None = None
-    marks: Floats | None = None
-    tabulated = True
-
-    @property
-    def discrete(self) -> bool:
-        return self.counts
+    breaks: Floats | None = None
 
     @property
     def keys(self) -> list[Floats | float]:
@@ -284,17 +297,16 @@ class ConditionalGroup(Group):
         return self.values
 
     @property
-    def on_scale(self) -> bool | None:
-        return None
-
-    @property
-    def example(self) -> str:
-        return f"Conditional({', '.join(['law', *(f'{name}=...' for name in self.values)])})"
-
-    @property
-    def impossible(self) -> str:
-        whole = "that y holds whole numbers, " * self.discrete
-        return f"check {whole}that law can give these values, and that the support is wide enough"
+    def measurement(self) -> Measurement:
+        whole = "that y holds whole numbers, " * self.counts
+        return Measurement(
+            discrete=self.counts,
+            on_scale=None,
+            tabulated=True,
+            example=f"Conditional({', '.join(['law', *(f'{name}=...' for name in self.values)])})",
+            remedy=f"check {whole}that law can give these values, and that the support is wide "
+            "enough",
+        )
 
     def block(
         self, low: Floats, high: Floats | None, weight: Floats, inside: Indices
@@ -314,9 +326,11 @@ class ConditionalGroup(Group):
         self, low: Floats, high: Floats, inside: Indices, limits: Limits, named: Floats
     ) -> Self:
         """Find where the rows' true values lie, with a few of them first."""
-        marks = first_breaks(np.r_[low, high, named], limits) if self.marks is None else self.marks
-        group, everyone = replace(self, marks=through(marks, named)), np.arange(len(low))
-        self._question(low, high, inside).check(marks)
+        breaks = (
+            first_breaks(np.r_[low, high, named], limits) if self.breaks is None else self.breaks
+        )
+        group, everyone = replace(self, breaks=through(breaks, named)), np.arange(len(low))
+        self._question(low, high, inside).check(breaks)
         orders = [np.argsort(key) for key in (low, *(pick(each, inside) for each in self.keys))]
         picks = np.linspace(0, len(low) - 1, _SCOUTS // len(orders) + 2).astype(int)
         scouts = np.unique([order[picks] for order in orders])
@@ -325,9 +339,9 @@ class ConditionalGroup(Group):
                 rows = group._rows(low[some], high[some], inside[some], LIKELIHOODS)
                 if (wider := wider_breaks(rows, limits, named, room)) is None:
                     break
-                group = replace(group, marks=through(wider, named))
+                group = replace(group, breaks=through(wider, named))
         flat = np.isnan(rows.outline.centres).all() and (rows.table.scales > 0).all()
-        if flat and (low == high).any() and self.marks is None:  # new rows may say nothing
+        if flat and (low == high).any() and self.breaks is None:  # new rows may say nothing
             raise ValueError(
                 "Conditional's law hardly changes with the true value, so y says nothing about "
                 "it; use x in the distribution's parameters, or widen the support."
@@ -340,22 +354,22 @@ class ConditionalGroup(Group):
 
     def _question(self, low: Floats, high: Floats, inside: Indices) -> Question:
         columns = {name: pick(each, inside) for name, each in self.values.items()}
-        return Question(self.law, self.discrete, low, high, columns)
+        return Question(self.law, self.counts, low, high, columns)
 
     def _rows(
         self, low: Floats, high: Floats, inside: Indices, accuracy: Accuracy
     ) -> TabulatedKernel:
         """One table for the distinct rows, which is kept, as a fit asks for it several times."""
-        assert self.marks is not None
+        assert self.breaks is not None
         tables, key = self._tables, (low.tobytes(), high.tobytes(), inside.tobytes(), accuracy)
         if (rows := tables.pop(key, None)) is None:
             kinds = Pools([*(pick(v, inside) for v in self.keys), high, low], len(low))
             first, kind = kinds.first, kinds.kind
             _check_size(len(first))
             table = self._question(low[first], high[first], inside[first]).table(
-                self.marks, accuracy
+                self.breaks, accuracy
             )
-            rows = TabulatedKernel.of(table, self.discrete)[kind]
+            rows = TabulatedKernel.of(table, self.counts)[kind]
         tables[key] = rows
         for old in list(tables)[:-_TABLES_KEPT]:
             tables.pop(old, None)
@@ -372,20 +386,3 @@ def _check_size(count: int) -> None:
             f"y has {count:,} distinct rows, past the limit of {MAX_CONDITIONAL_ROWS:,} for "
             "Conditional; round y and the columns so that rows coincide, or pass a subsample."
         )
-
-
-def conditional_group(noise: Conditional, size: int) -> ConditionalGroup:
-    known = np.ones(size, dtype=bool)
-    for name, column in noise._columns.items():
-        if column.ndim and len(column) != size:
-            raise ValueError(
-                f"noise's {name} has {len(column)} values, but y has {size} rows; pass one number, "
-                "or one for each row."
-            )
-        known &= ~np.isnan(column)
-    rows = np.flatnonzero(known)
-    values = {name: each[rows] if each.ndim else each[()] for name, each in noise._columns.items()}
-    some = {name: pick(each, np.zeros(3, int)) for name, each in values.items() if len(rows)}
-    counts = len(rows) > 0 and is_discrete(noise._law, some)
-    varies = any(map(np.ndim, values.values())) or not known.all()
-    return ConditionalGroup(noise._law, values, counts, rows if varies else None)

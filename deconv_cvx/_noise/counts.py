@@ -6,27 +6,34 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.columns import (
-    as_column,
-    as_floats,
-    first_unit,
-    labels_of,
-    made_whole,
-    refuse_rows,
-)
+from deconv_cvx._input.columns import Column, for_rows, made_whole, read_column, refuse_rows
 from deconv_cvx._input.units import NUMBER, Unit
-from deconv_cvx._kernels.base import Kernel, Limits
+from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._kernels.counts import BinomialKernel, CountKernel, CountRangeKernel, PoissonKernel
 from deconv_cvx._limits import MAX_COUNT
-from deconv_cvx._noise.base import ALIKE, Group
+from deconv_cvx._noise.base import ALIKE, Description, Group, Measurement, Noise
 from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices, Mask, frozen
+from deconv_cvx._types import Floats, Indices, Mask, frozen, set_fields
+
+_SUCCESSES, _EVENTS = (
+    Measurement(
+        limits=kind.limits,
+        discrete=True,
+        has_unit=False,
+        quantity=(f"{quantity} of {{}}", quantity),
+        example=example,
+    )
+    for kind, quantity, example in [
+        (BinomialKernel, "proportion", "Binomial(trials)"),
+        (PoissonKernel, "rate", "Poisson(exposure)"),
+    ]
+)
 
 
 @stored("Binomial")
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Binomial:
+class Binomial(Noise):
     """Says that `y` counts successes, so that the fit is of the true proportions.
 
     Parameters
@@ -45,20 +52,26 @@ class Binomial:
 
     trials: Floats
     _labels: object
+    _measurement = _SUCCESSES
 
     def __init__(self, trials: ArrayLike) -> None:
-        sizes = frozen(made_whole(_sizes(trials, "trials")))
-        _check_whole(sizes, "trials")
-        object.__setattr__(self, "trials", sizes)
-        object.__setattr__(self, "_labels", labels_of(trials))
+        column = _sizes(trials, "trials")
+        set_fields(self, trials=frozen(made_whole(column.values)), _labels=column.labels)
+        _check_whole(self.trials, "trials")
 
     def __repr__(self) -> str:
-        return f"Binomial({_described(self.trials)})"
+        return f"Binomial({_in_words(self.trials)})"
+
+    def _true_unit(self, of_y: Unit | None) -> Unit:
+        return NUMBER
+
+    def _described(self, y: Floats, unit: Unit | None, variances: Any) -> Description:
+        return _counted(True, for_rows(self.trials, "noise's trials", len(y)), len(y))
 
 
 @stored("Poisson")
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Poisson:
+class Poisson(Noise):
     """Says that `y` counts events, so that the fit is of the true rates.
 
     Parameters
@@ -78,30 +91,44 @@ class Poisson:
     exposure: Floats
     _labels: object
     _unit: Unit | None = None
+    _measurement = _EVENTS
 
     def __init__(self, exposure: ArrayLike = 1) -> None:
-        object.__setattr__(self, "exposure", _sizes(exposure, "exposure"))
-        object.__setattr__(self, "_labels", labels_of(exposure))
-        object.__setattr__(self, "_unit", first_unit(exposure))
+        column = _sizes(exposure, "exposure")
+        set_fields(self, exposure=column.values, _labels=column.labels, _unit=column.unit)
 
     def __repr__(self) -> str:
-        return f"Poisson({_described(self.exposure)})"
+        return f"Poisson({_in_words(self.exposure)})"
+
+    def _true_unit(self, of_y: Unit | None) -> Unit | None:
+        return (of_y or NUMBER).per(self._unit) if self._unit else of_y
+
+    def _described(self, y: Floats, unit: Unit | None, variances: Any) -> Description:
+        sizes = for_rows(self.exposure, "noise's exposure", len(y))
+        if unit and self._unit:
+            sizes = self._unit.converted(sizes, unit.exposure or NUMBER.per(unit), "exposure")
+        return _counted(False, sizes, len(y))
 
 
-def _sizes(values: ArrayLike, name: str) -> Floats:
-    sizes = as_floats(values, name)
-    sizes = as_column(sizes, name) if sizes.ndim else sizes
-    each = np.atleast_1d(sizes)
-    refuse_rows((each < 0) | np.isinf(each), name, "is negative or infinite", "correct those rows")
-    return frozen(sizes)
+def _sizes(given: ArrayLike, name: str) -> Column:
+    column = read_column(given, name, scalar=True)
+    wrong = (column.values < 0) | np.isinf(column.values)
+    refuse_rows(wrong, name, "is negative or infinite", "correct those rows")
+    return column
 
 
-def _described(sizes: Floats) -> str:
+def _counted(bounded: bool, sizes: Floats, count: int) -> Description:
+    if not sizes.ndim and not np.isnan(sizes):
+        return Description((CountGroup(bounded, float(sizes)),))
+    rows = np.flatnonzero(~np.isnan(sizes := np.broadcast_to(sizes, count)))
+    return Description((CountGroup(bounded, sizes[rows], rows),))
+
+
+def _in_words(sizes: Floats) -> str:
     return f"{len(sizes):,} rows" if sizes.ndim else f"{sizes:g}"
 
 
-def _check_whole(values: Floats, name: str) -> None:
-    each = np.atleast_1d(values)
+def _check_whole(each: Floats, name: str) -> None:
     remedy = "pass counts and not rates, and np.round any that were rebuilt from rounded rates"
     refuse_rows(each > np.floor(each), name, "is not a whole number", remedy)
     remedy = "use the rates themselves, with normal error bars"
@@ -118,15 +145,10 @@ class CountGroup(Group):
     rows: Indices | None = None
     columns = ("size",)
     most_distinct = 100
-    measured = False
 
     @property
-    def discrete(self) -> bool:
-        return True
-
-    @property
-    def limits(self) -> Limits:
-        return self._kind.limits
+    def measurement(self) -> Measurement:
+        return _SUCCESSES if self.bounded else _EVENTS
 
     @property
     def _kind(self) -> type[CountKernel]:
@@ -137,15 +159,8 @@ class CountGroup(Group):
         return {"trials" if self.bounded else "exposure": self.size}
 
     @property
-    def example(self) -> str:
-        return "Binomial(trials)" if self.bounded else "Poisson(exposure)"
-
-    @property
     def divisor(self) -> Floats | float:
         return self.size
-
-    def quantity(self, name: str | None) -> str:
-        return ("proportion" if self.bounded else "rate") + (f" of {name}" if name else "")
 
     def possible(self, y: Floats) -> Mask:
         return (y >= 0) & (y == np.floor(y)) & (y <= (self.size if self.bounded else 1e15))
@@ -183,18 +198,3 @@ class CountGroup(Group):
         refuse_rows(
             (least > 0) & (sizes == 0), "y", "has events with no exposure", "correct either"
         )
-
-
-def count_group(noise: Binomial | Poisson, size: int, unit: Unit | None) -> CountGroup:
-    bounded = isinstance(noise, Binomial)
-    sizes = noise.trials if isinstance(noise, Binomial) else noise.exposure
-    if unit and isinstance(noise, Poisson) and noise._unit:
-        sizes = noise._unit.converted(sizes, unit.exposure or NUMBER.per(unit), "exposure")
-    if not sizes.ndim and not np.isnan(sizes):
-        return CountGroup(bounded, float(sizes))
-    if sizes.shape != (size,):
-        raise ValueError(
-            f"noise is {noise}, but y has {size} rows; pass one number, or one for each row."
-        )
-    rows = np.flatnonzero(~np.isnan(sizes))
-    return CountGroup(bounded, sizes[rows], rows)

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from deconv_cvx._input.columns import (
-    as_column,
     bare,
     check_aligned,
     labels_of,
     only_column,
+    read_column,
     refuse_rows,
 )
 from deconv_cvx._input.covariates import doubt_about_spelling, level_named, order_of
@@ -32,7 +32,7 @@ _LEAST_SUBJECTS = 20
 
 def widened(values: Any, subjects: Any) -> tuple[Floats, Any, str | None]:
     """A table with a row for each subject, padded with NaN; its subjects; and any doubt of them."""
-    readings = as_column(values, "table", MAX_ERRORS)
+    readings = read_column(values, "table", MAX_ERRORS).values
     check_aligned({"table": labels_of(values), "subjects": labels_of(subjects)})
     names, owner = _subjects(only_column(subjects), len(readings))
     counts = np.bincount(owner)

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from deconv_cvx._exceptions import DataWarning
 from deconv_cvx._input.columns import as_floats, first_unit, labels_of, name_of, refuse_rows
-from deconv_cvx._input.units import Unit
+from deconv_cvx._input.units import Unit, stretch_to
 from deconv_cvx._limits import MAX_ERRORS
-from deconv_cvx._noise.additive import ErrorSample
+from deconv_cvx._noise.additive import ErrorSample, sampled
+from deconv_cvx._noise.base import Description, Group
 from deconv_cvx._noise.readings import check_wide, doubts_about_readings, widened
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices, frozen, ignoring_underflow
+from deconv_cvx._types import Floats, Indices, frozen, ignoring_underflow, set_fields
 
 # Differences between readings further apart than this add little, and their number is quadratic.
 _LAGS = 4
@@ -35,16 +36,26 @@ class ReplicateNoise(ErrorSample):
     _name: str | None = None
 
     def __init__(self, table: Floats, unit: Unit | None, labels: Any, name: str | None) -> None:
-        object.__setattr__(self, "_name", name)
-        object.__setattr__(self, "_unit", unit)
-        object.__setattr__(self, "_labels", labels)
-        object.__setattr__(self, "errors", frozen(_half_differences(table)))
-        object.__setattr__(self, "table", frozen(table))
+        set_fields(self, errors=frozen(_half_differences(table)), table=frozen(table))
+        set_fields(self, _unit=unit, _labels=labels, _name=name)
 
     @property
     def subjects(self) -> NDArray[Any]:
         """Whose each row is: the ids of the long format, or a wide table's labels or positions."""
         return np.arange(len(self.table)) if self._labels is None else self._labels.copy()
+
+    @property
+    def _labelled(self) -> dict[str, Any]:
+        return {"the table of replicates": self._labels}
+
+    def _true_unit(self, of_y: Unit | None) -> Unit | None:
+        """The means are plain numbers in the table's unit."""
+        return of_y or self._unit
+
+    def _described(self, y: Floats, unit: Unit | None, variances: Any) -> Description:
+        groups = replicate_groups(self.table * stretch_to(unit, self._unit, "noise"), len(y))
+        own = np.array_equal(subject_means(self.table), y, equal_nan=True)
+        return Description(groups, self.table if own else None, name=self._name)
 
 
 @ignoring_underflow
@@ -114,6 +125,26 @@ def from_replicates(
         warnings.warn(doubt, DataWarning, stacklevel=3)
     noise = ReplicateNoise(readings, first_unit(table), labels, name_of(table))
     return subject_means(readings), noise
+
+
+def replicate_groups(table: Floats, size: int) -> tuple[Group, ...]:
+    present = reading_counts(table)
+    shapes = shape_count(present)
+    counts = np.unique(shapes[present > 0])
+    draws = int(np.maximum(present - 1, 0).sum())
+    samples = errors_of_means(table, counts)
+    if len(alike := np.unique(present[present > 0])) == 1:
+        return (sampled(samples[0], draws).moved(0.0, float(counts[0] / alike[0]) ** 0.5),)
+    if size != len(table):
+        raise ValueError(
+            f"noise describes {len(table)} subjects with unequal numbers of readings, but y has "
+            f"{size} rows; select the subjects before calling from_replicates."
+        )
+    groups = []
+    for count, sample in zip(counts, samples, strict=True):
+        rows = np.flatnonzero(shapes == count)
+        groups.append(sampled(sample, draws).moved(0.0, np.sqrt(count / present[rows]), rows))
+    return tuple(groups)
 
 
 def reading_counts(table: Floats) -> Indices:

@@ -1,20 +1,21 @@
 """A detector's matrix, from bins of the true value to the bins that it records."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.columns import as_column, as_floats, first_unit, refuse_rows
+from deconv_cvx._input.columns import as_floats, read_column, refuse_rows
 from deconv_cvx._input.units import Unit
-from deconv_cvx._kernels.base import Limits
 from deconv_cvx._kernels.tabulated import TabulatedKernel, Tabulation
 from deconv_cvx._limits import MAX_RESPONSE_ENTRIES
-from deconv_cvx._noise.base import Group
+from deconv_cvx._noise.base import Description, Group, Measurement, Noise
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._numerics.sums import between
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices, Mask, frozen
+from deconv_cvx._types import Floats, Indices, Mask, frozen, set_fields
 
 # A matrix that was written out with a few decimals has columns that sum to a little over 1.
 _ROUNDED = 0.01
@@ -22,7 +23,7 @@ _ROUNDED = 0.01
 
 @stored("Response")
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Response:
+class Response(Noise):
     """Says that `y` holds the numbers of a detector's bins, counting from 0.
 
     Parameters
@@ -45,6 +46,7 @@ class Response:
     matrix: Floats
     edges: Floats
     _unit: Unit | None
+    _measurement = Measurement(has_unit=False)
 
     def __init__(self, matrix: ArrayLike, edges: ArrayLike) -> None:
         size = int(np.prod(getattr(matrix, "shape", 0)))
@@ -56,17 +58,22 @@ class Response:
                 f"matrix has {size:,} entries, past the limit of {MAX_RESPONSE_ENTRIES:,}; add "
                 "neighbouring rows together, and average neighbouring columns."
             )
-        breaks = as_column(edges, "edges")
+        breaks = (column := read_column(edges, "edges")).values
         refuse_rows(~np.isfinite(breaks), "edges", "is not finite", "give each true bin two ends")
         refuse_rows(np.diff(breaks, prepend=-np.inf) <= 0, "edges", "does not rise", "sort them")
         _check(chances, len(breaks) - 1)
-        object.__setattr__(self, "matrix", frozen(chances))
-        object.__setattr__(self, "edges", frozen(breaks))
-        object.__setattr__(self, "_unit", first_unit(edges))
+        set_fields(self, matrix=frozen(chances), edges=breaks, _unit=column.unit)
 
     def __repr__(self) -> str:
         recorded, true = self.matrix.shape
         return f"Response({true:,} true bins to {recorded:,} recorded)"
+
+    def _true_unit(self, of_y: Unit | None) -> Unit | None:
+        return self._unit
+
+    def _described(self, y: Floats, unit: Unit | None, variances: Any) -> Description:
+        edges = self._unit.converted(self.edges, unit, "edges") if self._unit else self.edges
+        return Description((ResponseGroup(self.matrix, edges),))
 
 
 def _check(matrix: Floats, bins: int) -> None:
@@ -98,31 +105,19 @@ class ResponseGroup(Group):
     matrix: Floats
     edges: Floats
     rows: Indices | None = None
-    tabulated = True
-    measured = False
 
-    @property
-    def discrete(self) -> bool:
-        return True
-
-    @property
-    def limits(self) -> Limits:
-        return float(self.edges[0]), float(self.edges[-1])
-
-    @property
-    def on_scale(self) -> bool:
-        return False
-
-    @property
-    def impossible(self) -> str:
-        return "those bins have no chance in matrix, so leave them out, or add the background"
-
-    @property
-    def loses_rows(self) -> bool:
-        return bool(np.abs(self.matrix.sum(axis=0) - 1).max() > 1e-12)
-
-    def quantity(self, name: str | None) -> str:
-        return "true value"
+    @cached_property
+    def measurement(self) -> Measurement:
+        return Measurement(
+            limits=(float(self.edges[0]), float(self.edges[-1])),
+            discrete=True,
+            has_unit=False,
+            on_scale=False,
+            lossy=bool(np.abs(self.matrix.sum(axis=0) - 1).max() > 1e-12),
+            tabulated=True,
+            quantity=("true value", "true value"),
+            remedy="those bins have no chance in matrix, so leave them out, or add the background",
+        )
 
     def possible(self, y: Floats) -> Mask:
         return (y >= 0) & (y < len(self.matrix)) & (y == np.floor(y))

@@ -7,18 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from deconv_cvx._input.columns import (
-    as_column,
-    as_floats,
-    check_aligned,
-    first_unit,
-    labels_of,
-    refuse_rows,
-)
-from deconv_cvx._input.units import Unit
+from deconv_cvx._input.columns import for_rows, read_pair, refuse_rows
+from deconv_cvx._input.units import Unit, stretch_to
+from deconv_cvx._noise.additive import Distribution
+from deconv_cvx._noise.base import Description, Noise
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices, frozen
+from deconv_cvx._types import Floats, Indices, set_fields
 
 # Estimates within this much in their logarithm, and in that of their df, are treated alike.
 _STEPS = 0.02, 0.1
@@ -108,7 +103,7 @@ def _inverse_chi_square(seen: Floats, df: Floats, counts: Floats) -> tuple[float
 
 @stored("StandardErrors")
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class StandardErrors:
+class StandardErrors(Noise):
     """Normal errors whose standard errors were estimated from a few readings each.
 
     Treating such errors as known, or as Student's at their own scale, makes false discoveries of
@@ -138,52 +133,34 @@ class StandardErrors:
     _labels: Any
 
     def __init__(self, se: ArrayLike, df: ArrayLike) -> None:
-        labels = {"se": labels_of(se), "df": labels_of(df)}
-        check_aligned(labels)
-        errors, freedom = as_floats(se, "se"), as_floats(df, "df")
-        errors = as_column(errors, "se") if errors.ndim else errors
-        freedom = as_column(freedom, "df") if freedom.ndim else freedom
-        if errors.ndim and freedom.ndim and len(errors) != len(freedom):
-            raise ValueError(
-                f"se has {len(errors)} values and df has {len(freedom)}; give one df for each, or "
-                "one for all."
-            )
-        wrong = np.atleast_1d((errors < 0) | np.isinf(errors))
+        remedy = "give one df for each, or one for all"
+        column, freedom = read_pair({"se": se, "df": df}, remedy, scalar=True, one_unit=False)
+        wrong = (column.values < 0) | np.isinf(column.values)
         refuse_rows(wrong, "se", "is negative or infinite", "correct those rows")
         remedy = "pass k - 1 for the mean of k readings, and NaN for a row that has only one"
-        refuse_rows(np.atleast_1d(freedom < 1), "df", "is below 1", remedy)
-        object.__setattr__(self, "se", frozen(errors))
-        object.__setattr__(self, "df", frozen(freedom))
-        object.__setattr__(self, "_unit", first_unit(se))
-        object.__setattr__(self, "_labels", labels["df" if labels["se"] is None else "se"])
+        refuse_rows(freedom < 1, "df", "is below 1", remedy)
+        set_fields(self, se=column.values, df=freedom, _unit=column.unit, _labels=column.labels)
 
     def __repr__(self) -> str:
         return f"StandardErrors({self.se.size:,} rows)"
 
+    def _described(self, y: Floats, unit: Unit | None, variances: Any) -> Description:
+        """Each row's error given its estimate, under the distribution of true variances."""
+        from scipy import stats
 
-def moderated(
-    noise: StandardErrors, size: int, unit: Unit | None, known: Variances | None
-) -> tuple[Any, Variances | None]:
-    """Each row's error given its estimate, and the variances behind that, unless they are known."""
-    from scipy import stats
-
-    for name, each in ("se", noise.se), ("df", noise.df):
-        if each.ndim and len(each) != size:
+        se = for_rows(self.se, "noise's se", len(y)) * stretch_to(unit, self._unit, "se")
+        se, df, _ = np.array(np.broadcast_arrays(se, for_rows(self.df, "noise's df", len(y)), y))
+        given = ~np.isnan(se + df)
+        if not variances and given.any() and (zeros := np.mean(se[given] == 0)) > _MOST_ZEROS:
             raise ValueError(
-                f"noise's {name} has {len(each)} values, but y has {size} rows; pass one for each."
+                f"se is 0 in {zeros:.0%} of the rows, which normal errors do not give; if the "
+                "readings are rounded or are counts, use from_replicates, Binomial or Poisson."
             )
-    factor = noise._unit.conversion(unit, "se", difference=True)[0] if unit and noise._unit else 1
-    se, df = np.array(np.broadcast_arrays(noise.se * factor, noise.df, np.empty(size))[:2])
-    given = ~np.isnan(se + df)
-    if not known and given.any() and (zeros := np.mean(se[given] == 0)) > _MOST_ZEROS:
-        raise ValueError(
-            f"se is 0 in {zeros:.0%} of the rows, which normal errors do not give; if the readings "
-            "are rounded or are counts, use from_replicates, Binomial or Poisson."
-        )
-    if not known and len(np.unique(se[given])) > 2:  # or one estimate may be shared
-        known = Variances.of(se[given], df[given])
-    if known and given.any():
-        df[given], se[given] = known.students(se[given], df[given])
-    if np.isinf(df[given]).all():
-        return stats.norm(scale=np.where(given, se, np.nan)), known
-    return stats.t(df.clip(None, 1000), scale=se), known
+        if not variances and len(np.unique(se[given])) > 2:  # or one estimate may be shared
+            variances = Variances.of(se[given], df[given])
+        if variances and given.any():
+            df[given], se[given] = variances.students(se[given], df[given])
+        errors = stats.t(df.clip(None, 1000), scale=se)
+        if np.isinf(df[given]).all():
+            errors = stats.norm(scale=np.where(given, se, np.nan))
+        return Distribution(errors)._described(y, unit, variances)

@@ -13,7 +13,7 @@ from deconv_cvx._input.arguments import generator, one_of, positive_number, whol
 from deconv_cvx._limits import MAX_ERRORS
 from deconv_cvx._noise.additive import ErrorSample
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats
+from deconv_cvx._types import Floats, set_fields
 
 # Mixtures, as (share, scipy family, shapes, loc, scale). All but the Cauchy have unit variance.
 _TRUTHS: dict[str, list[tuple[float, str, tuple[int, ...], float, float]]] = {
@@ -70,8 +70,8 @@ class Scenario:
     def __post_init__(self) -> None:
         one_of(self.truth, "truth", tuple(_TRUTHS))
         one_of(self.noise, "noise", _NOISES)
-        object.__setattr__(self, "noise_sd", positive_number(self.noise_sd, "noise_sd"))
-        object.__setattr__(self, "n", whole_number(self.n, "n", 2, MAX_ERRORS))
+        set_fields(self, noise_sd=positive_number(self.noise_sd, "noise_sd"))
+        set_fields(self, n=whole_number(self.n, "n", 2, MAX_ERRORS))
 
     def pdf(self, x: ArrayLike) -> Any:
         """The true density."""

@@ -15,7 +15,7 @@ from spread import SCENARIOS, problem
 from workloads import cauchy_noise, cauchy_values, normal
 
 import deconv_cvx as dc
-from deconv_cvx._data.observations import observe
+from deconv_cvx._data.reading import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._refine.estimate import refine_exactly

@@ -14,7 +14,7 @@ from scipy.interpolate import CubicSpline
 from shapes import Floats, noise_named, random_mixture
 
 import deconv_cvx as dc
-from deconv_cvx._data.observations import observe
+from deconv_cvx._data.reading import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._tune.constants import Constants

@@ -15,7 +15,7 @@ from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.errors import most_mass
 from deconv_cvx._certificate.exterior import exterior
 from deconv_cvx._certificate.residual import Residual
-from deconv_cvx._data.observations import observe
+from deconv_cvx._data.reading import observe, with_tables
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
@@ -31,7 +31,7 @@ Y = Y[Y > 0]
 def model_of(y=Y, noise=NOISE, rule=None, domain=None):
     data = observe(y, noise, truncation=rule or dc.Truncation(0))
     domain = domain or Domain(ENDS)
-    return Model.of(data.placed(domain.limits, np.empty(0)), domain).with_lam(1.0)
+    return Model.of(with_tables(data, domain.limits, np.empty(0)), domain).with_lam(1.0)
 
 
 @pytest.mark.parametrize("free", [False, True])

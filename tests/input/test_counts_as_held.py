@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import deconv_cvx as dc
-from deconv_cvx._data.observations import observe
+from deconv_cvx._data.reading import observe
 
 RNG = np.random.default_rng(8)
 TRIALS = RNG.integers(5, 120, 200)
@@ -50,7 +50,7 @@ def test_rebuilt_counts_give_the_same_fit(precision):
 
 def test_rebuilt_limits_and_weights_are_whole_too():
     data = observe([3, 4], dc.Poisson(), [1 / 49 * 49, 2], truncation=dc.Truncation(0.1 * 3 * 10))
-    assert (data.recording.low, *data.weights) == (3, 1, 2)
+    assert (data.truncation.low, *data.weights) == (3, 1, 2)
 
 
 @pytest.mark.parametrize("y", [[0.333 * 3, 2], [1e-9, 2e-9], [1e6 + 0.1, 3], [0.5, 1]])

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import deconv_cvx as dc
-from deconv_cvx._data.observations import observe
+from deconv_cvx._data.reading import observe
 
 N = stats.Normal()
 

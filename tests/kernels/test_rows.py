@@ -10,7 +10,7 @@ from scipy import integrate, stats
 from scipy.interpolate import BSpline
 
 import deconv_cvx as dc
-from deconv_cvx._data.observations import observe
+from deconv_cvx._data.reading import observe
 from deconv_cvx._kernels.laws import TabulatedLaw
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.domain import Domain

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import deconv_cvx as dc
-from deconv_cvx._data.observations import observe
+from deconv_cvx._data.reading import observe
 from deconv_cvx._inference.bootstrap import resampled
 from deconv_cvx._model.summary import summarised
 

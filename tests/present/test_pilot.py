@@ -7,7 +7,7 @@ from building import model_of
 from scipy import signal, stats
 
 import deconv_cvx as dc
-from deconv_cvx._data.observations import observe
+from deconv_cvx._data.reading import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._tune.matching import Matching

@@ -13,7 +13,7 @@ from scipy import stats
 
 import deconv_cvx as dc
 from deconv_cvx._certificate.compression import compress, lifted
-from deconv_cvx._data.observations import observe
+from deconv_cvx._data.reading import observe
 from deconv_cvx._inference import posterior
 from deconv_cvx._kernels.base import likelihoods, row_count
 from deconv_cvx._kernels.interpolation import convolved

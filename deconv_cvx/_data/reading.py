@@ -1,0 +1,199 @@
+"""Read the caller's rows, and refuse any that the model could not have given."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.truncation import Truncation, cut_to_limits, for_values
+from deconv_cvx._input.arguments import omits_missing
+from deconv_cvx._input.columns import (
+    as_counts,
+    check_aligned,
+    first_unit,
+    for_rows,
+    labels_of,
+    made_whole,
+    name_of,
+    read_column,
+    refuse_missing,
+    refuse_rows,
+)
+from deconv_cvx._input.intervals import Intervals, as_intervals, labels_of_rows
+from deconv_cvx._input.units import Unit
+from deconv_cvx._kernels.base import Limits, has_atoms, relative_size, windows
+from deconv_cvx._kernels.diagnostics import values_at_jumps
+from deconv_cvx._noise.additive import as_noise
+from deconv_cvx._noise.base import Description
+from deconv_cvx._noise.conditional import breaks_for_rows
+from deconv_cvx._types import Floats
+
+# Past this, J cannot resolve the tolerance.
+_MOST_WEIGHT = 1e12
+# Noise with less than this chance of linking a row to the support does not explain the row.
+_UNEXPLAINED = 1e-25
+
+
+def observe(
+    y: Any,
+    noise: Any,
+    weights: Any = None,
+    nan_policy: object = "raise",
+    truncation: Any = None,
+    fitted: Observations | None = None,
+) -> Observations:
+    """Validate the data. New rows for a fit take the unit of the `fitted` ones."""
+    omit, intervals, noise = omits_missing(nan_policy), as_intervals(y), as_noise(noise)
+    others = {"weights": labels_of(weights), "truncation": getattr(truncation, "_labels", None)}
+    check_aligned({"y": labels_of_rows(y), **noise._labelled, **others})
+    own_unit, name = (
+        (intervals._unit, intervals._name) if intervals else (first_unit(y), name_of(y))
+    )
+    unit = (fitted.unit if fitted else None) or noise._true_unit(own_unit)
+    unit_of_y = unit if noise._measurement.has_unit else None
+    low, high = _ends(intervals or y, unit_of_y, noise._measurement.discrete)
+    missing = {"y": np.isnan(low) if high is None else np.isnan(low) | np.isnan(high)}
+    if weights is not None:
+        missing["weights"] = np.isnan(weights := _weights(weights, len(low)))
+    wanted = np.where(missing["y"], np.nan, low)
+    found = noise._described(wanted, unit, fitted.variances if fitted else None)
+    rule = for_values(Truncation() if truncation is None else truncation, low, unit_of_y)
+    if found.groups and found._measurement.discrete:
+        low, high = as_counts(low, high, intervals._closed if intervals else "")
+        rule = rule._with(low=made_whole(rule.low), high=made_whole(rule.high))
+    missing["noise"] = np.ones(len(low), dtype=bool)
+    for group in found.groups:
+        group.check(low, high)
+        missing["noise"][group.index] = False
+    missing["truncation"] = np.broadcast_to(np.isnan(rule.low) | np.isnan(rule.high), low.shape)
+    for argument, rows in () if omit else missing.items():
+        refuse_missing(rows, argument)
+    present = ~np.logical_or.reduce(list(missing.values()))
+    if not present.any():
+        raise ValueError("y is empty once rows with missing values are omitted; pass some data.")
+    data = Observations(low, high, weights, present, found.groups, found.table, unit)
+    if rule._has_limits:
+        low, high = cut_to_limits(rule, low, high, data.counts > 0, data.discrete)
+    if rule._has_limits or rule.chance or data.measurement.lossy:
+        data = replace(data, low=low, high=high, truncation=rule)
+    return replace(data, variances=found.variances, name=name or found.name)
+
+
+def new_rows(fitted: Observations, y: Any, noise: Any) -> tuple[Observations, bool]:
+    """Rows to ask a fit about, by default with the noise of its own; and whether y is a scalar."""
+    if noise is None:
+        if len(fitted.groups) > 1 or any(map(np.ptp, fitted.groups[0].keys)):
+            example = "StandardErrors(se, df)" if fitted.variances else fitted.measurement.example
+            raise ValueError(
+                "noise differs between the fitted rows, so the noise of new ones is unknown; "
+                f"pass it too, as in posterior(y, noise={example})."
+            )
+        noise = Description((fitted.groups[0].like(0),))
+    scalar = as_intervals(y) is None and np.ndim(y) == 0
+    # Once a row is known, only a selection by its true value tells any more.
+    rule = Truncation(chance=fitted.truncation.chance) if fitted.truncation else None
+    return observe([y] if scalar else y, noise, None, "omit", rule, fitted), scalar
+
+
+def _ends(y: Any, unit: Unit | None, flags: bool) -> tuple[Floats, Floats | None]:
+    if isinstance(y, Intervals):
+        low, high = (y._unit.converted(x, unit, "y") if y._unit else x for x in (y.low, y.high))
+        return low, high
+    values = read_column(y, "y", unit=unit, flags=flags).values
+    refuse_rows(
+        np.isinf(values), "y", "is infinite", "correct them, or use Intervals for censoring"
+    )
+    return values, None
+
+
+def _weights(values: Any, size: int) -> Floats:
+    weights = for_rows(read_column(values, "weights").values, "weights", size)
+    refuse_rows(weights < 0, "weights", "is negative", "pass counts, with 0 to leave a row out")
+    refuse_rows(np.isinf(weights), "weights", "is infinite", "pass finite counts")
+    total = np.nansum(weights)
+    if not 0 < total <= _MOST_WEIGHT:
+        raise ValueError(
+            f"weights sum to {total:g}; they count observations, so the sum must be above zero "
+            f"and within the limit of {_MOST_WEIGHT:g}."
+        )
+    # Shares times a total are counts too, and the checks treat those apart from a survey's.
+    whole = made_whole(weights)
+    return weights if (whole % 1 > 0).any() else whole
+
+
+def check_places(data: Observations, noise: Any, places: tuple[float, ...]) -> None:
+    """A point mass feels a kernel at one place, where the table must agree with the caller."""
+    atomic = np.zeros(len(data), dtype=bool)
+    for index, rows in data.parts() if places else ():
+        atomic[index] = has_atoms(rows) & (rows.weight > 0)
+    cause = "has no density, which point_masses needs,"
+    remedy = "in place of an error sample, discrete noise or a scale of 0, pass a continuous noise"
+    refuse_rows(atomic, "noise", cause, remedy)
+    for place in places:
+        ours = np.full(len(data), np.nan)
+        for index, rows in data.parts():
+            ours[index] = values_at_jumps(rows, place)
+        if (near := ~np.isnan(ours)).any():
+            refuse_rows(
+                near & ~np.isclose(ours, _pdf(noise, data.low - place), rtol=1e-9, atol=0),
+                "y",
+                f"puts the point mass at {place:g} on a jump or a pole of the noise's pdf, where "
+                "rounding decides the likelihood,",
+                "if y is rounded to steps of h, pass Intervals(y - h / 2, y + h / 2) in its place",
+            )
+
+
+@np.errstate(all="ignore")
+def _pdf(noise: Any, errors: Floats) -> Floats:
+    try:
+        return np.asarray(noise.pdf(errors), dtype=float).reshape(errors.shape)
+    except (TypeError, ValueError):  # as for parameters with units, or in a column
+        return np.full(errors.shape, np.nan)
+
+
+def with_tables(data: Observations, limits: Limits, named: Floats) -> Observations:
+    """With the caller's functions sampled within `limits`, and out to the `named` places."""
+    if data.measurement.tabulated and data.present.any():
+        inside, index = (group := data.groups[0]).among(data.present)
+        group = group.placed(data.low[index], data.top[index], inside, limits, named)
+        data = replace(data, groups=(group,))
+    if not (data.truncation and data.truncation.chance):
+        return data
+    breaks = breaks_for_rows([rows for _, rows in data.parts()], limits, named)
+    return replace(data, truncation=data.truncation._with(_breaks=breaks))
+
+
+def check_possible(data: Observations) -> None:
+    """Refuse rows whose tables are empty, before anything is measured from them."""
+    bad = np.zeros(len(data), dtype=bool)
+    for index, rows in data.parts() if data.measurement.tabulated else ():
+        peaks = rows.envelope(*np.array(rows.outline.span))[0]
+        bad[index] = (peaks <= _UNEXPLAINED * np.median(peaks)) & (rows.weight > 0)
+    cause = "is impossible under this noise, at every true value in the support,"
+    refuse_rows(bad, "y", cause, data.measurement.remedy)
+    for index, rows in data.parts() if data.truncation and data.truncation.chance else ():
+        thinned = data.recorded(rows)
+        for run, _ in windows(rows, edges := np.linspace(*thinned.outline.span, 60)):
+            ours, plain = (each[run].moments(edges[[0, -1], None], 1) for each in (thinned, rows))
+            lost = (ours[0, 0] <= _UNEXPLAINED * plain[0, 0]) & (plain[0, 0] > 0)
+            bad[index[run]] = lost & (rows.weight[run] > 0)
+    cause = "comes only from true values whose chance of being recorded is 0,"
+    refuse_rows(bad, "y", cause, "check Truncation's chance, and its units")
+
+
+def check_explained_by(
+    data: Observations, support: tuple[float, float], free: bool, spread: float
+) -> None:
+    if support == data.measurement.limits:
+        return
+    ends = np.array(support)
+    inset = 1e-12 * spread + 4 * np.spacing(np.abs(np.where(np.isinf(ends), 0, ends)))
+    bad = np.zeros(len(data), dtype=bool)
+    for index, rows in data.parts():
+        # Merely touching an end explains nothing, unless an atom meets a free one.
+        touch = free and has_atoms(rows)
+        chance = relative_size(rows, ends if touch else ends + inset * [1, -1])
+        bad[index] = (chance < _UNEXPLAINED) & (rows.weight > 0)
+    cause = f"cannot be explained by this noise and a density on support={support}"
+    refuse_rows(bad, "y", cause, data.measurement.remedy)
