@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._adjust.adjusted import Adjusted, population
 from deconv_cvx._adjust.design import Regression, check_paired
-from deconv_cvx._api.deconvolve import fitted
-from deconv_cvx._api.driver import Lam, Options
+from deconv_cvx._api.driver import Lam, Options, fitted
 from deconv_cvx._exceptions import DataWarning
 from deconv_cvx._input.arguments import omits_missing
 from deconv_cvx._input.columns import refuse_missing

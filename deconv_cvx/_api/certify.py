@@ -26,6 +26,7 @@ from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import EPSILON
 from deconv_cvx._refine.estimate import estimate
+from deconv_cvx._solve.newton import Newton
 from deconv_cvx._types import ignoring_underflow
 
 
@@ -122,8 +123,8 @@ def certify(
         elif (values > 0).all():
             error = np.inf
     # A tight bound of our own leaves nearly all of the tolerance to the candidate.
-    best = estimate(model, tol / 8, None)
-    if not best.objective - best.lower_bound.overall + error <= tol:
+    best = estimate(replace(model, selection=model.selection.held()), tol / 8, Newton())
+    if not best.gap + error <= tol:
         message = (
             "The optimum, or the candidate's own J, could not be located to within tol, so the "
             "gap may be overstated."

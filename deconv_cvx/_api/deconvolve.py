@@ -2,44 +2,21 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._api.driver import Lam, Options, Places, Settled, Weighting
+from deconv_cvx._api.driver import Lam, Options, Places, Weighting, fitted
 from deconv_cvx._api.fit import Fit
-from deconv_cvx._certificate.verdict import Certificate, certificate_of
-from deconv_cvx._checks.doubts import doubts_about_data
-from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.truncation import Truncation
-from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
-from deconv_cvx._inference.bayes import Allowance
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._model.domain import Shape
-from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import roughness_of
-from deconv_cvx._model.selection import FAINT
-from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._parallel import progress_bar
-from deconv_cvx._refine.estimate import Estimate, estimate
-from deconv_cvx._refine.majorise import drift
-from deconv_cvx._refine.placement import (
-    Constraints,
-    check_constraints,
-    estimate_placed,
-    placement_in_unit,
-)
+from deconv_cvx._refine.placement import Constraints, check_constraints
 from deconv_cvx._solve import solver_named
-from deconv_cvx._solve.solution import Solver
 from deconv_cvx._types import ignoring_underflow
 from deconv_cvx.constraints import Adaptive
 
 _ADAPTIVE = Adaptive()
-# Even a well-known noise costs each row this much.
-_ACCURATE = 1e-9
-_FAR = 100
 
 
 @ignoring_underflow
@@ -146,108 +123,3 @@ def deconvolve(
     for note in notes:
         warnings.warn(note, stacklevel=3)
     return fit
-
-
-def fitted(
-    options: Options,
-    data: Observations,
-    noise: Any,
-    method: Solver,
-    constraints: Constraints,
-    progress: bool,
-) -> tuple[Fit, list[Warning]]:
-    """The fit, and what its caller should be warned of."""
-    with progress_bar(progress, "deconvolve") as tick:
-        settled = options.settled(data, noise, tick)
-        model, tol = settled.model, settled.tol
-        if type(constraints) is Adaptive:
-            result = estimate(model, tol, method, tick, settled.warm)
-        else:
-            result = estimate_placed(placement_in_unit(constraints, data.unit), model, tol, method)
-
-    fit = _fit(settled, result, options.penalty == "adaptive")
-    doubts = doubts_about_data(settled.data, noise, model, fit, fit.certificate.feasible)
-    notes = list[Warning](map(DataWarning, doubts))
-    if not fit.certificate.certified:
-        notes.append(UncertifiedWarning(why_uncertified(fit.certificate, result, model)))
-    return fit, notes
-
-
-def _fit(settled: Settled, result: Estimate, adaptive: bool) -> Fit:
-    model, basis, p, objective = settled.model, result.basis, result.coefficients, result.objective
-    roughness = roughness_of(Piecewise.of(basis.spline(p)), model.penalty)
-    f, size, selection = basis.population(p), 1.0, model.selection
-    share, floor = 1.0, result.lower_bound
-    if selection.selective:
-        size, chances = float(p.sum()), selection.chances(basis.pieces(p))
-        share = 1 / float(selection.shares @ (size / chances))
-        floor = replace(floor, overall=floor.overall - drift(model, chances, model.lam * roughness))
-    return Fit._of(
-        basis,
-        p,
-        settled.data.unit,
-        lam=model.lam,
-        objective=objective,
-        log_likelihood=model.lam * roughness - objective,
-        roughness=roughness,
-        solver=result.solver,
-        certificate=certificate_of(
-            basis.spline(f), basis.point_masses(f), objective, floor, model, settled.tol, size
-        ),
-        refinement=result.rounds,
-        selection=settled.selection,
-        _data=settled.data,
-        _domain=model.domain,
-        penalty=model.penalty,
-        shape=settled.shape,
-        _allowance=Allowance.of(model.summary, settled.limits),
-        share_seen=share,
-        _adaptive=adaptive,
-    )
-
-
-def why_uncertified(certificate: Certificate, result: Estimate, model: Model) -> str:
-    """Why a fit is not certified, and what to change."""
-    if certificate.min_density < 0:
-        return (
-            f"The fit dips to {certificate.min_density:.2g} between its constraint points, so it "
-            "is not a density. Use more points, or the default constraints."
-        )
-    if not certificate.feasible and certificate.mode is not None:
-        return (
-            "The fit breaks its shape between its constraint points. Use more points, or the "
-            "default constraints."
-        )
-    selection, count = model.selection, model.summary.count
-    unseen = (
-        np.diff(selection.grid) @ (selection.floors < FAINT * selection.typical)
-        if selection.selective
-        else 0
-    )
-    if unseen > _FAR * model.summary.spread:
-        remedy = (
-            "the support reaches far into where nothing is recorded, so that almost any mass fits "
-            "there. Pass one that ends nearer to the data, or an infinite end, which is chosen"
-        )
-    elif result.limit:
-        remedy = (
-            f"refinement stopped at the limit of {result.limit}. Censor far outliers with "
-            "Intervals, round the data so that rows coincide, or use a larger lam or tol"
-        )
-    elif result.lower_bound.from_kernels > max(certificate.gap / 2, _ACCURATE * count):
-        remedy = (
-            f"{result.lower_bound.from_kernels:.2g} of it is because the noise's probabilities are "
-            "not known accurately enough. Subtract any large offset from y and the noise, use an "
-            "ErrorSample of the noise or a smoother Conditional, or use a larger tol"
-        )
-    elif (
-        certificate.spline_gap > certificate.gap / 2
-        and min(entry.gap for entry in result.rounds) <= certificate.tol
-    ):
-        remedy = f'{result.solver} stopped short: relax solver_options, or use solver="newton"'
-    else:
-        remedy = "use a larger lam or tol, the default constraints, or fewer far outliers"
-    return (
-        f"The fit is a valid density, but its gap of {certificate.gap:.2g} is above "
-        f"tol={certificate.tol:.2g}, so it is not certified; {remedy}."
-    )

@@ -4,7 +4,7 @@ docs/certificate.md derives the terms.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,70 +27,45 @@ _MOST_FINE_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Effort:
-    """The cells on which moments are taken, and the finest stretches of the exterior."""
-
-    cells: Mesh
-    spacing: float
-    moments: Moments
-
-
-@dataclass(frozen=True, eq=False)
 class GapTerms:
-    """The gap of one density, term by term, in the units of J."""
+    """The gap of one density, term by term, in the units of J.
 
-    least_lam: float
+    `rows`, `contact` and `point_masses` are zero if the multipliers are complementary to it.
+    `residual` and `exterior` are zero if it is stationary. The rest are error terms.
+    """
+
     objective: float
     rows: float
     contact: float
     point_masses: float
-    kernels: ErrorTerm
-    allowance: float
-    cells: Floats
-    resolved_cells: Floats
+    residual: Residual
     exterior: Exterior
-    in_spline_space: float
-    effort: Effort
-    compression: float = 0.0
+    kernels: ErrorTerm
+    compression: ErrorTerm = field(default_factory=ErrorTerm)
 
     @property
     def norm(self) -> float:
         """∫ (v - 2λρf'')² / 4λρ over the whole domain."""
-        return float(self.cells.sum() + self.exterior.squares.sum())
+        return float(self.residual.total.sum() + self.exterior.squares.sum())
 
     @property
     def gap(self) -> float:
-        return self._or_infinity(self.norm)
-
-    @property
-    def spline_gap(self) -> float:
-        return self._or_infinity(min(self.in_spline_space, self.norm))
-
-    @property
-    def kernel_gap(self) -> float:
-        """The part of the gap that the kernels' own errors make, which no knots can close."""
-        return (
-            self.kernels.candidate
-            + self.kernels.competitors
-            + self.kernels.norm**2 / 4 / self.least_lam
-        )
+        return self._with(self.norm)
 
     @property
     def lower_bound(self) -> LowerBound:
         if not np.isfinite(self.objective):
             return LowerBound(-np.inf, -np.inf)
-        return LowerBound(
-            self.objective - self.gap, self.objective - self.spline_gap, self.kernel_gap
-        )
+        on_knots, own = self._with(min(self.residual.in_spline_space, self.norm)), self.kernels
+        from_kernels = own.candidate + own.competitors + own.norm**2
+        return LowerBound(self.objective - self.gap, self.objective - on_knots, from_kernels)
 
-    def _or_infinity(self, norm: float) -> float:
-        norm = (
-            norm**0.5 + self.compression**0.5 + self.kernels.norm / 2 / self.least_lam**0.5
-        ) ** 2
-        charged = self.kernels.candidate + self.kernels.competitors + self.allowance
-        charged += self.exterior.premium
-        gap = self.rows + self.contact + self.point_masses + charged + norm
-        return float(gap) if np.isfinite(gap + self.objective) else np.inf
+    def _with(self, norm: float) -> float:
+        errors = self.kernels + self.compression
+        gap = self.rows + self.contact + self.point_masses + (norm**0.5 + errors.norm) ** 2
+        gap += errors.candidate + errors.competitors + self.exterior.premium
+        gap += 1e-15 * abs(self.objective)  # for its own rounding
+        return float(gap) if np.isfinite(gap) else np.inf
 
 
 def mismatch(weights: Floats, ratios: Floats) -> float:
@@ -121,68 +96,52 @@ def gap_terms(
     """Bound the gap of one spline. `tol` and `spacing` only steer the effort."""
     mesh, t = problem.basis.mesh, problem.densities(coefficients)
     density = problem.basis.pieces(coefficients)
-    effort = Effort(mesh, spacing, problem.moments)
-    return terms_of(problem.model, mesh, density, t, dual, tol, effort)
+    return terms_of(problem.model, mesh, density, t, dual, tol, spacing, problem.moments)
 
 
 def terms_of(
-    model: Model, mesh: Mesh, density: Piecewise, t: Floats, dual: Dual, tol: float, effort: Effort
+    model: Model,
+    mesh: Mesh,
+    density: Piecewise,
+    t: Floats,
+    dual: Dual,
+    tol: float,
+    spacing: float,
+    moments: Moments,
 ) -> GapTerms:
     """The same for a spline on `mesh` whose rows have the likelihoods `t`."""
-    dual = dual.admissible(mesh, model.domain.mode)
-    blocks, unit = model.blocks, 4 * model.lam
-
-    found = residual(model, mesh, effort.cells, density, dual, effort.moments)
-    if effort.cells is mesh and (fine := _finer(found, mesh, unit * tol)) is not mesh:
-        effort = Effort(fine, effort.spacing, Moments(fine.breaks))
-        found = residual(model, mesh, fine, density, dual, effort.moments)
-    allowed = allowed_outside(mesh, unit * tol)
-    premium = budget.PREMIUM * tol
-    outside = exterior(blocks, mesh, found, allowed, effort.spacing, premium, model.selection)
-
-    dual, weights = found.dual, row_weights(blocks)
-    objective = model.lam * roughness_of(density, model.penalty) - log_likelihood(weights, t)
-    bounds = ErrorBounds(model, density)
+    dual, blocks = dual.admissible(mesh, model.domain.mode), model.blocks
+    found = residual(model, mesh, density, dual, moments)
+    # Finer cells for the moments, if the gap might close and what they leave out matters.
+    allowed, known = budget.UNRESOLVED * tol, found.known.sum()
+    if known < budget.REFINEMENT * tol and not found.total.sum() - known < allowed:
+        unresolved = found.unresolved
+        # That falls as the sixth power of the width for smooth kernels, and the fourth for atoms.
+        for order in (6, 4) if model.summary.blur else (4,):
+            parts = np.ceil(parts_needed(unresolved, allowed, order)).clip(1, None)
+            fine = mesh.split(np.ceil(parts * min(1, _MOST_FINE_CELLS / parts.sum())).astype(int))
+            found = residual(model, mesh, density, dual, Moments(fine.breaks))
+            if found.unresolved.sum() < 1.5 * allowed:
+                break
+    dual, weights, bounds = found.dual, row_weights(blocks), ErrorBounds(model, density)
     kernels = bounds.of_selection(dual.mass)
     for (rows, own), (_, w) in zip(by_block(blocks, t), by_block(blocks, dual.rows), strict=True):
         kernels += bounds.of_rows(rows, own, w)
-    # More knots also shrink what a shape's slack adds, so it steers them too.
-    moved, rising = max(float(np.sum(found.contact)), 0), np.maximum(found.contact, 0)
+    contact = dual.atoms @ density(dual.points) + abs(dual.mass * (1 - found.mass))
     return GapTerms(
-        least_lam=model.least_lam,
-        objective=objective,
+        objective=model.lam * roughness_of(density, model.penalty) - log_likelihood(weights, t),
         rows=mismatch(weights, dual.rows * t / weights),
-        contact=float(dual.atoms @ density(dual.points) + abs(dual.mass * (1 - found.mass)))
-        + moved,
+        contact=float(contact + max(np.sum(found.contact), 0)),
         point_masses=at_point_masses(
             density, dual.mass, model.selection, by_block(blocks, dual.rows)
         ),
+        residual=found,
+        exterior=exterior(model, mesh, found, tol, spacing),
         kernels=kernels,
-        allowance=1e-15 * abs(objective),
-        cells=found.total / unit,
-        resolved_cells=found.known / unit + rising * moved / (np.sum(rising) or 1),
-        exterior=replace(outside, squares=outside.squares / unit),
-        in_spline_space=found.in_spline_space / unit,
-        effort=effort,
     )
 
 
-def allowed_outside(mesh: Mesh, tol: float) -> float:
-    """The share of the tolerance that one exterior stretch may take."""
-    return tol * budget.EXTERIOR_STRETCH / (1 + len(mesh.island_ends[0]) / 5)
-
-
-def parts_needed(squares: Floats, target: float) -> Floats:
-    """The fewest parts of each cell that bring the sum to `target`, if each falls as parts⁻⁴."""
-    roots = squares**0.2
-    return roots * (roots.sum() / target) ** 0.25
-
-
-def _finer(found: Residual, mesh: Mesh, allowed: float) -> Mesh:
-    """Finer cells for the moments, if the gap might close and what they leave out matters."""
-    if not found.known.sum() < budget.REFINEMENT * allowed:
-        return mesh
-    if (found.total - found.known).sum() < budget.UNRESOLVED * allowed:
-        return mesh
-    parts = np.ceil(parts_needed(found.unresolved, budget.UNRESOLVED * allowed)).clip(1, None)
-    return mesh.split(np.ceil(parts * min(1, _MOST_FINE_CELLS / parts.sum())).astype(int))
+def parts_needed(squares: Floats, target: float, order: int = 4) -> Floats:
+    """The fewest parts of each cell that bring the sum to `target`, if each falls by that order."""
+    roots = squares ** (1 / (order + 1))
+    return roots * (roots.sum() / target) ** (1 / order)

@@ -11,9 +11,9 @@ import numpy as np
 from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.bound import GapTerms, at_point_masses, mismatch, terms_of
 from deconv_cvx._certificate.dual import Dual
-from deconv_cvx._certificate.errors import ErrorBounds
+from deconv_cvx._certificate.errors import ErrorBounds, ErrorTerm
 from deconv_cvx._kernels.additive import is_convolution
-from deconv_cvx._kernels.base import Blocks, Kernel, by_block, likelihoods, row_weights
+from deconv_cvx._kernels.base import Blocks, by_block, likelihoods, row_weights
 from deconv_cvx._kernels.compression import Binned, gauss_bins
 from deconv_cvx._kernels.interpolation import convolved
 from deconv_cvx._model.model import Model
@@ -59,83 +59,64 @@ def needs_full_pass(model: Model, compression: Compression) -> bool:
 
 
 def proved(
-    model: Model,
     compression: Compression,
     problem: Problem,
     coefficients: Floats,
     dual: Dual,
     terms: GapTerms,
     tol: float,
+    spacing: float,
 ) -> GapTerms:
     """The gap on the exact rows, from the `terms` of a `problem` on the compressed ones."""
-    if not compression.binned:
+    if not (parts := compression.binned):
         return terms
-    density, parts = problem.basis.pieces(coefficients), compression.binned
+    model, density, t = (
+        problem.model,
+        problem.basis.pieces(coefficients),
+        problem.densities(coefficients),
+    )
     if not needs_full_pass(model, compression):
-        return lifted(model, compression, terms, dual, density, problem.densities(coefficients))
-
+        return _lifted(model, compression, terms, dual, density, t)
     # Each exact row takes the w t / c of its bin's nodes.
-    ratios = dual.rows * problem.densities(coefficients) / problem.weights
-    own = [ratio for _, ratio in by_block(compression.blocks, ratios)]
+    own = [ratio for _, ratio in by_block(model.blocks, dual.rows * t / problem.weights)]
     for k, part in enumerate(parts, len(compression.kept)):
         own[k] = np.repeat(own[k].reshape(len(part.sizes), -1).mean(axis=1), part.sizes)
-    exact = model.with_rows((*compression.kept, *(part.rows for part in parts)))
-    known = terms.effort.moments
-    fine = density.on(known.edges)
-    t = np.concatenate([likelihoods(fine, rows, known.of(rows)) for rows in exact.blocks])
+    model, known = model.with_rows((*compression.kept, *(p.rows for p in parts))), problem.moments
+    t = np.concatenate([likelihoods(density, rows, known.of(rows)) for rows in model.blocks])
     if not (t > 0).all():
         return replace(terms, objective=np.inf)
-    w = np.concatenate(own) * row_weights(exact.blocks) / t
-    return terms_of(exact, problem.basis.mesh, density, t, replace(dual, rows=w), tol, terms.effort)
+    dual = replace(dual, rows=np.concatenate(own) * row_weights(model.blocks) / t)
+    return terms_of(model, problem.basis.mesh, density, t, dual, tol, spacing, known)
 
 
-def lifted(
-    model: Model,
-    compression: Compression,
-    proof: GapTerms,
-    dual: Dual,
-    density: Piecewise,
-    t: Floats,
+def _lifted(
+    model: Model, bins: Compression, terms: GapTerms, dual: Dual, density: Piecewise, t: Floats
 ) -> GapTerms:
     """Turn a bound for the compressed rows, whose likelihoods are `t`, into one for all."""
-    objective, rows_term, allowance, norm = (
+    objective, bounds = (
         model.lam * roughness_of(density, model.penalty),
-        0.0,
-        proof.allowance,
-        0.0,
+        ErrorBounds(model, density),
     )
-    width = max(2 * compression.width, float(np.median(density.widths)))
-    exact: list[tuple[Kernel, Floats, Floats, Floats]] = []
-    blocks, parts = compression.blocks, (None,) * len(compression.kept) + compression.binned
-    for part, (rows, w), (_, own) in zip(
-        parts, by_block(blocks, dual.rows), by_block(blocks, t), strict=True
-    ):
-        if part is None:
-            exact.append((rows, w, own, np.zeros(len(rows))))
-        else:
-            spread = part.spread(w)
-            exact.append((part.rows, spread, *convolved(density, part.rows, width)))
-            norm += part.difference_norm(spread, w)
-    bounds = ErrorBounds(model, density)
-    kernels = bounds.of_selection(dual.mass)
-    for rows, w, t, error in exact:
+    kernels, weighted, rows_term, slack, norm = bounds.of_selection(dual.mass), [], 0.0, 0.0, 0.0
+    width = max(2 * bins.width, float(np.median(density.widths)))
+    parts = (None,) * len(bins.kept) + bins.binned
+    each = zip(parts, by_block(bins.blocks, dual.rows), by_block(bins.blocks, t), strict=True)
+    for part, (rows, w), (_, t) in each:
+        error: Floats = np.zeros(len(rows))
+        if part:
+            rows, nodes, w = part.rows, w, part.spread(w)
+            t, error = convolved(density, rows, width)
+            norm += part.difference_norm(w, nodes) / (2 * model.least_lam**0.5)
         ratios = w * t / rows.weight
         with np.errstate(divide="ignore", invalid="ignore"):
             objective -= float(np.sum(rows.weight * np.log(t)))
             # The error moves the objective once, and the mismatch by its slope.
-            allowance += float(
-                np.sum(rows.weight * error / (t - error) * (1 + np.abs(ratios - 1) + error / t))
+            slack += np.sum(
+                rows.weight * error / (t - error) * (1 + np.abs(ratios - 1) + error / t)
             )
         kernels += bounds.of_rows(rows, t - error, w)
         rows_term += mismatch(rows.weight, ratios)
-    return replace(
-        proof,
-        objective=objective,
-        rows=rows_term,
-        point_masses=at_point_masses(
-            density, dual.mass, model.selection, (each[:2] for each in exact)
-        ),
-        kernels=kernels,
-        allowance=allowance,
-        compression=norm**2 / (4 * model.least_lam),
-    )
+        weighted.append((rows, w))
+    masses = at_point_masses(density, dual.mass, model.selection, weighted)
+    terms = replace(terms, objective=objective, rows=rows_term, point_masses=masses)
+    return replace(terms, kernels=kernels, compression=ErrorTerm(slack, 0, norm))

@@ -6,7 +6,8 @@ max φ    ≤ 2 ∫φ / δ  + VALUE δ^1.5 ‖φ''‖,
 max |φ'| ≤ 2 ∫φ / δ² + SLOPE δ^0.5 ‖φ''‖.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from typing import Self
 
 import numpy as np
 
@@ -54,18 +55,17 @@ def _above(selection: SelectionFunction, level: float) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class ErrorTerm:
-    """The first two join the gap. `norm` multiplies ‖φ'' - f''‖, as a residual does."""
+    """What an approximation may do to the candidate's J, and to the bound on its competitors'.
+
+    Those join the gap. `norm` joins the residual's norm, whose square is in the units of J.
+    """
 
     candidate: float = 0.0
     competitors: float = 0.0
     norm: float = 0.0
 
-    def __add__(self, other: "ErrorTerm") -> "ErrorTerm":
-        return ErrorTerm(
-            self.candidate + other.candidate,
-            self.competitors + other.competitors,
-            self.norm + other.norm,
-        )
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*np.add(astuple(self), astuple(other)).tolist())
 
 
 class ErrorBounds:
@@ -81,7 +81,7 @@ class ErrorBounds:
         self._reach = Region(
             domain.limits, domain.jumps, span, widest, model.summary.spread, domain.points
         )
-        bend = roughness_of(density) ** 0.5
+        bend, self._unit = roughness_of(density) ** 0.5, 2 * model.least_lam**0.5
         mass, more = most_mass(model.selection, bend)
         # Any windows will do. These give the candidate its least bounds.
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -107,10 +107,8 @@ class ErrorBounds:
             error, c = rows[run].error(self._reach), rows.weight[run]
             size, relative = error.size(*self.sizes), error.relative + _ROUNDING
             own = -np.log1p(-np.minimum(relative + size / t[run], 1))
-            norm = np.sum(w[run] * error.size(*self.per_bend))
-            total += ErrorTerm(
-                float(c @ own), float(np.sum(c * relative + w[run] * size)), float(norm)
-            )
+            norm = np.sum(w[run] * error.size(*self.per_bend)) / self._unit
+            total += ErrorTerm(float(c @ own), float(np.sum(c * relative + w[run] * size)), norm)
         return total
 
     @np.errstate(invalid="ignore")
@@ -122,15 +120,13 @@ class ErrorBounds:
         error = float(2 * self._relative + self._errors @ self.sizes)
         penalty = model.lam * roughness_of(self._density, model.penalty)
         own = 2 * error * (model.summary.count + 2 * penalty) if error < 0.1 else np.inf
-        return ErrorTerm(own, abs(nu) * error, abs(nu) * float(self._errors @ self.per_bend))
+        return ErrorTerm(own, abs(nu) * error, abs(nu) * self._errors @ self.per_bend / self._unit)
 
     def _errors_of_selection(self) -> tuple[float, Floats]:
         """The relative error, and the parts that multiply the three bounds."""
         relative, parts = 0.0, np.zeros(3)
-        for rows in self._model.selection.blocks:
+        for rows, weights in self._model.selection.terms:
             error = rows.error(self._reach)
             relative = max(relative, float(np.max(error.relative)) + _ROUNDING)
-            parts += [
-                np.sum(rows.weight * each) for each in (error.height, error.mass, error.shift)
-            ]
+            parts += [np.sum(weights * each) for each in (error.height, error.mass, error.shift)]
         return relative, parts

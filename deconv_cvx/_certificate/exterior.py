@@ -10,12 +10,14 @@ from functools import partial
 
 import numpy as np
 
+from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.errors import SLOPE, VALUE
 from deconv_cvx._certificate.residual import Residual
 from deconv_cvx._kernels.base import Blocks, by_block, windows
 from deconv_cvx._model.mesh import Mesh
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler, least_weight
-from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
+from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._numerics.iteration import bisect
 from deconv_cvx._types import Floats, Mask
 
@@ -38,19 +40,17 @@ class Exterior:
     premium: float
 
 
-def exterior(
-    blocks: Blocks,
-    mesh: Mesh,
-    residual: Residual,
-    allowed: float,
-    finest: float,
-    premium: float = 0.0,
-    selection: SelectionFunction = EVERYTHING,
-) -> Exterior:
-    """Bisect stretches, down to `finest`, until each has a squared norm below `allowed`.
+def allowed_outside(mesh: Mesh, tol: float) -> float:
+    """The share of the tolerance that one exterior stretch may take."""
+    return tol * budget.EXTERIOR_STRETCH / (1 + len(mesh.island_ends[0]) / 5)
+
+
+def exterior(model: Model, mesh: Mesh, residual: Residual, tol: float, finest: float) -> Exterior:
+    """Bisect stretches, down to `finest`, until each is within its share of `tol`.
 
     Where the data would nearly pay for mass, as a vague row can, its price is raised.
     """
+    blocks, selection, premium = model.blocks, model.selection, budget.PREMIUM * tol
     pending = _beside_islands(mesh, residual, premium, selection)
     ruler, nu = Ruler(mesh.penalty), residual.dual.mass
 
@@ -64,10 +64,11 @@ def exterior(
         fits = np.isfinite(window) & (window <= stops - starts)
         window[~fits] = 0
         norms = VALUE * masses * window**1.5 + SLOPE * torques * window**0.5
-        squares = np.where(fits, norms**2 / least_weight(mesh.penalty, starts, stops), np.inf)
+        stiffness = 4 * model.lam * least_weight(mesh.penalty, starts, stops)
+        squares = np.where(fits, norms**2 / stiffness, np.inf)
 
-        split = (squares > allowed) & (ruler.read(stops) - ruler.read(starts) > finest)
-        split &= (forces + torques == 0) & (nu > 0)
+        split = (squares > allowed_outside(mesh, tol)) & (forces + torques == 0) & (nu > 0)
+        split &= ruler.read(stops) - ruler.read(starts) > 1.01 * finest  # as many equal it
         if len(starts) > _MOST_STRETCHES:  # only the peak is still worth finding
             split[np.argsort(-gains)[_AT_PEAK:]] = False
         return np.vstack([cells, squares, gains]), np.ones_like(split), split

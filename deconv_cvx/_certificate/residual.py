@@ -37,7 +37,7 @@ Squares = tuple[Floats, Floats, Floats]
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """Integrals of r² / ρ, for r = v - 2λρf'', on each cell of the mesh, and what goes with them.
+    """Integrals of r² / 4λρ, for r = v - 2λρf'', on each cell of the mesh, and what goes with them.
 
     `known` is for the quintic, `unresolved` bounds what the cubics left out, and `total` bounds
     their sum. `in_spline_space` is for the part of r that splines on the mesh can feel.
@@ -57,6 +57,12 @@ class Residual:
     gains: Floats | float = 0.0
     mass: float = 1.0
 
+    @property
+    def closable(self) -> Floats:
+        """What more knots in each cell would shrink, which includes any rise in `contact`."""
+        rising = np.maximum(self.contact, 0)
+        return self.known + rising * max(np.sum(self.contact), 0) / (np.sum(rising) or 1)
+
 
 def loads(weighted: Iterable[tuple[Kernel, Floats]], known: Moments) -> tuple[Floats, Floats]:
     """The moments of Σ w k on each cell, and a bound on the norm that they leave out."""
@@ -71,12 +77,12 @@ def loads(weighted: Iterable[tuple[Kernel, Floats]], known: Moments) -> tuple[Fl
     return moments, rest * widths**1.5
 
 
-def residual(
-    model: Model, mesh: Mesh, fine: Mesh, density: Piecewise, dual: Dual, kept: Moments
-) -> Residual:
+def residual(model: Model, mesh: Mesh, density: Piecewise, dual: Dual, kept: Moments) -> Residual:
+    """With the load's moments on the cells of `kept`, which may be finer than the mesh."""
     selection = model.selection
+    fine = mesh if len(kept.edges) == len(mesh.breaks) else mesh.with_breaks(kept.edges)
     moments, rest = loads(by_block(model.blocks, dual.rows), kept)
-    costs, unknown_costs = loads(((rows, rows.weight) for rows in selection.blocks), kept)
+    costs, unknown_costs = loads(selection.terms, kept)
     if all(mesh.domain.free) and mesh.inside.all():
         dual = _balanced(
             dual, fine, moments, costs[:2] + selection.level * np.outer([1, 0.5], fine.widths)
@@ -123,15 +129,13 @@ def residual(
         if chosen.any() and (found := change(zeroed - theirs, rest)):
             (squares, contact), freed = found, chosen[np.array(mesh.island_ends) - [[0], [1]]]
             forces, torques = np.array([forces, torques]) - freed * np.array(at_ends)
-    known, unresolved, total = (_totals(owner, each, mesh) for each in squares)
+    known, unresolved, total = (_totals(owner, each, mesh) / (4 * model.lam) for each in squares)
     ends = np.array(fine.island_ends) - [[0], [1]]
-    gains, own = moments[0, ends] / fine.widths[ends], _projected(mesh, products)
+    gains, own = moments[0, ends] / fine.widths[ends], _projected(mesh, products) / (4 * model.lam)
     mass = density.total()
     if selection.selective:
         mass = float(np.sum(density.on(fine.breaks).coefficients * costs))
-        mass += sum(
-            float(rows.weight @ at_masses(density, rows).sum(0)) for rows in selection.blocks
-        )
+        mass += sum(w @ at_masses(density, rows).sum(axis=0) for rows, w in selection.terms)
     return Residual(known, unresolved, total, own, forces, torques, dual, contact, gains, mass)
 
 

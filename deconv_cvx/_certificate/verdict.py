@@ -170,7 +170,7 @@ def _distance(gap: float, pieces: Piecewise, size: float, model: Model) -> float
         return _apart(norm, pieces, domain, 2)
     # The optimum has a mass of its own, by which it is divided.
     bounds = ErrorBounds(model, pieces.scaled(size))
-    least = 0.9 / sum(rows.weight.sum() for rows in model.selection.blocks)
+    least = 0.9 / sum(weights.sum() for weights in model.selection.weights)
     most = bounds.sizes[0] + bounds.per_bend[0] * norm
     apart = _apart(norm, pieces, domain, size + most)
     if not domain.points:

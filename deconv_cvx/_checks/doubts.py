@@ -51,7 +51,7 @@ def doubts_about_data(
 def _mostly_unseen(model: Model, density: Density) -> str | None:
     if not model.selection.selective:
         return None
-    chances = model.selection(density.ppf((np.arange(200) + 0.5) / 200))
+    chances = model.selection.sampled()(density.ppf((np.arange(200) + 0.5) / 200))
     if (share := np.mean(chances < FAINT * model.selection.typical / 10)) < _MOSTLY:
         return None
     return (

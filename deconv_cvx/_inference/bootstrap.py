@@ -16,13 +16,14 @@ from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
 from deconv_cvx._input.arguments import generator, probability, whole_number
 from deconv_cvx._limits import MAX_RESAMPLES
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.selection import SelectionFunction
+from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
 from deconv_cvx._noise.replicates import reading_counts, replicate_groups
 from deconv_cvx._numerics.pooling import pick
 from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._plots import plot_fit
-from deconv_cvx._refine.estimate import WarmStart, estimate, warm_start
-from deconv_cvx._refine.majorise import touching
+from deconv_cvx._refine.estimate import estimate, warm_start
+from deconv_cvx._refine.loop import Start
+from deconv_cvx._solve.newton import Newton
 from deconv_cvx._storage import stored
 from deconv_cvx._types import ignoring_underflow
 
@@ -108,21 +109,10 @@ def bootstrap(
     seeds = generator(rng).integers(2**63, size=count).tolist()
     # Knots that suit the data to a tighter tolerance suit nearly all of their resamples.
     warm = warm_start(model, max(_RESAMPLE_TOL, default_tol(model.summary.count)) / 3)
-    refits = []
-    with (
-        mapper(
-            workers,
-            partial(
-                _refit,
-                data,
-                replace(
-                    model.with_rows(()), selection=replace(model.selection, blocks=(), owners=())
-                ),
-                warm,
-            ),
-        ) as run,
-        progress_bar(progress, "bootstrap", count) as tick,
-    ):
+    # The workers rebuild the rows, so they are not sent them.
+    empty = replace(model, blocks=(), selection=EVERYTHING)
+    refits, job = [], partial(_refit, data, empty, warm)
+    with mapper(workers, job) as run, progress_bar(progress, "bootstrap", count) as tick:
         for refit in run(seeds):
             refits += [refit] if refit else []
             tick()
@@ -140,20 +130,18 @@ def bootstrap(
 
 
 @ignoring_underflow
-def _refit(data: Observations, model: Model, warm: WarmStart, seed: int) -> Density | None:
+def _refit(data: Observations, model: Model, warm: Start, seed: int) -> Density | None:
     sample = resampled(data, np.random.default_rng(seed))
     blocks, tol = sample.blocks(), max(_RESAMPLE_TOL, default_tol(model.summary.count))
     if not blocks:  # only rows of no trials were drawn
         return None
     try:
-        seen = SelectionFunction.of(sample).at(warm.density).on(model.domain.limits, model.summary)
-        model, start = touching(replace(model, blocks=blocks, selection=seen), tol, warm=warm)
-        result = estimate(model, tol, None, warm=start)
+        seen = SelectionFunction.of(sample).on(model.domain.limits, model.summary)
+        result = estimate(replace(model, blocks=blocks, selection=seen), tol, Newton(), warm)
     except DeconvolutionError:
         return None
-    if not result.objective - result.lower_bound.overall <= tol:
-        return None
-    return Density._of(result.basis, result.coefficients, data.unit)
+    fitted = Density._of(result.problem.basis, result.coefficients, data.unit)
+    return fitted if result.gap <= tol else None
 
 
 def resampled(data: Observations, rng: np.random.Generator) -> Observations:

@@ -17,8 +17,8 @@ from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._refine.estimate import binned, reachable
 from deconv_cvx._refine.exchange import dense_points
-from deconv_cvx._refine.loop import refine
-from deconv_cvx._refine.majorise import Majoriser
+from deconv_cvx._refine.loop import Start, refine
+from deconv_cvx._refine.majorise import majorised
 from deconv_cvx._solve.newton import flexibility
 from deconv_cvx._types import Floats
 
@@ -39,8 +39,7 @@ class LevelSet:
     def __init__(self, model: Model, mesh: Mesh) -> None:
         problem = assemble(model, mesh)
         self.positivity = Positivity.at_points(problem.basis, dense_points(mesh.breaks))
-        self._majoriser = Majoriser(problem)
-        self.problem, solution = self._majoriser.solve(problem, self.positivity, _ACCURACY, None)
+        self.problem, solution = majorised(problem, self.positivity, _ACCURACY, None)
         self.best = p = solution.coefficients
         self.least = problem.objective(p)
         self._flexibility = flexibility(self.problem, self.positivity, solution)
@@ -51,7 +50,7 @@ class LevelSet:
 
     def share_seen(self, sign: int, allowed: float) -> float:
         """The greatest or the least share of the population that would be recorded."""
-        matrix, shares = self._majoriser.chances, self._majoriser.shares
+        matrix, shares = self.problem.recorded, self.problem.model.selection.shares
 
         def share(p: Floats) -> tuple[float, Floats]:
             each = shares / (chances := (matrix @ p).clip(1e-150))
@@ -82,11 +81,8 @@ class LevelSet:
     ) -> float:
         """How far from `start`, the way of `step`, the tail `row_at(x)` can still hold `share`."""
         basis, mesh = self.problem.basis, self.problem.basis.mesh
-        tau = (
-            None
-            if self.problem.model.selection.selective
-            else self._first_tilt(row_at(start + step), allowed)
-        )
+        selective = self.problem.model.selection.selective
+        tau = None if selective else self._first_tilt(row_at(start + step), allowed)
 
         @cache
         def excess(x: float) -> float:
@@ -95,9 +91,8 @@ class LevelSet:
             tail, tau = self._of_population(row, allowed, 1.0, tau)
             # On this scale it is nearly linear in x.
             z = float(special.ndtri(np.clip(tail, 1e-9, 1 - 1e-9)) - special.ndtri(share))
-            return (
-                0.0 if abs(tail - share) < 0.01 * (tail - row @ basis.population(self.best)) else z
-            )
+            moved = tail - row @ basis.population(self.best)
+            return 0.0 if abs(tail - share) < 0.01 * moved else z
 
         near, far = start, start + step
         while excess(far) > 0:
@@ -168,7 +163,7 @@ class LevelSet:
 
     def _tilted(self, reward: Floats) -> tuple[Floats, float]:
         problem = replace(self.problem, tilt=-reward)
-        p = self._majoriser.solve(problem, self.positivity, _ACCURACY, self.best)[1].coefficients
+        p = majorised(problem, self.positivity, _ACCURACY, self.best)[1].coefficients
         return p, max(problem.objective(p) - self.least, _ACCURACY / 10)
 
     def _widening(self, p: Floats, rise: float) -> float:
@@ -201,7 +196,7 @@ def on_fewer_rows(model: Model) -> Model:
 
 def best_mesh(model: Model) -> Mesh:
     """Knots on which the least J has settled, with room for the tails to grow."""
-    best = refine(model, first_mesh(model), reachable(_TOL, model), unproved=True)
+    best = refine(model, Start(first_mesh(model)), reachable(_TOL, model), unproved=True)
     mesh = best.problem.basis.mesh
     ends = np.array(mesh.gaps)[[1, 0], [0, -1]]
     return with_room(model, mesh, np.nextafter(ends, [-np.inf, np.inf]))

@@ -175,7 +175,8 @@ def windows(rows: Kernel, edges: Floats) -> Iterator[tuple[slice, slice]]:
         cells = slice(first[i:j].min(), stop[i:j].max())
         count = cells.stop - cells.start
         sparse = count > 2 * (stop[i:j] - first[i:j]).max() + 100
-        if j - i > 1 and (count * (j - i) > _PAIRS or sparse):
+        # A few rows share the work on their cells, which repays leaving the cache.
+        if j - i > 1 and (count * (j - i) > _PAIRS * (10 if j - i <= 8 else 1) or sparse):
             pending += [((i + j) // 2, j), (i, (i + j) // 2)]
         else:
             yield slice(i, j), cells

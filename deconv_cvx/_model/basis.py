@@ -116,6 +116,14 @@ class Basis:
         dealt = np.eye(4)[np.arange(len(self.active)) % 4] * self._heights[:, None]
         return BSpline.construct_fast(self.knots, dealt, 3)
 
+    def bent(self, coefficients: Floats) -> Floats:
+        """DᵀD p, by two products, which cancel less than one."""
+        return self._transposed @ (self.curvature @ coefficients)
+
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self.curvature.T
+
     @cached_property
     def bending(self) -> Floats:
         """The diagonals of DᵀD."""
@@ -139,8 +147,8 @@ class Basis:
         square, cube = self.local[cell, :, 2], self.local[cell, :, 3]
         parts = 2 * square + 6 * mean[:, None] * cube, 6 * np.sqrt(variance)[:, None] * cube
         entries = np.stack(parts, axis=1) * (np.sqrt(mass) / mesh.widths[cell] ** 2)[:, None, None]
-        matrix = self._matrix(np.repeat(cell, 2), entries.reshape(-1, 4))
-        return matrix[np.diff(matrix.indptr) > 0]
+        felt = entries.reshape(-1, 4).any(axis=1)
+        return self._matrix(np.repeat(cell, 2)[felt], entries.reshape(-1, 4)[felt])
 
     def bernstein(self) -> list[sparse.csr_array]:
         """The four matrices that give the Bernstein coefficients on each island cell."""

@@ -24,7 +24,7 @@ _MOST_NEW_CELLS = 64
 _SLIVER = 1e-3
 _SMALL_STEP = 0.1
 _LEAST_FIRST_CELLS = 4
-_MOST_FIRST_CELLS = 4000
+_MOST_FIRST_CELLS = 2500
 # Below this share of its peak, a kernel does not reach a place.
 _FAINT = 1e-3
 
@@ -41,11 +41,11 @@ class Mesh:
     domain: Domain
     penalty: Penalty = UNIFORM
 
-    @property
+    @cached_property
     def widths(self) -> Floats:
         return np.diff(self.breaks)
 
-    @property
+    @cached_property
     def spacing(self) -> float:
         """The usual width of a cell, where ρ is 1."""
         return float(np.median((self.widths / self.stiffness**0.2)[self.inside]))
@@ -55,7 +55,7 @@ class Mesh:
         """ρ on each cell of the islands, but for any sliver of it."""
         return self.penalty(self.breaks[:-1] + self.widths / 2)
 
-    @property
+    @cached_property
     def corners(self) -> Mask:
         """The inner breaks at which f'' may jump: the islands' ends, the steps of ρ, and a mode."""
         steps = (self.stiffness[1:] != self.stiffness[:-1]) & self.inside[1:]
@@ -66,19 +66,19 @@ class Mesh:
     def support(self) -> tuple[float, float]:
         return float(self.breaks[0]), float(self.breaks[-1])
 
-    @property
+    @cached_property
     def island_ends(self) -> tuple[Indices, Indices]:
         """The indices of the breaks at which each island starts and stops."""
         change = np.diff(self.inside.astype(int), prepend=0, append=0)
         return np.flatnonzero(change > 0), np.flatnonzero(change < 0)
 
-    @property
+    @cached_property
     def gaps(self) -> tuple[Floats, Floats]:
         """The exterior before, between and after the islands; the outer two may be empty."""
         (first, last), (low, high) = self.island_ends, self.domain.limits
         return np.append(low, self.breaks[last]), np.append(self.breaks[first], high)
 
-    @property
+    @cached_property
     def knots(self) -> Floats:
         """Doubled at each corner, where the density need only be once differentiable."""
         repeats = np.r_[4, 1 + self.corners, 4]
@@ -212,8 +212,8 @@ def bump_width(lam: float, count: float, share: float = 1.0) -> float:
     return float((108 * lam * share / count) ** 0.2)
 
 
-def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
-    """Islands that hold the data, with even knots: a guess, which refinement corrects."""
+def first_mesh(model: Model, spacing: float | None = None, cells: int = 1) -> Mesh:
+    """Islands that hold the data, in about `cells` or more even cells: a guess to be refined."""
     blocks, summary, domain, lam = model.blocks, model.summary, model.domain, model.effective_lam
     whole = bump_width(lam, count := summary.informative_count)
     # Lengths are in the coordinate in which ρ is 1.
@@ -230,6 +230,7 @@ def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
     low, high = ruler.read(np.array(domain.limits))
     at_low, at_high = starts < low + 4 * spacing, stops > high - 4 * spacing
     lengths = np.where(at_high, high, stops) - np.where(at_low, low, starts)
+    spacing = min(spacing, max(lengths.sum() / cells, spacing / 4))
     spacing = max(spacing, lengths.sum() / _MOST_FIRST_CELLS)
     starts = np.where(at_low, domain.limits[0], ruler.snapped(ruler.place(starts), spacing / 3))
     stops = np.where(at_high, domain.limits[1], ruler.snapped(ruler.place(stops), spacing / 3))
@@ -238,7 +239,7 @@ def first_mesh(model: Model, spacing: float | None = None) -> Mesh:
     )
     breaks = np.union1d(inner, [end for end in domain.limits if np.isfinite(end)])
     mesh = Mesh(breaks, covered(breaks[:-1], starts, stops), domain, model.penalty)
-    return shaped(_with_unseen(mesh, model.selection, spacing))
+    return shaped(_with_unseen(mesh, model.selection.sampled(), spacing))
 
 
 def _with_unseen(mesh: Mesh, selection: SelectionFunction, spacing: float) -> Mesh:
@@ -260,8 +261,11 @@ def _likely_stretches(rows: Kernel, summary: Summary, limits: Limits) -> Floats:
         return ends.clip((middle := np.clip(centre, *ends)) - reach, middle + reach)
 
     outline, precise = rows.outline, summary.informative(rows)
-    core = [outline.low - 0.7 * outline.widths, outline.high + 0.7 * outline.widths]
-    stretches = nearest(core, summary.centre, np.where(precise, 20, 2) * summary.spread)
+    # The middle half of the noise, or nearly all of it for atoms, each of which may need mass.
+    margin = (0.7 if summary.blur else 1.6) * outline.widths
+    core = [outline.low - margin, outline.high + margin]
+    around = np.where(precise | (outline.low < outline.high), summary.centre, outline.centres)
+    stretches = nearest(core, around, np.where(precise, 20, 2) * summary.spread)
     # Noise can have gaps, so where a limit or the data moved a stretch, it may have missed.
     moved = np.flatnonzero((stretches[0] > outline.centres) | (stretches[1] < outline.centres))
     if len(lost := moved[relative_size(rows[moved], stretches[:, moved], limits) < _FAINT]):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from deconv_cvx._kernels.base import Blocks, Kernel, Run, moments_on, row_weight
 from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.selection import tangent_weights
 from deconv_cvx._types import Floats, Mask
 
 # Past so many numbers, they are worked out again.
@@ -184,18 +186,13 @@ def assemble_likelihood(blocks: Blocks, basis: Basis, moments: Moments) -> Likel
     )
 
 
-def integrals(
-    rows: Kernel, basis: Basis, moments: Moments, weights: Floats | None = None
-) -> Floats:
-    """The same as a plain matrix; or with `weights`, as one row that is the sum."""
-    result = np.zeros((len(rows) if weights is None else 1, basis.size))
+def _columns(basis: Basis, moments: Moments, rows: Kernel) -> Floats:
+    """The same as a plain matrix."""
+    result = np.zeros((len(rows), basis.size))
     for run, cells, each in moments.of(rows):
-        if weights is not None:
-            run, each = slice(None), each @ weights[run, None]
         start, entries = _integrals(each, basis, cells)
-        result[run, start : start + entries.shape[1]] += entries
-    border = rows.at(np.array(basis.mesh.domain.points)[:, None]).T
-    result[:, basis.splines :] = border if weights is None else weights @ border
+        result[run, start : start + entries.shape[1]] = entries
+    result[:, basis.splines :] = rows.at(np.array(basis.mesh.domain.points)[:, None]).T
     return result
 
 
@@ -232,14 +229,18 @@ def _merged(group: list[Tile]) -> Tile:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The objective. The coefficients p are the masses of the basis functions, so have no units."""
+    """The objective. The coefficients p are the masses of the basis functions, so have no units.
+
+    `recorded` has a row for each ∫ h Sⱼ. `tilt` is a linear term for the solver, and no part of J.
+    """
 
     model: Model
     basis: Basis
     likelihood: Likelihood
     weights: Floats
     moments: Moments
-    tilt: Floats | None = None  # a linear term for the solver, which is no part of J
+    recorded: Floats
+    tilt: Floats | float = 0.0
 
     @property
     def lam(self) -> float:
@@ -259,6 +260,29 @@ class Problem:
     def objective(self, coefficients: Floats) -> float:
         penalty = self.lam * np.sum((self.curvature @ coefficients) ** 2)
         return float(penalty) - log_likelihood(self.weights, self.densities(coefficients))
+
+    def tangent(self, probabilities: Floats) -> Self:
+        """The same matrices, with the selection function's tangent at these ∫ h Sⱼ."""
+        selection = self.model.selection.tangent(probabilities)
+        basis = self.basis.with_mass(
+            tangent_weights(selection.shares, probabilities) @ self.recorded
+        )
+        return replace(self, model=replace(self.model, selection=selection), basis=basis)
+
+    def log_size(self, coefficients: Floats) -> float:
+        """The mean of log ∫ h Sⱼ, which is zero if the tangent is at these coefficients."""
+        return float(
+            self.model.selection.shares @ np.log((self.recorded @ coefficients).clip(1e-150))
+        )
+
+    def tangent_error(self, coefficients: Floats) -> float:
+        """A bound on how far the true J is from `objective`, which takes the tangent for S."""
+        if not self.model.selection.varies:
+            return 0.0
+        size, penalty = self.log_size(coefficients), np.sum((self.curvature @ coefficients) ** 2)
+        return float(
+            self.model.summary.count * abs(size) + self.lam * penalty * abs(np.expm1(-2 * size))
+        )
 
     def cost_of_error(self, gradient: Floats) -> float:
         """Roughly, the most by which `gradient @ p` can exceed the penalty of p.
@@ -287,15 +311,13 @@ class Problem:
     def restricted(self, kept: Mask) -> "Problem":
         """The same problem with the other coefficients fixed at zero."""
         basis, likelihood = self.basis.only(kept), self.likelihood.restricted(kept)
-        return replace(self, basis=basis, likelihood=likelihood)
+        return replace(self, basis=basis, likelihood=likelihood, recorded=self.recorded[:, kept])
 
     def balanced(self, coefficients: Floats) -> "Problem":
         """The same problem, with rows scaled to be equally likely under these coefficients."""
         t = self.likelihood @ coefficients
-        return replace(
-            self,
-            likelihood=self.likelihood.rescaled(1 / (len(coefficients) * np.where(t > 0, t, 1))),
-        )
+        factors = 1 / (len(coefficients) * np.where(t > 0, t, 1))
+        return replace(self, likelihood=self.likelihood.rescaled(factors))
 
 
 def log_likelihood(weights: Floats, densities: Floats) -> float:
@@ -303,9 +325,12 @@ def log_likelihood(weights: Floats, densities: Floats) -> float:
 
 
 def assemble(model: Model, mesh: Mesh) -> Problem:
-    basis, moments = Basis(mesh), Moments(mesh.breaks)
-    if model.selection.selective:
-        parts = [integrals(rows, basis, moments, rows.weight)[0] for rows in model.selection.blocks]
-        basis = basis.with_mass(np.sum(parts, axis=0))
+    """Every matrix on this mesh, for all the solves and the proof that follow."""
+    basis, moments, selection = Basis(mesh), Moments(mesh.breaks), model.selection
+    recorded = basis.mass[None]
+    if selection.selective:
+        columns = {rows: _columns(basis, moments, rows) for rows in selection.blocks}
+        basis = basis.with_mass(np.sum([w @ columns[rows] for rows, w in selection.terms], axis=0))
+        recorded = selection.gathered(columns.pop) if selection.varies else basis.mass[None]
     likelihood = assemble_likelihood(model.blocks, basis, moments)
-    return Problem(model, basis, likelihood, row_weights(model.blocks), moments)
+    return Problem(model, basis, likelihood, row_weights(model.blocks), moments, recorded)

@@ -4,9 +4,10 @@ If rows differ in their chances Sⱼ, the likelihood has -Σ cⱼ log ∫ f Sⱼ
 then its tangent at some density: the mean of Sⱼ / ∫ f Sⱼ, times the geometric mean of ∫ f Sⱼ.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -26,7 +27,7 @@ _PAIRS = 50_000
 
 @dataclass(frozen=True, eq=False)
 class SelectionFunction:
-    """S is the weighted sum of the kernels in `blocks`, or 1 if there are none.
+    """S is the sum of the kernels in `blocks` times their `weights`, or 1 if there are none.
 
     Each kernel is part of the Sⱼ of its `owners`, and `shares` are the weights of those.
     `grid` divides the support, and `typical` is S where the data lie.
@@ -34,16 +35,17 @@ class SelectionFunction:
 
     blocks: tuple[Kernel, ...] = ()
     owners: tuple[Indices, ...] = ()
+    weights: tuple[Floats, ...] = ()
     shares: Floats = field(default_factory=lambda: np.ones(1))
     grid: Floats = field(default_factory=lambda: np.empty(0))
     typical: float = 1.0
 
     @classmethod
-    def of(cls, data: Observations) -> "SelectionFunction":
+    def of(cls, data: Observations) -> Self:
         if (rule := data.truncation) is None:
             return cls()
         if not (rule._has_limits or data.measurement.lossy):
-            return cls((rule._curve,), (np.zeros(1, dtype=int),))
+            return cls((rule._curve,), (np.zeros(1, dtype=int),), (np.ones(1),))
         blocks, owners, counts, weights = [], [], np.empty(0), data.counts
         for group in data.groups:
             inside, index = group.among(data.present)
@@ -58,8 +60,8 @@ class SelectionFunction:
                 blocks.append(data.recorded(rows))
                 owners.append(len(counts) + (totals > 0).cumsum()[owner[used]] - 1)
                 counts = np.append(counts, totals[totals > 0])
-        seen = cls(tuple(blocks), tuple(owners), counts / counts.sum())
-        return seen.tangent(np.ones(len(counts)))
+        shares = counts / counts.sum()
+        return cls(tuple(blocks), tuple(owners), (), shares).tangent(np.ones(len(counts)))
 
     @property
     def selective(self) -> bool:
@@ -74,6 +76,10 @@ class SelectionFunction:
         """The part of S that is in no block."""
         return float(not self.blocks)
 
+    @property
+    def terms(self) -> Iterator[tuple[Kernel, Floats]]:
+        return zip(self.blocks, self.weights, strict=True)
+
     def __call__(self, x: Floats) -> Floats:
         column = np.reshape(x, (-1, 1))
         return self._summed(lambda rows: rows.at(column), len(column)).reshape(np.shape(x))
@@ -85,46 +91,47 @@ class SelectionFunction:
     def moments(self, edges: Floats, degree: int) -> Floats:
         """`∫ u**p S` on each cell."""
         result = np.outer(self.level / np.arange(1, degree + 2), np.diff(edges))
-        for rows in self.blocks:
+        for rows, weights in self.terms:
             for run, cells, own in moments_on(rows, edges, degree):
-                result[:, cells] += own @ rows.weight[run]
+                result[:, cells] += own @ weights[run]
         return result
 
-    def chances(self, density: Piecewise) -> Floats:
-        """Each ∫ f Sⱼ."""
-        result = np.full(len(self.shares), self.level * density.total())
-        for rows, owner in zip(self.blocks, self.owners, strict=True):
-            result += np.bincount(owner, likelihoods(density, rows), len(result))
-        return result
+    def gathered(self, each: Callable[[Kernel], Floats]) -> Floats:
+        """For each Sⱼ, the sum over its kernels of a value or a row of values."""
+        values = np.concatenate([each(rows) for rows in self.blocks])
+        return Pools([np.concatenate(self.owners)], len(values)).sums(values)
 
     def total(self, density: Piecewise) -> float:
         """∫ f S."""
-        parts = (rows.weight @ likelihoods(density, rows) for rows in self.blocks)
+        parts = (weights @ likelihoods(density, rows) for rows, weights in self.terms)
         return float(self.level * density.total() + sum(parts))
 
-    def tangent(self, chances: Floats) -> "SelectionFunction":
-        """At a density that gives these chances, or any multiple of them."""
-        weights = tangent_weights(self.shares, chances)
-        pairs = zip(self.blocks, self.owners, strict=True)
-        return replace(self, blocks=tuple(replace(rows, weight=weights[j]) for rows, j in pairs))
+    def tangent(self, probabilities: Floats) -> Self:
+        """At a density whose ∫ f Sⱼ are these, or any multiple of them."""
+        weights = tangent_weights(self.shares, probabilities)
+        return replace(self, weights=tuple(weights[owner] for owner in self.owners))
 
-    def sampled(self, size: int) -> "SelectionFunction":
+    def sampled(self, size: int = 500) -> Self:
         """About so many of the Sⱼ, which stand in for all in a guess or a start."""
-        strata = Pools.strata(size, self.shares)
-        chosen, shares = strata.middles, strata.totals
-        if len(chosen) == len(self.shares):
+        if len(self.shares) <= size:
             return self
-        blocks, owners, factors = [], [], shares / self.shares[chosen]
-        for rows, owner in zip(self.blocks, self.owners, strict=True):
+        strata, parts = Pools.strata(size, self.shares), []
+        factors = strata.totals / self.shares[chosen := strata.middles]
+        for (rows, weights), owner in zip(self.terms, self.owners, strict=True):
             if (kept := np.isin(owner, chosen)).any():
-                owners.append(chosen.searchsorted(owner[kept]))
-                blocks.append(replace(rows[kept], weight=rows.weight[kept] * factors[owners[-1]]))
-        return replace(self, blocks=tuple(blocks), owners=tuple(owners), shares=shares)
+                own = chosen.searchsorted(owner[kept])
+                parts.append((rows[kept], own, weights[kept] * factors[own]))
+        blocks, owners, scaled = zip(*parts, strict=True)
+        return replace(self, blocks=blocks, owners=owners, weights=scaled, shares=strata.totals)
 
-    def at(self, density: Piecewise) -> "SelectionFunction":
-        return self.tangent(self.chances(density)) if self.varies else self
+    def held(self) -> Self:
+        """The same S, as if all rows shared it, so that no solve moves the tangent."""
+        return replace(self, owners=tuple(0 * each for each in self.owners), shares=np.ones(1))
 
-    def on(self, limits: Limits, summary: Summary) -> "SelectionFunction":
+    def at(self, density: Piecewise) -> Self:
+        return self.tangent(self.gathered(partial(likelihoods, density))) if self.varies else self
+
+    def on(self, limits: Limits, summary: Summary) -> Self:
         """For this support, whose ends are finite if any row can be lost."""
         if not self.selective:
             return self
@@ -146,15 +153,14 @@ class SelectionFunction:
     def _summed(self, each: Callable[[Kernel], Floats], size: int) -> Floats:
         result = np.full(size, self.level)
         step = _PAIRS // max(size, 1) + 1
-        for rows in self.blocks:
-            for start in range(0, len(rows), step):
-                some = rows[start : start + step]
-                result += each(some) @ some.weight
+        for rows, weights in self.terms:
+            for run in (slice(k, k + step) for k in range(0, len(rows), step)):
+                result += each(rows[run]) @ weights[run]
         return result
 
 
-def tangent_weights(shares: Floats, chances: Floats) -> Floats:
-    logs = np.log(chances.clip(1e-150))
+def tangent_weights(shares: Floats, probabilities: Floats) -> Floats:
+    logs = np.log(probabilities.clip(1e-150))
     return shares * np.exp(shares @ logs - logs)
 
 

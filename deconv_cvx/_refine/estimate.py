@@ -17,18 +17,17 @@ from deconv_cvx._certificate.compression import (
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._kernels.additive import trimmed
-from deconv_cvx._kernels.base import Blocks, row_count
+from deconv_cvx._kernels.base import row_count
 from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_FINAL, MAX_CONIC_ROWS
-from deconv_cvx._model.basis import Basis
 from deconv_cvx._model.mesh import Mesh, first_mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
-from deconv_cvx._model.problem import assemble, matrix_entries
+from deconv_cvx._model.problem import Problem, assemble, matrix_entries
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.finish import finish, solve_with_retries
-from deconv_cvx._refine.loop import BestRound, Round, refine
+from deconv_cvx._refine.loop import BestRound, Round, Start, refine
 from deconv_cvx._solve.conic import Conic
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver
@@ -42,7 +41,7 @@ _FINEST_TOL = 5e-10
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    basis: Basis
+    problem: Problem
     coefficients: Floats
     objective: float
     lower_bound: LowerBound
@@ -50,13 +49,10 @@ class Estimate:
     rounds: tuple[Round, ...]
     limit: str = ""
 
-
-@dataclass(frozen=True, eq=False)
-class WarmStart:
-    """Knots that are nearly right, and a density that is."""
-
-    mesh: Mesh
-    density: Piecewise
+    @property
+    def gap(self) -> float:
+        error = self.problem.tangent_error(self.coefficients)
+        return self.objective - self.lower_bound.overall + error
 
 
 def reachable(tol: float, model: Model) -> float:
@@ -64,32 +60,26 @@ def reachable(tol: float, model: Model) -> float:
     return max(tol, _FINEST_TOL * model.summary.count)
 
 
-def refine_exactly(model: Model, tol: float, tick: Tick = silent) -> BestRound:
-    mesh = first_mesh(model)
-    return refine(model, mesh, tol, tick=tick)
-
-
 def estimate(
-    model: Model,
-    tol: float,
-    solver: Solver | None,
-    tick: Tick = silent,
-    warm: WarmStart | None = None,
+    model: Model, tol: float, solver: Solver, start: Start | None = None, tick: Tick = silent
 ) -> Estimate:
-    """Fit the model. Without a `solver`, the density is the one that refinement ended on."""
-    tol = reachable(tol, model)
-    mesh = warm.mesh if warm else first_mesh(model)
-    if not _suits_a_conic_solver(model, mesh):
-        result = _estimate_large(model, mesh, warm, tol, solver or Newton(), tick)
+    """Fit the model. `Newton()` as the solver returns the density that refinement ended on."""
+    tol, start = reachable(tol, model), start or Start.cold(model)
+    if row_count(model.blocks) > MAX_CONIC_ROWS or _entries(model, start.mesh) > MAX_CONIC_ENTRIES:
+        result = _estimate_large(model, start, tol, solver, tick)
     else:
-        best = _refined(model, mesh, warm, tol, tick)
-        result = _finished(best, solver or Newton(), tol)
+        result = _finished(refine(model, start, tol, tick=tick), solver, tol)
     if not np.isfinite(result.objective):
         raise DeconvolutionError(
             "No density was found that explains every observation; widen the support, or choose "
             "a lam nearer to the fifth power of the data's spread."
         )
     return result
+
+
+def _entries(model: Model, mesh: Mesh) -> int:
+    rows, factor = matrix_entries(model.blocks, mesh.breaks)
+    return rows + 4 * factor  # the factor grows faster with the knots
 
 
 def _finished(best: BestRound, solver: Solver, tol: float) -> Estimate:
@@ -99,7 +89,7 @@ def _finished(best: BestRound, solver: Solver, tol: float) -> Estimate:
     def by(solver: Solver) -> Estimate:
         problem, p = finish(best, solver, tol)
         return Estimate(
-            problem.basis, p, problem.objective(p), bound, solver.name, best.rounds, best.limit
+            problem, p, problem.objective(p), bound, solver.name, best.rounds, best.limit
         )
 
     if sum(tile.entries.size for tile in best.problem.likelihood.tiles) > MAX_CONIC_FINAL:
@@ -109,16 +99,9 @@ def _finished(best: BestRound, solver: Solver, tol: float) -> Estimate:
     # The default is no reason to lose a proof, as it can be on knots of very unequal widths.
     with suppress(DeconvolutionError):
         result = by(solver)
-        if result.objective - bound.overall <= tol or best.terms.gap > tol:
+        if result.gap <= tol or best.terms.gap > tol:
             return result
     return by(Newton())
-
-
-def _suits_a_conic_solver(model: Model, mesh: Mesh) -> bool:
-    if row_count(model.blocks) > MAX_CONIC_ROWS:
-        return False
-    rows, factor = matrix_entries(model.blocks, mesh.breaks)
-    return rows + 4 * factor <= MAX_CONIC_ENTRIES  # the factor grows faster with the knots
 
 
 def binned(model: Model) -> Model:
@@ -128,45 +111,32 @@ def binned(model: Model) -> Model:
 
 
 def warm_start(
-    model: Model, tol: float, tick: Tick = silent, guess: Piecewise | None = None
-) -> WarmStart:
-    """A warm start from a few rounds on binned rows."""
-    best = refine(binned(model), first_mesh(model), tol, guess=guess, max_rounds=3, tick=tick)
-    return WarmStart(best.problem.basis.mesh, best.density)
+    model: Model, tol: float, guess: Piecewise | None = None, tick: Tick = silent
+) -> Start:
+    """Knots and a density from a few rounds on binned rows."""
+    few = replace(binned(model), selection=model.selection.sampled())
+    return refine(few, Start(first_mesh(few), density=guess), tol, max_rounds=3, tick=tick).as_start
 
 
-def _refined(
-    model: Model,
-    mesh: Mesh,
-    warm: WarmStart | None,
-    tol: float,
-    tick: Tick,
-    guess: Piecewise | None = None,
-) -> BestRound:
-    if warm:
-        return refine(model, warm.mesh, tol, guess=warm.density, first_gap=1, tick=tick)
-    return refine(model, mesh, tol, guess=guess, tick=tick)
-
-
-def _estimate_large(
-    model: Model, mesh: Mesh, warm: WarmStart | None, tol: float, solver: Solver, tick: Tick
-) -> Estimate:
+def _estimate_large(model: Model, start: Start, tol: float, solver: Solver, tick: Tick) -> Estimate:
     """Go on by Newton from the solver's fit to binned rows, and prove it for the exact ones."""
     model = model.with_rows(tuple(trimmed(rows, model.domain.limits) for rows in model.blocks))
     guess, name = _start(model, solver)
-    rounds: tuple[Round, ...] = ()
-    for compression in _compressions(model, tol):
-        if not warm and row_count(compression.blocks) > 30 * len(mesh.breaks):
-            warm = warm_start(model.with_rows(compression.blocks), tol, tick, guess)
-        share = budget.REFINEMENT if compression.binned else 1
-        best = _refined(model.with_rows(compression.blocks), mesh, warm, share * tol, tick, guess)
+    rounds, spacing = list[Round](), start.mesh.spacing
+    for bins in _compressions(model, tol):
+        few, share = model.with_rows(bins.blocks), budget.REFINEMENT if bins.binned else 1
+        size = row_count(bins.blocks) + len(model.selection.shares)
+        if start.density is None:
+            many = size > 15 * len(start.mesh.breaks)
+            start = warm_start(few, tol, guess, tick) if many else replace(start, density=guess)
+        best = refine(few, start, share * tol, tick=tick)
         problem, p = best.problem, best.coefficients
-        terms = proved(model, compression, problem, p, best.dual, best.terms, tol)
+        terms = proved(bins, problem, p, best.dual, best.terms, tol, spacing)
         rounds += (*best.rounds[:-1], replace(best.rounds[-1], gap=terms.gap))
         if terms.gap <= tol or best.terms.gap > share * tol:
             break
-        warm = WarmStart(problem.basis.mesh, best.density)
-    return Estimate(problem.basis, p, terms.objective, terms.lower_bound, name, rounds, best.limit)
+        start = best.as_start
+    return Estimate(problem, p, terms.objective, terms.lower_bound, name, tuple(rounds), best.limit)
 
 
 def _compressions(model: Model, tol: float) -> Iterator[Compression]:
@@ -180,12 +150,6 @@ def _compressions(model: Model, tol: float) -> Iterator[Compression]:
         risky = needs_full_pass(model, compression) or 2 * row_count(compression.kept) > rows
         if level or not risky or 12 * rows > row_count(model.blocks):
             yield compression
-
-
-def compressed(model: Model, tol: float) -> Blocks:
-    """Rows whose optimum is the exact ones' to within a fraction of `tol`."""
-    few = row_count(model.blocks) <= MAX_CONIC_ROWS
-    return model.blocks if few else next(_compressions(model, tol)).blocks
 
 
 def _start(model: Model, solver: Solver) -> tuple[Piecewise | None, str]:
@@ -202,7 +166,7 @@ def _start(model: Model, solver: Solver) -> tuple[Piecewise | None, str]:
     blocks = model.with_rows(tuple(filter(len, middle))).pooled(step).blocks
     samples = ((rows, Pools.strata(5 * _START_SIZE, rows.weight)) for rows in blocks)
     fewer = (replace(rows[strata.middles], weight=strata.totals) for rows, strata in samples)
-    small = replace(model, blocks=tuple(fewer), selection=model.selection.sampled(5 * _START_SIZE))
+    small = replace(model, blocks=tuple(fewer), selection=model.selection.sampled())
     try:
         problem = assemble(small, first_mesh(small, 2 * step / model.typical_weight**0.2))
         solution = solve_with_retries(solver, problem, Positivity.on_coefficients(problem.basis))

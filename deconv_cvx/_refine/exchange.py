@@ -1,5 +1,7 @@
 """Add constraint points where a spline dips or slopes the wrong way, and repair what is left."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.interpolate import BSpline
 
@@ -8,6 +10,7 @@ from deconv_cvx._model.mesh import Mesh, subdivide
 from deconv_cvx._model.positivity import Positivity, at_mode, levelled, met
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._numerics.piecewise import Piecewise
+from deconv_cvx._refine.majorise import majorised
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution
 from deconv_cvx._types import Floats
@@ -52,16 +55,13 @@ def _with_mode(basis: Basis, spline: BSpline, mode: float) -> Floats:
 def _shrinkage(spline: BSpline) -> Floats:
     """A factor for each coefficient, below 1 only for negative ones, that leaves no dip."""
     t, c, degree = spline.t, spline.c, spline.k
-    factors = np.ones(len(c))
+    factors, debts = np.ones(len(c)), np.maximum(-c, 0)
     for attempt in range(_LIFTS + 1):
         if (c * factors).min() >= 0:
             return factors
-        now, debt = (
-            BSpline.construct_fast(t, each, degree)
-            for each in (c * factors, np.maximum(-c, 0) * factors)
-        )
-        x = Piecewise.of(now).extrema()
-        values, deficit = now(x), debt(x)
+        both = BSpline.construct_fast(t, np.column_stack([c, debts]) * factors[:, None], degree)
+        x = Piecewise.of(BSpline.construct_fast(t, c * factors, degree)).extrema()
+        values, deficit = both(x).T
         low = (values < _SAFE_SHARE * deficit) & (deficit > 0)
         if not low.any():
             return factors
@@ -104,16 +104,25 @@ def cuts(spline: BSpline, points: Floats, depth: float) -> Floats:
 
 
 def exchange(
-    problem: Problem, points: Floats, accuracy: float, allowed: float, start: Floats | None
-) -> tuple[Positivity, Solution, Floats]:
-    """Add constraint points until making the spline a density raises J by at most `allowed`."""
-    basis = problem.basis
-    cost = np.inf
+    problem: Problem,
+    points: Floats,
+    accuracy: float,
+    allowed: float,
+    start: Floats | None,
+    moving: bool = True,
+) -> tuple[Problem, Positivity, Solution, Floats]:
+    """Add constraint points until making the spline a density raises J by at most `allowed`.
+
+    If `moving`, the problem comes back with any tangent for S moved to the solution.
+    """
+    basis, cost = problem.basis, np.inf
     for _ in range(_MOST_EXCHANGES):
         positivity = Positivity.at_points(basis, _away_from_clamps(basis.mesh, points))
-        solution = Newton(accuracy, start=start, spare_steps=_SPARE_STEPS).solve(
-            problem, positivity
-        )
+        newton = Newton(accuracy, start=start, spare_steps=_SPARE_STEPS)
+        if moving and problem.model.selection.varies and cost == np.inf:
+            problem, solution = majorised(problem, positivity, accuracy / 10, start)
+            newton = replace(newton, start=solution.coefficients, duals=solution.multipliers)
+        basis, solution = problem.basis, newton.solve(problem, positivity)
         start = density = repaired(basis, solution.coefficients)
         before, cost = cost, problem.objective(density) - problem.objective(solution.coefficients)
         if not allowed < cost < 0.8 * before:
@@ -123,7 +132,7 @@ def exchange(
             points = np.append(points, cuts(spline, positivity.points, 1e-13))
         else:
             points = np.append(points, cuts(slope_to_mode(basis, spline, mode), points, 1e-10))
-    return positivity, solution, density
+    return problem, positivity, solution, density
 
 
 def _away_from_clamps(mesh: Mesh, points: Floats) -> Floats:

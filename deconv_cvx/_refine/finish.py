@@ -1,5 +1,6 @@
 """The last solve, by the solver that the caller chose, on the knots that refinement found."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -21,16 +22,16 @@ from deconv_cvx._types import Floats
 _MARGIN = 3
 
 
-def final_problem(refined: BestRound, tol: float) -> tuple[Problem, Positivity, Floats]:
-    """A smaller problem with as good an optimum, and that optimum by Newton's method.
+def _reduced(refined: BestRound, tol: float) -> tuple[Problem, Floats, Floats]:
+    """A smaller problem with about as good an optimum; its constraint points; and that optimum.
 
     Most coefficients in the tails, and most constraint points, serve only the proof. Dropping
-    them makes a conic solver several times faster, and balancing the rows keeps it from stalling.
+    them makes a conic solver several times faster.
     """
-    if refined.problem.model.domain.mode is not None:  # a shape ties every coefficient to the rest
-        return whole_problem(refined, tol)
     whole, p, matrix = refined.problem, refined.coefficients, refined.positivity.matrix
     count, points = whole.weights.sum(), refined.positivity.points
+    if whole.model.domain.mode is not None:  # a shape ties every coefficient to the rest
+        return whole, np.append(points, refined.positivity.pairs), p
     matters = np.abs(p) * count > tol / len(p)
     matters |= np.abs(p) * whole.likelihood.adjoint(1 / (whole.likelihood @ p)) > 0.1 / len(p)
     splines = whole.basis.splines
@@ -40,30 +41,51 @@ def final_problem(refined: BestRound, tol: float) -> tuple[Problem, Positivity, 
     # A constraint can bind only where its B-splines nearly cancel, or are all nearly zero.
     # The knots stay too, to hold a solver in directions that J barely feels.
     slack, size = matrix[: len(points)] @ p, matrix[: len(points)] @ np.abs(p)
-    near = (
-        (slack < 0.9 * size) | (size * count < 10 * tol) | np.isin(points, whole.basis.mesh.breaks)
-    )
+    near = (slack < 0.9 * size) | (size * count < 10 * tol)
+    near |= np.isin(points, whole.basis.mesh.breaks)
+    return whole.restricted(kept), points[near], p[kept]
 
-    problem = whole.restricted(kept)
-    positivity, best = _solved(problem, points[near], p[kept], tol)
-    if not problem.objective(best) <= refined.terms.objective + budget.TRIMMING * tol:
-        return whole_problem(refined, tol)
+
+def final_problem(
+    refined: BestRound, tol: float, reduced: bool = True
+) -> tuple[Problem, Positivity, Floats]:
+    """A problem whose exact optimum hardly dips, and that optimum by Newton's method.
+
+    Its rows are balanced, which keeps a conic solver from stalling.
+    """
+    points = np.append(refined.positivity.points, refined.positivity.pairs)
+    whole = refined.problem, points, refined.coefficients
+    problem, points, start = _reduced(refined, tol) if reduced else whole
+    accuracy, lift = budget.FINAL_SOLVE * tol, budget.FINAL_LIFT * tol
+    problem, positivity, _, best = exchange(problem, points, accuracy, lift, start, moving=False)
+    if reduced and not problem.objective(best) <= refined.terms.objective + budget.TRIMMING * tol:
+        return final_problem(refined, tol, reduced=False)
     return problem.balanced(best), positivity, best
 
 
-def whole_problem(refined: BestRound, tol: float) -> tuple[Problem, Positivity, Floats]:
-    """The same with nothing dropped."""
-    points = np.append(refined.positivity.points, refined.positivity.pairs)
-    positivity, best = _solved(refined.problem, points, refined.coefficients, tol)
-    return refined.problem.balanced(best), positivity, best
+def finish(refined: BestRound, solver: Solver, tol: float) -> tuple[Problem, Floats]:
+    """The problem that `solver` was given, and its answer made into a density.
 
-
-def _solved(
-    problem: Problem, points: Floats, start: Floats, tol: float
-) -> tuple[Positivity, Floats]:
-    accuracy, lift = budget.FINAL_SOLVE * tol, budget.FINAL_LIFT * tol
-    positivity, _, best = exchange(problem, points, accuracy, lift, start)
-    return positivity, best
+    Its time is in proportion to the rows, so it is first given binned ones.
+    """
+    if solver == Newton():
+        return refined.problem, refined.coefficients
+    problem, points, best = _reduced(refined, tol)
+    summary, goal = problem.model.summary, refined.terms.objective + budget.SOLVER * tol
+    width = min(max(problem.basis.mesh.spacing * 2, summary.blur / 3), summary.spread / 3)
+    blocks = compress(problem.model, width, width).blocks
+    with suppress(SolverFailure, DeconvolutionError):
+        small = problem
+        if row_count(blocks) < 0.6 * len(problem.weights):
+            likelihood = assemble_likelihood(blocks, problem.basis, problem.moments)
+            small = replace(problem, likelihood=likelihood, weights=row_weights(blocks))
+        solution = solver.solve(small.balanced(best), Positivity.at_points(problem.basis, points))
+        if problem.objective(quick := repaired(problem.basis, solution.coefficients)) <= goal:
+            return problem, quick
+    problem, positivity, best = final_problem(refined, tol)
+    goal = min(goal, problem.objective(best)) + budget.SOLVER * tol
+    best = solve_with_retries(solver, problem, positivity, goal).coefficients
+    return problem, repaired(problem.basis, best)
 
 
 def solve_with_retries(
@@ -93,41 +115,3 @@ def solve_with_retries(
         f"{solver.name} ended with {failure}. Remove any limits from solver_options, use "
         f'solver="{other}", or choose a larger lam or a narrower support.'
     )
-
-
-def finish(refined: BestRound, solver: Solver, tol: float) -> tuple[Problem, Floats]:
-    """The problem that `solver` was given, and its answer made into a density."""
-    if solver == Newton():
-        return refined.problem, refined.coefficients
-    problem, positivity, best = final_problem(refined, tol)
-    goal = min(
-        problem.objective(best) + budget.SOLVER * tol,
-        refined.terms.objective + (1 - budget.REFINEMENT) * tol,
-    )
-    quick = _on_fewer_rows(solver, problem, positivity, best)
-    if quick is not None and problem.objective(quick) <= goal:
-        return problem, quick
-    best = solve_with_retries(solver, problem, positivity, goal).coefficients
-    return problem, repaired(problem.basis, best)
-
-
-def _on_fewer_rows(
-    solver: Solver, problem: Problem, positivity: Positivity, best: Floats
-) -> Floats | None:
-    """The solver's density for binned rows, whose cost is in proportion to their number."""
-    model = problem.model
-    hidden = model.summary.blur / 3
-    width = min(max(problem.basis.mesh.spacing * 2, hidden), model.summary.spread / 3)
-    fewer = model.with_rows(compress(model, width, width).blocks)
-    if row_count(fewer.blocks) > 0.6 * row_count(model.blocks):
-        return None
-    try:
-        small = replace(
-            problem,
-            model=fewer,
-            likelihood=assemble_likelihood(fewer.blocks, problem.basis, problem.moments),
-            weights=row_weights(fewer.blocks),
-        )
-        return repaired(problem.basis, solver.solve(small.balanced(best), positivity).coefficients)
-    except (SolverFailure, DeconvolutionError):
-        return None

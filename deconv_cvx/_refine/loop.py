@@ -1,16 +1,17 @@
 """The loop that closes the gap: assemble, solve, certify, refine."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from deconv_cvx._certificate import budget
-from deconv_cvx._certificate.bound import GapTerms, allowed_outside, gap_terms, parts_needed
+from deconv_cvx._certificate.bound import GapTerms, gap_terms, parts_needed
 from deconv_cvx._certificate.dual import Dual
-from deconv_cvx._certificate.exterior import Exterior
+from deconv_cvx._certificate.exterior import Exterior, allowed_outside
 from deconv_cvx._kernels.base import Blocks, row_count
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
-from deconv_cvx._model.mesh import Mesh, shaped, union
+from deconv_cvx._model.mesh import Mesh, first_mesh, shaped, union
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler
 from deconv_cvx._model.positivity import Positivity
@@ -18,14 +19,14 @@ from deconv_cvx._model.problem import Problem, assemble, matrix_entries
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.exchange import dense_points, exchange, repair_costs, violation
-from deconv_cvx._solve.solution import Solution, dual_of
+from deconv_cvx._solve.solution import dual_of
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask
 
 _MOST_ROUNDS = 40
-# The gap to expect of the first knots, in tolerances.
-_FIRST_GAP = 200
 _POINTS_PER_CELL = 4
+# A round on this many cells costs little more than one on fewer, and saves the next.
+_CHEAP_CELLS = 64
 MOST_PARTS = 3
 _GRADE = 2.1
 # A cell that needs barely more than a whole number of parts does not get another.
@@ -73,85 +74,95 @@ class BestRound:
     def density(self) -> Piecewise:
         return self.problem.basis.pieces(self.coefficients)
 
+    @property
+    def as_start(self) -> "Start":
+        return Start(self.problem.basis.mesh, 1, self.density)
 
-@dataclass(frozen=True)
-class _Schedule:
-    """How well to solve: no better than the knots allow, which keeps the multipliers smooth."""
 
-    tol: float
-    expected_gap: float
-    is_repeat: bool = False
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The first knots, the gap that they should leave in tolerances, and any warm start."""
 
-    def after(self, terms: GapTerms) -> "_Schedule":
-        # A small λ magnifies the solver's own error, which more knots would not mend. Very coarse
-        # knots can look the same, so each mesh is solved again at most once.
-        own_error = terms.in_spline_space > max(self.expected_gap, terms.cells.sum() / 2)
-        own_error &= terms.in_spline_space < 2 * terms.cells.sum()  # or a shape's slack took it up
-        # Two free ends turn that error into atoms at the ends.
-        own_error |= terms.contact > max(self.expected_gap / 2, 4 * terms.resolved_cells.sum())
-        if own_error and not self.is_repeat:
-            return _Schedule(self.tol, max(self.expected_gap / 100, self.tol / 1e4), True)
-        finer = max(self.tol, terms.resolved_cells.sum() / MOST_PARTS**4)
-        return _Schedule(self.tol, min(self.expected_gap, finer))
+    mesh: Mesh
+    gap: float = 200
+    density: Piecewise | None = None
 
-    def solve(self, problem: Problem, start: Floats | None) -> tuple[Positivity, Solution, Floats]:
-        points = dense_points(problem.basis.mesh.breaks, _POINTS_PER_CELL)
-        gap = self.expected_gap
-        return exchange(problem, points, budget.ROUND_SOLVE * gap, budget.ROUND_LIFT * gap, start)
+    @classmethod
+    def cold(cls, model: Model) -> Self:
+        mesh = first_mesh(model, cells=_CHEAP_CELLS)
+        return cls(mesh, 20) if len(mesh.breaks) < 1.5 * _CHEAP_CELLS else cls(mesh)
 
 
 def refine(
     model: Model,
-    mesh: Mesh,
+    start: Start,
     tol: float,
     *,
-    guess: Piecewise | None = None,
-    first_gap: float = _FIRST_GAP,
     max_rounds: int = _MOST_ROUNDS,
     unproved: bool = False,
     tick: Tick = silent,
 ) -> BestRound:
-    """Refine `mesh` until the gap closes.
+    """Refine the knots until the gap closes.
 
-    `guess` is near the answer, and the mesh is expected to leave `first_gap` tolerances. If the
-    answer may be `unproved`, it is enough that new knots no longer lower J by `tol`.
+    If the answer may be `unproved`, it is enough that new knots no longer lower J by `tol`.
     """
-    _check_affordable(model.blocks, mesh)
-    spacing = mesh.spacing
-    schedule = _Schedule(tol, first_gap * tol)
-    rounds: list[Round] = []
-    best, limit = None, ""
-    for _ in range(max_rounds):
-        if not schedule.is_repeat:
-            problem = assemble(model, mesh)
-            start = None if guess is None else problem.basis.near(guess)
-        positivity, solution, density = schedule.solve(problem, start)
-        dual = dual_of(problem, positivity, solution)
-        terms = gap_terms(problem, density, dual, tol, spacing)
-
-        dip = violation(problem.basis.spline(solution.coefficients))
-        rounds.append(Round(len(mesh.breaks), len(positivity.points), dip, terms.gap))
-        gain = (
-            np.inf if best is None or schedule.is_repeat else best.terms.objective - terms.objective
+    mesh, guess = start.mesh, start.density
+    if limit := limit_passed(model.blocks, mesh):
+        raise ValueError(
+            f"y needs {mesh.inside.sum():,} coefficients for its {row_count(model.blocks):,} rows, "
+            f"past the limit of {limit}; censor far outliers with Intervals, or round the data so "
+            "that rows coincide."
         )
-        if best is None or unproved or terms.gap <= best.terms.gap:
-            best = BestRound(problem, positivity, density, dual, terms)
-        tick()
-        if terms.gap <= budget.REFINEMENT * tol or _stalled(rounds, terms, tol):
-            break
-        if unproved and gain < tol and len(rounds) > 2:
-            break
+    # A round solves no better than its knots allow, which keeps the multipliers smooth.
+    spacing, expected, coarse, again = mesh.spacing, start.gap * tol, 0.0, False
 
-        schedule, start = schedule.after(terms), density
-        if not schedule.is_repeat:
-            costs = repair_costs(problem, solution.coefficients, density)
-            terms = replace(terms, resolved_cells=terms.resolved_cells + costs)
-            mesh = refined_mesh(mesh, terms, tol, spacing, len(rounds))
-            guess = problem.basis.pieces(density)
-            if limit := limit_passed(model.blocks, mesh):
-                break
+    best, rounds, progress = None, list[Round](), list[float]()
+    for _ in range(max_rounds):
+        if not again:
+            problem = assemble(model, mesh)
+            p = None if guess is None else problem.basis.near(guess)
+        points = dense_points(mesh.breaks, _POINTS_PER_CELL)
+        accuracy, lift = budget.ROUND_SOLVE * expected, budget.ROUND_LIFT * max(expected, coarse)
+        problem, positivity, solution, p = exchange(problem, points, accuracy, lift, p)
+        model, dual = problem.model, dual_of(problem, positivity, solution)
+        terms = gap_terms(problem, p, dual, tol, spacing)
+        dip, gap = (
+            violation(problem.basis.spline(solution.coefficients)),
+            terms.gap + problem.tangent_error(p),
+        )
+        rounds.append(Round(len(mesh.breaks), len(positivity.points), dip, gap))
+        # Finer moments remove the rest of the residual, once the gap is otherwise closed.
+        progress.append(gap - np.nan_to_num(terms.residual.total - terms.residual.known).sum())
+        settled = best and not again and best.terms.objective - terms.objective < tol
+        if best is None or unproved or gap <= min(each.gap for each in rounds):
+            best = BestRound(problem, positivity, p, dual, terms)
+        tick()
+        if gap <= budget.REFINEMENT * tol or _stalled(progress, terms, tol, mesh):
+            break
+        if unproved and settled and len(rounds) > 2:
+            break
+        # Very coarse knots can look like the solver's error, so a mesh is solved at most twice.
+        if again := not again and (_mostly_solver_error(terms, expected) or gap > 2 * terms.gap):
+            expected, coarse = max(expected / 100, tol / 1e4), 0.0
+            continue
+        closable = terms.residual.closable
+        expected = min(expected, coarse := max(tol, closable.sum() / MOST_PARTS**4))
+
+        closable = closable + repair_costs(problem, solution.coefficients, p)
+        mesh = refined_mesh(mesh, closable, terms.exterior, tol, spacing, len(rounds))
+        guess = problem.basis.pieces(p)
+        if limit := limit_passed(model.blocks, mesh):
+            break
     assert best is not None
     return replace(best, rounds=tuple(rounds), limit=limit)
+
+
+def _mostly_solver_error(terms: GapTerms, expected: float) -> bool:
+    """Whether the gap is mostly the solver's own error, which a small λ magnifies."""
+    own, total = terms.residual.in_spline_space, terms.residual.total.sum()
+    # A shape's slack can take that error up, and two free ends turn it into multipliers there.
+    at_ends = terms.contact > max(expected / 2, 4 * terms.residual.closable.sum())
+    return bool(max(expected, total / 2) < own < 2 * total or at_ends)
 
 
 def limit_passed(blocks: Blocks, mesh: Mesh) -> str:
@@ -163,30 +174,22 @@ def limit_passed(blocks: Blocks, mesh: Mesh) -> str:
     return ""
 
 
-def _check_affordable(blocks: Blocks, mesh: Mesh) -> None:
-    if limit := limit_passed(blocks, mesh):
-        raise ValueError(
-            f"y needs {mesh.inside.sum():,} coefficients for its {row_count(blocks):,} rows, past "
-            f"the limit of {limit}; censor far outliers with Intervals, or round the data so that "
-            "rows coincide."
-        )
-
-
-def _stalled(rounds: list[Round], terms: GapTerms, tol: float) -> bool:
+def _stalled(gaps: list[float], terms: GapTerms, tol: float, mesh: Mesh) -> bool:
     """Whether only the kernels' errors are left, or the last rounds have not halved the gap."""
-    if terms.kernel_gap > tol and terms.rows + terms.contact + terms.norm < tol:
+    if terms.lower_bound.from_kernels > tol and terms.rows + terms.contact + terms.norm < tol:
         return True
-    gaps = [entry.gap for entry in rounds]
     # Where a shape has slack moves as the knots do, so its gap falls less steadily.
-    patience = 4 if terms.effort.cells.domain.mode is None else 8
+    patience = 4 if mesh.domain.mode is None else 8
     patience += 8 * (terms.gap == np.inf)  # an island is still growing towards where it must go
     earlier = min(gaps[:-patience], default=np.inf)
     return earlier < np.inf and min(gaps[-patience:]) > earlier / 2
 
 
-def refined_mesh(mesh: Mesh, proof: GapTerms, tol: float, spacing: float, rounds: int = 0) -> Mesh:
+def refined_mesh(
+    mesh: Mesh, squares: Floats, outside: Exterior, tol: float, spacing: float, rounds: int = 0
+) -> Mesh:
     """Split the cells, and take in the exterior stretches, that hold too much of the gap."""
-    squares, outside = np.nan_to_num(proof.resolved_cells, posinf=0), proof.exterior
+    squares = np.nan_to_num(squares, posinf=0)
     wanted = outside.squares > allowed_outside(mesh, tol)
     wanted &= np.isfinite(outside.stops - outside.starts)
     parts, total = np.ones(len(squares), dtype=int), squares.sum()

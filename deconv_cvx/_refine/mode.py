@@ -38,35 +38,34 @@ def best_mode(model: Model, tol: float, tick: Tick = silent) -> float:
     from scipy.optimize import minimize_scalar
 
     model = _without_tails(model)
-    warm, few = warm_start(model, tol, tick), binned(model)
-    latest = warm.density
+    warm = warm_start(model, tol, tick=tick)
+    knots, free = warm.mesh, warm.density
+    assert free
+    few, latest = binned(model).tangent_at(free), free
 
     @cache
     def objective(mode: float) -> float:
         nonlocal latest
         domain = replace(model.domain, mode=mode)
-        mesh = shaped(replace(warm.mesh, domain=domain))
+        mesh = shaped(replace(knots, domain=domain))
         problem = assemble(replace(few, domain=domain), mesh)
         positivity = Positivity.at_points(problem.basis, dense_points(mesh.breaks))
         tick()
-        p = (
-            Newton(tol / 10, start=problem.basis.near(latest))
-            .solve(problem, positivity)
-            .coefficients
-        )
+        newton = Newton(tol / 10, start=problem.basis.near(latest))
+        p = newton.solve(problem, positivity).coefficients
         latest = problem.basis.pieces(p)
         return problem.objective(p)
 
-    x = np.append(warm.density.roots(1), model.domain.jumps)
-    cell, u = warm.density.locate(x)
-    heights = warm.density.at(cell, u)
-    turning = np.isin(x, model.domain.jumps) | (warm.density.at(cell, u, 2) < 0)
+    x = np.append(free.roots(1), model.domain.jumps)
+    cell, u = free.locate(x)
+    heights = free.at(cell, u)
+    turning = np.isin(x, model.domain.jumps) | (free.at(cell, u, 2) < 0)
     peaks = np.flatnonzero(turning & (heights > 0.05 * heights.max()))
     tallest = x[peaks[np.argsort(-heights[peaks])]].tolist() or [float(x[heights.argmax()])]
     best = min(tallest[:_MOST_PEAKS], key=objective)
 
-    first, last = warm.mesh.island_ends
-    inner = warm.mesh.breaks[[first[0] + 1, last[-1] - 1]]
+    first, last = knots.island_ends
+    inner = knots.breaks[[first[0] + 1, last[-1] - 1]]
     low, high = np.clip(best + model.summary.spread * np.array([-0.5, 0.5]), *inner)
     if low < high:
         options = {"xatol": model.summary.spread / 200}

@@ -11,14 +11,14 @@ from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import row_count
 from deconv_cvx._limits import MAX_POINTS, MAX_RESEARCH_ROWS
-from deconv_cvx._model.mesh import Mesh, joined
+from deconv_cvx._model.mesh import joined
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
-from deconv_cvx._refine.estimate import Estimate, reachable, refine_exactly
+from deconv_cvx._refine.estimate import Estimate, reachable
 from deconv_cvx._refine.exchange import cuts, extremes, repaired, slope_to_mode, violation
 from deconv_cvx._refine.finish import solve_with_retries
-from deconv_cvx._refine.loop import BestRound, Round, limit_passed, refined_mesh
+from deconv_cvx._refine.loop import BestRound, Round, Start, limit_passed, refine, refined_mesh
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver, dual_of
 from deconv_cvx._types import Floats, frozen
@@ -72,19 +72,19 @@ def reference(model: Model, tol: float) -> BestRound:
             f"y has {row_count(model.blocks):,} distinct rows, past the limit of "
             f"{MAX_RESEARCH_ROWS:,} for comparisons and chosen constraints; pass a subsample."
         )
-    return refine_exactly(model, reachable(tol, model))
+    return refine(model, Start.cold(model), reachable(tol, model))
 
 
-def as_one_island(mesh: Mesh) -> Mesh:
-    """The mesh with no stretch fixed at zero, so that points alone decide where f may dip."""
-    return replace(joined(mesh), domain=replace(mesh.domain, limits=mesh.support))
+def on_one_island(problem: Problem) -> Problem:
+    """With no stretch fixed at zero, so that points alone decide where f may dip."""
+    mesh = problem.basis.mesh
+    domain = replace(mesh.domain, limits=mesh.support)
+    return assemble(problem.model, replace(joined(mesh), domain=domain))
 
 
-def place(
-    constraints: Constraints, model: Model, problem: Problem, solver: Solver, floor: float
-) -> Placed:
+def place(constraints: Constraints, problem: Problem, solver: Solver, floor: float) -> Placed:
     """Run a placement to its end, on fixed knots."""
-    basis = problem.basis
+    basis, model = problem.basis, problem.model
     if isinstance(constraints, Exact | Coefficients):
         exact = isinstance(constraints, Exact)
         positivity = Positivity.exact(basis) if exact else Positivity.on_coefficients(basis)
@@ -98,10 +98,8 @@ def place(
     for _ in range(_MOST_ROUNDS):
         positivity = Positivity.at_points(basis, points, only=not adaptive)
         solution = solve_with_retries(solver, problem, positivity)
-        solved, dual = (
-            basis.normalised(solution.coefficients),
-            dual_of(problem, positivity, solution),
-        )
+        solved = basis.normalised(solution.coefficients)
+        dual = dual_of(problem, positivity, solution)
         history.append(_round(problem, positivity, solved, floor))
         spline = basis.spline(solved)
         peak = extremes(spline)[1].max()
@@ -125,17 +123,17 @@ def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: 
     refined = reference(model, tol)
     floor = refined.terms.lower_bound.overall
     if isinstance(constraints, Exact | Coefficients):
-        placed = place(constraints, model, refined.problem, solver, floor)
+        placed = place(constraints, refined.problem, solver, floor)
     else:
-        problem = assemble(model, as_one_island(refined.problem.basis.mesh))
-        placed = place(constraints, model, problem, solver, floor)
+        problem = on_one_island(refined.problem)
+        placed = place(constraints, problem, solver, floor)
         if len(placed.rounds) == 1:
             points = placed.positivity.points
             finer = _knots_for(points, problem, solver, reachable(tol, model))
             if finer is not problem:
-                placed = place(Points(points), model, finer, solver, floor)
+                placed = place(Points(points), finer, solver, floor)
     problem, p, bound = placed.problem, placed.coefficients, LowerBound(floor, floor)
-    return Estimate(problem.basis, p, problem.objective(p), bound, solver.name, placed.rounds)
+    return Estimate(problem, p, problem.objective(p), bound, solver.name, placed.rounds)
 
 
 def _knots_for(points: Floats, problem: Problem, solver: Solver, tol: float) -> Problem:
@@ -149,10 +147,10 @@ def _knots_for(points: Floats, problem: Problem, solver: Solver, tol: float) -> 
             solution = solve_with_retries(solver, problem, positivity)
         dual = dual_of(problem, positivity, solution)
         proof = gap_terms(problem, solution.coefficients, dual, tol, mesh.spacing)
-        finer = refined_mesh(mesh, proof, tol, mesh.spacing)
-        # More knots would not mend the solver's own error.
-        coarseness = proof.resolved_cells.sum() - proof.in_spline_space
-        if coarseness <= max(tol / 2, proof.in_spline_space) or limit_passed(model.blocks, finer):
+        closable, own = proof.residual.closable, proof.residual.in_spline_space
+        finer = refined_mesh(mesh, closable, proof.exterior, tol, mesh.spacing)
+        # More knots would not shrink the solver's own error.
+        if closable.sum() - own <= max(tol / 2, own) or limit_passed(model.blocks, finer):
             break
         problem = assemble(model, finer)
     return problem

@@ -19,7 +19,7 @@ from deconv_cvx._model.basis import Basis, cdf_rows, moment_row, pdf_rows
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._refine.exchange import repaired
-from deconv_cvx._refine.finish import whole_problem
+from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._refine.placement import reference
 from deconv_cvx._solve.conic import pose
 from deconv_cvx._types import Floats, FrozenDict, ignoring_underflow
@@ -144,7 +144,7 @@ def formulate(
     settled = options.settled(options.observed(y, noise), noise)
     model, tol = settled.model, settled.tol
     # The tails stay, though `deconvolve` would drop them, as a new constraint may need them.
-    problem, positivity, _ = whole_problem(reference(model, tol), tol)
+    problem, positivity, _ = final_problem(reference(model, tol), tol, reduced=False)
     posed = pose(problem, positivity, 1.0)
     return Formulation(
         posed.problem,

@@ -17,15 +17,14 @@ from deconv_cvx._input.arguments import listed
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._input.units import Unit
 from deconv_cvx._model.domain import Shape
-from deconv_cvx._model.problem import assemble
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._plots import clear_legend, draw_points, new_axes
 from deconv_cvx._refine.exchange import extremes
 from deconv_cvx._refine.placement import (
     Constraints,
     Placed,
-    as_one_island,
     check_constraints,
+    on_one_island,
     place,
     placement_in_unit,
     reference,
@@ -205,8 +204,8 @@ def compare_placements(
 
     refined = reference(model, tol)
     floor = refined.terms.lower_bound.overall
-    problem = assemble(model, as_one_island(refined.problem.basis.mesh))
-    exact = place(Exact(), model, problem, solver_named("clarabel"), floor).coefficients
+    problem = on_one_island(refined.problem)
+    exact = place(Exact(), problem, solver_named("clarabel"), floor).coefficients
     records, details = [], []
     for placement in placements:
         name = (
@@ -216,7 +215,7 @@ def compare_placements(
         )
         began = time.perf_counter()
         try:
-            placed = place(placement_in_unit(placement, unit), model, problem, method, floor)
+            placed = place(placement_in_unit(placement, unit), problem, method, floor)
         except DeconvolutionError:
             placed = None
         record, detail = _describe(name, placed, exact, unit, time.perf_counter() - began)

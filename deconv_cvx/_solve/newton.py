@@ -7,6 +7,7 @@ w t = c and z s = 0 for multipliers w and z, and the iteration drives both produ
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -30,17 +31,107 @@ _UNEVEN = 200
 # The proof needs accurate multipliers, so a looser step would cost knots.
 _MOST_CORRECTIONS, _CORRECTED = 25, 1e-8
 _STEP_FRACTION = 0.995
+# A warm start moves this far towards a cold one, to be clear of its constraints.
+_STEP_BACK = 0.02
 
 
-class StepEquations:
-    """Step a Newton step's equations, for a given change in the total mass.
+class System(Protocol):
+    """Minimise -Σ c log (A p) plus a quadratic, over `mass @ p = 1` and G p ≥ 0."""
 
-    The matrix that is factored leaves out the tails of wide rows. Gradients stay exact.
+    weights: Floats
+    mass: Floats
 
-    If `careful`, conjugate gradients also mend the rounding in a whole factor."""
+    def apply(self, p: Floats) -> Floats:
+        """A p, and then G p."""
+
+    def adjoint(self, duals: Floats) -> Floats: ...
+
+    def gradient(self, p: Floats) -> Floats:
+        """That of the quadratic."""
+
+    def factor(self, p: Floats, a: Floats, g: Floats) -> Step:
+        """For the quadratic's Hessian plus Aᵀ diag(a) A + Gᵀ diag(g) G."""
+
+
+class Iterate:
+    """`slacks` is (t, s) and `duals` is (w, z), so that one set of formulas serves both."""
+
+    def __init__(self, system: System, p: Floats, z: Floats, shares: Floats) -> None:
+        """The constraints divide the barrier between them in these `shares`."""
+        self.system, self.p, self.shares, self.c = system, p, shares, system.weights
+        self.rows, self.nu, self.infeasibility = len(self.c), float(self.c.sum()), 1.0
+        self.slacks = system.apply(p)
+        self.duals = np.append(self.c / self.slacks[: self.rows], z)
+
+    def residual(self) -> Floats:
+        """The Lagrangian's gradient."""
+        system = self.system
+        return system.gradient(self.p) + self.nu * system.mass - system.adjoint(self.duals)
+
+    def error(self) -> float:
+        """The duality gap, plus what is left of the first iterate's dual infeasibility."""
+        products = self.slacks * self.duals
+        excess = products[: self.rows] / self.c - 1
+        gap = products[self.rows :].sum() + self.c @ excess**2 / 2
+        return float(gap + self.infeasibility * self.c.sum())
+
+    @np.errstate(over="raise", invalid="raise", divide="raise")
+    def step(self, tol: float) -> None:
+        n, slacks, duals = self.rows, self.slacks, self.duals
+        ratio = duals / slacks
+        system = self.system
+        solve = system.factor(self.p, ratio[:n], ratio[n:])
+        gradient = system.gradient(self.p) + self.nu * system.mass
+
+        def direction(products: Floats) -> tuple[Floats, float, Floats, Floats]:
+            """The Newton step towards `slacks * duals == products`."""
+            aim = products / slacks
+            d_p, d_nu = solve(system.adjoint(aim) - gradient, 1 - float(system.mass @ self.p))
+            d_slacks = system.apply(d_p)
+            return d_p, d_nu, d_slacks, aim - duals - ratio * d_slacks
+
+        def longest(d_slacks: Floats, d_duals: Floats) -> float:
+            fall = -min((d_slacks / slacks).min(), (d_duals / duals).min())
+            return _STEP_FRACTION / max(fall, _STEP_FRACTION)
+
+        products = np.concatenate([self.c, np.zeros(len(slacks) - n)])
+        d_p, d_nu, d_slacks, d_duals = direction(products)
+        length = longest(d_slacks, d_duals)
+        if len(slacks) > n:
+            now = float(slacks[n:] @ duals[n:])
+            then = float((slacks + length * d_slacks)[n:] @ (duals + length * d_duals)[n:])
+            # Going far below the tolerance would only ruin the conditioning.
+            products[n:] = max(now * min(then / now, 1) ** 3, tol / 10) * self.shares
+            d_p, d_nu, d_slacks, d_duals = direction(products - length * d_slacks * d_duals)
+            length = longest(d_slacks, d_duals)
+
+        self.p = self.p + length * d_p
+        self.nu += length * d_nu
+        self.slacks, self.duals = slacks + length * d_slacks, duals + length * d_duals
+        self.infeasibility *= 1 - length
+
+
+def at_given_mass(inverse: Callable[[Floats], Floats], mass: Floats) -> Step:
+    unit = inverse(mass)
+
+    def solve(right: Floats, change: float) -> tuple[Floats, float]:
+        free = inverse(right)
+        d_nu = float((mass @ free - change) / (mass @ unit))
+        return free - d_nu * unit, d_nu
+
+    return solve
+
+
+class SplineSystem:
+    """The `System` of a finite problem.
+
+    The matrix that is factored leaves out the tails of wide rows. Gradients stay exact, and
+    conjugate gradients correct the step. If `careful`, they also correct a whole factor's rounding.
+    """
 
     def __init__(self, problem: Problem, positivity: Positivity, start: Floats) -> None:
         self._problem, self._positivity = problem, positivity
+        self.weights, self.mass = problem.weights, problem.basis.mass
         widths = problem.basis.mesh.widths[problem.basis.mesh.inside]
         self.careful = np.abs(np.diff(np.log(widths))).max(initial=0) > np.log(_UNEVEN)
         self._is_rough, self._normal = False, self._matrix(self._trimmed())
@@ -49,38 +140,34 @@ class StepEquations:
             if _SAVING * rough.cost < self._normal.cost:
                 self._is_rough, self._normal = True, rough
 
-    def factor(self, a: Floats, g: Floats) -> Step:
-        """For the weights `a` of the rows and `g` of the constraints."""
-        inverse = self._normal.factor(a, g)
-        mass = self._problem.basis.mass
-        unit = inverse(mass)
+    def apply(self, p: Floats) -> Floats:
+        return np.concatenate([self._problem.likelihood @ p, self._positivity.matrix @ p])
 
-        def solve(right: Floats, change: float) -> tuple[Floats, float]:
-            free = inverse(right)
-            d_nu = float((mass @ free - change) / (mass @ unit))
-            return free - d_nu * unit, d_nu
+    def adjoint(self, duals: Floats) -> Floats:
+        w, z = duals[: len(self.weights)], duals[len(self.weights) :]
+        return self._problem.likelihood.adjoint(w) + self._positivity.transposed @ z
+
+    def gradient(self, p: Floats) -> Floats:
+        return 2 * self._problem.lam * self._problem.basis.bent(p) + self._problem.tilt
+
+    def factor(self, p: Floats, a: Floats, g: Floats) -> Step:
+        solve, ratios = at_given_mass(self._normal.factor(a, g), self.mass), np.append(a, g)
+
+        def times(x: Floats) -> Floats:
+            penalty = 2 * self._problem.lam * self._problem.basis.bent(x)
+            return self.adjoint(ratios * self.apply(x)) + penalty
 
         def corrected(right: Floats, change: float) -> tuple[Floats, float]:
-            found = _conjugate_gradients(lambda x: self._times(x, a, g), solve, mass, right, change)
-            if found:
+            if found := _conjugate_gradients(times, solve, self.mass, right, change):
                 return found
             if not is_rough:
                 return solve(right, change)
             if self._is_rough:  # the tails matter here
                 self._is_rough, self._normal = False, self._matrix(self._trimmed())
-            return self.factor(a, g)(right, change)
+            return self.factor(p, a, g)(right, change)
 
         is_rough = self._is_rough
         return corrected if is_rough or self.careful else solve
-
-    def _times(self, x: Floats, a: Floats, g: Floats) -> Floats:
-        rows, bends, points = (
-            self._problem.likelihood,
-            self._problem.curvature,
-            self._positivity.matrix,
-        )
-        penalty = 2 * self._problem.lam * (bends @ x) @ bends
-        return rows.adjoint(a * (rows @ x)) + (g * (points @ x)) @ points + penalty
 
     def _matrix(self, likelihood: Likelihood) -> NormalMatrix:
         return NormalMatrix(replace(self._problem, likelihood=likelihood), self._positivity)
@@ -120,10 +207,8 @@ def flexibility(
 ) -> Callable[[Floats], Floats]:
     """The map from columns r to r' H⁻¹ r, for J's curvature H on the moves that keep the mass."""
     p, matrix, mass = solution.coefficients, positivity.matrix, problem.basis.mass
-    a, g = (
-        problem.weights / (problem.likelihood @ p) ** 2,
-        solution.multipliers / np.maximum(matrix @ p, 1e-30),
-    )
+    a = problem.weights / (problem.likelihood @ p) ** 2
+    g = solution.multipliers / np.maximum(matrix @ p, 1e-30)
     solve = NormalMatrix(problem, positivity).factor(a, g)
     unit = solve(mass)
     return lambda pulls: (pulls * solve(pulls)).sum(axis=0) - (unit @ pulls) ** 2 / (unit @ mass)
@@ -133,12 +218,14 @@ def flexibility(
 class Newton:
     """`tol` is the duality gap to reach. `start` is a guess that satisfies the constraints.
 
+    Its `duals` are known if it solved a nearby problem under the same constraints.
     Up to `spare_steps` more are taken while the multipliers' error would cost a certificate more.
     """
 
     tol: float = 1e-8
     max_iter: int = 100
     start: Floats | None = field(default=None, compare=False)
+    duals: Floats | None = field(default=None, compare=False)
     spare_steps: int = 0
 
     @property
@@ -150,7 +237,7 @@ class Newton:
 
     def solve(self, problem: Problem, positivity: Positivity) -> Solution:
         began = time.perf_counter()
-        state = _Iterate(problem, positivity, self.start)
+        system, state = self._started(problem, positivity)
         compiled = time.perf_counter()
         status, iterations, spare = "iteration_limit", 0, self.spare_steps
         while iterations < self.max_iter:
@@ -164,94 +251,31 @@ class Newton:
                 if not spare or problem.cost_of_error(state.residual()) <= self.tol:
                     status = "optimal"
                     break
-                spare, state.equations.careful = spare - 1, True
+                spare, system.careful = spare - 1, True
         w, z = np.split(state.duals, [len(problem.weights)])
         seconds = compiled - began, time.perf_counter() - compiled
         return Solution(state.p, w, z, state.nu, status, iterations, *seconds)
 
+    def _started(self, problem: Problem, positivity: Positivity) -> tuple[SplineSystem, Iterate]:
+        A, count, start = problem.likelihood, problem.weights.sum(), self.start
+        shares = positivity.shares / max(len(positivity.shares), 1)
 
-class _Iterate:
-    """`slacks` is (t, s) and `duals` is (w, z), so that one set of formulas serves both."""
-
-    def __init__(self, problem: Problem, positivity: Positivity, start: Floats | None) -> None:
-        self.A, self.c, self.lam = problem.likelihood, problem.weights, problem.lam
-        self.G, self.D = positivity.matrix, problem.curvature
-        self.Gt, self.Dt = positivity.transposed, self.D.T
-        self.rows, self.mass = len(self.c), problem.basis.mass
-        self.nu = float(self.c.sum())
+        def feasible(p: Floats) -> bool:
+            return bool((A @ p > 0).all() and (positivity.matrix @ p > 0).all())
 
         # One EM step from a flat density puts some mass near every observation.
         flat = np.full(problem.basis.size, 1 / problem.basis.size)
-        self.p = 0.95 * flat * self.A.adjoint(self.c / (self.A @ flat)) / self.nu + 0.05 * flat
-        self.p = problem.basis.normalised(self.p)
+        p = 0.95 * flat * A.adjoint(problem.weights / (A @ flat)) / count + 0.05 * flat
+        p, share = problem.basis.normalised(p), 1.0
         if peak := positivity.peak:
-            self.p = peak.spread(self.p)
-            if start is not None and (self._apply(0.98 * start + 0.02 * self.p) <= 0).any():
+            p = peak.spread(p)
+            if start is not None and not feasible(start + _STEP_BACK * (p - start)):
                 start = peak.monotone(start)
-        self.tilt = 0.0 if problem.tilt is None else problem.tilt
-        share = 1.0
-        if start is not None and (self._apply(mixed := 0.98 * start + 0.02 * self.p) > 0).all():
-            self.p, share = mixed, 0.02
-        self.equations = StepEquations(problem, positivity, self.p)
-        self.slacks = self._apply(self.p)
-        self.shares = positivity.shares / max(self.G.shape[0], 1)
+        if start is not None and feasible(mixed := start + _STEP_BACK * (p - start)):
+            p, share = mixed, _STEP_BACK
         # A shape must also bear the start's penalty, and too small a barrier jams against it.
-        bend = self.lam * np.sum((self.D @ self.p) ** 2) if peak else 0
-        self.duals = np.append(self.c, (0.3 * share * self.nu + bend) * self.shares)
-        self.duals /= self.slacks
-        self.infeasibility = 1.0
-
-    def _apply(self, p: Floats) -> Floats:
-        return np.concatenate([self.A @ p, self.G @ p])
-
-    def _gradient(self) -> Floats:
-        """That of the terms which have no slacks."""
-        return 2 * self.lam * (self.Dt @ (self.D @ self.p)) + self.nu * self.mass + self.tilt
-
-    def _pull(self, duals: Floats) -> Floats:
-        return self.A.adjoint(duals[: self.rows]) + self.Gt @ duals[self.rows :]
-
-    def residual(self) -> Floats:
-        """The Lagrangian's gradient."""
-        return self._gradient() - self._pull(self.duals)
-
-    def error(self) -> float:
-        """The duality gap, plus what is left of the first iterate's dual infeasibility."""
-        products = self.slacks * self.duals
-        excess = products[: self.rows] / self.c - 1
-        gap = products[self.rows :].sum() + self.c @ excess**2 / 2
-        return float(gap + self.infeasibility * self.c.sum())
-
-    @np.errstate(over="raise", invalid="raise", divide="raise")
-    def step(self, tol: float) -> None:
-        n, slacks, duals = self.rows, self.slacks, self.duals
-        ratio = duals / slacks
-        solve = self.equations.factor(ratio[:n], ratio[n:])
-        gradient = self._gradient()
-
-        def direction(products: Floats) -> tuple[Floats, float, Floats, Floats]:
-            """The Newton step towards `slacks * duals == products`."""
-            aim = products / slacks
-            d_p, d_nu = solve(self._pull(aim) - gradient, 1 - self.mass @ self.p)
-            d_slacks = self._apply(d_p)
-            return d_p, d_nu, d_slacks, aim - duals - ratio * d_slacks
-
-        def longest(d_slacks: Floats, d_duals: Floats) -> float:
-            fall = -min((d_slacks / slacks).min(), (d_duals / duals).min())
-            return _STEP_FRACTION / max(fall, _STEP_FRACTION)
-
-        products = np.concatenate([self.c, np.zeros(len(slacks) - n)])
-        d_p, d_nu, d_slacks, d_duals = direction(products)
-        length = longest(d_slacks, d_duals)
-        if len(slacks) > n:
-            now = float(slacks[n:] @ duals[n:])
-            then = float((slacks + length * d_slacks)[n:] @ (duals + length * d_duals)[n:])
-            # Going far below the tolerance would only ruin the conditioning.
-            products[n:] = max(now * min(then / now, 1) ** 3, tol / 10) * self.shares
-            d_p, d_nu, d_slacks, d_duals = direction(products - length * d_slacks * d_duals)
-            length = longest(d_slacks, d_duals)
-
-        self.p = self.p + length * d_p
-        self.nu += length * d_nu
-        self.slacks, self.duals = slacks + length * d_slacks, duals + length * d_duals
-        self.infeasibility *= 1 - length
+        bend = problem.lam * np.sum((problem.curvature @ p) ** 2) if peak else 0
+        z = (0.3 * share * count + bend) * shares / (positivity.matrix @ p)
+        if self.duals is not None and share < 1 and not peak:
+            z = np.maximum(self.duals, _STEP_BACK * z)
+        return (system := SplineSystem(problem, positivity, p)), Iterate(system, p, z, shares)

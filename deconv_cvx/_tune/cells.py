@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -84,9 +85,8 @@ def cells_for(model: Model, body: Floats, spread: float, ends: Floats, fineness:
     matrix = np.vstack([_columns(rows, edges, places) for rows in model.blocks])
     matrix, weights, _ = _fewer(matrix, row_weights(model.blocks), guess, len(lengths))
     seen = model.selection
-    chances = np.full((len(seen.shares), len(guess)), seen.level)
-    for rows, owners in zip(seen.blocks, seen.owners, strict=True):
-        np.add.at(chances, owners, _columns(rows, edges, places))
+    columns = partial(_columns, edges=edges, places=places)
+    chances = seen.gathered(columns) if seen.selective else np.ones((1, len(guess)))
     chances, shares, size = _fewer(chances, seen.shares, guess, len(lengths))
     centre = float(body[len(body) // 2])
     return Cells(

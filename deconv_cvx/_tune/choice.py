@@ -1,29 +1,25 @@
 """Choose λ and ρ, by the rule that suits the data."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from deconv_cvx._certificate.verdict import default_tol
 from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._kernels.diagnostics import rounding_step, unrounded
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.summary import summarised
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._refine.majorise import touching
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.constants import Constants
-from deconv_cvx._tune.cross_validation import FiveFold, LeaveOneOut, PenaltyPath
+from deconv_cvx._tune.cross_validation import PenaltyPath
 from deconv_cvx._tune.matching import Matching, adaptive_penalty, cell_weights
 from deconv_cvx._tune.pilot import pilot_of
 from deconv_cvx._types import Floats, frozen
 
-# The search runs over g = log₁₀(λ / spread⁵).
-Score = Callable[[float], float]
+# The search runs over g = log₁₀(λ / spread⁵), in these steps.
 STEP = 0.5
 _WIDEST_RANGE = (-7.0, 12.0)
 _EXTENSION = 2.0
@@ -60,29 +56,87 @@ class Selection:
 def tuned(
     model: Model, lam: float | str, penalty: Penalty | str, tick: Tick = silent
 ) -> tuple[Model, Selection | None]:
-    """The model with its penalty and its λ, each as given or else chosen from the data."""
+    """The model with its ρ and its λ, each as given or else chosen from the data."""
     if isinstance(penalty, Penalty) and not isinstance(lam, str):
         return replace(model, penalty=penalty).with_lam(lam), None
     tame = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
     step, least = rounding_of(tame)
-    level = isinstance(penalty, Penalty) and not len(penalty.breaks)
-    plain = model.additive and not model.selection.selective
-    if level and plain and not model.domain.points:
-        assert isinstance(penalty, Penalty)
+    plain = model.additive and not model.selection.selective and not model.domain.points
+    if isinstance(penalty, Penalty) and not len(penalty.breaks) and plain:
         curve = _scaled(_uniform(tame, str(lam), least, tick), 1 / penalty.weights[0])
     else:
         blocks = tuple(unrounded(rows, step) if step else rows for rows in tame.blocks)
-        penalty, curve = _by_pilot(tame.with_rows(blocks), penalty, tick)
+        penalty, curve, pilot = _by_pilot(tame.with_rows(blocks), penalty)
+        tick()
         if not isinstance(lam, str):
             return replace(model, penalty=penalty).with_lam(lam), None
         tame = replace(tame, penalty=penalty)
-        curve = _cross_validated(tame, curve.lam, tick) if lam == "cv" else curve
-        curve = replace(
-            curve, lam=float(np.clip(max(curve.lam, least / tame.typical_weight), *tame.lam_range))
-        )
+        if lam == "cv":
+            curve = _search(tame.tangent_at(pilot), "cv", curve.lam, 2, -6, tick)
+        chosen = np.clip(max(curve.lam, least / tame.typical_weight), *tame.lam_range)
+        curve = replace(curve, lam=float(chosen))
     # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
     selection = _scaled(curve, (model.summary.count / tame.summary.count) ** 2)
     return replace(model, penalty=penalty, lam=selection.lam), selection
+
+
+def _scaled(curve: Selection, factor: float) -> Selection:
+    return replace(curve, lam=float(curve.lam * factor), lams=frozen(curve.lams * factor))
+
+
+def _by_pilot(model: Model, penalty: Penalty | str) -> tuple[Penalty, Selection, Piecewise]:
+    factor = model.summary.count / np.clip(model.summary.count, *_COUNTS)
+    if factor != 1:
+        blocks = tuple(replace(rows, weight=rows.weight / factor) for rows in model.blocks)
+        summary = replace(model.summary, count=model.summary.count / factor)
+        model = replace(model, blocks=blocks, summary=summary)
+    matching = Matching(pilot := pilot_of(model), model.domain)
+    if isinstance(penalty, Penalty):
+        match = matching.best(cell_weights(penalty, pilot))
+    else:
+        penalty, match = adaptive_penalty(pilot, matching)
+    curve = Selection("auto", match.lam, match.lams, frozen(match.scores))
+    masses = tuple(zip(model.domain.points, pilot.masses[len(pilot.cells) :], strict=True))
+    density = Piecewise.between(pilot.cells.edges, np.outer([1, 0], pilot.heights), masses)
+    return penalty, _scaled(curve, factor), density
+
+
+def _uniform(model: Model, rule: str, least: float, tick: Tick) -> Selection:
+    unit, count = model.summary.spread**5, model.summary.informative_count
+    floor = max(_WIDEST_RANGE[0], float(np.log10(least / unit))) if least else _WIDEST_RANGE[0]
+    high = 3 + 0.3 * float(np.log10(count / 100))  # only where the search begins
+    curve = _search(model, rule, unit, high, floor, tick)
+    return replace(curve, lam=max(curve.lam, least))
+
+
+def _search(
+    model: Model, rule: str, unit: float, high: float, floor: float, tick: Tick
+) -> Selection:
+    """Score g = log₁₀(λ / unit), over a range that grows until the best is inside or at a limit."""
+    summary, constants, low = model.summary, Constants(), max(high - 2 * _EXTENSION, floor)
+    count, high = summary.informative_count, max(high, low + _EXTENSION)
+    while True:
+        path, scores = PenaltyPath(model, unit * 10**low, unit * 10**high), list[float]()
+        resolved = min(np.log10(path.lowest / unit), high - _EXTENSION)
+        for g in (grid := np.arange(high, resolved - 1e-6, -STEP)):
+            if rule == "cv":
+                scores.append(path.five_fold(unit * 10**g))
+            else:
+                loss = path.leave_one_out(unit * 10**g)
+                scores.append(constants.score(g, loss, count, count / (summary.draws or np.inf)))
+            tick()
+            if len(scores) > 3 and scores[-1] > max(scores[-2], min(scores) + _HOPELESS):
+                break
+        if (best := grid[np.argmin(scores)]) == high and high < _WIDEST_RANGE[1]:
+            high += _EXTENSION
+        elif best < low + 1.5 * STEP and low > floor and resolved < low + STEP:
+            low = max(low - _EXTENSION, floor)
+        else:
+            break
+    shift = 0 if rule == "cv" else constants.shift(count, summary.noise_width / summary.spread)
+    grid, curve = grid[: len(scores)][::-1] + shift, frozen(scores[::-1])
+    lam = float(unit * 10 ** lowest_point(grid, curve))
+    return Selection(rule, lam, frozen(unit * 10**grid), curve)
 
 
 def rounding_of(model: Model) -> tuple[float, float]:
@@ -92,99 +146,6 @@ def rounding_of(model: Model) -> tuple[float, float]:
     step, ripple, count = found
     height = min(0.4 / model.summary.spread, 1 / step)
     return step, float(count * (_SMOOTHING_STEPS * step) ** 4 / (2 * height) * min(1, 30 * ripple))
-
-
-def _scaled(curve: Selection, factor: float) -> Selection:
-    return replace(curve, lam=float(curve.lam * factor), lams=frozen(curve.lams * factor))
-
-
-def _by_pilot(model: Model, penalty: Penalty | str, tick: Tick) -> tuple[Penalty, Selection]:
-    factor = model.summary.count / np.clip(model.summary.count, *_COUNTS)
-    if factor != 1:
-        blocks = tuple(replace(rows, weight=rows.weight / factor) for rows in model.blocks)
-        summary = replace(model.summary, count=model.summary.count / factor)
-        model = replace(model, blocks=blocks, summary=summary)
-    pilot = pilot_of(model)
-    tick()
-    matching = Matching(pilot, model.domain)
-    if isinstance(penalty, Penalty):
-        match = matching.best(cell_weights(penalty, pilot))
-    else:
-        penalty, match = adaptive_penalty(pilot, matching)
-    return penalty, _scaled(Selection("auto", match.lam, match.lams, frozen(match.scores)), factor)
-
-
-def _cross_validated(model: Model, near: float, tick: Tick) -> Selection:
-    model, _ = touching(replace(model, lam=near), default_tol(model.summary.count), roughly=True)
-    g, scores = _search(model, partial(_five_fold, near), near, 2, -6, tick)
-    return Selection(
-        "cv", near * 10 ** lowest_point(g, scores), frozen(near * 10**g), frozen(scores)
-    )
-
-
-def _rows_per_error(model: Model) -> float:
-    draws = model.summary.draws
-    return model.summary.informative_count / draws if draws else 0
-
-
-def _uniform(model: Model, rule: str, least: float, tick: Tick) -> Selection:
-    summary, constants = model.summary, Constants()
-    unit, count = summary.spread**5, summary.informative_count
-
-    def stable(path: PenaltyPath) -> Score:
-        loss, per_error = LeaveOneOut(path), _rows_per_error(model)
-        return lambda g: float(constants.score(g, loss(unit * 10**g), count, per_error))
-
-    floor = max(_WIDEST_RANGE[0], float(np.log10(least / unit))) if least else _WIDEST_RANGE[0]
-    high = 3 + 0.3 * float(np.log10(count / 100))  # only where the search begins
-    auto = rule == "auto"
-    shift = float(constants.shift(count, summary.noise_width / summary.spread)) if auto else 0.0
-    g, scores = _search(
-        model, stable if auto else partial(_five_fold, unit), unit, high, floor, tick
-    )
-    lam = max(unit * 10 ** (lowest_point(g, scores) + shift), least)
-    return Selection(rule, float(lam), frozen(unit * 10 ** (g + shift)), frozen(scores))
-
-
-def _five_fold(unit: float, path: PenaltyPath) -> Score:
-    loss = FiveFold(path)
-    return lambda g: loss(unit * 10**g)
-
-
-def _search(
-    model: Model,
-    scorer: Callable[[PenaltyPath], Score],
-    unit: float,
-    high: float,
-    floor: float,
-    tick: Tick,
-) -> tuple[Floats, Floats]:
-    """The curve, over a range that grows until the best value is inside it or a limit is met."""
-    low = max(high - 2 * _EXTENSION, floor)
-    high = max(high, low + _EXTENSION)
-    while True:
-        path = PenaltyPath(model, unit * 10**low, unit * 10**high)
-        resolved = min(np.log10(path.lowest / unit), high - _EXTENSION)
-        g, scores = _descend(scorer(path), high, resolved, tick)
-        best = g[scores.argmin()]
-        if best == high and high < _WIDEST_RANGE[1]:
-            high += _EXTENSION
-        elif best < low + 1.5 * STEP and low > floor and resolved < low + STEP:
-            low = max(low - _EXTENSION, floor)
-        else:
-            return g, scores
-
-
-def _descend(score: Score, high: float, low: float, tick: Tick) -> tuple[Floats, Floats]:
-    """Score penalties from smooth to rough, each fit starting from the last."""
-    grid = np.arange(high, low - 1e-6, -STEP)
-    scores: list[float] = []
-    for g in grid:
-        scores.append(score(g))
-        tick()
-        if len(scores) > 3 and scores[-1] > max(scores[-2], min(scores) + _HOPELESS):
-            break
-    return grid[: len(scores)][::-1], np.array(scores[::-1])
 
 
 def lowest_point(g: Floats, scores: Floats) -> float:

@@ -13,7 +13,6 @@ from deconv_cvx._model.summary import Summary
 from deconv_cvx._refine.exchange import dense_points
 from deconv_cvx._solve.newton import Newton, flexibility
 from deconv_cvx._solve.solution import Solution
-from deconv_cvx._types import Floats
 
 _MOST_PATH_CELLS = 600
 _FEW = 20
@@ -27,10 +26,13 @@ _MOST_LEVERAGE = 0.8
 
 
 class PenaltyPath:
-    """Resolves penalties from `lowest`, if the limit on cells allows, up to `highest`."""
+    """Fits on one matrix of binned rows, each of which starts from the last.
+
+    It resolves penalties from `lowest`, if the limit on cells allows, up to `highest`.
+    """
 
     def __init__(self, model: Model, lowest: float, highest: float) -> None:
-        summary = self.summary = model.summary
+        summary = model.summary
         # Without noise, the fit smooths like a kernel of width (2 λ f / n)^¼.
         weight = model.typical_weight
         felt = lowest * weight / model.selection.typical**2
@@ -44,17 +46,53 @@ class PenaltyPath:
         while True:
             binned = replace(model, blocks=bulk, lam=highest / 30).pooled(max(spacing / 3, hidden))
             mesh = first_mesh(binned, spacing / weight**0.2)
-            if (
-                mesh.inside.sum() - mesh.corners.sum() * weighted <= _MOST_PATH_CELLS
-                or spacing > summary.spread
-            ):
+            cells = mesh.inside.sum() - mesh.corners.sum() * weighted
+            if cells <= _MOST_PATH_CELLS or spacing > summary.spread:
                 break
             spacing, self.lowest = spacing * 1.5, self.lowest * 1.5**4
         self.problem = assemble(binned, mesh)
         self.positivity = Positivity.at_points(self.problem.basis, dense_points(mesh.breaks, 1))
+        self._rows, self.last = self.problem.likelihood.dense(), dict[int, Solution]()
 
-    def solve(self, problem: Problem, start: Floats | None) -> Solution:
-        return Newton(_ACCURACY, start=start).solve(problem, self.positivity)
+    def leave_one_out(self, lam: float) -> float:
+        """Minus the held-out log-likelihood, by one Newton step for each row left out."""
+        solution = self._solve(problem := self.problem.at(lam))
+        c, pulls = problem.weights, self._rows.T / (self._rows @ solution.coefficients)
+        # Each row's pull on its own likelihood.
+        leverage = flexibility(problem, self.positivity, solution)(pulls)
+        leverage = np.clip(leverage * np.minimum(c, 1), 0, _MOST_LEVERAGE)
+        optimism = np.maximum(c, 1) @ (leverage / (1 - leverage))
+        return float(optimism - c @ np.log(problem.densities(solution.coefficients).clip(1e-300)))
+
+    def five_fold(self, lam: float) -> float:
+        """Minus the held-out log-likelihood. Folds deal the sorted rows round-robin."""
+        problem, summary, score = self.problem.at(lam), self.problem.model.summary, 0.0
+        whole, basis = problem.likelihood, problem.basis
+        centres = np.concatenate([rows.outline.centres for rows in problem.model.blocks])
+        order = np.argsort(np.nan_to_num(centres, nan=summary.centre), kind="stable")
+        ends = np.append(0, problem.weights[order].cumsum())
+        ends /= (hand := min(1, ends[-1] / (2 * _FOLDS)))  # small weights are dealt in small units
+        dealt = ends // _FOLDS + np.clip(ends % _FOLDS - np.arange(_FOLDS)[:, None], 0, 1)
+        # A held-out outlier has density zero, so each density is mixed with 1/n of a wide Cauchy.
+        z = (basis.sites - summary.centre) / (wide := 3 * summary.spread)
+        cauchy = basis.of_heights(1 / (np.pi * wide * (1 + z**2)) / max(summary.count, 2))
+        floor = problem.densities(np.pad(cauchy, (0, basis.size - basis.splines))) + 1e-300
+        for fold, held_out in enumerate(np.diff(dealt)[:, np.argsort(order)] * hand):
+            kept = (weights := problem.weights - held_out) > 1e-9 * problem.weights
+            rows = self._rows[kept, : basis.splines]
+            tile = Tile(slice(0, len(rows)), slice(0, basis.splines), rows)
+            likelihood = Likelihood((tile,), whole.norms[kept], whole.size, whole.border[kept])
+            training = replace(problem, likelihood=likelihood, weights=weights[kept])
+            p = self._solve(training, fold).coefficients
+            score -= float(held_out @ np.log(np.maximum(problem.densities(p), 0) + floor))
+        return score
+
+    def _solve(self, problem: Problem, fold: int = 0) -> Solution:
+        newton = Newton(_ACCURACY)
+        if last := self.last.get(fold):
+            newton = replace(newton, start=last.coefficients, duals=last.multipliers)
+        self.last[fold] = solution = newton.solve(problem, self.positivity)
+        return solution
 
 
 def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
@@ -77,62 +115,3 @@ def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
 
     bulk = tuple(rows for rows in map(in_company, blocks) if len(rows))
     return bulk if sum(rows.weight.sum() for rows in bulk) > 0.75 * summary.count else blocks
-
-
-class FiveFold:
-    """Minus the five-fold held-out log-likelihood. Folds deal the sorted rows round-robin."""
-
-    def __init__(self, path: PenaltyPath) -> None:
-        self.path = path
-        problem, summary = path.problem, path.summary
-        centres = np.nan_to_num(
-            np.concatenate([rows.outline.centres for rows in problem.model.blocks]),
-            nan=summary.centre,
-        )
-        order = np.argsort(centres, kind="stable")
-        ends = np.append(0, problem.weights[order].cumsum())
-        hand = min(1, ends[-1] / (2 * _FOLDS))  # small weights are dealt in smaller units
-        dealt = ends / hand // _FOLDS + np.clip(
-            ends / hand % _FOLDS - np.arange(_FOLDS)[:, None], 0, 1
-        )
-        self.held_out = np.empty((_FOLDS, len(order)))
-        self.held_out[:, order] = np.diff(dealt) * hand
-        # A held-out outlier has density zero, so each density is mixed with 1/n of a wide Cauchy.
-        z = (problem.basis.sites - summary.centre) / (wide := 3 * summary.spread)
-        cauchy = problem.basis.of_heights(1 / (np.pi * wide * (1 + z**2)) / max(summary.count, 2))
-        self.floor = problem.densities(np.pad(cauchy, (0, len(problem.model.domain.points))))
-        self.starts: list[Floats | None] = [None] * _FOLDS
-
-    def __call__(self, lam: float) -> float:
-        problem, score = self.path.problem, 0.0
-        matrix = problem.likelihood.dense()
-        for fold, held_out in enumerate(self.held_out):
-            weights = problem.weights - held_out
-            kept = weights > 1e-9 * problem.weights
-            whole, splines = problem.likelihood, problem.basis.splines
-            tile = Tile(slice(0, kept.sum()), slice(0, splines), matrix[kept, :splines])
-            likelihood = Likelihood((tile,), whole.norms[kept], whole.size, whole.border[kept])
-            training = replace(problem.at(lam), likelihood=likelihood, weights=weights[kept])
-            p = self.starts[fold] = self.path.solve(training, self.starts[fold]).coefficients
-            score -= float(held_out @ np.log(np.maximum(problem.densities(p), 0) + self.floor))
-        return score
-
-
-class LeaveOneOut:
-    """Minus the leave-one-out log-likelihood, by one Newton step for each row left out."""
-
-    def __init__(self, path: PenaltyPath) -> None:
-        self.path = path
-        self.rows = path.problem.likelihood.dense()
-        self.start: Floats | None = None
-
-    def __call__(self, lam: float) -> float:
-        problem = self.path.problem.at(lam)
-        solution = self.path.solve(problem, self.start)
-        p = self.start = solution.coefficients
-        c, pulls = problem.weights, self.rows.T / (self.rows @ p)
-        # Each row's pull on its own likelihood.
-        leverage = flexibility(problem, self.path.positivity, solution)(pulls)
-        leverage = np.clip(leverage * np.minimum(c, 1), 0, _MOST_LEVERAGE)
-        optimism = np.maximum(c, 1) @ (leverage / (1 - leverage))
-        return float(optimism - c @ np.log(problem.densities(p).clip(1e-300)))

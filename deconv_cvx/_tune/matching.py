@@ -4,15 +4,18 @@ If the truth varies about the pilot, a fit's expected squared error is its dista
 plus a constant. The fits are made on the pilot's cells, where each takes about a millisecond.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.selection import FAINT
-from deconv_cvx._tune.cells import less_between, second_differences
+from deconv_cvx._solve.newton import Iterate, Step, at_given_mass
+from deconv_cvx._tune.cells import Cells, less_between, second_differences
 from deconv_cvx._tune.constants import Steering
 from deconv_cvx._tune.pilot import Pilot
 from deconv_cvx._types import Floats
@@ -41,6 +44,36 @@ class Match:
     scores: Floats
 
 
+@dataclass
+class _CellSystem:
+    """The `System` whose p are the masses of the cells. Its tangent for S follows the iterate."""
+
+    cells: Cells
+    bends: Floats
+    curvature: Floats
+    weights: Floats
+    mass: Floats
+
+    def apply(self, p: Floats) -> Floats:
+        return np.append(self.cells.matrix @ p, p)
+
+    def adjoint(self, duals: Floats) -> Floats:
+        return duals[: len(self.weights)] @ self.cells.matrix + duals[len(self.weights) :]
+
+    def gradient(self, p: Floats) -> Floats:
+        return 2 * (self.bends @ p) @ self.bends
+
+    def factor(self, p: Floats, a: Floats, g: Floats) -> Step:
+        cells, self.mass = self.cells, self.cells.seen(p)
+        rows = cells.matrix * np.sqrt(a)[:, None]
+        matrix = rows.T @ rows + self.curvature
+        matrix += np.diag(g + 1e-14 * matrix.diagonal())
+        between = cells.chances / (cells.chances @ p)[:, None] - self.mass
+        less = less_between(matrix, between * np.sqrt(cells.shares * self.weights.sum())[:, None])
+        root = linalg.cholesky(less, check_finite=False)
+        return at_given_mass(lambda right: lapack.dpotrs(root, right)[0], self.mass)
+
+
 class Matching:
     """Each search starts from where the last one ended. Lengths are in the cells' spread."""
 
@@ -51,10 +84,7 @@ class Matching:
         self.seen = pilot.chances
         # Beyond an end that is not free, two zeros clamp the density.
         low, high = 2 * ~(np.array(domain.free) & (cells.edges[[0, -1]] == domain.limits))
-        before, after = (
-            z[0] - self.h[0] * np.array([1, 0.5]),
-            z[-1] + self.h[-1] * np.array([0.5, 1]),
-        )
+        before, after = z[0] - self.h[0] * np.r_[1, 0.5], z[-1] + self.h[-1] * np.r_[0.5, 1]
         padded = np.r_[before[:low], z, after[:high]]
         bends = second_differences(padded)[:, low : low + len(z)] / self.h
         bends *= np.sqrt((padded[2:] - padded[:-2]) / 2)[:, None]
@@ -69,9 +99,8 @@ class Matching:
         # The rows' own, which leaves out the pilot's guess at values beyond them.
         self.variance = self.c @ squares / count
 
-        self.barrier = _ACCURACY / len(g)
         start = cells.normalised(g + 0.1 / count / len(g))
-        self.state = start, np.maximum(self.barrier / start, count / 30)
+        self.state = start, np.full(len(g), count / 30)
         self.level = self.first = np.nan
 
     def best(self, rho: Floats) -> Match:
@@ -106,32 +135,17 @@ class Matching:
         return Match(float(unit * 10**self.level), score, lams, curve)
 
     def _fit(self, bends: Floats, curvature: Floats, p: Floats, z: Floats) -> tuple[Floats, Floats]:
-        """The masses that minimise J, and the multipliers of p ≥ 0, by primal-dual Newton steps."""
-        p = 0.99 * p + 0.01 * self.pilot.masses
-        z, cells = np.maximum(z, self.barrier / p), self.pilot.cells
-        for _ in range(_MOST_STEPS):
-            p = cells.normalised(p)
-            mass = cells.seen(p)
-            t = self.A @ p
-            rows = self.A * (np.sqrt(self.c) / t)[:, None]
-            matrix = rows.T @ rows + curvature
-            diagonal = matrix.ravel()[:: len(p) + 1]
-            diagonal += z / p + 1e-14 * diagonal
-            barrier = max(self.barrier, p @ z / len(p) / 10)
-            pull = (self.c / t) @ self.A - 2 * (bends @ p) @ bends + barrier / p
-            between = cells.chances / (cells.chances @ p)[:, None] - mass
-            less = less_between(matrix, between * np.sqrt(cells.shares * self.c.sum())[:, None])
-            both, failed = lapack.dposv(less, np.column_stack([pull, mass]))[1:]
-            if failed:
-                break
-            nu = mass @ both[:, 0] / (mass @ both[:, 1])
-            d_p = both[:, 0] - nu * both[:, 1]
-            d_z = (barrier - z * d_p) / p - z
-            length = min(_longest(p, d_p, 0.99), _longest(t, self.A @ d_p, 0.7))
-            p, z = p + length * d_p, z + _longest(z, d_z, 0.99) * d_z
-            if barrier == self.barrier and (pull - nu * mass) @ d_p < _ACCURACY:
-                break
-        return p, z
+        """The masses that minimise J, and the multipliers of p ≥ 0, from nearby ones."""
+        cells, shares = self.pilot.cells, np.full(len(p), 1 / len(p))
+        p = cells.normalised(0.99 * p + 0.01 * self.pilot.masses)
+        system = _CellSystem(cells, bends, curvature, self.c, cells.seen(p))
+        state = Iterate(system, p, np.maximum(z, _ACCURACY * shares / p), shares)
+        with suppress(np.linalg.LinAlgError, FloatingPointError):
+            for _ in range(_MOST_STEPS):
+                state.step(10 * _ACCURACY)
+                if state.error() < 2 * _ACCURACY:
+                    break
+        return cells.normalised(state.p), state.duals[len(self.c) :]
 
     def _distance(self, p: Floats) -> float:
         """The log distance of a fit from the pilot, as both are seen, with a toll on ripples."""
@@ -154,11 +168,6 @@ class Matching:
 def _climb(heights: Floats) -> float:
     """The sum of the rises over the peak, which is 1 for a single mode."""
     return float(np.maximum(np.diff(heights, prepend=0), 0).sum() / heights.max())
-
-
-def _longest(values: Floats, step: Floats, share: float) -> float:
-    """The step length, up to 1, that takes at most this share of any value."""
-    return float(share / max(-(step / values).min(), share))
 
 
 def _vertex(before: float, least: float, after: float) -> tuple[float, float]:

@@ -18,8 +18,8 @@ import deconv_cvx as dc
 from deconv_cvx._data.reading import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
-from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx._refine.finish import final_problem
+from deconv_cvx._refine.placement import reference
 from deconv_cvx._solve.conic import DEFAULTS
 from deconv_cvx._solve.newton import Newton
 
@@ -41,7 +41,7 @@ SEEDS = range(5)
 def spline_condition(y: Any, noise: dc.ErrorSample, lam: float) -> float:
     """Of the objective's Hessian at the optimum, scaled to a unit diagonal."""
     posed, _, p = final_problem(
-        refine_exactly(Model.of(observe(y, noise), Domain()).with_lam(lam), 1e-3), 1e-3
+        reference(Model.of(observe(y, noise), Domain()).with_lam(lam), 1e-3), 1e-3
     )
     rows = posed.likelihood.dense() * (np.sqrt(posed.weights) / (posed.likelihood @ p))[:, None]
     root = np.vstack([rows, np.sqrt(2 * lam) * posed.curvature.toarray()])

@@ -18,7 +18,7 @@ from deconv_cvx._data.reading import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._tune.constants import Constants
-from deconv_cvx._tune.cross_validation import LeaveOneOut, PenaltyPath
+from deconv_cvx._tune.cross_validation import PenaltyPath
 
 GRID = np.arange(-3.5, 4.6, 0.5)
 FINE = np.arange(GRID[0], GRID[-1] + 0.01, 0.05)
@@ -38,11 +38,11 @@ def curves(seed: int) -> Floats:
 
     model = Model.of(observe(y, noise), Domain())
     spread, x = model.summary.spread, truth.grid()
-    ladder = PenaltyPath(model, spread**5 * 1e-2 * (n / 100) ** 0.7, spread**5 * 10 ** GRID[-1])
-    terms, target, rows = LeaveOneOut(ladder), truth.pdf(x), []
+    path = PenaltyPath(model, spread**5 * 1e-2 * (n / 100) ** 0.7, spread**5 * 10 ** GRID[-1])
+    target, rows = truth.pdf(x), []
     for g in GRID[::-1]:
-        loss = terms(spread**5 * 10**g)
-        fitted = np.nan_to_num(ladder.problem.basis.spline(terms.start)(x))
+        loss = path.leave_one_out(spread**5 * 10**g)
+        fitted = np.nan_to_num(path.problem.basis.spline(path.last[0].coefficients)(x))
         ise = np.trapezoid((fitted - target) ** 2, x)
         rows.append([loss, ise, n, model.summary.noise_width / spread, n / errors if errors else 0])
     return np.array(rows[::-1]).T

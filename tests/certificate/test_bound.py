@@ -7,7 +7,7 @@ from math import factorial
 import numpy as np
 import oracles
 import pytest
-from building import model_of
+from building import model_of, refine_exactly
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, linalg, stats
@@ -21,8 +21,7 @@ from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
-from deconv_cvx._refine.estimate import refine_exactly
-from deconv_cvx._refine.loop import refine
+from deconv_cvx._refine.loop import Start, refine
 from deconv_cvx._solve import solver_named
 from deconv_cvx._solve.solution import dual_of
 
@@ -125,10 +124,10 @@ def test_bound_from_poor_knots_and_small_islands_is_still_a_bound(seed, cells, f
         np.r_[False, [True] * cells, False],
         domain,
     )
-    rough = refine(model, mesh, 10.0, max_rounds=1).terms
+    rough = refine(model, Start(mesh), 10.0, max_rounds=1).terms
     best = refine_exactly(model, 1e-5).terms
     assert rough.objective - rough.gap <= best.objective
-    assert rough.spline_gap <= rough.gap
+    assert rough.lower_bound.on_knots >= rough.lower_bound.overall
 
 
 def test_mass_that_belongs_outside_the_islands_is_exposed():
@@ -136,9 +135,9 @@ def test_mass_that_belongs_outside_the_islands_is_exposed():
     y, noise = np.r_[np.linspace(-1, 1, 9), np.linspace(49, 51, 9)], dc.ErrorSample([0, 0, 0, 50])
     model = model_of(y, noise)
     mesh = Mesh(np.linspace(-4, 4, 400), np.ones(399, dtype=bool), Domain())
-    alone = refine(model, mesh, 1e-3, max_rounds=1).terms
-    best = refine(model, mesh, 1e-3).terms
-    assert alone.spline_gap < 0.1
+    alone = refine(model, Start(mesh), 1e-3, max_rounds=1).terms
+    best = refine(model, Start(mesh), 1e-3).terms
+    assert alone.objective - alone.lower_bound.on_knots < 0.1
     assert alone.gap >= alone.objective - best.objective > 1
     assert best.gap <= 1e-3
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from building import model_of
+from building import model_of, refine_exactly
 from numpy.polynomial import polynomial
 from scipy import stats
 
@@ -13,8 +13,7 @@ from deconv_cvx._certificate import residual
 from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh, first_mesh
-from deconv_cvx._refine.estimate import refine_exactly
-from deconv_cvx._refine.loop import refine
+from deconv_cvx._refine.loop import Start, refine
 
 NOISE, ENDS = stats.norm(scale=0.5), (-9.0, 14.0)
 Y = np.r_[np.random.default_rng(2).normal(size=60), -6, 7, 7.4, 11]
@@ -31,7 +30,7 @@ def cleared_round(monkeypatch, cells, lam):
     monkeypatch.setattr(residual, "cancelled_where_zero", spy)
     model = model_of(Y, NOISE, lam, Domain(ENDS))
     mesh = Mesh(np.linspace(*ENDS, cells + 1), np.ones(cells, dtype=bool), model.domain)
-    best = refine(model, mesh, 1e-9, first_gap=1e5, max_rounds=1)
+    best = refine(model, Start(mesh, 1e5), 1e-9, max_rounds=1)
     ((grid, v, chosen),) = calls
     assert chosen.mean() > 0.15
     series = polynomial.polyfit(grid.offsets[:, 0] / grid.width[0], v, 5)
@@ -79,7 +78,7 @@ def test_the_bound_stays_below_the_optimum_for_any_multipliers(rng, noise, domai
     model = model_of(Y, noise, 0.05, domain)
     optimum = refine_exactly(model, 1e-5).terms.objective
     for rounds in 1, 2, 3:
-        best = refine(model, first_mesh(model), 1e-4, max_rounds=rounds)
+        best = refine(model, Start(first_mesh(model)), 1e-4, max_rounds=rounds)
         for size in 0, 1e-4, 1e-2, 0.3:
             rows, atoms, mass = (
                 each * np.exp(size * rng.normal(size=np.shape(each)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
-from building import model_of
+from building import model_of, refine_exactly
 from numpy.polynomial import legendre
 from scipy import stats
 
@@ -15,8 +15,7 @@ from deconv_cvx._certificate import residual
 from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import first_mesh
-from deconv_cvx._refine.estimate import refine_exactly
-from deconv_cvx._refine.loop import refine
+from deconv_cvx._refine.loop import Start, refine
 
 
 def far_outliers(rng, farthest):
@@ -50,7 +49,7 @@ def test_bounds_that_use_the_slack_stay_below_the_optimum(rng, domain):
     model = model_of(*far_outliers(rng, 300), 5.0, domain)
     optimum, used = refine_exactly(model, 1e-5).terms.objective, 0
     for rounds in range(1, 9):
-        rough = refine(model, first_mesh(model), 1e-3, max_rounds=rounds)
+        rough = refine(model, Start(first_mesh(model)), 1e-3, max_rounds=rounds)
         mesh = rough.problem.basis.mesh
         for size in 0, 1e-4, 1e-2:
             rises = rough.dual.rises * np.exp(size * rng.normal(size=len(rough.dual.rises)))
@@ -60,7 +59,6 @@ def test_bounds_that_use_the_slack_stay_below_the_optimum(rng, domain):
             assert terms.lower_bound.overall <= optimum
         found = residual.residual(
             model,
-            mesh,
             mesh,
             rough.density,
             rough.dual.admissible(mesh, domain.mode),
@@ -73,7 +71,7 @@ def test_bounds_that_use_the_slack_stay_below_the_optimum(rng, domain):
 def test_the_slack_leaves_an_admissible_measure_and_is_charged(rng, monkeypatch):
     """M after the change, and ∫ f dμ, from plain differences of the two functions."""
     model = model_of(*far_outliers(rng, 300), 5.0, Domain(mode=2.0))
-    best, calls = refine(model, first_mesh(model), 1e-3, max_rounds=4), []
+    best, calls = refine(model, Start(first_mesh(model)), 1e-3, max_rounds=4), []
 
     def spy(*arguments):
         calls.append((arguments, slack.straightened(*arguments)))

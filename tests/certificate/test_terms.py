@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
-from building import model_of
+from building import model_of, refine_exactly
 from scipy import optimize, stats
 from scipy.interpolate import BSpline, CubicSpline
 
@@ -13,7 +13,9 @@ import deconv_cvx as dc
 from deconv_cvx._certificate import compression
 from deconv_cvx._certificate import errors as charges
 from deconv_cvx._certificate.bound import gap_terms
+from deconv_cvx._certificate.compression import proved
 from deconv_cvx._certificate.dual import Dual
+from deconv_cvx._certificate.errors import ErrorTerm
 from deconv_cvx._certificate.exterior import exterior
 from deconv_cvx._certificate.residual import Residual
 from deconv_cvx._certificate.verdict import LowerBound, certificate_of
@@ -22,8 +24,9 @@ from deconv_cvx._kernels.laws import DiscreteLaw
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._refine.estimate import estimate, refine_exactly
-from deconv_cvx._refine.loop import refine
+from deconv_cvx._refine.estimate import estimate
+from deconv_cvx._refine.loop import Start, refine
+from deconv_cvx._solve.newton import Newton
 
 EXACT = dc.ErrorSample([0])
 ENDS = (-4.0, 4.0)
@@ -31,7 +34,7 @@ ENDS = (-4.0, 4.0)
 
 def one_round(model, cells, ends=ENDS, tol=1e-6):
     mesh = Mesh(np.linspace(*ends, cells + 1), np.ones(cells, dtype=bool), model.domain)
-    return refine(model, mesh, tol, max_rounds=1)
+    return refine(model, Start(mesh), tol, max_rounds=1)
 
 
 def derived(model, dual):
@@ -76,28 +79,24 @@ def test_compression_is_charged(rng):
     model = model_of(rng.normal(size=400).clip(-3, 3), EXACT, 1.0, Domain(ENDS))
     packed = compression.compress(model, 1.0, 1.0)
     rough = one_round(model.with_rows(packed.blocks), 200)
-    density = Piecewise.of(rough.problem.basis.spline(rough.coefficients))
-    terms = compression.lifted(
-        model, packed, rough.terms, rough.dual, density, rough.problem.densities(rough.coefficients)
-    )
+    terms = proved(packed, rough.problem, rough.coefficients, rough.dual, rough.terms, 1e-3, 1)
     best = refine_exactly(model, 1e-4).terms
     assert terms.lower_bound.overall <= best.objective
-    assert replace(terms, compression=0).lower_bound.overall > best.objective
+    assert replace(terms, compression=ErrorTerm()).lower_bound.overall > best.objective
 
 
 def test_the_interpolants_error_is_charged(monkeypatch, rng):
     model = model_of(rng.normal(size=400).clip(-3, 3), EXACT, 1.0, Domain(ENDS))
     packed = compression.compress(model, 0.05, 0.05)
     best = one_round(model.with_rows(packed.blocks), 200)
-    density = Piecewise.of(best.problem.basis.spline(best.coefficients))
-    t = best.problem.densities(best.coefficients)
-    right = compression.lifted(model, packed, best.terms, best.dual, density, t)
+    arguments = packed, best.problem, best.coefficients, best.dual, best.terms, 1e-3, 1
+    right = proved(*arguments)
 
     def too_low(density, rows, width):
         return 0.99 * likelihoods(density, rows), 0.01 * likelihoods(density, rows)
 
     monkeypatch.setattr(compression, "convolved", too_low)
-    terms = compression.lifted(model, packed, best.terms, best.dual, density, t)
+    terms = proved(*arguments)
     assert terms.lower_bound.overall <= right.objective < terms.objective - 1
 
 
@@ -107,7 +106,12 @@ def test_an_island_that_is_a_little_too_narrow_is_charged(share):
     c = (5 * 60 / 2) ** 0.2  # a bump of mass 1 has height 5/(4c) and roughness 60/c⁵
     optimum = 60 / c**5 - 2 * np.log(5 / (4 * c))
     terms = one_round(model, 100, (-share * c, share * c)).terms
-    assert -np.inf < terms.lower_bound.overall <= optimum < terms.objective - terms.cells.sum()
+    assert (
+        -np.inf
+        < terms.lower_bound.overall
+        <= optimum
+        < terms.objective - terms.residual.total.sum()
+    )
 
 
 def test_constants_of_the_window_inequalities():
@@ -209,7 +213,7 @@ def outside(model, dual, force=0.0):
     mesh = Mesh(np.array([-1.0, 0]), np.ones(1, dtype=bool), Domain())
     ends = np.array([[0.0], [force]])
     found = Residual(*np.zeros((3, 1)), 0.0, ends, 0 * ends, dual)
-    return exterior(model.blocks, mesh, found, 1e-9, 0.1).squares.sum()
+    return 4 * model.lam * exterior(model, mesh, found, 1e-8, 0.1).squares.sum()
 
 
 def test_a_force_at_an_islands_end_is_charged():
@@ -231,7 +235,7 @@ def test_a_stated_error_is_charged_for_compressed_rows_too(rng):
     model = model_of(rng.normal(size=4000), stats.norm(scale=0.5))
     (rows,) = model.blocks
     doubted = model.with_rows((replace(rows, law=replace(rows.law, relative=1e-4)),))
-    result = estimate(doubted, 0.1, None)
+    result = estimate(doubted, 0.1, Newton())
     assert result.objective - result.lower_bound.overall >= 0.8
 
 
@@ -242,15 +246,15 @@ def test_a_surcharge_on_mass_is_charged():
     assert terms.gap - free.gap == pytest.approx(1e-4)
 
 
-@pytest.mark.parametrize(("why_uncertified", "proved"), [(0.5, True), (1.5, False)])
-def test_a_surcharge_covers_only_so_much_gain(why_uncertified, proved):
+@pytest.mark.parametrize(("shortfall", "bounded"), [(0.5, True), (1.5, False)])
+def test_a_premium_covers_only_so_much_gain(shortfall, bounded):
     """Beyond 1, this row gives 5 for each unit of mass, which costs a little less."""
     model = model_of(dc.Intervals([0.2, 1], [0.3, np.inf]), stats.norm(scale=0))
     mesh = Mesh(np.linspace(0, 1, 5), np.ones(4, bool), Domain((0, 9)))
     dual, ends = (
-        Dual(np.array([1.0, 5]), *np.empty((2, 0)), 5 - why_uncertified * 1e-3),
+        Dual(np.array([1.0, 5]), *np.empty((2, 0)), 5 - shortfall * 1e-3),
         np.zeros((2, 1)),
     )
     found = Residual(*np.zeros((3, 1)), 0.0, ends, ends, dual)
-    outside = exterior(model.blocks, mesh, found, 1e-9, 0.1, 1e-3)
-    assert (np.isfinite(outside.squares).all(), outside.premium) == (proved, 1e-3)
+    outside = exterior(model, mesh, found, 1e-2, 0.1)
+    assert (np.isfinite(outside.squares).all(), outside.premium) == (bounded, 1e-3)

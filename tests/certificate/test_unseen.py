@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import oracles
 import pytest
+from building import refine_exactly
 from scipy import special, stats
 from scipy.interpolate import BSpline
 
@@ -19,9 +20,9 @@ from deconv_cvx._data.reading import observe, with_tables
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
+from deconv_cvx._model.problem import assemble
+from deconv_cvx._model.selection import EVERYTHING
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._refine.estimate import refine_exactly
-from deconv_cvx._refine.majorise import drift
 
 NOISE, ENDS = stats.norm(scale=0.5), (-4.0, 4.0)
 Y = np.random.default_rng(4).normal(0, 1.1, 120)
@@ -101,11 +102,8 @@ def test_mass_is_cheap_where_little_is_seen():
     ends = np.zeros((2, 1))
     dual = Dual(np.array([1.0, 0]), *np.empty((2, 0)), 1.2)
     found = Residual(*np.zeros((3, 1)), 0.0, ends, ends, dual)
-    assert exterior(model.blocks, mesh, found, 1e-9, 0.1).squares.sum() == 0
-    assert (
-        exterior(model.blocks, mesh, found, 1e-9, 0.1, selection=model.selection).squares.sum()
-        == np.inf
-    )
+    assert exterior(replace(model, selection=EVERYTHING), mesh, found, 1e-8, 0.1).squares.sum() == 0
+    assert exterior(model, mesh, found, 1e-8, 0.1).squares.sum() == np.inf
 
 
 def test_a_rival_can_put_more_than_a_unit_at_a_point_mass():
@@ -119,11 +117,11 @@ def test_a_rival_can_put_more_than_a_unit_at_a_point_mass():
 def test_a_tangent_that_misses_the_fit_is_charged():
     limits = np.where(Y > 1, 0.9, 0) * (np.arange(len(Y)) % 2)
     model = model_of(rule=dc.Truncation(limits))
-    best = refine_exactly(model, 1e-3)
+    best = refine_exactly(replace(model, selection=model.selection.held()), 1e-3)
     spline = best.problem.basis.spline(best.coefficients)
     x, w = oracles.nodes(np.unique(spline.t))
     chances = NOISE.sf(limits[:, None] - x) @ (w * spline(x))
     true = oracles.roughness(spline) / np.exp(np.log(chances).mean()) ** 2
     true -= np.log(oracles.likelihoods(spline, Y, NOISE) / chances).sum()
-    charge = drift(model, model.selection.chances(best.density), oracles.roughness(spline))
+    charge = assemble(model, best.problem.basis.mesh).tangent_error(best.coefficients)
     assert 0.01 < abs(true - best.terms.objective) <= charge + 1e-6

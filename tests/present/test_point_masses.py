@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
-from building import model_of
+from building import model_of, refine_exactly
 from scipy import stats
 
 import deconv_cvx as dc
 from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.problem import assemble
-from deconv_cvx._refine.estimate import refine_exactly
 
 
 def sample(n):

@@ -7,14 +7,13 @@ import cvxpy as cp
 import numpy as np
 import oracles
 import pytest
-from building import model_of
+from building import model_of, refine_exactly
 from scipy.interpolate import BSpline
 
 import deconv_cvx as dc
 from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._certificate.residual import residual
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._refine.estimate import refine_exactly
 from deconv_cvx.shapes import Decreasing, Increasing, Unimodal
 
 FREE = {"support": (0, np.inf), "boundary": "free"}
@@ -119,7 +118,6 @@ def test_a_push_at_an_islands_end_is_a_force_on_that_end(y, noise):
     stops = mesh.breaks[mesh.island_ends[1]]
     pushed = replace(dual, points=np.r_[dual.points, stops], atoms=np.r_[dual.atoms, -3, 5])
     before, after = (
-        residual(model, mesh, mesh, best.density, each, best.problem.moments)
-        for each in (dual, pushed)
+        residual(model, mesh, best.density, each, best.problem.moments) for each in (dual, pushed)
     )
     np.testing.assert_allclose(after.forces - before.forces, [[0, 0], [-3, 5]], atol=1e-6)

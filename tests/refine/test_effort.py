@@ -13,7 +13,7 @@ from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
 from deconv_cvx._refine import estimate, loop
 from deconv_cvx._refine import exchange as constraint_points
-from deconv_cvx._refine.loop import refine
+from deconv_cvx._refine.loop import Start, refine
 from deconv_cvx._solve import newton, solver_named
 
 
@@ -31,11 +31,11 @@ def test_the_cost_of_a_penalty_s_own_gradient_is_that_penalty(y, noise, rng, off
 def test_a_long_island_does_not_pay_for_the_solver_s_error(rng, monkeypatch):
     y = np.round(rng.lognormal(0, 1, 100_000) + rng.laplace(0, 0.35, 100_000), 1)
     model, middle = (model_of(part, stats.laplace(scale=0.35), 0.3) for part in (y, y[y < 8]))
-    guess = refine(middle, first_mesh(middle), 0.1, max_rounds=1).density
+    guess = refine(middle, Start(first_mesh(middle)), 0.1, max_rounds=1).density
 
     def own_error():
-        best = refine(model, first_mesh(model), 0.1, guess=guess, max_rounds=1)
-        return best.terms.in_spline_space
+        best = refine(model, Start(first_mesh(model), density=guess), 0.1, max_rounds=1)
+        return best.terms.residual.in_spline_space
 
     assert own_error() < 2
     monkeypatch.setattr(constraint_points, "_SPARE_STEPS", 0)
@@ -66,7 +66,7 @@ def test_the_size_limit_counts_newton_s_factor_once(y, noise, monkeypatch):
 def test_an_error_that_is_not_a_number_is_not_convergence(y, noise, monkeypatch):
     model = model_of(y, noise)
     problem = assemble(model, first_mesh(model))
-    monkeypatch.setattr(newton._Iterate, "error", lambda _: np.nan)
+    monkeypatch.setattr(newton.Iterate, "error", lambda _: np.nan)
     solution = newton.Newton(max_iter=3).solve(problem, Positivity.on_coefficients(problem.basis))
     assert solution.status == "iteration_limit"
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
-from building import model_of
+from building import model_of, refine_exactly
 from scipy import stats
 
 import deconv_cvx as dc
-from deconv_cvx._certificate.compression import compress, lifted
+from deconv_cvx._certificate.compression import compress, proved
 from deconv_cvx._data.reading import observe
 from deconv_cvx._inference import posterior
 from deconv_cvx._kernels.base import likelihoods, row_count
@@ -21,8 +21,7 @@ from deconv_cvx._kernels.laws import EXACT
 from deconv_cvx._kernels.tabulation import standard_normal
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._refine.estimate import refine_exactly
-from deconv_cvx._refine.loop import refine
+from deconv_cvx._refine.loop import Start, refine
 from deconv_cvx._solve import newton as steps
 from deconv_cvx._solve.factor import NormalMatrix
 
@@ -61,18 +60,12 @@ def test_a_coarse_compression_is_charged_for(exactly, width):
     model, plain = exactly
     compression = compress(model, width, width)
     rough = refine(
-        model.with_rows(compression.blocks), plain.problem.basis.mesh, 0.012, max_rounds=1
+        model.with_rows(compression.blocks), Start(plain.problem.basis.mesh), 0.012, max_rounds=1
     )
-    density = Piecewise.of(rough.problem.basis.spline(rough.coefficients))
-    proof = lifted(
-        model,
-        compression,
-        rough.terms,
-        rough.dual,
-        density,
-        rough.problem.densities(rough.coefficients),
+    proof = proved(
+        compression, rough.problem, rough.coefficients, rough.dual, rough.terms, 0.012, 1
     )
-    assert proof.compression > 0.012
+    assert proof.compression.norm**2 > 0.012
     assert proof.objective - proof.gap <= plain.terms.objective
 
 

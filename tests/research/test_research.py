@@ -142,7 +142,7 @@ def test_every_entry_point_takes_every_option_of_the_model(function):
 FREE = {"support": (0, np.inf), "boundary": "free"}
 MODELS = {
     "masses": {"point_masses": [2, 9]},
-    "searched mode": {"shape": dc.shapes.Unimodal(), "penalty": "adaptive"},
+    "searched mode": {"shape": dc.shapes.Unimodal(), "penalty": "adaptive", "support": (-3, 10)},
     "forced mode and a mass": {"shape": dc.shapes.Unimodal(3), "point_masses": [1], "lam": 1.0},
     "falling": {"shape": dc.shapes.Decreasing(), **FREE},
     "mode beside an end": {"shape": dc.shapes.Unimodal(1e-7), **FREE},
