@@ -16,14 +16,18 @@ from scipy.linalg import blas, lapack
 
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, Tile
-from deconv_cvx._types import Floats
+from deconv_cvx._types import Floats, Indices
 
 Solve = Callable[[Floats], Floats]
 # Rounding can cost the matrix its definiteness near the optimum; these inflate its diagonal.
 _RIDGES = (0, 1e-14, 1e-11, 1e-8)
-_BLOCK = 256
 _MOST_STORED = 50_000_000
-_MARGIN = 256
+# Columns are eliminated at least so many at a time.
+_BLOCK = 64
+# A tile stays as its rows if it is this many times wider than tall. The cheaper plan is taken.
+_FLATNESS = (np.inf, 2)
+# Its own columns, the later ones that they meet, and the tiles that reach it as rows.
+_Block = tuple[slice, slice, list[Tile]]
 
 
 class NormalMatrix:
@@ -34,34 +38,39 @@ class NormalMatrix:
         self._band = band = min(max(self._likelihood.bandwidth, 3), size - 1)
         self._constraints = positivity.diagonals
         self._penalty = 2 * problem.lam * problem.basis.bending[:size]
+        # Measured costs, in flops of a dense product.
+        banded = 4 * size * band**2 + 100 * size * band if size * band < _MOST_STORED else np.inf
+        plans = [(banded, self._banded), (size**3 / 2 + 100 * size**2, self._dense)]
+        for flatness in _FLATNESS if size > 4 * _BLOCK else ():
+            cost, tall, blocks = self._blocks(flatness)
+            plans.append((cost, partial(self._frontal, tall, blocks)))
+        self.cost, self.method = min(plans, key=lambda plan: plan[0])
 
-        # The last column that each is coupled to.
-        reach = np.arange(size) + 4
+    def _blocks(self, flatness: float) -> tuple[float, list[Tile], list[_Block]]:
+        """A cost and a plan, in which tiles so many times wider than tall stay as their rows."""
+        size, reach, tall, flat = self._size, np.arange(self._size) + 4, [], []
         for tile in self._tiles:
-            np.maximum(reach[tile.columns], tile.columns.stop, out=reach[tile.columns])
-        reach = np.maximum.accumulate(reach).clip(0, size)
-        # Wide blocks repay the copying of a wide front.
-        self._blocks, start = [], 0
+            if tile.entries.shape[1] > flatness * len(tile.entries):
+                flat.append(tile)
+            else:
+                tall.append(tile)
+                np.maximum(reach[tile.columns], tile.columns.stop, out=reach[tile.columns])
+        reach = np.maximum.accumulate(reach).clip(0, size)  # the last column that each meets
+        spans = np.array([[t.columns.start, t.columns.stop] for t in flat]).reshape(-1, 2).T
+        cost, blocks, start = 0.0, [], 0
         while start < size:
-            own = min(max(64, (reach[start] - start) // 3), size - start)
-            self._blocks.append((start, own, reach[start + own - 1] - start))
-            start += own
-
-        # Measured costs, in flops of a dense product. Woodbury needs a definite penalty.
-        rows, definite = len(problem.weights), not all(problem.basis.mesh.domain.free)
-        costs = (
-            4 * size * band**2 + 100 * size * band if size * band < _MOST_STORED else np.inf,
-            size**3 / 2 + 100 * size**2,
-            1.5 * size * rows * (rows + 400) if definite and size * rows < _MOST_STORED else np.inf,
-            sum((own + 100.0) * (front + 150) ** 2 for _, own, front in self._blocks),
-        )
-        self.method, self.cost = int(np.argmin(costs)), float(np.min(costs))
+            # Wide blocks repay the copying of a wide front.
+            stop = min(start + max(_BLOCK, (reach[start] - start) // 3), size)
+            met = [flat[k] for k in np.flatnonzero((spans[0] < stop) & (spans[1] > start))]
+            blocks.append((slice(start, stop), slice(stop, reach[stop - 1]), met))
+            front = reach[stop - 1] - start + 1.5 * sum(len(tile.entries) for tile in met)
+            cost, start = cost + (stop - start + 100) * (front + 150) ** 2, stop
+        return cost, tall, blocks
 
     def factor(self, a: Floats, g: Floats) -> Solve:
         """Return a function that solves systems with the matrix."""
-        method = (self._banded, self._dense, self._low_rank, self._frontal)[self.method]
         constraints = self._constraints(g)
-        solve = method(np.sqrt(a), self._penalty + constraints[: self._size])
+        solve = self.method(np.sqrt(a), self._penalty + constraints[: self._size])
         if not self._likelihood.border.size:
             return solve
         return self._bordered(solve, a, constraints[self._size :, 0])
@@ -112,87 +121,80 @@ class NormalMatrix:
         cholesky = _cholesky(partial(lapack.dpotrf, clean=0), square, square.ravel()[:: size + 1])
         return lambda right: lapack.dpotrs(cholesky, right, lower=1)[0]
 
-    def _frontal(self, root: Floats, diagonals: Floats) -> Solve:
-        """Cholesky by blocks of columns, for a band that is wide only in places."""
-        tiles = sorted(self._tiles, key=lambda tile: -tile.columns.start)
-        front, panels = np.zeros((0, 0)), []
-        for start, own, size in self._blocks:
-            rest, front = front, np.zeros((size, size), order="F")
-            front[: len(rest), : len(rest)] = rest
+    def _frontal(
+        self, tall: list[Tile], blocks: list[_Block], root: Floats, diagonals: Floats
+    ) -> Solve:
+        """Cholesky by blocks of columns, for a band that is wide only in places or for few rows.
+
+        What is left to factor is E F Eᵀ, for a small front F. E has a unit column for each of the
+        next coefficients, and a column for each weighted row of a flat tile, however wide.
+        """
+        tall, panels = sorted(tall, key=lambda tile: -tile.columns.start), list[Any]()
+        front: Floats = np.zeros((0, 0))
+        rows: Indices = np.arange(0)
+        tiles = self._likelihood.tiles
+        reached = np.repeat([t.columns.stop for t in tiles], [len(t.entries) for t in tiles])
+        for own, later, flat in blocks:
+            count, size, before = own.stop - own.start, later.stop - own.start, rows
+            rows, entries = _rows_within(flat, own, root)
+            # Rows that go on keep their part of the front, and new ones start from the identity.
+            kept, rest, held = reached[before] > own.start, front, len(front) - len(before)
+            front = np.zeros((size + len(rows),) * 2, order="F")
+            front[:held, :held] = rest[:held, :held]
+            if len(rows):
+                np.fill_diagonal(front[size:, size:], 1)
+                source, target = held + np.flatnonzero(kept), size + rows.searchsorted(before[kept])
+                front[target, :held] = rest[source, :held]
+                front[np.ix_(target, target)] = rest[np.ix_(source, source)]
             for k in range(min(4, size)):
-                column = np.arange(min(own, size - k))
-                front[column + k, column] += diagonals[start + column, k]
-            while tiles and tiles[-1].columns.start < start + own:
-                tile = tiles.pop()
-                span = slice(tile.columns.start - start, tile.columns.stop - start)
+                column = np.arange(min(count, size - k))
+                front[column + k, column] += diagonals[own.start + column, k]
+            while tall and tall[-1].columns.start < own.stop:
+                tile = tall.pop()
+                span = slice(tile.columns.start - own.start, tile.columns.stop - own.start)
                 front[span, span] += blas.dsyrk(
                     1, (tile.entries * root[tile.rows, None]).T, lower=1
                 )
-            upper = np.ascontiguousarray(front[:own, :own].T)
-            corner = _cholesky(lapack.dpotrf, upper, upper.ravel()[:: own + 1])
-            below = blas.dtrsm(1, corner, front[own:, :own], side=1, lower=1, trans_a=1)
-            below[np.abs(below) < 1e-60] = 0
-            front = blas.dsyrk(-1, below, 1, front[own:, own:], lower=1) if size > own else front
-            panels.append(
-                (slice(start, start + own), slice(start + own, start + size), corner, below)
+            corner, below = front[:count, :count], front[count:, :count]
+            if len(rows):
+                theirs = blas.dsymm(1, front[size:, size:], entries, lower=1)
+                cross = blas.dgemm(1, entries, front[size:, :count] + theirs / 2, trans_a=1)
+                corner = corner + cross + cross.T
+                below[: size - count] += front[size:, count:size].T @ entries
+                below[size - count :] += theirs
+            upper = np.ascontiguousarray(corner.T)
+            corner = _cholesky(lapack.dpotrf, upper, upper.ravel()[:: count + 1])
+            below = blas.dtrsm(1, corner, below, side=1, lower=1, trans_a=1)
+            below[np.abs(below) < 1e-60] = 0  # subnormal numbers would slow the products
+            front = (
+                blas.dsyrk(-1, below, 1, front[count:, count:], lower=1) if len(below) else front
             )
+            panels.append((own, later, rows, entries, corner, *np.split(below, [size - count])))
 
         def solve(right: Floats) -> Floats:
-            x = right.copy()
-            for own, later, corner, below in panels:
-                x[own] = lapack.dtrtrs(corner, x[own], lower=1)[0]
+            x, (forward, backward) = right.copy(), np.zeros((2, len(root), *right.shape[1:]))
+            for own, later, rows, entries, corner, below, beside in panels:
+                x[own] = lapack.dtrtrs(corner, x[own] - entries.T @ forward[rows], lower=1)[0]
                 x[later] -= below @ x[own]
-            for own, later, corner, below in reversed(panels):
-                x[own] = lapack.dtrtrs(corner, x[own] - below.T @ x[later], lower=1, trans=1)[0]
+                forward[rows] += beside @ x[own]
+            for own, later, rows, entries, corner, below, beside in reversed(panels):
+                known = below.T @ x[later] + beside.T @ backward[rows]
+                x[own] = lapack.dtrtrs(corner, x[own] - known, lower=1, trans=1)[0]
+                backward[rows] += entries @ x[own]
             return x
 
         return solve
 
-    def _low_rank(self, root: Floats, diagonals: Floats) -> Solve:
-        """Woodbury's identity, for far fewer rows than coefficients."""
-        cholesky = _cholesky(lapack.dpbtrf, diagonals, diagonals[:, 0])
-        w = np.zeros((self._size, len(root)), order="F")
-        for tile in self._tiles:
-            _forward(cholesky, tile, root[tile.rows], w[:, tile.rows])
-        inner = np.eye(len(root))
-        for start in range(0, self._size, _BLOCK):  # most of w is zero
-            block = w[start : start + _BLOCK]
-            if len(used := np.flatnonzero(block.any(axis=0))):
-                span = slice(used[0], used[-1] + 1)
-                inner[span, span] += blas.dsyrk(1, block[:, span], trans=1, lower=1).T
-        small = _cholesky(lapack.dpotrf, inner, inner.ravel()[:: len(root) + 1])
 
-        def invert(right: Floats) -> Floats:
-            return right - _times(w, lapack.dpotrs(small, _times(w, right, 1), lower=1)[0])
-
-        def solve(right: Floats) -> Floats:
-            half = lapack.dtbtrs(cholesky, right, uplo="L")[0]
-            x = invert(half)
-            x += invert(half - x - _times(w, _times(w, x, 1)))  # win back cancelled digits
-            return lapack.dtbtrs(cholesky, x, uplo="L", trans="T")[0]
-
-        return solve
-
-
-def _forward(cholesky: Floats, tile: Tile, root: Floats, out: Floats) -> None:
-    """Solve for the tile's weighted rows, only as far as the solution takes to die away."""
-    start, size, margin = tile.columns.start, len(out), _MARGIN
-    while True:
-        stop = min(tile.columns.stop + margin, size)
-        right = np.zeros((stop - start, len(root)), order="F")
-        right[: tile.entries.shape[1]] = tile.entries.T * root
-        part = lapack.dtbtrs(cholesky[:, start:stop], right, uplo="L", overwrite_b=1)[0]
-        if stop == size or np.abs(part[-3:]).max() < 1e-20:
-            break
-        margin *= 4
-    part[np.abs(part) < 1e-100] = 0  # subnormal numbers would slow the products a hundredfold
-    out[start:stop] = part
-
-
-def _times(matrix: Floats, right: Floats, transposed: int = 0) -> Floats:
-    if right.ndim == 1:
-        return blas.dgemv(1, matrix, right, trans=transposed)
-    return blas.dgemm(1, matrix, right, trans_a=transposed)
+def _rows_within(tiles: list[Tile], columns: slice, root: Floats) -> tuple[Indices, Floats]:
+    """The tiles' rows, and their weighted entries in some columns."""
+    rows = np.concatenate([np.arange(0), *(np.arange(t.rows.start, t.rows.stop) for t in tiles)])
+    entries = np.zeros((len(rows), columns.stop - columns.start), order="F")
+    for tile in tiles:
+        shift, top = tile.columns.start - columns.start, rows.searchsorted(tile.rows.start)
+        part = tile.entries[:, max(-shift, 0) : entries.shape[1] - shift]
+        entries[top : top + len(part), max(shift, 0) : max(shift, 0) + part.shape[1]] = part
+    return rows, entries * root[rows, None]
 
 
 def _cholesky(routine: Any, matrix: Floats, diagonal: Floats) -> Floats:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tracemalloc
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import oracles
@@ -82,7 +83,7 @@ def test_interpolant_is_within_its_bound(fit, rng, kernel):
     assert (errors <= 1e-8 * np.abs(values)).all()
 
 
-@pytest.mark.parametrize("method", range(4))
+@pytest.mark.parametrize("method", ["banded", "dense", "frontal", "frontal with rows"])
 @pytest.mark.parametrize("outliers", [[40], np.arange(10, 200, 3), np.arange(20, 2000, 40)])
 def test_each_factorisation_solves_the_dense_system(y, noise, rng, method, outliers):
     best = refine_exactly(model_of(np.append(y, outliers), noise), 0.1)
@@ -93,7 +94,11 @@ def test_each_factorisation_solves_the_dense_system(y, noise, rng, method, outli
     )
     a, g, x = rng.uniform(1, 1e3, len(A)), rng.uniform(1, 1e3, len(G)), rng.normal(size=A.shape[1])
     normal = NormalMatrix(best.problem, best.positivity)
-    normal.method = method
+    normal.method = getattr(normal, f"_{method.split()[0]}")
+    if "frontal" in method:
+        normal.method = partial(
+            normal.method, *normal._blocks(2 if "rows" in method else np.inf)[1:]
+        )
     right = (2 * D.T @ D + (A.T * a) @ A + (G.T * g) @ G) @ x
     np.testing.assert_allclose(normal.factor(a, g)(right), x, atol=1e-6)
 
