@@ -142,7 +142,7 @@ def test_every_entry_point_takes_every_option_of_the_model(function):
 FREE = {"support": (0, np.inf), "boundary": "free"}
 MODELS = {
     "masses": {"point_masses": [2, 9]},
-    "searched mode": {"shape": dc.shapes.Unimodal(), "penalty": "adaptive", "support": (-3, 10)},
+    "searched mode": {"shape": dc.shapes.Unimodal(), "penalty": "adaptive"},
     "forced mode and a mass": {"shape": dc.shapes.Unimodal(3), "point_masses": [1], "lam": 1.0},
     "falling": {"shape": dc.shapes.Decreasing(), **FREE},
     "mode beside an end": {"shape": dc.shapes.Unimodal(1e-7), **FREE},
@@ -165,7 +165,8 @@ def test_comparisons_take_shapes_and_masses(y, noise, name):
         assert record.objective == pytest.approx(fit.objective, abs=1e-3)
     assert grid.objective < exact.objective < coefficients.objective + 1e-5 < exact.objective + 0.02
     assert max(r.against_shape for r in (coefficients, adaptive, exact)) < 1e-12
-    assert (grid.against_shape > 1e-6) == ("shape" in options)
+    (coarse,) = dc.compare_placements(y, noise, placements=[Grid(8)], **options)
+    assert (coarse.against_shape > 1e-6) == (grid.against_shape > 1e-10) == ("shape" in options)
     assert placements.details[-1].density.point_masses == pytest.approx(
         dict(fit.point_masses), abs=1e-3
     )
