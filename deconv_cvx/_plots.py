@@ -137,10 +137,10 @@ def _on_one_scale(data: Observations) -> bool:
 
 def _draw_unseen(ax: "Axes", density: Density, data: Observations, x: Floats) -> None:
     seen = SelectionFunction.of(data).at(density._pieces)
-    chances, heights = seen(x.clip(*density.support())), density.pdf(x)
-    recorded = heights * chances / seen.total(density._pieces)
+    recorded, heights = seen(x.clip(*density.support())), density.pdf(x)
+    recorded = heights * recorded / seen.total(density._pieces)
     ax.plot(x, recorded, ":", color="C0", label="among those recorded")
-    if (faint := (chances < FAINT * chances.max()) & (heights > 0)).any():
+    if (faint := (recorded < FAINT * recorded.max()) & (heights > 0)).any():
         style: Any = {"facecolor": "none", "edgecolor": "C0", "hatch": "///", "linewidth": 0}
         ax.fill_between(x, heights, where=faint, label="extrapolated", **style)
 

@@ -56,12 +56,12 @@ def certify(
     y, noise, lam, penalty, boundary, truncation, weights, nan_policy, tol
         As for `deconvolve`, but `lam` must be a number.
     support : (float, float), optional
-        Where the rival densities may lie. The default is the spline's base interval, or for
+        Where the competing densities may lie. The default is the spline's base interval, or for
         counts their whole range.
     point_masses : mapping, optional
         The candidate's mass at each place, as in ``fit.point_masses``.
     shape : object from `deconv_cvx.shapes`, optional
-        The shape of the candidate and of its rivals. A missing mode is the candidate's own.
+        The shape of the candidate and of its competitors. A missing mode is the candidate's own.
 
     Returns
     -------

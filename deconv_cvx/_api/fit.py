@@ -61,7 +61,7 @@ class Fit(Density):
         Summed over the observations.
     roughness : float
         The integral of ρ times the squared second derivative. If rows can be lost, it is that of
-        the density over the chance of being recorded.
+        the density over the probability of being recorded.
     solver : str
         What produced the coefficients, such as "clarabel", or "clarabel+newton" for large data.
     certificate : Certificate

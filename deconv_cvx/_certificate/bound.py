@@ -81,13 +81,13 @@ def at_point_masses(
     selection: SelectionFunction,
     weighted: Iterable[tuple[Kernel, Floats]],
 ) -> float:
-    """Σ m (ν S - Σ w k) at the masses, plus what a rival gains where that slack is negative."""
+    """Σ m (ν S - Σ w k) at the masses, plus a competitor's gain where that slack is negative."""
     if not density.point_masses:
         return 0.0
     places, masses = np.array(density.point_masses).T
-    chances = selection(places)
-    slack = nu * chances - sum(rows.at(places[:, None]) @ w for rows, w in weighted)
-    return float(masses @ slack - min(np.min(slack / chances), 0))
+    recorded = selection(places)
+    slack = nu * recorded - sum(rows.at(places[:, None]) @ w for rows, w in weighted)
+    return float(masses @ slack - min(np.min(slack / recorded), 0))
 
 
 def gap_terms(

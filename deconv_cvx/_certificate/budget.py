@@ -18,5 +18,5 @@ COMPRESSION = 0.01
 ROUND_SOLVE, ROUND_LIFT = 1 / 12, 1 / 25
 # The same two in the last solve, whose answer is the yardstick for the chosen solver.
 FINAL_SOLVE, FINAL_LIFT = 1 / 5000, 1 / 100
-# What dropping idle coefficients and points may cost, and then what the chosen solver may.
+# What dropping inactive coefficients and points may cost, and then what the chosen solver may.
 TRIMMING, SOLVER = 1 / 20, 1 / 10

@@ -179,23 +179,23 @@ def _offsets(mesh: Mesh, slack: Floats, excess: Floats, weights: Floats) -> Floa
     (first, *_), (*_, last) = mesh.island_ends
     rises = slack * mesh.widths
     rises[[first, last - 1]] = 0
-    marks, run = np.append(0, rises.cumsum()), (rises > 0).cumsum()
+    readings, run = np.append(0, rises.cumsum()), (rises > 0).cumsum()
     level = (rises == 0) & mesh.inside
     _, starts, run = np.unique(run[level], return_index=True, return_inverse=True)
     means = np.bincount(run, excess[level]) / np.bincount(run, weights[level])
     free = mesh.inside[[0, -1]] & mesh.domain.free
     means[[0, -1]] *= ~free
-    places = marks[:-1][level][starts]
+    places = readings[:-1][level][starts]
     steps = np.append(0, np.clip(np.diff(means), -np.diff(places), np.diff(places)).cumsum())
     # v must vanish at a free end.
     shift = -steps[[0, -1]][free] if free.any() else np.median(means - steps, keepdims=True)
     if np.ptp(shift) > EPSILON * np.abs(steps).sum():
-        return np.zeros(len(marks))
-    return np.interp(marks, places, steps + shift[0])
+        return np.zeros(len(readings))
+    return np.interp(readings, places, steps + shift[0])
 
 
 def _mass_from_mode(dual: Dual, grid: Quadrature, mode: float) -> Floats:
-    """M on each piece. Of the push at the mode, each side takes only what it needs."""
+    """M on each piece. Of the atom at the mode, each side takes only what it needs."""
     result = np.zeros(len(grid.left))
     for sign, pieces in (1, grid.left >= mode), (-1, grid.left < mode):
         beyond = sign * dual.points > sign * mode

@@ -69,7 +69,7 @@ class ErrorTerm:
 
 
 class ErrorBounds:
-    """Bounds on ∫φ, max φ and max |φ'| for every rival, and what errors then cost.
+    """Bounds on ∫φ, max φ and max |φ'| for every competitor, and what errors then cost.
 
     Each bound is its size at the candidate's ‖f''‖, plus `per_bend` times ‖φ'' - f''‖.
     """
@@ -113,7 +113,7 @@ class ErrorBounds:
 
     @np.errstate(invalid="ignore")
     def of_selection(self, nu: float) -> ErrorTerm:
-        """An error in ∫φS rescales the candidate, and changes what a rival pays for its mass."""
+        """An error in ∫φS rescales the candidate, and changes a competitor's price of mass."""
         model = self._model
         if not model.selection.selective:
             return ErrorTerm()

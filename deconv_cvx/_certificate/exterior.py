@@ -30,7 +30,7 @@ class Exterior:
     """Stretches that tile the exterior, each with a squared norm; infinite if none is proved.
 
     `gains` bound what the data give there for a unit of mass, which only steers the islands.
-    `premium` was added to the price of mass, and so joins the gap: a rival has ∫φS = 1.
+    `premium` was added to the price of mass, and so joins the gap: a competitor has ∫φS = 1.
     """
 
     starts: Floats
@@ -58,9 +58,9 @@ def exterior(model: Model, mesh: Mesh, residual: Residual, tol: float, finest: f
         starts, stops, forces, torques = cells
         heights, masses = _envelope(blocks, residual.dual.rows, starts, stops)
         masses += forces
-        chances = selection.floor(starts, stops)
-        gains = heights / chances.clip(1e-100)
-        window = _window(masses, torques, (nu + premium * (gains > nu / 2)) * chances - heights)
+        recorded = selection.floor(starts, stops)
+        gains = heights / recorded.clip(1e-100)
+        window = _window(masses, torques, (nu + premium * (gains > nu / 2)) * recorded - heights)
         fits = np.isfinite(window) & (window <= stops - starts)
         window[~fits] = 0
         norms = VALUE * masses * window**1.5 + SLOPE * torques * window**0.5
@@ -104,10 +104,10 @@ def _beside_islands(
     first, last = mesh.island_ends
     forces, torques = np.maximum(residual.forces, 0), np.abs(residual.torques)
     lengths = mesh.breaks[last] - mesh.breaks[first]
-    chances = selection(mesh.breaks[np.array([first, last])])
-    price = residual.dual.mass * chances
+    recorded = selection(mesh.breaks[np.array([first, last])])
+    price = residual.dual.mass * recorded
     spare = price - residual.gains
-    costs = np.where(np.abs(spare) < price / 100, np.maximum(spare, 0) + premium * chances, price)
+    costs = np.where(np.abs(spare) < price / 100, np.maximum(spare, 0) + premium * recorded, price)
     needed = np.minimum(3 * _window(forces, torques, costs), lengths)
     reach = np.maximum(needed, mesh.widths[[first, last - 1]])
 

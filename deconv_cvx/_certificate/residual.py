@@ -117,14 +117,14 @@ def residual(model: Model, mesh: Mesh, density: Piecewise, dual: Dual, kept: Mom
             (squares, contact), torques = found, torques - fall[np.array(mesh.island_ends)]
     elif mode is None:
         smooth = _totals(cell, (grid.weights * (v - r) ** 2 / rho).sum(axis=0), mesh)
-        idle = smooth < _totals(owner, squares[0], mesh) / 4
+        inactive = smooth < _totals(owner, squares[0], mesh) / 4
         # μ cancels the load as the mesh's own cells see it, since atoms make a finer one ragged.
         even = load if fine is mesh else _evened(load, fine, mesh)
         theirs, *at_ends = (
             (v, forces, torques) if fine is mesh else _integrate(grid, even, dual, mesh)
         )
         zeroed, chosen = cancelled_where_zero(
-            mesh, grid, theirs, (BERNSTEIN @ even).max(axis=0)[grid.cell], idle
+            mesh, grid, theirs, (BERNSTEIN @ even).max(axis=0)[grid.cell], inactive
         )
         if chosen.any() and (found := change(zeroed - theirs, rest)):
             (squares, contact), freed = found, chosen[np.array(mesh.island_ends) - [[0], [1]]]

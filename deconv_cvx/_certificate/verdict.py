@@ -50,9 +50,9 @@ class Certificate:
         Under a shape, admissible densities rise up to this point and fall after it. Nothing is
         proved about densities with another mode.
     tangent : bool
-        Whether rows differ in their chances of being recorded, so that J is not convex. The proof
-        is then for the convex problem that touches J at this density, and says that the fit is
-        a fixed point; it does not rule out a better density far away.
+        Whether rows differ in their probabilities of being recorded, so that J is not convex. The
+        proof is then for the convex problem that is tangent to J at this density, and says that the
+        fit is a fixed point; it does not rule out a better density far away.
     """
 
     certified: bool

@@ -24,7 +24,7 @@ _MOSTLY = 0.9
 # With so many rows on each side of a count, it is odd that it has none.
 _BESIDE = 4
 _SCALE_THEM = "Weights are counts: scale them to sum to the effective sample size"
-# The chance that a smooth tail, however heavy, leaves so wide a gap.
+# The probability that a smooth tail, however heavy, leaves so wide a gap.
 _GAP_ALARM_RATE = 1e-3
 # This many values within the gap measure how heavy the tail is.
 _TAIL = 20
@@ -51,8 +51,8 @@ def doubts_about_data(
 def _mostly_unseen(model: Model, density: Density) -> str | None:
     if not model.selection.selective:
         return None
-    chances = model.selection.sampled()(density.ppf((np.arange(200) + 0.5) / 200))
-    if (share := np.mean(chances < FAINT * model.selection.typical / 10)) < _MOSTLY:
+    recorded = model.selection.sampled()(density.ppf((np.arange(200) + 0.5) / 200))
+    if (share := np.mean(recorded < FAINT * model.selection.typical / 10)) < _MOSTLY:
         return None
     return (
         f"truncation hides nearly all of the fit: {share:.0%} of it lies where almost nothing is "
@@ -159,8 +159,8 @@ def _cell_widths(low: Floats, high: Floats) -> Floats | None:
     order = np.argsort(low)
     if (high > low).all():
         tiled = high[order][:-1] <= low[order][1:] + 1e-9 * np.median(high - low)
-        touching = np.isclose(high[order][:-1], low[order][1:], rtol=1e-9, atol=0)
-        cells = tiled.mean() > 0.9 and touching.mean() > 0.3
+        adjoining = np.isclose(high[order][:-1], low[order][1:], rtol=1e-9, atol=0)
+        cells = tiled.mean() > 0.9 and adjoining.mean() > 0.3
         return np.where(np.isinf(high - low), 0, high - low) if cells else None
     gaps = np.diff(np.unique(low[np.isfinite(low)]))
     if len(gaps) < 3 or np.median(np.abs(np.diff(np.log(gaps)))) > 0.35:

@@ -124,14 +124,14 @@ def gross_misfit(density: Density, data: Observations, summary: Summary) -> str 
     rows, count, limits = np.flatnonzero(data.counts), effective_count(data), data.truncation
     if count < 20:
         return None
-    chance = roughly(density, data, summary.quantile(np.linspace(0, 1, 17)))
+    rough = roughly(density, data, summary.quantile(np.linspace(0, 1, 17)))
     rows = rows[np.argsort(data.low[rows] / data.divisors[rows])]
 
     def among(most: int, worth: float) -> list[Finding]:
         strata = Pools.strata(most, data.counts[rows])
         some, weights = rows[strata.middles], strata.totals
         told = min(count, worth) if len(rows) > most else count
-        return list(tests(density, data, some, transforms_of(data, some, chance), weights, told))
+        return list(tests(density, data, some, transforms_of(data, some, rough), weights, told))
 
     own_limits = limits is not None and np.ndim(limits.low) + np.ndim(limits.high) > 0
     if not (data.traits or own_limits or data.high is not None):

@@ -15,8 +15,8 @@ from deconv_cvx._noise.base import Group
 from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._types import Floats, Indices
 
-# The chance of each range (low, high] of y, for some of a group's rows.
-Chance = Callable[[Group, Floats, Floats, Indices], Floats]
+# The probability of each range (low, high] of y, for some of a group's rows.
+Probability = Callable[[Group, Floats, Floats, Indices], Floats]
 
 _TAIL = 1e-12
 # Past so many distinct values under one noise, the cdf is interpolated between them.
@@ -26,7 +26,7 @@ _ATOMS, _CHUNK = 24, 1000
 
 @dataclass(frozen=True, eq=False)
 class Transforms:
-    """The chances of an observation `below` each row, and `upto` it.
+    """The probabilities of an observation `below` each row, and `upto` it.
 
     For a count or an interval they differ, and the row's place is taken as uniform between them.
     Under the model, the places are then uniform between 0 and 1.
@@ -60,24 +60,24 @@ class Transforms:
 
 @np.errstate(all="ignore")
 def normal_moments(low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
-    """For a standard normal within each range: its log chance, its mean and its mean square.
+    """For a standard normal within each range: its log probability, its mean and its mean square.
 
     For a range that is a point, the first is its log density.
     """
     sign = np.where(low + high > 0, -1.0, 1.0)  # the upper tail would cancel
     a, b = np.sort([sign * low, sign * high], axis=0).clip(-1e9, 1e9)
-    chance = special.log_ndtr(b) + np.log(-np.expm1(special.log_ndtr(a) - special.log_ndtr(b)))
+    log_mass = special.log_ndtr(b) + np.log(-np.expm1(special.log_ndtr(a) - special.log_ndtr(b)))
     logs = -(np.array([a, b, (a + b) / 2]) ** 2 + np.log(2 * np.pi)) / 2
-    left, right = np.exp(logs[:2] - chance)
+    left, right = np.exp(logs[:2] - log_mass)
     narrow, middle = b - a < 1e-4, (a + b) / 2
     return (
-        np.where(narrow, logs[2] + np.log(np.where(a < b, b - a, 1)), chance),
+        np.where(narrow, logs[2] + np.log(np.where(a < b, b - a, 1)), log_mass),
         sign * np.where(narrow, middle, left - right),
         np.where(narrow, middle**2, 1 + a * left - b * right),
     )
 
 
-def transforms_of(data: Observations, wanted: Indices, chance: Chance) -> Transforms:
+def transforms_of(data: Observations, wanted: Indices, of_ranges: Probability) -> Transforms:
     """For the rows `wanted`, which are present."""
     result, slot = np.empty((2, len(wanted))), np.full(len(data), -1)
     slot[wanted] = np.arange(len(wanted))
@@ -86,7 +86,7 @@ def transforms_of(data: Observations, wanted: Indices, chance: Chance) -> Transf
         high = data.top[index]
         low = data.low[index] - (data.discrete & (data.low[index] == high))
         ends = _recorded_upto(
-            data, partial(chance, group), group, np.r_[low, high], *np.tile([inside, index], 2)
+            data, partial(of_ranges, group), group, np.r_[low, high], *np.tile([inside, index], 2)
         )
         result[:, slot[index]] = ends.reshape(2, -1)
     return Transforms(*result.clip(0, 1))
@@ -94,7 +94,7 @@ def transforms_of(data: Observations, wanted: Indices, chance: Chance) -> Transf
 
 def _recorded_upto(
     data: Observations,
-    chance: Callable[[Floats, Floats, Indices], Floats],
+    of_ranges: Callable[[Floats, Floats, Indices], Floats],
     group: Group,
     y: Floats,
     inside: Indices,
@@ -115,7 +115,7 @@ def _recorded_upto(
         low, high, owner = recorded_ranges(rule or Truncation(), index[rows], data.discrete)
         high, result = np.minimum(high, top[owner]), np.zeros(len(rows))
         if (live := low < high).any():
-            own = chance(low[live], high[live], inside[rows][owner[live]])
+            own = of_ranges(low[live], high[live], inside[rows][owner[live]])
             np.add.at(result, owner[live], own)
         return result
 
@@ -128,14 +128,14 @@ def _recorded_upto(
     return np.where(np.isinf(y), y > 0, np.interp(y, y[first][finite], cdf[finite]))
 
 
-def exactly(density: Density, data: Observations) -> Chance:
-    def chance(group: Group, low: Floats, high: Floats, inside: Indices) -> Floats:
+def exactly(density: Density, data: Observations) -> Probability:
+    def of_ranges(group: Group, low: Floats, high: Floats, inside: Indices) -> Floats:
         return likelihoods(density._pieces, data.recorded(group.between(low, high, inside)))
 
-    return chance
+    return of_ranges
 
 
-def roughly(density: Density, data: Observations, body: Floats) -> Chance:
+def roughly(density: Density, data: Observations, body: Floats) -> Probability:
     """To about 0.01, from a few atoms that follow both the fit and the data's `body`."""
     shares = np.union1d(np.linspace(0, 1, _ATOMS + 1), density.cdf(body))
     masses = np.diff(shares)
@@ -146,10 +146,10 @@ def roughly(density: Density, data: Observations, body: Floats) -> Chance:
     if data.truncation and data.truncation.chance:
         masses = masses * data.truncation._curve.at(x)[:, 0]
 
-    def chance(group: Group, low: Floats, high: Floats, inside: Indices) -> Floats:
+    def of_ranges(group: Group, low: Floats, high: Floats, inside: Indices) -> Floats:
         runs = (slice(k, k + _CHUNK) for k in range(0, len(low), _CHUNK))
         return np.concatenate(
             [masses @ group.probabilities_at(low[run], high[run], inside[run], x) for run in runs]
         )
 
-    return chance
+    return of_ranges

@@ -31,7 +31,7 @@ from deconv_cvx._types import Floats
 
 # Past this, J cannot resolve the tolerance.
 _MOST_WEIGHT = 1e12
-# Noise with less than this chance of linking a row to the support does not explain the row.
+# Noise with less than this probability of linking a row to the support does not explain the row.
 _UNEXPLAINED = 1e-25
 
 
@@ -173,9 +173,9 @@ def check_possible(data: Observations) -> None:
     cause = "is impossible under this noise, at every true value in the support,"
     refuse_rows(bad, "y", cause, data.measurement.remedy)
     for index, rows in data.parts() if data.truncation and data.truncation.chance else ():
-        thinned = data.recorded(rows)
-        for run, _ in windows(rows, edges := np.linspace(*thinned.outline.span, 60)):
-            ours, plain = (each[run].moments(edges[[0, -1], None], 1) for each in (thinned, rows))
+        selected = data.recorded(rows)
+        for run, _ in windows(rows, edges := np.linspace(*selected.outline.span, 60)):
+            ours, plain = (each[run].moments(edges[[0, -1], None], 1) for each in (selected, rows))
             lost = (ours[0, 0] <= _UNEXPLAINED * plain[0, 0]) & (plain[0, 0] > 0)
             bad[index[run]] = lost & (rows.weight[run] > 0)
     cause = "comes only from true values whose chance of being recorded is 0,"
@@ -193,7 +193,7 @@ def check_explained_by(
     for index, rows in data.parts():
         # Merely touching an end explains nothing, unless an atom meets a free one.
         touch = free and has_atoms(rows)
-        chance = relative_size(rows, ends if touch else ends + inset * [1, -1])
-        bad[index] = (chance < _UNEXPLAINED) & (rows.weight > 0)
+        size = relative_size(rows, ends if touch else ends + inset * [1, -1])
+        bad[index] = (size < _UNEXPLAINED) & (rows.weight > 0)
     cause = f"cannot be explained by this noise and a density on support={support}"
     refuse_rows(bad, "y", cause, data.measurement.remedy)

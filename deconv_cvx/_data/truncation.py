@@ -33,8 +33,8 @@ class Truncation:
     outside : bool
         Whether a row is instead recorded only outside those limits, as a significant result is.
     chance : callable, optional
-        From an array of true values to the chance that each is recorded, as a completeness curve
-        is. It acts as well as the limits.
+        From an array of true values to the probability that each is recorded, as a completeness
+        curve is. It acts as well as the limits.
 
     Examples
     --------
@@ -53,7 +53,7 @@ class Truncation:
     _chance: Function | None
     _unit: Unit | None = None
     _labels: Any = None
-    _breaks: Floats | None = None  # from which a fit tabulates the chance
+    _breaks: Floats | None = None  # from which a fit tabulates the probability
 
     def __init__(
         self,

@@ -51,8 +51,8 @@ class _Pool:
         low, high, owner = recorded_ranges(
             rule, index[kinds.first], self.noise.measurement.discrete
         )
-        chances = self._between(low, high)
-        weights = (kinds.totals / np.bincount(owner, chances).clip(1e-300))[owner]
+        probabilities = self._between(low, high)
+        weights = (kinds.totals / np.bincount(owner, probabilities).clip(1e-300))[owner]
 
         def passed(ends: Floats, sizes: Floats) -> Floats:
             order = np.argsort(ends)
@@ -61,7 +61,7 @@ class _Pool:
         result = values * np.maximum(passed(low, weights) - passed(high, weights), 0)
         if cumulative:
             below = self._upto(low)
-            result += passed(high, weights * (below + chances)) - passed(low, weights * below)
+            result += passed(high, weights * (below + probabilities)) - passed(low, weights * below)
         return result
 
     def _at(self, y: Floats) -> Floats:

@@ -17,7 +17,7 @@ from deconv_cvx._types import Floats, Indices
 _REACH = 1e3
 _CELL_RATIO = 1.5
 _BATCH = 500_000
-# An atom of the noise that meets a point mass has a chance, against which no density counts.
+# An atom of the noise that meets a point mass has a probability, against which no density counts.
 _OUTWEIGHING = 1e100
 
 
@@ -143,7 +143,7 @@ def _at_places(prior: Piecewise, rows: Kernel) -> Floats:
 
 
 def _atoms_at(rows: Kernel, x: Floats) -> Floats:
-    """The chance of the error that links each row to x."""
+    """The probability of the error that links each row to x."""
     slack = _slack(rows, x)
     return rows.envelope(x - slack, x + slack)[1]
 

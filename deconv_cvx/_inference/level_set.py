@@ -53,9 +53,9 @@ class LevelSet:
         matrix, shares = self.problem.recorded, self.problem.model.selection.shares
 
         def share(p: Floats) -> tuple[float, Floats]:
-            each = shares / (chances := (matrix @ p).clip(1e-150))
+            each = shares / (recorded := (matrix @ p).clip(1e-150))
             value = sign / float(p.sum() * each.sum())
-            return value, value * (each / chances @ matrix / each.sum() - 1 / p.sum())
+            return value, value * (each / recorded @ matrix / each.sum() - 1 / p.sum())
 
         return sign * self._most_of(share, allowed, np.inf, None)[0]
 

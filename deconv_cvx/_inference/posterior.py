@@ -75,7 +75,7 @@ class Posterior(Generic[Value]):
         return self._broadcast(self._density._read(x), "x", Joint.pmf)
 
     def lfsr(self) -> Value:
-        """The local false sign rate: the chance that the likelier sign is wrong. Zero is wrong."""
+        """The local false sign rate: the probability that the likelier sign is wrong, as 0 is."""
         below, at, above = np.array([self.cdf(0), self.pmf(0), self.sf(0)])
         return cast(Value, np.minimum(below, at + above))
 
@@ -151,9 +151,9 @@ class Posterior(Generic[Value]):
             )
         return self.ppf(generator(rng, random_state).random(shape))
 
-    def _running_mean(self, chances: Any) -> Any:
-        """Each row's mean of the chances that are at most its own."""
-        result = np.array(chances, ndmin=1)
+    def _running_mean(self, probabilities: Any) -> Any:
+        """Each row's mean of the probabilities that are at most its own."""
+        result = np.array(probabilities, ndmin=1)
         known = ~np.isnan(result)
         levels, kind = np.unique(result[known], return_inverse=True)
         weights = np.bincount(kind, self._data.counts[known])

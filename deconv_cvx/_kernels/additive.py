@@ -240,7 +240,7 @@ class DensityKernel(ValueKernel):
     def _error_at(self, place: float) -> KernelError:
         """A point mass feels the kernel's own height, however little mass is wrong.
 
-        A jump is not charged, as `check_places` has compared the side with the caller's pdf.
+        A jump is no error, as `check_places` has compared the side with the caller's pdf.
         """
         low, high, _ = self._around(place)
         height, _, moved = self.law.error(low, high)

@@ -53,11 +53,11 @@ class CountKernel(Kernel):
 
     @abstractmethod
     def cdf(self, x: Floats) -> Floats:
-        """The chance of no more than the count, at the rate x."""
+        """The probability of no more than the count, at the rate x."""
 
     @abstractmethod
     def sf(self, x: Floats) -> Floats:
-        """The chance of more."""
+        """The probability of more."""
 
     @abstractmethod
     def cdf_fall(self) -> tuple[Self, Floats]:
@@ -240,10 +240,10 @@ class BinomialKernel(CountKernel):
     def cdf(self, x: Floats) -> Floats:
         failures = self.size - self.count
         if self.size.max(initial=0) < _MANY_TRIALS:
-            chance = special.betainc(failures.clip(1), self.count + 1, 1 - x)
+            probability = special.betainc(failures.clip(1), self.count + 1, 1 - x)
         else:
-            chance = special.betaincc(self.count + 1, failures.clip(1), x)
-        return np.where(failures > 0, chance, 1)
+            probability = special.betaincc(self.count + 1, failures.clip(1), x)
+        return np.where(failures > 0, probability, 1)
 
     def sf(self, x: Floats) -> Floats:
         failures = self.size - self.count
@@ -276,7 +276,7 @@ def _log_poisson(count: Floats, mean: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CountRangeKernel(Kernel):
-    """The count is within (low, high]. Its chance rises as the rate passes `low`, then falls."""
+    """The count is within (low, high]. The kernel rises as the rate passes `low`, then falls."""
 
     kind: type[CountKernel]
     low: Floats
@@ -340,7 +340,7 @@ class CountRangeKernel(Kernel):
         return self.kind(count=count, size=self.size, weight=self.weight)
 
     def _tails(self, end: Floats, x: Floats) -> tuple[Floats, Floats]:
-        """The chances of a count up to `end`, and of one above it."""
+        """The probabilities of a count up to `end`, and of one above it."""
         rows, acts, x = self._rows(end), self._acts(end), np.clip(x, *self.kind.limits)
         x, row, acts = np.broadcast_arrays(x, np.arange(len(self)), acts)
         above = np.broadcast_to(end < 0, x.shape).astype(float)

@@ -85,9 +85,9 @@ def _interpolate(
     errors = np.zeros(len(low))
     for run, cells in windows(bins, density.breaks):
         near = slice(cells.start, cells.stop + 1)
-        chance, _ = bins[run].envelope(density.breaks[near, None], density.breaks[near, None])
+        probability, _ = bins[run].envelope(density.breaks[near, None], density.breaks[near, None])
         sizes = WORST_ERRORS[:, None] * widths[run] ** np.arange(4)[:, None]
-        errors[run] = (sizes * (jumps[:, near] @ chance)).sum(axis=0)
+        errors[run] = (sizes * (jumps[:, near] @ probability)).sum(axis=0)
     return cubics, errors
 
 

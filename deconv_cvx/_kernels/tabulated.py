@@ -138,7 +138,7 @@ class Tabulation:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TabulatedKernel(Kernel):
-    """Each row's kernel is the function `index` of the table. If `discrete`, it is a chance."""
+    """Each row's kernel is the table's function `index`. If `discrete`, it is a probability."""
 
     table: Tabulation
     index: Indices
@@ -203,7 +203,7 @@ class TabulatedKernel(Kernel):
         return np.nan_to_num(least, posinf=0).clip(0) * table.scales[self.index]
 
     def error(self, reach: Region) -> KernelError:
-        """A narrow panel is charged for its mass, and a wide one for its height."""
+        """A narrow panel's error counts by its mass, and a wide one's by its height."""
         table = self.table
         narrow = table.pieces.widths < reach.spread
         felt = ~narrow
@@ -239,7 +239,7 @@ class Accuracy:
     of_peak: float
 
 
-# A likelihood is used near its peak, and a chance of being recorded also where it is small.
+# A likelihood is used near its peak, and a probability of being recorded also where it is small.
 LIKELIHOODS, PROBABILITIES = Accuracy(16, 1e-11), Accuracy(10, 1e-14)
 
 

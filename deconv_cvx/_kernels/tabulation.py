@@ -40,7 +40,7 @@ _NODES = np.clip((1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2, 1e-9,
 _POWERS = np.vander(_NODES, _DEGREE + 1, increasing=True)
 _CHECKS = np.array([0, 0.19, 0.47, 0.78, 1])
 _SHARES = np.r_[0.25, 0.75, np.arange(1, 16) / 16, 1e-6, 1e-4, 0.01, 0.99, 1 - 1e-4, 1 - 1e-6]
-# The most mass that a lattice may leave out; it is charged to the gap.
+# The most mass that a lattice may leave out; the gap includes it.
 _LEFT_OUT = 1e-12
 _PROBES = 2**15
 

@@ -12,7 +12,7 @@ from deconv_cvx._input.arguments import positive_number
 from deconv_cvx._input.columns import refuse_rows
 from deconv_cvx._kernels.additive import is_convolution
 from deconv_cvx._kernels.base import Blocks, Kernel, merged, pooled
-from deconv_cvx._limits import MAX_THINNED_ROWS, MAX_UNBINNED_ROWS
+from deconv_cvx._limits import MAX_SELECTED_ROWS, MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
 from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
@@ -130,9 +130,9 @@ def _check_points(model: Model) -> None:
 
 
 def _check_size(blocks: Sequence[Kernel], free: bool, weighted: bool = False) -> None:
-    if weighted and (thinned := sum(map(len, blocks))) > MAX_THINNED_ROWS:
+    if weighted and (selected := sum(map(len, blocks))) > MAX_SELECTED_ROWS:
         raise ValueError(
-            f"y has {thinned:,} distinct rows, past the limit of {MAX_THINNED_ROWS:,} with a "
+            f"y has {selected:,} distinct rows, past the limit of {MAX_SELECTED_ROWS:,} with a "
             "chance of being recorded; round y and its error bars so that rows coincide."
         )
     unbinned = sum(len(rows) for rows in blocks if free or not is_convolution(rows))

@@ -126,10 +126,10 @@ class Ruler:
         return self.penalty(x) ** 0.2
 
     def read(self, x: Floats) -> Floats:
-        return self._map(x, self.penalty.breaks, self._marks, self.penalty.weights**-0.2)
+        return self._map(x, self.penalty.breaks, self._readings, self.penalty.weights**-0.2)
 
-    def place(self, marks: Floats) -> Floats:
-        return self._map(marks, self._marks, self.penalty.breaks, self.penalty.weights**0.2)
+    def place(self, readings: Floats) -> Floats:
+        return self._map(readings, self._readings, self.penalty.breaks, self.penalty.weights**0.2)
 
     def snapped(self, x: Floats, reach: Floats | float) -> Floats:
         """Move x to any step of ρ within `reach` units, as a sliver of a cell ruins the solve."""
@@ -140,7 +140,7 @@ class Ruler:
         return np.where(np.abs(self.read(nearest) - self.read(x)) < reach, nearest, x)
 
     @cached_property
-    def _marks(self) -> Floats:
+    def _readings(self) -> Floats:
         steps = np.diff(self.penalty.breaks) * self.penalty.weights[1:-1] ** -0.2
         return np.append(0, steps.cumsum())[: len(self.penalty.breaks)]
 

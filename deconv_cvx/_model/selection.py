@@ -1,7 +1,7 @@
-"""S(x), the chance that a true value is recorded. The fit h has ∫ h S = 1, and f is h / ∫ h.
+"""S(x), the probability that a true value is recorded. The fit h has ∫ h S = 1, and f is h / ∫ h.
 
-If rows differ in their chances Sⱼ, the likelihood has -Σ cⱼ log ∫ f Sⱼ, which is not concave. S is
-then its tangent at some density: the mean of Sⱼ / ∫ f Sⱼ, times the geometric mean of ∫ f Sⱼ.
+If rows differ in their probabilities Sⱼ, the likelihood has -Σ cⱼ log ∫ f Sⱼ, which is not concave.
+S is then its tangent at some density: the mean of Sⱼ / ∫ f Sⱼ, times the geometric mean of ∫ f Sⱼ.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,7 +20,7 @@ from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._types import Floats, Indices
 
-# Where the chance is below this share of that at the data, almost nothing is seen.
+# Where the probability is below this share of that at the data, almost nothing is seen.
 FAINT = 0.1
 _PAIRS = 50_000
 
@@ -142,8 +142,8 @@ class SelectionFunction:
         return replace(self, grid=np.unique(grid), typical=self.near(summary, limits))
 
     def near(self, summary: Summary, limits: Limits) -> float:
-        chances = self(summary.quantile(np.linspace(0.05, 0.95, 10)).clip(*limits))
-        return float(chances.mean()) or 1.0
+        recorded = self(summary.quantile(np.linspace(0.05, 0.95, 10)).clip(*limits))
+        return float(recorded.mean()) or 1.0
 
     @cached_property
     def floors(self) -> Floats:

@@ -86,10 +86,10 @@ class Question:
             name = "logpmf" if self.discrete else "logpdf"
             result[exact] = self._ask(name, self.low, row[exact], x[exact])
         if not exact.all():
-            result[~exact] = np.log(self.chance(row[~exact], x[~exact]))
+            result[~exact] = np.log(self.probability(row[~exact], x[~exact]))
         return result
 
-    def chance(self, row: Indices, x: Floats) -> Floats:
+    def probability(self, row: Indices, x: Floats) -> Floats:
         """From the tail that does not cancel."""
         below = self._tail("cdf", self.low, row, x)
         upper, lower = below > 0.5, below <= 0.5
@@ -155,7 +155,7 @@ def breaks_for(centres: Floats, width: float, limits: Limits, room: float = 1) -
 def wider_breaks(
     rows: TabulatedKernel, limits: Limits, named: Floats, room: float
 ) -> Floats | None:
-    """Marks that suit these rows and `named` places, or None if the span has so much `room`."""
+    """Breaks that suit these rows and `named` places, or None if the span has so much `room`."""
     span, known = np.array(rows.table.span), ~np.isnan(rows.outline.centres)
     heights = rows.table.unscaled(rows.index, span[:, None])
     beyond = ((heights > 0.99) & ~np.isinf([rows.outline.low, rows.outline.high])).any(axis=1)
@@ -320,7 +320,9 @@ class ConditionalGroup(Group):
     def probabilities_at(self, low: Floats, high: Floats, inside: Indices, x: Floats) -> Floats:
         """Without a table."""
         row, x = np.broadcast_arrays(np.arange(len(low)), x)
-        return self._question(low, high, inside).chance(row.ravel(), x.ravel()).reshape(x.shape)
+        return (
+            self._question(low, high, inside).probability(row.ravel(), x.ravel()).reshape(x.shape)
+        )
 
     def placed(
         self, low: Floats, high: Floats, inside: Indices, limits: Limits, named: Floats

@@ -153,8 +153,8 @@ def _changing_scatter(table: Floats) -> str | None:
     if not (np.ptp(level) and np.ptp(scatter)):
         return None
     rho = np.corrcoef(_ranks(level), _ranks(scatter))[0, 1]
-    chance = -special.ndtri(_FALSE_ALARM_RATE / 2) / math.sqrt(len(level) - 1)
-    if abs(rho) < max(chance, _HARMFUL_CORRELATION):
+    critical = -special.ndtri(_FALSE_ALARM_RATE / 2) / math.sqrt(len(level) - 1)
+    if abs(rho) < max(critical, _HARMFUL_CORRELATION):
         return None
     return (
         f"The scatter of the readings in table {'grows' if rho > 0 else 'shrinks'} with their "

@@ -29,8 +29,8 @@ class Response(Noise):
     Parameters
     ----------
     matrix : array_like
-        Entry (i, j) is the chance that a value in true bin j is recorded in bin i. A column that
-        sums to less than 1 has that efficiency, and the fit allows for what is lost.
+        Entry (i, j) is the probability that a value in true bin j is recorded in bin i. A column
+        that sums to less than 1 has that efficiency, and the fit allows for what is lost.
     edges : array_like
         The rising edges of the true bins. They are the support, with free ends.
 
@@ -51,8 +51,8 @@ class Response(Noise):
     def __init__(self, matrix: ArrayLike, edges: ArrayLike) -> None:
         size = int(np.prod(getattr(matrix, "shape", 0)))
         if size <= MAX_RESPONSE_ENTRIES:
-            chances = as_floats(getattr(matrix, "toarray", lambda: matrix)(), "matrix")
-            size = chances.size
+            probabilities = as_floats(getattr(matrix, "toarray", lambda: matrix)(), "matrix")
+            size = probabilities.size
         if size > MAX_RESPONSE_ENTRIES:
             raise ValueError(
                 f"matrix has {size:,} entries, past the limit of {MAX_RESPONSE_ENTRIES:,}; add "
@@ -61,8 +61,8 @@ class Response(Noise):
         breaks = (column := read_column(edges, "edges")).values
         refuse_rows(~np.isfinite(breaks), "edges", "is not finite", "give each true bin two ends")
         refuse_rows(np.diff(breaks, prepend=-np.inf) <= 0, "edges", "does not rise", "sort them")
-        _check(chances, len(breaks) - 1)
-        set_fields(self, matrix=frozen(chances), edges=breaks, _unit=column.unit)
+        _check(probabilities, len(breaks) - 1)
+        set_fields(self, matrix=frozen(probabilities), edges=breaks, _unit=column.unit)
 
     def __repr__(self) -> str:
         recorded, true = self.matrix.shape

@@ -136,7 +136,7 @@ def exchange(
 
 
 def _away_from_clamps(mesh: Mesh, points: Floats) -> Floats:
-    """A point beside a clamp can push against it with any multiplier, which spoils the dual."""
+    """A point beside a clamp can take any multiplier against it, which spoils the dual."""
     first, last = mesh.island_ends
     beside = np.zeros(len(mesh.inside), dtype=bool)
     beside[first] = beside[last - 1] = True
@@ -149,7 +149,7 @@ def repair_costs(problem: Problem, solved: Floats, density: Floats) -> Floats:
     """The rise in J from a repair, shared among the cells that dip, or slope the wrong way.
 
     The gap alone would not show where knots are missing: a shape's repair spreads over a whole
-    side, and the proof may find no fault in an idle cell beside a clamp, where no point can go.
+    side, and the proof may find no fault in an empty cell beside a clamp, where no point can go.
     """
     basis, mesh, spline = problem.basis, problem.basis.mesh, problem.basis.spline(solved)
     mode = mesh.domain.mode

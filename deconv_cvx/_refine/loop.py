@@ -207,7 +207,7 @@ def refined_mesh(
 
 
 def _graded(mesh: Mesh, parts: Indices) -> Indices:
-    """A wide cell beside narrow ones costs little while it is idle, but much once it is not."""
+    """A wide cell beside narrow ones costs little while it is empty, but much once it is not."""
     widths = mesh.widths / mesh.stiffness**0.2
     for _ in range(2):
         new = np.pad(np.where(parts > 1, widths / parts, np.inf), 1, constant_values=np.inf)

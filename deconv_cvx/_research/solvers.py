@@ -124,7 +124,7 @@ def compare_solvers(
     solver_options : dict, optional
         Settings by solver, such as ``{"scs": {"max_iters": 500}}``.
     prepared : bool
-        Whether to drop idle coefficients and points, and to balance the rows, as `deconvolve`
+        Whether to drop inactive coefficients and points, and to balance the rows, as `deconvolve`
         does. Without that, the solvers get the whole problem on which the proof was made.
 
     Returns

@@ -22,7 +22,7 @@ Step = Callable[[Floats, float], tuple[Floats, float]]
 
 # Entries below this, over the number of observations, cannot matter to a step.
 _CUTOFF = 1e-3
-# Rows of this width lose this share at each end, and conjugate gradients then mend the step.
+# Rows of this width lose this share at each end, and conjugate gradients then correct the step.
 _WIDE, _TAIL = 500, 0.04
 # That repays its cost only if the factor is this many times cheaper.
 _SAVING = 2.4

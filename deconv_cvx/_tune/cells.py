@@ -25,8 +25,8 @@ class Cells:
     """`matrix` has a column for a unit of mass in each cell, and then at each point mass.
 
     `lengths` is the scale on which a density may change at each cell: 1 in the body of the data,
-    and growing with the distance from it. `chances` has those columns for the chances of being
-    recorded, with the weights `shares`.
+    and growing with the distance from it. `recorded` has those columns for the probabilities of
+    being recorded, with the weights `shares`.
     """
 
     edges: Floats
@@ -35,19 +35,19 @@ class Cells:
     spread: float
     matrix: Floats
     weights: Floats
-    chances: Floats
+    recorded: Floats
     shares: Floats
 
     def __len__(self) -> int:
         return len(self.lengths)
 
     def normalised(self, masses: Floats) -> Floats:
-        """Scaled as a fit is, so that the chances have a geometric mean of 1."""
-        return masses / np.exp(self.shares @ np.log(self.chances @ masses))
+        """Scaled as a fit is, so that the probabilities have a geometric mean of 1."""
+        return masses / np.exp(self.shares @ np.log(self.recorded @ masses))
 
-    def seen(self, masses: Floats) -> Floats:
+    def selection(self, masses: Floats) -> Floats:
         """S for each column, at the tangent of these masses."""
-        return tangent_weights(self.shares, self.chances @ masses) @ self.chances
+        return tangent_weights(self.shares, self.recorded @ masses) @ self.recorded
 
     @property
     def x(self) -> Floats:
@@ -75,22 +75,22 @@ def cells_for(model: Model, body: Floats, spread: float, ends: Floats, fineness:
     x = np.unique(np.add.outer(body, np.r_[-steps, steps]).clip(*ends))
     far = length(x)
     wanted = unit * far * np.minimum((1 + np.log(far)) / fineness, 0.5)
-    marks = np.append(0, (np.diff(x) / wanted).cumsum())
-    count = math.ceil(np.clip(marks[-1], 2 * fineness, _MOST_CELLS))
-    edges = np.unique(np.interp(np.linspace(0, marks[-1], count + 1), marks, x))
+    counted = np.append(0, (np.diff(x) / wanted).cumsum())
+    count = math.ceil(np.clip(counted[-1], 2 * fineness, _MOST_CELLS))
+    edges = np.unique(np.interp(np.linspace(0, counted[-1], count + 1), counted, x))
 
     lengths, places = length(edges), np.array(model.domain.points)[:, None]
     guess = np.diff(edges) / unit / lengths**3
     guess = np.append(guess, np.full(len(places), guess.sum()))
     matrix = np.vstack([_columns(rows, edges, places) for rows in model.blocks])
     matrix, weights, _ = _fewer(matrix, row_weights(model.blocks), guess, len(lengths))
-    seen = model.selection
+    selection = model.selection
     columns = partial(_columns, edges=edges, places=places)
-    chances = seen.gathered(columns) if seen.selective else np.ones((1, len(guess)))
-    chances, shares, size = _fewer(chances, seen.shares, guess, len(lengths))
+    recorded = selection.gathered(columns) if selection.selective else np.ones((1, len(guess)))
+    recorded, shares, size = _fewer(recorded, selection.shares, guess, len(lengths))
     centre = float(body[len(body) // 2])
     return Cells(
-        edges, lengths, centre, spread, matrix, weights, chances * size, shares / shares.sum()
+        edges, lengths, centre, spread, matrix, weights, recorded * size, shares / shares.sum()
     )
 
 
@@ -126,7 +126,7 @@ def _pooled(matrix: Floats, weights: Floats, guess: Floats) -> tuple[Floats, Flo
 
 
 def less_between(information: Floats, between: Floats) -> Floats:
-    """How rows differ in their chances tells nothing. Take off what leaves it definite."""
+    """How rows differ in their probabilities tells nothing. Take off what leaves it definite."""
     for share in (1, 0.8, 0.4) if len(between) > 1 else ():
         if not lapack.dpotrf(less := information - share * between.T @ between)[1]:
             return less

@@ -24,7 +24,7 @@ from deconv_cvx._types import Floats
 _MOST_MOVES = 14
 # The score can level off: above, at a line between free ends, and below, at the cells' width.
 # This much for each decade from the first λ stops the search there.
-_TOLL = 0.02
+_PER_DECADE = 0.02
 _MOST_STEPS, _ACCURACY = 40, 0.03
 # ρ moves in steps of this factor, each of which costs a double knot.
 _WEIGHT_STEP = 2.5
@@ -64,11 +64,11 @@ class _CellSystem:
         return 2 * (self.bends @ p) @ self.bends
 
     def factor(self, p: Floats, a: Floats, g: Floats) -> Step:
-        cells, self.mass = self.cells, self.cells.seen(p)
+        cells, self.mass = self.cells, self.cells.selection(p)
         rows = cells.matrix * np.sqrt(a)[:, None]
         matrix = rows.T @ rows + self.curvature
         matrix += np.diag(g + 1e-14 * matrix.diagonal())
-        between = cells.chances / (cells.chances @ p)[:, None] - self.mass
+        between = cells.recorded / (cells.recorded @ p)[:, None] - self.mass
         less = less_between(matrix, between * np.sqrt(cells.shares * self.weights.sum())[:, None])
         root = linalg.cholesky(less, check_finite=False)
         return at_given_mass(lambda right: lapack.dpotrs(root, right)[0], self.mass)
@@ -81,7 +81,7 @@ class Matching:
         self.pilot, cells = pilot, pilot.cells
         self.A, self.c, self.h = cells.matrix, cells.weights, cells.widths / cells.spread
         g, count, z = pilot.masses, self.c.sum(), cells.z
-        self.seen = pilot.chances
+        self.selection = pilot.selection
         # Beyond an end that is not free, two zeros clamp the density.
         low, high = 2 * ~(np.array(domain.free) & (cells.edges[[0, -1]] == domain.limits))
         before, after = z[0] - self.h[0] * np.r_[1, 0.5], z[-1] + self.h[-1] * np.r_[0.5, 1]
@@ -92,7 +92,7 @@ class Matching:
         self.cell_of_bend = (np.arange(len(bends)) + 1 - low).clip(0, len(z) - 1)
 
         self.x = np.append(z, (np.array(domain.points) - cells.centre) / cells.spread)
-        self.x -= self.x @ (g * self.seen)
+        self.x -= self.x @ (g * self.selection)
         self.means = self._posterior(g, self.x)
         squares = self._posterior(g, self.x**2)
         self.doubt = self.c @ (squares - self.means**2 + 0.05)
@@ -113,7 +113,7 @@ class Matching:
         if np.isnan(self.level):
             # At this λ the body of the pilot costs one unit of J, unless the cells are too wide.
             cost = (bends @ self.pilot.masses) ** 2 @ (weights < 30) + 1e-4
-            least = self.c.sum() * self.h.min() ** 4 * (self.pilot.masses @ self.seen**2) ** 2
+            least = self.c.sum() * self.h.min() ** 4 * (self.pilot.masses @ self.selection**2) ** 2
             self.level = self.first = np.log10(max(1 / cost, least))
 
         scores, states, pending = dict[int, float](), dict[int, tuple[Floats, Floats]](), [0, 1]
@@ -122,7 +122,7 @@ class Matching:
             lam = 10 ** (self.level + k / 2)
             start = states.get(k + 1) or states.get(k - 1) or self.state
             states[k] = self._fit(bends * lam**0.5, curvature * lam, *start)
-            scores[k] = self._distance(states[k][0]) + _TOLL * abs(np.log10(lam) - self.first)
+            scores[k] = self._distance(states[k][0]) + _PER_DECADE * abs(np.log10(lam) - self.first)
             best = min(scores, key=scores.__getitem__)
             if not pending and abs(best) < _MOST_MOVES:
                 pending = [near for near in (best - 1, best + 1) if near not in scores]
@@ -138,7 +138,7 @@ class Matching:
         """The masses that minimise J, and the multipliers of p ≥ 0, from nearby ones."""
         cells, shares = self.pilot.cells, np.full(len(p), 1 / len(p))
         p = cells.normalised(0.99 * p + 0.01 * self.pilot.masses)
-        system = _CellSystem(cells, bends, curvature, self.c, cells.seen(p))
+        system = _CellSystem(cells, bends, curvature, self.c, cells.selection(p))
         state = Iterate(system, p, np.maximum(z, _ACCURACY * shares / p), shares)
         with suppress(np.linalg.LinAlgError, FloatingPointError):
             for _ in range(_MOST_STEPS):
@@ -148,9 +148,9 @@ class Matching:
         return cells.normalised(state.p), state.duals[len(self.c) :]
 
     def _distance(self, p: Floats) -> float:
-        """The log distance of a fit from the pilot, as both are seen, with a toll on ripples."""
+        """The log distance of a fit from the pilot, as both are seen, with a penalty on ripples."""
         regret = self.c @ (self._posterior(p, self.x) - self.means) ** 2 / self.doubt
-        p, g = p * self.pilot.cells.seen(p), self.pilot.masses * self.seen
+        p, g = p * self.pilot.cells.selection(p), self.pilot.masses * self.selection
         smooth, trace = self.pilot.smooth, 0.01 / self.c.sum()
         ours, theirs = p[: len(smooth)] / self.h, smooth / self.h
         total = smooth.sum() * (self.h @ (ours - theirs) ** 2) / (self.h @ theirs**2)
@@ -186,8 +186,8 @@ def adaptive_penalty(pilot: Pilot, matching: Matching) -> tuple[Penalty, Match]:
     parts = g, Steering.slope * s * slope, Steering.bend * s**2 * np.gradient(slope, x)
     size = np.linalg.norm(np.array(parts) / g.max(), axis=0).clip(1e-100)
     # A guess at what is not seen must not make the rest stiff.
-    chances = pilot.chances[: len(x)]
-    top = size[chances >= FAINT * (pilot.smooth @ chances) / pilot.smooth.sum()].max()
+    recorded = pilot.selection[: len(x)]
+    top = size[recorded >= FAINT * (pilot.smooth @ recorded) / pilot.smooth.sum()].max()
     depths, tail = np.log(top / size).clip(0), min(1 / pilot.cells.weights.sum(), 0.5)
     last = np.interp(pilot.quantile([tail, 1 - tail]), x, depths).max()
 

@@ -40,9 +40,9 @@ class LogDensity:
 
     def __init__(self, cells: Cells, domain: Domain) -> None:
         self.A, self.c, self.size = cells.matrix, cells.weights, len(cells)
-        self.B, self.s = cells.chances, cells.shares * self.c.sum()
-        self.seen = cells.shares @ cells.chances
-        self.seen = self.seen.clip(1e-12 * self.seen.max())
+        self.B, self.s = cells.recorded, cells.shares * self.c.sum()
+        self.selection = cells.shares @ cells.recorded
+        self.selection = self.selection.clip(1e-12 * self.selection.max())
         self.entropy = min(Steering.entropy, self.c.sum() / 8)  # or few rows could not hold it
         z, spare = cells.z, len(domain.points)
         # The bend of θ may fall a little with the distance for free, and tails are stiff.
@@ -86,7 +86,7 @@ class LogDensity:
         return theta, float(value + log_volume + len(self.third) / 2 * np.log(tau))
 
     def _recorded(self, p: Floats) -> Floats:
-        return p * self.seen / (p @ self.seen)
+        return p * self.selection / (p @ self.selection)
 
     def _value(self, theta: Floats, tau: float, near: Floats | float = 1) -> float:
         p = self.masses(theta)
@@ -96,7 +96,7 @@ class LogDensity:
             return -np.inf
         parts = np.append(r[: self.size].sum(), r[self.size :])
         q = r[: self.size] / parts[0]
-        prior = _IMAGINARY * (np.log(parts).sum() + np.log(p @ self.seen))
+        prior = _IMAGINARY * (np.log(parts).sum() + np.log(p @ self.selection))
         prior -= self.entropy * q @ (np.log(q) - self.log_widths)
         fit = self.c @ np.log(self.A @ p) - self.s @ np.log(self.B @ p)
         return float(fit + prior - tau / 2 * np.sum((self.third @ theta) ** 2))
@@ -127,13 +127,13 @@ class Pilot:
     masses: Floats
 
     @cached_property
-    def chances(self) -> Floats:
-        return self.cells.seen(self.masses)
+    def selection(self) -> Floats:
+        return self.cells.selection(self.masses)
 
     @property
     def smooth(self) -> Floats:
         """The cells' masses among the rows that are recorded."""
-        return (self.masses * self.chances)[: len(self.cells)]
+        return (self.masses * self.selection)[: len(self.cells)]
 
     @property
     def heights(self) -> Floats:
@@ -173,12 +173,12 @@ def _on_few_rows(model: Model, spread: float) -> Model:
     model = model.pooled(step)
     while row_count(model.blocks) > _MOST_ROWS and (step := 2 * step) < 4 * spread:
         model = model.pooled(step)
-    seen = model.selection.sampled(max(len(model.selection.shares) // 4, _FEW_SELECTIONS))
-    return replace(model, selection=seen)
+    selection = model.selection.sampled(max(len(model.selection.shares) // 4, _FEW_SELECTIONS))
+    return replace(model, selection=selection)
 
 
 def _averaged(cells: Cells, model: Model, start: Floats, step: float) -> Pilot:
-    """The mean of the fits down a ladder of stiffness, by their evidence."""
+    """The mean of the fits along a path of stiffness, by their evidence."""
     if draws := model.summary.draws:
         trust = Constants().trust(cells.weights.sum() / draws)
         cells = replace(cells, weights=cells.weights * trust)
