@@ -3,15 +3,13 @@
 import sys
 
 from deconv_cvx import _storage, constraints, paper, shapes, study
-from deconv_cvx._adjust.adjusted import Adjusted, Effect
-from deconv_cvx._adjust.api import adjust
-from deconv_cvx._api.certify import certify
-from deconv_cvx._api.deconvolve import deconvolve
+from deconv_cvx._adjust.api import Adjusted, Effect, adjust
+from deconv_cvx._api.entry_points import certify, deconvolve
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._checks.misfit import Check
 from deconv_cvx._data.truncation import Truncation
-from deconv_cvx._distribution.values import Band
+from deconv_cvx._distribution.density import Band
 from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
 from deconv_cvx._inference.bootstrap import Bootstrap
 from deconv_cvx._inference.posterior import Posterior
@@ -24,9 +22,8 @@ from deconv_cvx._noise.counts import Binomial, Poisson
 from deconv_cvx._noise.replicates import from_replicates
 from deconv_cvx._noise.response import Response
 from deconv_cvx._noise.standard_errors import StandardErrors
+from deconv_cvx._research.comparisons import compare_placements, compare_solvers
 from deconv_cvx._research.formulation import Formulation, formulate
-from deconv_cvx._research.placements import compare_placements
-from deconv_cvx._research.solvers import compare_solvers
 
 __version__ = "0.4.0.dev0"
 
@@ -67,4 +64,4 @@ __all__ = [
 ]
 
 
-_storage.answer_for_former_modules(sys.modules[__name__], shapes)
+_storage.answer_for_former_modules(sys.modules[__name__], shapes, study)

@@ -9,7 +9,7 @@ from scipy import special
 from deconv_cvx._checks.misfit import everywhere, ranks_of
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
-from deconv_cvx._distribution.observed import Empirical, predicted
+from deconv_cvx._distribution.derived import Empirical, predicted
 from deconv_cvx._input.units import Unit
 from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._tune.choice import Selection

@@ -17,14 +17,14 @@ FORMAT = 4
 
 # Pickles name a function or a class by its module. Earlier releases had public ones in these.
 _FORMER_MODULES = {
-    "_checks": ["check"],
-    "_input": [
-        *("conditional", "counts", "replicates", "response"),
-        *("samples", "standard_errors", "truncation"),
-    ],
-    "_present": ["api", "audit", "bootstrap", "fit", "posterior", "profile", "values"],
-    "_prove": ["certificate"],
-    "_model": ["shape"],
+    "_adjust": "adjusted",
+    "_checks": "check",
+    "_input": "conditional counts replicates response samples standard_errors truncation",
+    "_model": "shape",
+    "_present": "api audit bootstrap fit posterior profile values",
+    "_prove": "certificate",
+    "_research": "placements solvers",
+    "study": "_results",
 }
 _CLASSES: dict[str, type] = {}
 _Class = TypeVar("_Class", bound=type)
@@ -50,7 +50,7 @@ def answer_for_former_modules(*public: ModuleType) -> None:
     former = ModuleType("deconv_cvx._former")
     vars(former).update({name: getattr(each, name) for each in public for name in each.__all__})
     for folder, names in _FORMER_MODULES.items():
-        sys.modules.update({f"deconv_cvx.{folder}.{name}": former for name in names})
+        sys.modules.update({f"deconv_cvx.{folder}.{name}": former for name in names.split()})
 
 
 def restore(name: str, version: int, fields: dict[str, Any]) -> Any:

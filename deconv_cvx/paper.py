@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PPoly
 
 from deconv_cvx._data.reading import observe
-from deconv_cvx._distribution.values import of_x, pointwise
+from deconv_cvx._distribution.density import of_x, pointwise
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._input.arguments import generator
 from deconv_cvx._input.columns import as_floats

@@ -1,25 +1,50 @@
-"""The entry point for true values that depend on the precision, or on covariates."""
+"""`adjust`, and its result: the population over all rows, and each row's posterior."""
 
 import warnings
-from dataclasses import replace
-from typing import Any, Literal
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
-from deconv_cvx._adjust.adjusted import Adjusted, population
 from deconv_cvx._adjust.design import Regression, check_paired
+from deconv_cvx._adjust.links import Link, Name, link_for, unlinked
 from deconv_cvx._api.driver import Lam, Options, fitted
+from deconv_cvx._api.fit import Fit
+from deconv_cvx._checks.misfit import Check
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.reading import new_rows, with_tables
+from deconv_cvx._distribution.density import Density, Number, Value
+from deconv_cvx._distribution.derived import approximation
 from deconv_cvx._exceptions import DataWarning
+from deconv_cvx._inference.posterior import Joint, Posterior, mean_and_sd, mean_and_sd_of
 from deconv_cvx._input.arguments import omits_missing
-from deconv_cvx._input.columns import refuse_missing
+from deconv_cvx._input.columns import Column, refuse_missing
 from deconv_cvx._input.covariates import doubt_about_spelling, named_columns, read_covariate
 from deconv_cvx._input.intervals import Intervals
+from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._model.domain import Shape
+from deconv_cvx._numerics.pooling import Pools
+from deconv_cvx._plots import plot_trend, titled
 from deconv_cvx._solve import solver_named
-from deconv_cvx._types import ignoring_underflow
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, FrozenDict, Indices, frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Cells are at most this wide on the link's scale, out to the second distance.
+_STEP, _REACH = 0.5, 20
+# Rows are pooled if they are this close, in units of the scale; or further, if too many are left.
+_POOLED, _MOST_POOLS = 0.01, 1000
+# Rates that differ by less are one, as their density would overflow.
+_NARROWEST = 1e-30
+# A cell is halved until the mass on each side of its middle is right to this.
+_ACCURACY = 1e-7
 _MOVES = "a fixed place moves with each row's location, so no one density could hold it"
 _REFUSED = {
     "support": _MOVES,
@@ -28,6 +53,210 @@ _REFUSED = {
     "truncation": "the trend would be that of the recorded rows, and not the population's",
     "penalty": "it always uses the adaptive one",
 }
+
+
+class Effect(NamedTuple):
+    """What a column adds to the location, and to the logarithm of the scale."""
+
+    location: float
+    log_scale: float
+
+
+Effect.__module__ = "deconv_cvx"  # pickles name a class by its module, and this one will not move
+
+
+@stored("Adjusted")
+@dataclass(frozen=True, eq=False, repr=False)
+class Adjusted(Density):
+    """True values whose location and scale differ by row, made by `adjust`.
+
+    It behaves like a frozen scipy distribution: that of the true value of a random fitted row.
+
+    Attributes
+    ----------
+    fit : Fit
+        That of the standardised values. Its certificate, profile and bootstrap take the location
+        and the scale as known.
+    """
+
+    fit: Fit
+    _data: Observations
+    _regression: Regression
+    _link: Link
+
+    def __repr__(self) -> str:
+        unit = f", unit={self._unit.name!r}" if self._unit and not self._unit.is_number else ""
+        lines = [
+            f"Adjusted(n={self._data.counts.sum():.10g}, mean={self.mean():.4g}, "
+            f"var={self.var():.4g}{unit}, link={self.link!r}, "
+            f"certified={self.fit.certificate.certified})"
+        ]
+        width = max(map(len, self.coefficients))
+        lines.append(f"{'':{width}} {'location':>11} {'log scale':>11}")
+        lines += [f"{k:{width}} {a:11.4g} {b:11.4g}" for k, (a, b) in self.coefficients.items()]
+        return "\n".join(lines)
+
+    @property
+    def link(self) -> Name:
+        """The scale of the trend: "identity", or "logit" for proportions, or "log" for rates."""
+        return self._link.name
+
+    @property
+    def location(self) -> Floats:
+        """Each row's location, on the link's scale; NaN if it was omitted."""
+        return frozen(self._link.location)
+
+    @property
+    def scale(self) -> Floats:
+        """Each row's scale, likewise."""
+        return frozen(self._link.scale)
+
+    @property
+    def coefficients(self) -> Mapping[str, Effect]:
+        """By name: for a unit of each number, and for each category against the first.
+
+        They are shrunk towards zero, to predict well. The precision's bends are orthonormal
+        curves, which leave its linear coefficient as the overall slope.
+        """
+        named = self._regression.named()
+        return FrozenDict({name: Effect(*each.tolist()) for name, each in named.items()})
+
+    def check(self) -> Check:
+        """Test whether the data contradict the adjusted model, as `Fit.check` does."""
+        return self.fit.check()
+
+    @overload
+    def posterior(
+        self, y: Number, *, noise: Any = ..., covariates: Any = ...
+    ) -> Posterior[float]: ...
+    @overload
+    def posterior(
+        self, y: ArrayLike | Intervals | None = ..., *, noise: Any = ..., covariates: Any = ...
+    ) -> Posterior[Floats]: ...
+    @ignoring_underflow
+    def posterior(
+        self, y: Any = None, *, noise: Any = None, covariates: Any = None
+    ) -> Posterior[Any]:
+        """The distribution of each true value, given its observation, precision and covariates.
+
+        Parameters
+        ----------
+        y : array_like or Intervals, optional
+            New observations. The default is the fitted ones.
+        noise : optional
+            Their noise, of the fitted kind. It is needed if the fitted rows differ in theirs.
+        covariates : optional
+            Their covariates, with the fitted columns.
+        """
+        density, scalar = replace(self.fit._plain(), _unit=self._unit), False
+        if y is None:
+            if noise is not None or covariates is not None:
+                raise TypeError("noise and covariates describe new observations; pass y too.")
+            data, link = self.fit._data, self._link
+        else:
+            given, scalar = new_rows(self._data, y, noise)
+            if given.measurement.tabulated or link_for(given) != self.link:
+                raise TypeError("noise must be of the kind that was fitted, as the trend is in it.")
+            link = self._regression.for_new(given, covariates, y, noise)
+            data = with_tables(link.applied(given), (-np.inf, np.inf), np.array(self.fit.support()))
+        return LinkedPosterior(density, data, scalar, self.fit._allowance, _link=link)
+
+    @ignoring_underflow
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the rows and the true values against the precision, and return the axes.
+
+        If the rows share one precision, they are drawn against their fitted medians.
+        """
+        data, regression, used = self._data, self._regression, self._data.counts > 0
+        ends = np.array([data.low, data.top])[:, used]
+        y, u = (
+            (ends[0] / 2 + ends[1] / 2) / data.divisors[used],
+            self.fit.ppf([[0.05], [0.5], [0.95]]),
+        )
+        value = titled(data.quantity, data.unit)
+        if regression.precision is None:
+            curves = self._link[used].true(u)
+            order = np.argsort(curves[1])
+            x, dots = curves[1, order], np.array([curves[1], y])
+            return plot_trend(
+                ax, (titled("fitted median", data.unit), value), dots, x, curves[:, order], ""
+            )
+        sizes = np.exp(regression.precisions(data).values[used])
+        x = np.geomspace(sizes.min(), sizes.max(), 200)
+        curves = regression.along(Column(np.log(x)), self.link).true(u)
+        note = ", at average covariates" * bool(regression.covariates)
+        unit = data.unit_of_y or (data.unit.exposure if data.unit else None)
+        ax = plot_trend(
+            ax, (titled(regression.precision, unit), value), np.array([sizes, y]), x, curves, note
+        )
+        ax.set_xscale("log")
+        return ax
+
+
+@stored("LinkedPosterior")
+@dataclass(frozen=True, eq=False, repr=False)
+class LinkedPosterior(Posterior[Value]):
+    """Its density and data are of the standardised values, but carry the true values' unit."""
+
+    _link: Link = field(kw_only=True)
+
+    @cached_property
+    def _moments(self) -> Floats:
+        prior, link = self._prior, self._link
+        if link.name == "identity":
+            mean, sd = self._for_each_block(2, lambda _, rows: mean_and_sd(prior, rows))
+            return np.array([link.true(mean), link.scale * sd])
+        grid = np.arange(-_REACH, _REACH, _STEP) / np.nanmax(link.scale, initial=1e-9)
+        grid = grid[(grid > prior.breaks[0]) & (grid < prior.breaks[-1])]
+        prior = prior.on(np.union1d(prior.breaks, grid))
+
+        def of_block(index: Indices, rows: Kernel) -> Floats:
+            return mean_and_sd_of(lambda run, u: link[index[run]].true(u), prior, rows)
+
+        return self._for_each_block(2, of_block)
+
+    def _answers(self, grid: Floats, answer: Callable[..., Floats]) -> Floats:
+        if answer is Joint.ppf:
+            return self._link.true(super()._answers(grid, answer))
+        values = super()._answers(self._link.standard(grid), answer)
+        return values * self._link.stretch(grid) if answer is Joint.pdf else values
+
+
+def population(fit: Density, link: Link, weights: Floats) -> Density:
+    """The mixture of the fit, moved for each row, with the right mass on each cell."""
+    link, weights = _pooled(link, weights)
+
+    def cubics_on(cells: Floats) -> tuple[Floats, Floats]:
+        """A parabola on each, lowered at the ends if it would dip."""
+        x, place = np.unique([*cells, cells.mean(axis=0)], return_inverse=True)
+        u, widths = link.standard(x[:, None]), cells[1] - cells[0]
+        each = [fit.cdf(u), fit.sf(u), fit.pdf(u) * link.stretch(x[:, None])]
+        below, above, heights = (np.array(each) @ weights)[:, place.reshape(3, -1)]
+        means = np.where(below[1] < 0.5, below[1] - below[0], above[0] - above[1]).clip(0) / widths
+        ends = heights[:2] * np.minimum(3 * means / heights[:2].sum(axis=0).clip(1e-300), 1)
+        middle = np.maximum(3 * means - ends.sum(axis=0), 0)
+        cubics = np.array([ends[0], *((ends + 2 * middle) / 3), ends[1]])
+        half = np.array([15, 11, 5, 1]) / 64 @ cubics * widths
+        return cubics, np.abs(below[0] + half - below[2]) - _ACCURACY
+
+    u = np.r_[fit.support(), fit.ppf(special.ndtr(np.linspace(-5, 5, 41)))]
+    ends = link.location + link.scale * u[:2, None]
+    even = unlinked(link.name, np.linspace(ends.min(), ends.max(), 60))  # which divides the tails
+    x = np.union1d(even, np.quantile(link.true(u[:, None]), np.linspace(0, 1, 81)[1:-1]))
+    x = x[np.diff(x, prepend=-np.inf) > _NARROWEST * (link.name != "identity")]
+    return approximation(cubics_on, x, None)
+
+
+def _pooled(link: Link, weights: Floats) -> tuple[Link, Floats]:
+    link, weights = link[weights > 0], weights[weights > 0] / weights.sum()
+    logs, places = np.log(link.scale), link.location - link.location.min()
+
+    def keys(factor: float) -> list[Floats]:
+        levels = np.round(logs / (step := _POOLED * factor))
+        return [np.round(places / np.exp(levels * step) / step), levels]
+
+    pools = Pools.at_most(_MOST_POOLS, keys, weights)
+    return Link(link.name, pools.means(link.location), np.exp(pools.means(logs))), pools.totals
 
 
 @ignoring_underflow

@@ -14,7 +14,7 @@ from numpy.polynomial import hermite_e
 from scipy import linalg, special
 
 from deconv_cvx._adjust.links import Name, link_for, unlinked
-from deconv_cvx._checks.residuals import normal_moments
+from deconv_cvx._checks.misfit import normal_moments
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._kernels.laws import Law, Normal
 from deconv_cvx._noise.additive import ErrorGroup

@@ -14,7 +14,7 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import check_places, check_possible, observe, with_tables
 from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
-from deconv_cvx._inference.bayes import Allowance
+from deconv_cvx._inference.posterior import Allowance
 from deconv_cvx._input.arguments import one_of, positive_number
 from deconv_cvx._model.domain import Domain, Shape, Unimodal
 from deconv_cvx._model.model import Model

@@ -11,13 +11,10 @@ from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._checks.misfit import Check, check_of
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import new_rows, with_tables
-from deconv_cvx._distribution.density import Density
-from deconv_cvx._distribution.derived import among_recorded
-from deconv_cvx._distribution.observed import predicted
-from deconv_cvx._distribution.values import Number, of_y, pointwise
-from deconv_cvx._inference.bayes import Allowance
+from deconv_cvx._distribution.density import Density, Number, of_y, pointwise
+from deconv_cvx._distribution.derived import among_recorded, predicted
 from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap
-from deconv_cvx._inference.posterior import Posterior
+from deconv_cvx._inference.posterior import Allowance, Posterior
 from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile, doubting_bare_lam
 from deconv_cvx._input.columns import as_floats, made_whole
 from deconv_cvx._input.intervals import Intervals

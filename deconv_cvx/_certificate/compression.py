@@ -14,8 +14,7 @@ from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.errors import ErrorBounds, ErrorTerm
 from deconv_cvx._kernels.additive import is_convolution
 from deconv_cvx._kernels.base import Blocks, by_block, likelihoods, row_weights
-from deconv_cvx._kernels.compression import Binned, gauss_bins
-from deconv_cvx._kernels.interpolation import convolved
+from deconv_cvx._kernels.compression import Binned, convolved, gauss_bins
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import roughness_of
 from deconv_cvx._model.problem import Problem

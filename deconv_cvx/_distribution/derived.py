@@ -1,22 +1,161 @@
-"""Densities that are derived from a fit and are no splines, as splines that are close to them."""
+"""What a fit implies for the observations, and for the true values of the rows recorded."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.truncation import limits_of, recorded_ranges
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._input.units import Unit
+from deconv_cvx._kernels.base import likelihoods
+from deconv_cvx._kernels.compression import convolved
 from deconv_cvx._model.selection import SelectionFunction
+from deconv_cvx._noise.base import Group
 from deconv_cvx._numerics.iteration import bisect
-from deconv_cvx._numerics.piecewise import BERNSTEIN, PointMasses
-from deconv_cvx._types import Floats, Mask, frozen
+from deconv_cvx._numerics.piecewise import BERNSTEIN, Piecewise, PointMasses
+from deconv_cvx._numerics.pooling import Pools
+from deconv_cvx._types import Floats, Indices, Mask, frozen
 
 # Past these, the cells that are most wrong are halved first, and then none.
 _MOST_CELLS, _MOST_PASSES = 1500, 40
 # Among those recorded, a cell may be wrong by this share of the peak, or by this much mass.
 _HEIGHT, _MASS = 1e-7, 1e-10
 _TESTED = np.array([[1e-9], [0.5], [1 - 1e-9]])
+
+
+def predicted(
+    density: Piecewise, data: Observations, y: Floats, *, cumulative: bool, divided: bool = False
+) -> Floats:
+    """The pdf or cdf at `y` of a random recorded row; or if `divided`, of that over its divisor."""
+    points, where = np.unique(y, return_inverse=True)
+    result, total, counts = np.zeros(len(points)), 0.0, data.counts
+    for group in data.groups:
+        index = np.arange(len(data))[group.index]
+        for noise, rows in group.pooled(counts[index]):
+            # The nudge keeps a whole count from rounding to the one below.
+            values = (
+                points * noise.divisor + 1e-9 * noise.measurement.discrete if divided else points
+            )
+            pool = _Pool(density, data, noise)
+            result += pool.of_recorded(values, index[rows], counts[index[rows]], cumulative)
+            total += counts[index[rows]].sum()
+    result /= total
+    return (np.where(points == np.inf, 1, result.clip(0, 1)) if cumulative else result)[where]
+
+
+@dataclass(frozen=True, eq=False)
+class _Pool:
+    """Rows that share one noise."""
+
+    density: Piecewise
+    data: Observations
+    noise: Group
+
+    def of_recorded(self, y: Floats, index: Indices, counts: Floats, cumulative: bool) -> Floats:
+        """The sum over the rows, each of which is seen only within its limits."""
+        values, rule = self._upto(y) if cumulative else self._at(y), self.data.truncation
+        if rule is None:
+            return counts.sum() * values
+        kinds = Pools(limits_of(rule, index), counts)
+        low, high, owner = recorded_ranges(
+            rule, index[kinds.first], self.noise.measurement.discrete
+        )
+        probabilities = self._between(low, high)
+        weights = (kinds.totals / np.bincount(owner, probabilities).clip(1e-300))[owner]
+
+        def passed(ends: Floats, sizes: Floats) -> Floats:
+            order = np.argsort(ends)
+            return np.append(0, sizes[order].cumsum())[ends[order].searchsorted(y)]
+
+        result = values * np.maximum(passed(low, weights) - passed(high, weights), 0)
+        if cumulative:
+            below = self._upto(low)
+            result += passed(high, weights * (below + probabilities)) - passed(low, weights * below)
+        return result
+
+    def _at(self, y: Floats) -> Floats:
+        result, live = np.zeros(len(y)), np.flatnonzero(self.noise.possible(y))
+        if len(live):
+            rows = self.data.recorded(self.noise.block(y[live], None, np.ones(len(live)), live))
+            result[live] = convolved(self.density, rows, float(np.median(self.density.widths)) / 4)[
+                0
+            ]
+        return result
+
+    def _upto(self, y: Floats) -> Floats:
+        result, live = np.zeros(len(y)), np.isfinite(y)
+        result[live] = self._between(np.full(live.sum(), -np.inf), y[live])
+        return result
+
+    def _between(self, low: Floats, high: Floats) -> Floats:
+        if not len(low):
+            return low
+        rows = self.noise.between(low, high, np.arange(len(low)))
+        return likelihoods(self.density, self.data.recorded(rows))
+
+
+class Empirical:
+    """The data's own distribution. An interval is spread evenly; an open one sits at its end."""
+
+    def __init__(self, data: Observations) -> None:
+        low, high = data.low, data.top
+        self.limits = (
+            data.measurement.limits
+            if data.discrete and data.measurement.on_scale
+            else (-np.inf, np.inf)
+        )
+        if data.discrete:  # a range of counts is centred on them
+            low, high = (end + 0.5 * (low < high) for end in (low, high))
+        ends = np.array([low, high]) / data.divisors
+        low, high = np.where(ends == np.inf, ends, ends.clip(*self.limits))
+        known = (data.counts > 0) & (np.isfinite(low) | np.isfinite(high))
+        low, high, weights = low[known], high[known], data.counts[known] / data.counts[known].sum()
+        self.count = float(data.counts.sum())
+        self.below, self.above = weights[np.isinf(low)].sum(), weights[np.isinf(high)].sum()
+        low, high = np.where(np.isinf(low), high, low), np.where(np.isinf(high), low, high)
+
+        self.values, place = np.unique(np.append(low, high), return_inverse=True)
+        exact = low == high
+        ties = np.bincount(place[: len(low)], weights * exact, len(self.values))
+        rates = np.divide(weights, high - low, out=np.zeros(len(low)), where=~exact)
+        heights = np.bincount(place, np.append(rates, -rates)).cumsum()[:-1]
+        after = ties.cumsum() + np.append(0, (heights * np.diff(self.values)).cumsum())
+        self._x, self._cdf = (
+            np.repeat(self.values, 2),
+            np.column_stack([after - ties, after]).ravel(),
+        )
+
+    def quantile(self, share: Floats) -> Floats:
+        return np.interp(share, self._cdf, self._x)
+
+    def histogram(self, low: float, high: float) -> tuple[Floats, Floats]:
+        """Heights and edges. Bins span whole steps of rounded data, which would otherwise alias."""
+        bins = int(np.clip(2.5 * self.count ** (1 / 3), 8, 80))
+        # A long tail must not blur the peak, whose width is that of the densest third.
+        shares = np.linspace(self.below, 1 - self.above, 31)
+        third = np.min(self.quantile(shares[10:]) - self.quantile(shares[:-10]))
+        if third > 0:
+            bins = int(
+                np.clip(2.5 * (high - low) / third, bins, max(bins, min(self.count / 2, 400)))
+            )
+        step = float(np.median(np.diff(self.values))) if len(self.values) > 1 else high - low
+        width = step * np.ceil((high - low) / bins / step)
+        anchor = self.values[len(self.values) // 2]
+        if self._cdf[len(self.values) // 2 * 2 + 1] > self._cdf[len(self.values) // 2 * 2]:
+            anchor += step / 2
+        edges = anchor + width * np.arange(
+            np.floor((low - anchor) / width), np.ceil((high - anchor) / width) + 1
+        )
+        shares = np.clip(np.interp(edges, self._x, self._cdf, left=0), self.below, 1 - self.above)
+        # No rate is beyond the limits, and a sliver of a bin beside one would be a spike.
+        edges = edges.clip(*self.limits)
+        kept = np.abs(edges[:, None] - self.limits).min(axis=1) > 0.499 * width
+        kept[[0, -1]] = True
+        shares = np.where(edges == self.limits[0], 0, shares)
+        return np.diff(shares[kept]) / np.diff(edges[kept]), edges[kept]
 
 
 def approximation(

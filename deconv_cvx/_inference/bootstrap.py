@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._certificate.verdict import default_tol
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._distribution.density import Density
-from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
+from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
 from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
 from deconv_cvx._input.arguments import generator, probability, whole_number
 from deconv_cvx._limits import MAX_RESAMPLES

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._distribution.density import Density
-from deconv_cvx._distribution.values import Band, band_of_q, band_of_x
+from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
 from deconv_cvx._exceptions import DataWarning
 from deconv_cvx._inference.level_set import (
     LevelSet,

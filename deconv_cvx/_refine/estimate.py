@@ -1,10 +1,14 @@
-"""From rows and a penalty to a spline and a lower bound, by the route that suits their number."""
+"""From a model to a spline and a lower bound, by the route that suits its size.
+
+Refinement finds the knots by Newton's method. The solver that the caller chose has the last solve.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.compression import (
@@ -17,26 +21,28 @@ from deconv_cvx._certificate.compression import (
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._kernels.additive import trimmed
-from deconv_cvx._kernels.base import row_count
+from deconv_cvx._kernels.base import row_count, row_weights
 from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_FINAL, MAX_CONIC_ROWS
 from deconv_cvx._model.mesh import Mesh, first_mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
-from deconv_cvx._model.problem import Problem, assemble, matrix_entries
+from deconv_cvx._model.problem import Problem, assemble, assemble_likelihood, matrix_entries
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._refine.finish import finish, solve_with_retries
+from deconv_cvx._refine.exchange import exchange, repaired
 from deconv_cvx._refine.loop import BestRound, Round, Start, refine
 from deconv_cvx._solve.conic import Conic
 from deconv_cvx._solve.newton import Newton
-from deconv_cvx._solve.solution import Solver
+from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
 from deconv_cvx._types import Floats
 
 # The chosen solver's start for large data has about this many rows and cells.
 _START_SIZE = 60
 _MOST_COMPRESSIONS = 4
 _FINEST_TOL = 5e-10
+# Coefficients this many places from any that matters are fixed at zero.
+_KEPT_BESIDE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,3 +180,98 @@ def _start(model: Model, solver: Solver) -> tuple[Piecewise | None, str]:
         return None, Newton().name
     name = "+".join(dict.fromkeys([solver.name, "newton"]))
     return problem.basis.pieces(solution.coefficients), name
+
+
+def _reduced(refined: BestRound, tol: float) -> tuple[Problem, Floats, Floats]:
+    """A smaller problem with about as good an optimum; its constraint points; and that optimum.
+
+    Most coefficients in the tails, and most constraint points, serve only the proof. Dropping
+    them makes a conic solver several times faster.
+    """
+    whole, p, matrix = refined.problem, refined.coefficients, refined.positivity.matrix
+    count, points = whole.weights.sum(), refined.positivity.points
+    if whole.model.domain.mode is not None:  # a shape ties every coefficient to the rest
+        return whole, np.append(points, refined.positivity.pairs), p
+    matters = np.abs(p) * count > tol / len(p)
+    matters |= np.abs(p) * whole.likelihood.adjoint(1 / (whole.likelihood @ p)) > 0.1 / len(p)
+    splines = whole.basis.splines
+    matters[p[:splines].argmax()] = True
+    kept = np.ones(len(p), dtype=bool)
+    kept[:splines] = ndimage.binary_dilation(matters[:splines], iterations=_KEPT_BESIDE)
+    # A constraint can bind only where its B-splines nearly cancel, or are all nearly zero.
+    # The knots stay too, to hold a solver in directions that J barely feels.
+    slack, size = matrix[: len(points)] @ p, matrix[: len(points)] @ np.abs(p)
+    near = (slack < 0.9 * size) | (size * count < 10 * tol)
+    near |= np.isin(points, whole.basis.mesh.breaks)
+    return whole.restricted(kept), points[near], p[kept]
+
+
+def final_problem(
+    refined: BestRound, tol: float, reduced: bool = True
+) -> tuple[Problem, Positivity, Floats]:
+    """A problem whose exact optimum hardly dips, and that optimum by Newton's method.
+
+    Its rows are balanced, which keeps a conic solver from stalling.
+    """
+    points = np.append(refined.positivity.points, refined.positivity.pairs)
+    whole = refined.problem, points, refined.coefficients
+    problem, points, start = _reduced(refined, tol) if reduced else whole
+    accuracy, lift = budget.FINAL_SOLVE * tol, budget.FINAL_LIFT * tol
+    problem, positivity, _, best = exchange(problem, points, accuracy, lift, start, moving=False)
+    if reduced and not problem.objective(best) <= refined.terms.objective + budget.TRIMMING * tol:
+        return final_problem(refined, tol, reduced=False)
+    return problem.balanced(best), positivity, best
+
+
+def finish(refined: BestRound, solver: Solver, tol: float) -> tuple[Problem, Floats]:
+    """The problem that `solver` was given, and its answer made into a density.
+
+    Its time is in proportion to the rows, so it is first given binned ones.
+    """
+    if solver == Newton():
+        return refined.problem, refined.coefficients
+    problem, points, best = _reduced(refined, tol)
+    summary, goal = problem.model.summary, refined.terms.objective + budget.SOLVER * tol
+    width = min(max(problem.basis.mesh.spacing * 2, summary.blur / 3), summary.spread / 3)
+    blocks = compress(problem.model, width, width).blocks
+    with suppress(SolverFailure, DeconvolutionError):
+        small = problem
+        if row_count(blocks) < 0.6 * len(problem.weights):
+            likelihood = assemble_likelihood(blocks, problem.basis, problem.moments)
+            small = replace(problem, likelihood=likelihood, weights=row_weights(blocks))
+        solution = solver.solve(small.balanced(best), Positivity.at_points(problem.basis, points))
+        if problem.objective(quick := repaired(problem.basis, solution.coefficients)) <= goal:
+            return problem, quick
+    problem, positivity, best = final_problem(refined, tol)
+    goal = min(goal, problem.objective(best)) + budget.SOLVER * tol
+    best = solve_with_retries(solver, problem, positivity, goal).coefficients
+    return problem, repaired(problem.basis, best)
+
+
+def solve_with_retries(
+    solver: Solver, problem: Problem, positivity: Positivity, goal: float | None = None
+) -> Solution:
+    """The first attempt whose density reaches the objective `goal`, or else the best one.
+
+    Without a goal, the solver's own status decides whether to try again.
+    """
+    attempts, failure = [], "no density that explains every observation"
+    for attempt in (solver, *solver.retries()):
+        try:
+            solution = attempt.solve(problem, positivity)
+        except SolverFailure as error:
+            failure = f"the status {str(error)!r}"
+            continue
+        p = solution.coefficients
+        objective = problem.objective(p if goal is None else repaired(problem.basis, p))
+        if np.isfinite(objective):
+            if solution.status == "optimal" if goal is None else objective <= goal:
+                return solution
+            attempts.append((objective, solution))
+    if attempts:
+        return min(attempts, key=lambda attempt: attempt[0])[1]
+    other = "clarabel" if solver.name == "newton" else "newton"
+    raise DeconvolutionError(
+        f"{solver.name} ended with {failure}. Remove any limits from solver_options, use "
+        f'solver="{other}", or choose a larger lam or a narrower support.'
+    )

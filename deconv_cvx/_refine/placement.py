@@ -15,9 +15,8 @@ from deconv_cvx._model.mesh import joined
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
-from deconv_cvx._refine.estimate import Estimate, reachable
+from deconv_cvx._refine.estimate import Estimate, reachable, solve_with_retries
 from deconv_cvx._refine.exchange import cuts, extremes, repaired, slope_to_mode, violation
-from deconv_cvx._refine.finish import solve_with_retries
 from deconv_cvx._refine.loop import BestRound, Round, Start, limit_passed, refine, refined_mesh
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver, dual_of

@@ -18,8 +18,8 @@ from deconv_cvx._limits import MAX_POINTS
 from deconv_cvx._model.basis import Basis, cdf_rows, moment_row, pdf_rows
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.penalty import Penalty
+from deconv_cvx._refine.estimate import final_problem
 from deconv_cvx._refine.exchange import repaired
-from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._refine.placement import reference
 from deconv_cvx._solve.conic import pose
 from deconv_cvx._types import Floats, FrozenDict, ignoring_underflow

@@ -13,8 +13,7 @@ from deconv_cvx._model.summary import summarised
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._storage import stored
-from deconv_cvx._tune.constants import Constants
-from deconv_cvx._tune.cross_validation import PenaltyPath
+from deconv_cvx._tune.cross_validation import Constants, PenaltyPath
 from deconv_cvx._tune.matching import Matching, adaptive_penalty, cell_weights
 from deconv_cvx._tune.pilot import pilot_of
 from deconv_cvx._types import Floats, frozen

@@ -1,6 +1,7 @@
 """Choose λ by cross-validation, from quick fits along a path of penalties."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,42 @@ _COMPANY = 1 / 200
 _FOLDS = 5
 # One row's removal is a small step only while its leverage is; past this, count it as this.
 _MOST_LEVERAGE = 0.8
+
+
+@dataclass(frozen=True)
+class Constants:
+    """With g = log₁₀(λ / spread⁵) and size = log₁₀(n / 100), the score of g is
+
+        trust · held-out loss + pull · (g - centre)².
+
+    The likelihood barely sees the wiggles that the noise smooths away, so its minimum is flat
+    and erratic. The pull moves the minimum to where the loss starts to climb, which is well
+    determined but too smooth; `shift` then steps back. The methods also take arrays.
+
+    `examples/benchmarks/tune_selection.py` found these by minimising the integrated squared error
+    on random mixtures, among which is none of the paper's truths or the Marron-Wand densities.
+    """
+
+    pull: float = 0.9
+    centre_at_100: float = 3.33
+    centre_per_size: float = 0.22
+    shift_at_100: float = -1.0
+    shift_per_size: float = 0.23
+    shift_per_noise: float = -0.55
+    log_rows_per_error: float = 2.03
+
+    def score(self, g: Any, loss: Any, count: Any, rows_per_error: Any) -> Any:
+        centre = self.centre_at_100 + self.centre_per_size * np.log10(count / 100)
+        return self.trust(rows_per_error) * loss + self.pull * (g - centre) ** 2
+
+    def trust(self, rows_per_error: Any) -> Any:
+        """Against a much smaller error sample, a better likelihood mostly fits its flaws."""
+        return 1 / (1 + rows_per_error / 10**self.log_rows_per_error)
+
+    def shift(self, count: Any, noise_share: Any) -> Any:
+        """`noise_share` is the noise's width over the data's spread."""
+        size, share = np.log10(count / 100), np.minimum(noise_share, 1)
+        return self.shift_at_100 + self.shift_per_size * size + self.shift_per_noise * share
 
 
 class PenaltyPath:

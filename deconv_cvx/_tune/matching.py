@@ -15,9 +15,7 @@ from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.selection import FAINT
 from deconv_cvx._solve.newton import Iterate, Step, at_given_mass
-from deconv_cvx._tune.cells import Cells, less_between, second_differences
-from deconv_cvx._tune.constants import Steering
-from deconv_cvx._tune.pilot import Pilot
+from deconv_cvx._tune.pilot import Cells, Pilot, PilotConstants, less_between, second_differences
 from deconv_cvx._types import Floats
 
 # The search moves by half-decades, at most this many from its start.
@@ -154,12 +152,14 @@ class Matching:
         smooth, trace = self.pilot.smooth, 0.01 / self.c.sum()
         ours, theirs = p[: len(smooth)] / self.h, smooth / self.h
         total = smooth.sum() * (self.h @ (ours - theirs) ** 2) / (self.h @ theirs**2)
-        total += Steering.hellinger * 4 * np.sum((np.sqrt(p + trace) - np.sqrt(g + trace)) ** 2)
-        total += Steering.regret * regret
-        total += Steering.mean * (self.x @ p) ** 2 / self.variance
-        total += Steering.variance * max(np.log(self.x**2 @ p / self.variance), 0) ** 2
+        total += (
+            PilotConstants.hellinger * 4 * np.sum((np.sqrt(p + trace) - np.sqrt(g + trace)) ** 2)
+        )
+        total += PilotConstants.regret * regret
+        total += PilotConstants.mean * (self.x @ p) ** 2 / self.variance
+        total += PilotConstants.variance * max(np.log(self.x**2 @ p / self.variance), 0) ** 2
         ripples = max(_climb(ours) - _climb(theirs), 0)
-        return float(np.log(total) + Steering.ripples * ripples / (ripples + 0.003))
+        return float(np.log(total) + PilotConstants.ripples * ripples / (ripples + 0.003))
 
     def _posterior(self, p: Floats, values: Floats) -> Floats:
         return self.A @ (p * values) / (self.A @ p)
@@ -183,7 +183,7 @@ def adaptive_penalty(pilot: Pilot, matching: Matching) -> tuple[Penalty, Match]:
     """The ρ, with a geometric mean of about 1 over the pilot, whose best fit is nearest to it."""
     x, g, s = pilot.cells.x, pilot.heights, pilot.spread
     slope = np.gradient(g, x)
-    parts = g, Steering.slope * s * slope, Steering.bend * s**2 * np.gradient(slope, x)
+    parts = g, PilotConstants.slope * s * slope, PilotConstants.bend * s**2 * np.gradient(slope, x)
     size = np.linalg.norm(np.array(parts) / g.max(), axis=0).clip(1e-100)
     # A guess at what is not seen must not make the rest stiff.
     recorded = pilot.selection[: len(x)]
@@ -196,7 +196,7 @@ def adaptive_penalty(pilot: Pilot, matching: Matching) -> tuple[Penalty, Match]:
         logs -= logs @ pilot.smooth / pilot.smooth.sum()
         return logs, matching.best(np.exp(logs))
 
-    logs, match = min(map(tried, Steering.powers), key=lambda each: each[1].score)
+    logs, match = min(map(tried, PilotConstants.powers), key=lambda each: each[1].score)
     fine = np.interp(np.arange(_PARTS * (len(x) - 1) + 1) / _PARTS, np.arange(len(x)), x)
     steps = np.floor((np.interp(fine, x, logs) - logs.min()) / np.log(_WEIGHT_STEP))
     changes = np.flatnonzero(np.diff(steps)) + 1

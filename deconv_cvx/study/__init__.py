@@ -10,8 +10,7 @@ Examples
 189
 """
 
-from deconv_cvx.study._results import Results, Score, Trial, published
-from deconv_cvx.study._runner import run
+from deconv_cvx.study._runner import Results, Score, Trial, published, run
 from deconv_cvx.study._scenarios import SCENARIOS, Scenario, ise
 
 __all__ = ["SCENARIOS", "Results", "Scenario", "Score", "Trial", "ise", "published", "run"]

@@ -18,7 +18,7 @@ from scipy import stats
 from shapes import Mixture, tuning_truth
 
 import deconv_cvx as dc
-from deconv_cvx._tune.constants import Steering
+from deconv_cvx._tune.pilot import PilotConstants
 
 OBSERVED = kinds.normal, kinds.sampled, kinds.poisson, kinds.binomial, kinds.windows
 
@@ -34,7 +34,7 @@ def trial(changes: dict[str, object], seed: int) -> list[list[float]]:
     truth = truth or tuning_truth(rng)
     y, noise, options = observed(truth.rvs(int(30 * 100 ** rng.random()), rng), rng)
     x, rows = truth.grid(), []
-    for setting in nullcontext(), mock.patch.multiple(Steering, **changes):
+    for setting in nullcontext(), mock.patch.multiple(PilotConstants, **changes):
         with setting:
             heights = dc.deconvolve(y, noise, penalty="adaptive", solver="newton", **options).pdf(x)
         error = np.trapezoid((heights - truth.pdf(x)) ** 2, x)

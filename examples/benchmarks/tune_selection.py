@@ -17,8 +17,7 @@ import deconv_cvx as dc
 from deconv_cvx._data.reading import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
-from deconv_cvx._tune.constants import Constants
-from deconv_cvx._tune.cross_validation import PenaltyPath
+from deconv_cvx._tune.cross_validation import Constants, PenaltyPath
 
 GRID = np.arange(-3.5, 4.6, 0.5)
 FINE = np.arange(GRID[0], GRID[-1] + 0.01, 0.05)

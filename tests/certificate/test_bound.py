@@ -16,7 +16,7 @@ from scipy.interpolate import BSpline
 import deconv_cvx as dc
 from deconv_cvx._certificate import residual
 from deconv_cvx._certificate.bound import gap_terms
-from deconv_cvx._kernels.interpolation import NODES, WORST_ERRORS
+from deconv_cvx._kernels.compression import CUBIC_NODES, WORST_ERRORS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.positivity import Positivity
@@ -245,5 +245,5 @@ def test_constants_of_the_interpolant(power):
     def truncated(x):
         return np.where(x[:, None] > a, (x[:, None] - a) ** power, 0) / factorial(power)
 
-    cubics = np.vander(x, 4) @ np.linalg.solve(np.vander(NODES), truncated(NODES))
+    cubics = np.vander(x, 4) @ np.linalg.solve(np.vander(CUBIC_NODES), truncated(CUBIC_NODES))
     assert 0.95 < np.abs(cubics - truncated(x)).max() / WORST_ERRORS[power] < 1

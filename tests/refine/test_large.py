@@ -17,7 +17,7 @@ from deconv_cvx._certificate.compression import compress, proved
 from deconv_cvx._data.reading import observe
 from deconv_cvx._inference import posterior
 from deconv_cvx._kernels.base import likelihoods, row_count
-from deconv_cvx._kernels.interpolation import convolved
+from deconv_cvx._kernels.compression import convolved
 from deconv_cvx._kernels.laws import EXACT
 from deconv_cvx._kernels.tabulation import standard_normal
 from deconv_cvx._model.domain import Domain
