@@ -1,7 +1,7 @@
 """Pictures. matplotlib is imported only when one is drawn."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -13,10 +13,7 @@ from deconv_cvx._distribution.derived import Empirical, predicted
 from deconv_cvx._input.units import Unit
 from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._tune.choice import Selection
-from deconv_cvx._types import Floats, ignoring_underflow
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 _MOST_NAMED = 4
 _MOST_DOTS = 5000
@@ -36,14 +33,14 @@ def titled(name: str, unit: Unit | None) -> str:
     return text.replace("$", r"\$")
 
 
-def label_density(ax: "Axes", name: str, unit: Unit | None) -> None:
+def label_density(ax: Axes, name: str, unit: Unit | None) -> None:
     per = unit and not unit.is_number and (unit.name if unit.name.isalpha() else f"({unit.name})")
     ax.set(
         xlabel=titled(name, unit), ylabel=titled(f"density per {per}" if per else "density", None)
     )
 
 
-def clear_legend(ax: "Axes", framed: bool = False) -> None:
+def clear_legend(ax: Axes, framed: bool = False) -> None:
     """Put the legend in a top corner, and raise the axis until it is above all that is drawn."""
     legend = ax.legend(frameon=framed, fontsize="small", loc="upper right", handlelength=1.5)
     legend.set_in_layout(False)
@@ -80,10 +77,10 @@ def view(quantile: Callable[[Floats], Floats]) -> tuple[float, float]:
 def plot_fit(
     density: Density,
     data: Observations,
-    ax: "Axes | None",
+    ax: Axes | None,
     band: Callable[[Floats], Any] | None = None,
     label: str = "",
-) -> "Axes":
+) -> Axes:
     ax = ax or new_axes()
     seen = Empirical(data)
     ends = view(density.ppf)
@@ -110,7 +107,7 @@ def plot_fit(
     return ax
 
 
-def _draw_masses(ax: "Axes", density: Density) -> None:
+def _draw_masses(ax: Axes, density: Density) -> None:
     """A share has no height as a density, so it is read from an axis of its own."""
     top, masses = ax.dataLim.y1, density.point_masses
     for k, (place, mass) in enumerate(masses.items()):
@@ -135,7 +132,7 @@ def _on_one_scale(data: Observations) -> bool:
     return bool(np.nanmedian(np.abs(x - y)) < np.ptp(np.nanquantile(x, [0.1, 0.9])) / 4)
 
 
-def _draw_unseen(ax: "Axes", density: Density, data: Observations, x: Floats) -> None:
+def _draw_unseen(ax: Axes, density: Density, data: Observations, x: Floats) -> None:
     seen = SelectionFunction.of(data).at(density._pieces)
     recorded, heights = seen(x.clip(*density.support())), density.pdf(x)
     recorded = heights * recorded / seen.total(density._pieces)
@@ -165,7 +162,7 @@ def plot_diagnostics(
 
 
 def _draw_observed(
-    ax: "Axes", density: Density, data: Observations, seen: Empirical, low: float, high: float
+    ax: Axes, density: Density, data: Observations, seen: Empirical, low: float, high: float
 ) -> None:
     heights, edges = seen.histogram(low, high)
     label = "observed rates" if data.discrete and data.measurement.on_scale else "observations"
@@ -198,7 +195,7 @@ def _cdf(density: Density, data: Observations, x: Floats) -> Floats:
     return predicted(density._pieces, data, x, cumulative=True, divided=True)
 
 
-def _draw_residuals(ax: "Axes", density: Density, data: Observations) -> None:
+def _draw_residuals(ax: Axes, density: Density, data: Observations) -> None:
     """The places of counts and intervals are ranges, so their quantiles are smooth too."""
     rows, places = everywhere(density, data)
     weights, parts = data.counts[rows], {"": np.arange(len(rows))}
@@ -219,7 +216,7 @@ def _draw_residuals(ax: "Axes", density: Density, data: Observations) -> None:
     ax.set(xlabel="normal quantile", ylabel="quantile of the residuals", title="QQ plot")
 
 
-def _draw_selection(ax: "Axes", selection: Selection | None) -> None:
+def _draw_selection(ax: Axes, selection: Selection | None) -> None:
     from matplotlib import ticker
 
     ax.set(title="Choice of λ")
@@ -240,8 +237,8 @@ def _draw_selection(ax: "Axes", selection: Selection | None) -> None:
 
 
 def plot_trend(
-    ax: "Axes | None", names: tuple[str, str], dots: Floats, x: Floats, curves: Floats, note: str
-) -> "Axes":
+    ax: Axes | None, names: tuple[str, str], dots: Floats, x: Floats, curves: Floats, note: str
+) -> Axes:
     """`curves` are the 5%, 50% and 95% points of the true values at each x."""
     ax = ax or new_axes()
     dots = dots[:, np.isfinite(dots).all(axis=0)]
@@ -256,7 +253,7 @@ def plot_trend(
     return ax
 
 
-def draw_points(ax: "Axes", density: Density, points: Floats, forces: dict[str, Floats]) -> None:
+def draw_points(ax: Axes, density: Density, points: Floats, forces: dict[str, Floats]) -> None:
     """`forces` are multipliers by name, with zeros where they do not bind."""
     x = np.union1d(np.linspace(*density.support(), 1000), density.spline.t)
     values = density.pdf(x)

@@ -9,7 +9,7 @@ import dataclasses
 import sys
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -30,15 +30,17 @@ _CLASSES: dict[str, type] = {}
 _Class = TypeVar("_Class", bound=type)
 
 
-def stored(name: str) -> Callable[[_Class], _Class]:
-    """Pickle a frozen dataclass under `name`, which must never change."""
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def stored(name: str, *, eq: bool = False) -> Callable[[_Class], _Class]:
+    """Make a frozen dataclass that is pickled under `name`, which must never change."""
 
     def reduce(record: Any) -> tuple[Any, ...]:
         fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
         return restore, (name, FORMAT, fields)
 
     def register(cls: _Class) -> _Class:
-        _CLASSES[name] = cls
+        plain = cls.__repr__ is object.__repr__
+        _CLASSES[name] = dataclasses.dataclass(frozen=True, eq=eq, repr=plain)(cls)
         cls.__reduce__ = reduce  # type: ignore[method-assign,assignment]
         return cls
 

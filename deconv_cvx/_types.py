@@ -1,9 +1,14 @@
 """Array types, and helpers that make arrays and mappings safe to hand out."""
 
-from typing import Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any  # matplotlib is an extra
 
 Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]

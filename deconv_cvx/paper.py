@@ -46,7 +46,6 @@ _Fixed = Grid | Chebyshev | Quantiles | Points
 
 
 @stored("PaperFit")
-@dataclass(frozen=True, eq=False, repr=False)
 class PaperFit:
     """The result of `fit`.
 

@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,11 +31,8 @@ from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._plots import plot_trend, titled
 from deconv_cvx._solve import solver_named
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, FrozenDict, Indices, frozen, ignoring_underflow
+from deconv_cvx._types import Axes, Floats, FrozenDict, Indices, frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Cells are at most this wide on the link's scale, out to the second distance.
 _STEP, _REACH = 0.5, 20
@@ -66,7 +63,6 @@ Effect.__module__ = "deconv_cvx"  # pickles name a class by its module, and this
 
 
 @stored("Adjusted")
-@dataclass(frozen=True, eq=False, repr=False)
 class Adjusted(Density):
     """True values whose location and scale differ by row, made by `adjust`.
 
@@ -162,7 +158,7 @@ class Adjusted(Density):
         return LinkedPosterior(density, data, scalar, self.fit._allowance, _link=link)
 
     @ignoring_underflow
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the rows and the true values against the precision, and return the axes.
 
         If the rows share one precision, they are drawn against their fitted medians.
@@ -194,7 +190,6 @@ class Adjusted(Density):
 
 
 @stored("LinkedPosterior")
-@dataclass(frozen=True, eq=False, repr=False)
 class LinkedPosterior(Posterior[Value]):
     """Its density and data are of the standardised values, but carry the true values' unit."""
 

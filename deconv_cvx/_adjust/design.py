@@ -1,6 +1,6 @@
 """From each row's precision and covariates to its location and scale."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -27,7 +27,6 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 @stored("Term")
-@dataclass(frozen=True, eq=False)
 class Term:
     """Columns that share one prior: a number, the `levels` of a category, or a curve's bends.
 
@@ -168,7 +167,6 @@ def _check_rank(terms: list[Term], columns: dict[str, Column], used: Mask) -> No
 
 
 @stored("Regression")
-@dataclass(frozen=True, eq=False)
 class Regression:
     """`precision` names the trait that differs by row. Below `least`, as at zero, it is level."""
 

@@ -19,7 +19,6 @@ Name = Literal["identity", "log", "logit"]
 
 
 @stored("Link")
-@dataclass(frozen=True, eq=False)
 class Link:
     """`location` and `scale` have an entry for each row, or broadcast with the values."""
 
@@ -87,15 +86,13 @@ def unlinked(name: Name, eta: Floats) -> Floats:
 
 
 @stored("LinkedGroup")
-@dataclass(frozen=True, eq=False)
 class LinkedGroup(ConditionalGroup):
     @property
     def traits(self) -> dict[str, Floats | float]:
         return {"trials or exposure": self.values["size"]}
 
 
-@stored("LinkedLaw")
-@dataclass(frozen=True)
+@stored("LinkedLaw", eq=True)
 class LinkedLaw:
     """A count's law given u. Pickles would name a plain function by its module."""
 

@@ -1,8 +1,8 @@
 """The result of a deconvolution."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,16 +27,12 @@ from deconv_cvx._plots import plot_diagnostics, plot_fit
 from deconv_cvx._refine.loop import Round
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.choice import Selection
-from deconv_cvx._types import Floats, ignoring_underflow
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 _MASSES_SHOWN = 5
 
 
 @stored("Fit")
-@dataclass(frozen=True, eq=False, repr=False)
 class Fit(Density):
     """A deconvolved density, made by `deconvolve`. It behaves like a frozen scipy distribution.
 
@@ -282,7 +278,7 @@ class Fit(Density):
         model = Model.of(self._data, self._domain).tangent_at(self._pieces)
         return replace(model, lam=self.lam, penalty=self.penalty)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the data, the density and the reconvolved density, and return the axes."""
         return plot_fit(self, self._data, ax)
 

@@ -17,8 +17,7 @@ _ROUNDING = 1e-10
 BY_ENDS = {True: (192**-0.5, 3**-0.5, np.inf), False: (0.46, 2.5)}
 
 
-@stored("Certificate")
-@dataclass(frozen=True)
+@stored("Certificate", eq=True)
 class Certificate:
     """What has been proved about a candidate density, in floating-point arithmetic.
 

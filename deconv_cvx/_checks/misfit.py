@@ -172,7 +172,6 @@ def roughly(density: Density, data: Observations, body: Floats) -> Probability:
 
 
 @stored("Check")
-@dataclass(frozen=True, eq=False, repr=False)
 class Check:
     """Whether the data contradict the model, made by `Fit.check`.
 

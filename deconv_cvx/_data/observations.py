@@ -1,7 +1,6 @@
 """The caller's data, validated and in the caller's order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from deconv_cvx._types import Floats, Indices, Mask
 
 
 @stored("Observations")
-@dataclass(frozen=True, eq=False)
 class Observations:
     """`high` and `weights` are None for plain values; `table` holds replicate readings.
 

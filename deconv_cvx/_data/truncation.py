@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,7 +18,6 @@ from deconv_cvx._types import Floats, Indices, Mask, set_fields
 
 
 @stored("Truncation")
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Truncation:
     """Says that only some rows were recorded, and that the rest left no trace.
 

@@ -1,7 +1,7 @@
 """A spline density with the methods of a frozen scipy distribution."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar, overload
 
@@ -110,7 +110,6 @@ def with_masses(
 
 
 @stored("Density")
-@dataclass(frozen=True, eq=False, repr=False)
 class Density:
     _knots: Floats
     _coefficients: Floats

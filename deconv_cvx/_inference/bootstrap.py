@@ -1,9 +1,9 @@
 """Sampling uncertainty, from refits to resampled data."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,17 +24,13 @@ from deconv_cvx._refine.estimate import estimate, warm_start
 from deconv_cvx._refine.loop import Start
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._storage import stored
-from deconv_cvx._types import ignoring_underflow
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from deconv_cvx._types import Axes, ignoring_underflow
 
 # Resampling moves J by several units, so a gap of this size is lost in the width of a band.
 _RESAMPLE_TOL = 0.02
 
 
 @stored("Bootstrap")
-@dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
     """Pointwise percentile intervals, made by `Fit.bootstrap`.
 
@@ -83,7 +79,7 @@ class Bootstrap:
         """An interval for the quantile `q`."""
         return self._band("ppf", q, confidence)
 
-    def plot(self, ax: "Axes | None" = None, *, confidence: float = 0.95) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, confidence: float = 0.95) -> Axes:
         """Draw the fit as `Fit.plot` does, with the band for its density."""
         band = partial(self.pdf, confidence=probability(confidence, "confidence"))
         return plot_fit(self._estimate, self._data, ax, band, f"{confidence:.0%} pointwise band")

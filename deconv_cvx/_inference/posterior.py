@@ -1,7 +1,6 @@
 """The distribution of each true value, given its observation and the fitted density."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic, cast, overload
 
@@ -35,8 +34,7 @@ _BATCH = 500_000
 _OUTWEIGHING = 1e100
 
 
-@stored("Allowance")
-@dataclass(frozen=True)
+@stored("Allowance", eq=True)
 class Allowance:
     """A `share` of the prior that follows a Student t₂ within the `limits`."""
 
@@ -243,7 +241,6 @@ def _partial(rows: Kernel, prior: Piecewise, cell: Indices, u: Floats) -> Floats
 
 
 @stored("Posterior")
-@dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Generic[Value]):
     """One distribution for each observation, made by `Fit.posterior`.
 

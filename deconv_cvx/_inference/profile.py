@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, wraps
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,10 +30,7 @@ from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._parallel import Tick, progress_bar, silent
 from deconv_cvx._plots import plot_fit
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, ignoring_underflow
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 UNDERSMOOTHING = 300
 _PLOTTED = 40
@@ -41,7 +38,6 @@ _Method = TypeVar("_Method", bound=Callable[..., "Profile"])
 
 
 @stored("Profile")
-@dataclass(frozen=True, eq=False, repr=False)
 class Profile:
     """Pointwise profile intervals, made by `Fit.profile`.
 
@@ -155,8 +151,8 @@ class Profile:
         return Band(max(low, 0.0), min(high, 1.0))
 
     def plot(
-        self, ax: "Axes | None" = None, *, confidence: float = 0.95, progress: bool = False
-    ) -> "Axes":
+        self, ax: Axes | None = None, *, confidence: float = 0.95, progress: bool = False
+    ) -> Axes:
         """Draw the fit as `Fit.plot` does, with the intervals for its density at 40 points.
 
         That takes about a hundred fits, and `progress` shows a bar.

@@ -4,7 +4,6 @@ import math
 import pickle
 import reprlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -17,7 +16,6 @@ from deconv_cvx._types import Floats
 
 
 @stored("Function")
-@dataclass(frozen=True, eq=False)
 class Function:
     """`name` is the argument that it was passed as."""
 

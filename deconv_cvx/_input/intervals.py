@@ -1,6 +1,5 @@
 """Observations that are known only to lie in intervals."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from deconv_cvx._types import Floats, set_fields
 
 
 @stored("Intervals")
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Intervals:
     """Observations known only to lie in intervals: rounded, binned or censored values.
 

@@ -4,7 +4,6 @@ astropy, pint and xarray are not dependencies, so their objects are known by the
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
@@ -19,8 +18,7 @@ _SCALED, _SHIFTED = 1e-15, 1e-12
 _WRITTEN_DIGITS = 10
 
 
-@stored("Unit")
-@dataclass(frozen=True)
+@stored("Unit", eq=True)
 class Unit:
     """A unit by name, so that a stored fit opens without the `library` that knows it.
 

@@ -5,7 +5,7 @@ the first axis, as they do when x = y - z rises, and a cell runs from u = 0 at i
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import ClassVar
 
@@ -54,7 +54,6 @@ class _Law(ABC):
 
 
 @stored("Atoms")
-@dataclass(frozen=True, eq=False)
 class DiscreteLaw(_Law):
     """Masses at sorted points.
 
@@ -156,7 +155,6 @@ class DiscreteLaw(_Law):
 
 
 @stored("Panels")
-@dataclass(frozen=True, eq=False)
 class TabulatedLaw(_Law):
     """A density that is `sum(coefficients[p, j] * t**p)` as t runs from 0 to 1 over panel j.
 
@@ -324,7 +322,6 @@ class TabulatedLaw(_Law):
 
 
 @stored("Normal")
-@dataclass(frozen=True, eq=False)
 class Normal(TabulatedLaw):
     """The standard normal. Its table serves only for cells that are wider than the bell."""
 

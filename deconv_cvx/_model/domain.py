@@ -1,7 +1,7 @@
 """Which densities are admissible: the support, the conditions at its ends, and any shape."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,7 @@ _OUTWARD = np.array([-1, 1])
 _ROUNDING = 1e-9
 
 
-@stored("Unimodal")
-@dataclass(frozen=True)
+@stored("Unimodal", eq=True)
 class Unimodal:
     """The density never falls before `mode`, and never rises after it.
 
@@ -48,14 +47,12 @@ class Unimodal:
             set_fields(self, mode=float(value))
 
 
-@stored("Decreasing")
-@dataclass(frozen=True)
+@stored("Decreasing", eq=True)
 class Decreasing:
     """The density never rises. It needs a finite lower end that is free."""
 
 
-@stored("Increasing")
-@dataclass(frozen=True)
+@stored("Increasing", eq=True)
 class Increasing:
     """The density never falls. It needs a finite upper end that is free."""
 
@@ -86,8 +83,7 @@ def mode_of(shape: object, limits: tuple[float, float], free: tuple[bool, bool])
     return mode
 
 
-@stored("Domain")
-@dataclass(frozen=True)
+@stored("Domain", eq=True)
 class Domain:
     """The limits of the admissible densities, and whether each may be positive at that limit.
 

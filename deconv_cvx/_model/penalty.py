@@ -19,7 +19,6 @@ _WIDEST_RATIO = 1e16
 
 
 @stored("Penalty")
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Penalty:
     """A piecewise constant weight ρ for the penalty λ ∫ ρ f''². Call it to evaluate ρ.
 

@@ -40,7 +40,6 @@ _TRACE = 1e-4
 
 
 @stored("ErrorSample")
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class ErrorSample(Noise):
     """Noise known through a sample of pure errors, such as readings of a blank.
 
@@ -89,7 +88,6 @@ class ErrorSample(Noise):
 
 
 @stored("Group")
-@dataclass(frozen=True, eq=False)
 class ErrorGroup(Group):
     """Errors of `loc + scale * Z`, for one law of Z. Rounding may have moved `loc` by `slip`."""
 

@@ -197,7 +197,6 @@ def _holding(breaks: Floats, named: Floats, width: float, limits: Limits) -> Flo
 
 
 @stored("Conditional")
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Conditional(Noise):
     """Noise that depends on the true value in any way: the distribution of y given x.
 
@@ -278,7 +277,6 @@ def _column(values: ArrayLike, name: str) -> Any:
 
 
 @stored("ConditionalGroup")
-@dataclass(frozen=True, eq=False)
 class ConditionalGroup(Group):
     """`breaks` are the first breaks of the tables, from end to end of where those are made."""
 

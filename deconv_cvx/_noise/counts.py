@@ -1,6 +1,6 @@
 """The public records for counts, and their checks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -32,7 +32,6 @@ _SUCCESSES, _EVENTS = (
 
 
 @stored("Binomial")
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Binomial(Noise):
     """Says that `y` counts successes, so that the fit is of the true proportions.
 
@@ -70,7 +69,6 @@ class Binomial(Noise):
 
 
 @stored("Poisson")
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Poisson(Noise):
     """Says that `y` counts events, so that the fit is of the true rates.
 
@@ -136,7 +134,6 @@ def _check_whole(each: Floats, name: str) -> None:
 
 
 @stored("CountGroup")
-@dataclass(frozen=True, eq=False)
 class CountGroup(Group):
     """Counts out of `size` trials if `bounded`, and otherwise over an exposure of `size`."""
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import field
 from itertools import combinations
 from typing import Any
 
@@ -48,7 +48,6 @@ _LEAST_SUBJECTS = 20
 
 
 @stored("ReplicateNoise")
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class ReplicateNoise(ErrorSample):
     """The symmetrised half-differences of a table, and the table that they came from."""
 

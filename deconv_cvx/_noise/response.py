@@ -1,6 +1,6 @@
 """A detector's matrix, from bins of the true value to the bins that it records."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,6 @@ _ROUNDED = 0.01
 
 
 @stored("Response")
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Response(Noise):
     """Says that `y` holds the numbers of a detector's bins, counting from 0.
 
@@ -100,7 +99,6 @@ def _check(matrix: Floats, bins: int) -> None:
 
 
 @stored("ResponseGroup")
-@dataclass(frozen=True, eq=False)
 class ResponseGroup(Group):
     matrix: Floats
     edges: Floats

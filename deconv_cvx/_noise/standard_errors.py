@@ -1,6 +1,5 @@
 """Error bars that were themselves estimated, and the distribution of the true ones."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,6 @@ _MOST_ZEROS = 0.2
 
 
 @stored("Variances")
-@dataclass(frozen=True, eq=False)
 class Variances:
     """The `masses` at some `logs` of the true standard error."""
 
@@ -102,7 +100,6 @@ def _inverse_chi_square(seen: Floats, df: Floats, counts: Floats) -> tuple[float
 
 
 @stored("StandardErrors")
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class StandardErrors(Noise):
     """Normal errors whose standard errors were estimated from a few readings each.
 

@@ -37,8 +37,7 @@ _PATIENCE = 3
 _LONG, _AROUND_PEAK = 500, 8
 
 
-@stored("Round")
-@dataclass(frozen=True)
+@stored("Round", eq=True)
 class Round:
     """One round of refinement.
 

@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import field
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,15 +37,11 @@ from deconv_cvx._solve import available, solver_named
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, frozen, ignoring_underflow
+from deconv_cvx._types import Axes, Floats, frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive, Chebyshev, Coefficients, Exact, Grid, Quantiles
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-@stored("SolverRecord")
-@dataclass(frozen=True)
+@stored("SolverRecord", eq=True)
 class SolverRecord:
     """One solver's result. Numbers that a failure left undefined are NaN.
 
@@ -79,7 +75,6 @@ class SolverRecord:
 
 
 @stored("SolverComparison")
-@dataclass(frozen=True, eq=False, repr=False)
 class SolverComparison(Records[SolverRecord]):
     """A `SolverRecord` for each solver, in order. `tol` is the gap that counts as certified.
 
@@ -90,7 +85,7 @@ class SolverComparison(Records[SolverRecord]):
     lam: float = np.nan
     shape: Shape | None = None
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each solver's distance from the finite optimum against its time; return the axes."""
         ax = ax or new_axes()
         for record in self:
@@ -212,8 +207,7 @@ def _attempt(
     )
 
 
-@stored("PlacementRecord")
-@dataclass(frozen=True)
+@stored("PlacementRecord", eq=True)
 class PlacementRecord:
     """One placement's result. The numbers are NaN if the solver failed on it.
 
@@ -249,7 +243,6 @@ class PlacementRecord:
 
 
 @stored("PlacementDetail")
-@dataclass(frozen=True, eq=False)
 class PlacementDetail:
     """The arrays behind a `PlacementRecord`.
 
@@ -273,7 +266,6 @@ class PlacementDetail:
 
 
 @stored("PlacementComparison")
-@dataclass(frozen=True, eq=False, repr=False)
 class PlacementComparison(Records[PlacementRecord]):
     """A `PlacementRecord` for each placement, in order, and its `details` (None on failure).
 
@@ -298,7 +290,7 @@ class PlacementComparison(Records[PlacementRecord]):
                 draw_points(ax, detail.density, detail.points, forces)
         return axes
 
-    def plot_violations(self, ax: "Axes | None" = None) -> "Axes":
+    def plot_violations(self, ax: Axes | None = None) -> Axes:
         """Draw the worst dip below zero by round, and return the axes."""
         ax = ax or new_axes()
         for record, detail in zip(self, self.details, strict=True):

@@ -1,6 +1,6 @@
 """Choose λ and ρ, by the rule that suits the data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -31,7 +31,6 @@ _SMOOTHING_STEPS = 0.4
 
 
 @stored("Selection")
-@dataclass(frozen=True, eq=False)
 class Selection:
     """How λ was chosen.
 

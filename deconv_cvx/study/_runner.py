@@ -8,7 +8,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from functools import partial
 from importlib import resources
 from pathlib import Path
@@ -29,8 +29,7 @@ _HEADER = "truth,noise,noise_sd,n,replicate,ise,certified,error"
 _VERDICTS = {"True": True, "False": False, "": None}
 
 
-@stored("Trial")
-@dataclass(frozen=True)
+@stored("Trial", eq=True)
 class Trial:
     """One fit. If it failed, `ise` is NaN and `error` says why.
 
@@ -44,8 +43,7 @@ class Trial:
     error: str
 
 
-@stored("Score")
-@dataclass(frozen=True)
+@stored("Score", eq=True)
 class Score:
     """One scenario's mean ISE, with its standard error, over the fits that did not fail.
 
@@ -65,7 +63,6 @@ class Score:
 
 
 @stored("Results")
-@dataclass(frozen=True, eq=False, repr=False)
 class Results(Records[Score]):
     """A `Score` for each scenario, and the `trials` behind them."""
 

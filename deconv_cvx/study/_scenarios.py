@@ -1,7 +1,6 @@
 """The paper's truths, noises and measure of error."""
 
 import math
-from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from typing import Any
@@ -40,8 +39,7 @@ def _components(name: str, factor: float = 1.0) -> tuple[tuple[float, Any], ...]
     )
 
 
-@stored("Scenario")
-@dataclass(frozen=True)
+@stored("Scenario", eq=True)
 class Scenario:
     """One cell of the paper's tables.
 
