@@ -114,9 +114,6 @@ class Mesh:
         starts = np.where(starts - 1.5 * margins <= lows, lows, starts - margins)
         stops = np.where(stops + 1.5 * margins >= highs, highs, stops + margins)
         ruler = Ruler(self.penalty)
-        reach = np.minimum(spacing, ruler.read(stops) - ruler.read(starts)) / 4
-        starts = np.where(starts == lows, lows, ruler.snapped(starts, reach).clip(lows, highs))
-        stops = np.where(stops == highs, highs, ruler.snapped(stops, reach).clip(lows, highs))
         starts, stops = union(starts, stops, 0)
         lengths = ruler.read(stops) - ruler.read(starts)
         spacings = np.clip(spacing, lengths / _MOST_NEW_CELLS, lengths / 3)
@@ -232,8 +229,8 @@ def first_mesh(model: Model, spacing: float | None = None, cells: int = 1) -> Me
     lengths = np.where(at_high, high, stops) - np.where(at_low, low, starts)
     spacing = min(spacing, max(lengths.sum() / cells, spacing / 4))
     spacing = max(spacing, lengths.sum() / _MOST_FIRST_CELLS)
-    starts = np.where(at_low, domain.limits[0], ruler.snapped(ruler.place(starts), spacing / 3))
-    stops = np.where(at_high, domain.limits[1], ruler.snapped(ruler.place(stops), spacing / 3))
+    starts = np.where(at_low, domain.limits[0], ruler.place(starts))
+    stops = np.where(at_high, domain.limits[1], ruler.place(stops))
     inner = even_breaks(
         starts, stops, np.minimum(spacing, lengths / _LEAST_FIRST_CELLS), model.penalty
     )

@@ -130,14 +130,6 @@ class Ruler:
     def place(self, readings: Floats) -> Floats:
         return self._map(readings, self._readings, self.penalty.breaks, self.penalty.weights**0.2)
 
-    def snapped(self, x: Floats, reach: Floats | float) -> Floats:
-        """Move x to any step of ρ within `reach` units, as a sliver of a cell ruins the solve."""
-        steps = self.penalty.breaks
-        if not len(steps):
-            return x
-        nearest = steps[np.searchsorted((steps[1:] + steps[:-1]) / 2, x)]
-        return np.where(np.abs(self.read(nearest) - self.read(x)) < reach, nearest, x)
-
     @cached_property
     def _readings(self) -> Floats:
         steps = np.diff(self.penalty.breaks) * self.penalty.weights[1:-1] ** -0.2

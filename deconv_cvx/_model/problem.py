@@ -1,6 +1,6 @@
 """One finite problem: minimise -Σ c log(A p) + λ‖D p‖² over mass @ p = 1 and G p ≥ 0."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -91,27 +91,12 @@ class Likelihood:
         )
         return Likelihood(tuple(tiles), self.norms, int(before[-1]), self.border)
 
-    def trimmed(self, cutoff: float) -> "Likelihood":
+    def trimmed(self, cutoff: float) -> Self:
         """Without the outer columns of each tile that are below `cutoff` of their rows' largest."""
-        return self._narrowed(
-            lambda tile: tile.entries >= cutoff * tile.entries.max(axis=1, keepdims=True, initial=0)
-        )
-
-    def bulk(self, densities: Floats, tail: float) -> "Likelihood":
-        """Without the outer columns that hold under `tail` of each row, under all `densities`."""
-
-        def needed(tile: Tile) -> Mask:
-            parts = tile.entries * densities[:, None, tile.columns]
-            sums = parts.cumsum(axis=2)
-            total = sums[..., -1:]
-            return ((sums > tail * total) & (sums - parts < (1 - tail) * total)).any(axis=0)
-
-        return self._narrowed(needed)
-
-    def _narrowed(self, needed: Callable[[Tile], Mask]) -> "Likelihood":
         tiles = []
         for tile in self.tiles:
-            used = np.flatnonzero(needed(tile).any(axis=0))
+            least = cutoff * tile.entries.max(axis=1, keepdims=True, initial=0)
+            used = np.flatnonzero((tile.entries >= least).any(axis=0))
             first, stop = (used[0], used[-1] + 1) if len(used) else (0, 0)
             columns = slice(tile.columns.start + first, tile.columns.start + stop)
             tiles.append(Tile(tile.rows, columns, tile.entries[:, first:stop]))

@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import blas, lapack
 
 from deconv_cvx._model.positivity import Positivity
@@ -21,7 +20,6 @@ from deconv_cvx._types import Floats, Indices
 Solve = Callable[[Floats], Floats]
 # Rounding can cost the matrix its definiteness near the optimum; these inflate its diagonal.
 _RIDGES = (0, 1e-14, 1e-11, 1e-8)
-_MOST_STORED = 50_000_000
 # Columns are eliminated at least so many at a time.
 _BLOCK = 64
 # A tile stays as its rows if it is this many times wider than tall. The cheaper plan is taken.
@@ -35,16 +33,14 @@ class NormalMatrix:
         self._likelihood = problem.likelihood
         self._tiles = [tile for tile in problem.likelihood.tiles if tile.entries.size]
         self._size = size = problem.basis.splines
-        self._band = band = min(max(self._likelihood.bandwidth, 3), size - 1)
         self._constraints = positivity.diagonals
         self._penalty = 2 * problem.lam * problem.basis.bending[:size]
         # Measured costs, in flops of a dense product.
-        banded = 4 * size * band**2 + 100 * size * band if size * band < _MOST_STORED else np.inf
-        plans = [(banded, self._banded), (size**3 / 2 + 100 * size**2, self._dense)]
-        for flatness in _FLATNESS if size > 4 * _BLOCK else ():
+        plans = [(size**3 / 2 + 100 * size**2, self._dense)]
+        for flatness in _FLATNESS if size > 3 * _BLOCK else ():
             cost, tall, blocks = self._blocks(flatness)
             plans.append((cost, partial(self._frontal, tall, blocks)))
-        self.cost, self.method = min(plans, key=lambda plan: plan[0])
+        _, self.method = min(plans, key=lambda plan: plan[0])
 
     def _blocks(self, flatness: float) -> tuple[float, list[Tile], list[_Block]]:
         """A cost and a plan, in which tiles so many times wider than tall stay as their rows."""
@@ -93,32 +89,15 @@ class NormalMatrix:
 
         return bordered
 
-    def _add_rows(self, square: Floats, root: Floats) -> None:
-        """Add to the upper triangle, which is LAPACK's lower one."""
-        for tile in self._tiles:
-            weighted = tile.entries * root[tile.rows, None]
-            square[tile.columns, tile.columns] += blas.dsyrk(1, weighted.T, lower=1).T
-
-    def _banded(self, root: Floats, diagonals: Floats) -> Solve:
-        size, band = self._size, self._band
-        # Row j holds column j of the band, so a skewed view of it is the square matrix.
-        stored = np.zeros((size, 2 * band + 1))
-        step = stored.itemsize
-        self._add_rows(
-            as_strided(stored.ravel()[band:], (size, size), (2 * band * step, step)), root
-        )
-        lower = stored[:, band:]
-        lower[:, :4] += diagonals[:, : band + 1]
-        cholesky = _cholesky(lapack.dpbtrf, lower, lower[:, 0])
-        return lambda right: lapack.dpbtrs(cholesky, right, lower=1)[0]
-
     def _dense(self, root: Floats, diagonals: Floats) -> Solve:
         size = self._size
         square = np.zeros((size, size))
-        self._add_rows(square, root)
+        for tile in self._tiles:  # to the upper triangle, which is LAPACK's lower one
+            weighted = tile.entries * root[tile.rows, None]
+            square[tile.columns, tile.columns] += blas.dsyrk(1, weighted.T, lower=1).T
         for k in range(min(4, size)):
             square.ravel()[k :: size + 1][: size - k] += diagonals[: size - k, k]
-        cholesky = _cholesky(partial(lapack.dpotrf, clean=0), square, square.ravel()[:: size + 1])
+        cholesky = _cholesky(square)
         return lambda right: lapack.dpotrs(cholesky, right, lower=1)[0]
 
     def _frontal(
@@ -162,8 +141,7 @@ class NormalMatrix:
                 corner = corner + cross + cross.T
                 below[: size - count] += front[size:, count:size].T @ entries
                 below[size - count :] += theirs
-            upper = np.ascontiguousarray(corner.T)
-            corner = _cholesky(lapack.dpotrf, upper, upper.ravel()[:: count + 1])
+            corner = _cholesky(np.ascontiguousarray(corner.T))
             below = blas.dtrsm(1, corner, below, side=1, lower=1, trans_a=1)
             below[np.abs(below) < 1e-60] = 0  # subnormal numbers would slow the products
             front = (
@@ -197,11 +175,11 @@ def _rows_within(tiles: list[Tile], columns: slice, root: Floats) -> tuple[Indic
     return rows, entries * root[rows, None]
 
 
-def _cholesky(routine: Any, matrix: Floats, diagonal: Floats) -> Floats:
-    """`diagonal` is a view of the matrix's."""
+def _cholesky(upper: Floats) -> Floats:
+    """The lower factor, from a symmetric matrix's upper triangle."""
     for ridge in _RIDGES:
-        diagonal *= 1 + ridge
-        factor, failed = routine(matrix.T, lower=1)
+        upper.ravel()[:: len(upper) + 1] *= 1 + ridge
+        factor, failed = lapack.dpotrf(upper.T, lower=1, clean=0)
         if not failed:
             return factor
     raise np.linalg.LinAlgError("the Newton matrix is not positive definite")

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from deconv_cvx._model.positivity import Positivity
-from deconv_cvx._model.problem import Likelihood, Problem
+from deconv_cvx._model.problem import Problem
 from deconv_cvx._solve.factor import NormalMatrix
 from deconv_cvx._solve.solution import Solution, Solver
 from deconv_cvx._types import Floats
@@ -20,12 +20,9 @@ from deconv_cvx._types import Floats
 # From the right-hand side and the change in mass, to the step and the mass's multiplier.
 Step = Callable[[Floats, float], tuple[Floats, float]]
 
-# Entries below this, over the number of observations, cannot matter to a step.
-_CUTOFF = 1e-3
-# Rows of this width lose this share at each end, and conjugate gradients then correct the step.
-_WIDE, _TAIL = 500, 0.04
-# That repays its cost only if the factor is this many times cheaper.
-_SAVING = 2.4
+# Entries below this, over the number of observations, cannot matter to a step. Dropping them
+# pays for rows that span so many coefficients.
+_CUTOFF, _WIDE = 1e-3, 150
 # A cell so many times narrower than its neighbour costs the factor many digits.
 _UNEVEN = 200
 # The proof needs accurate multipliers, so a looser step would cost knots.
@@ -125,20 +122,19 @@ def at_given_mass(inverse: Callable[[Floats], Floats], mass: Floats) -> Step:
 class SplineSystem:
     """The `System` of a finite problem.
 
-    The matrix that is factored leaves out the tails of wide rows. Gradients stay exact, and
-    conjugate gradients correct the step. If `careful`, they also correct a whole factor's rounding.
+    The factor leaves out entries too small to matter, and gradients stay exact. If `careful`,
+    conjugate gradients correct each step for the rounding in the factor.
     """
 
-    def __init__(self, problem: Problem, positivity: Positivity, start: Floats) -> None:
+    def __init__(self, problem: Problem, positivity: Positivity) -> None:
         self._problem, self._positivity = problem, positivity
         self.weights, self.mass = problem.weights, problem.basis.mass
         widths = problem.basis.mesh.widths[problem.basis.mesh.inside]
         self.careful = np.abs(np.diff(np.log(widths))).max(initial=0) > np.log(_UNEVEN)
-        self._is_rough, self._normal = False, self._matrix(self._trimmed())
         if problem.likelihood.bandwidth >= _WIDE:
-            rough = self._matrix(self._bulk(start))
-            if _SAVING * rough.cost < self._normal.cost:
-                self._is_rough, self._normal = True, rough
+            rows = problem.likelihood.trimmed(_CUTOFF / max(problem.weights.sum(), 1000))
+            problem = replace(problem, likelihood=rows)
+        self._normal = NormalMatrix(problem, positivity)
 
     def apply(self, p: Floats) -> Floats:
         return np.concatenate([self._problem.likelihood @ p, self._positivity.matrix @ p])
@@ -158,28 +154,10 @@ class SplineSystem:
             return self.adjoint(ratios * self.apply(x)) + penalty
 
         def corrected(right: Floats, change: float) -> tuple[Floats, float]:
-            if found := _conjugate_gradients(times, solve, self.mass, right, change):
-                return found
-            if not is_rough:
-                return solve(right, change)
-            if self._is_rough:  # the tails matter here
-                self._is_rough, self._normal = False, self._matrix(self._trimmed())
-            return self.factor(p, a, g)(right, change)
+            found = _conjugate_gradients(times, solve, self.mass, right, change)
+            return found or solve(right, change)
 
-        is_rough = self._is_rough
-        return corrected if is_rough or self.careful else solve
-
-    def _matrix(self, likelihood: Likelihood) -> NormalMatrix:
-        return NormalMatrix(replace(self._problem, likelihood=likelihood), self._positivity)
-
-    def _trimmed(self) -> Likelihood:
-        likelihood, count = self._problem.likelihood, max(self._problem.weights.sum(), 1000)
-        return likelihood if likelihood.bandwidth < 150 else likelihood.trimmed(_CUTOFF / count)
-
-    def _bulk(self, start: Floats) -> Likelihood:
-        basis = self._problem.basis
-        flat = basis.of_heights(np.ones(len(basis.active)))
-        return self._problem.likelihood.bulk(np.abs([flat, start[: basis.splines]]), _TAIL)
+        return corrected if self.careful else solve
 
 
 def _conjugate_gradients(
@@ -278,4 +256,4 @@ class Newton:
         z = (0.3 * share * count + bend) * shares / (positivity.matrix @ p)
         if self.duals is not None and share < 1 and not peak:
             z = np.maximum(self.duals, _STEP_BACK * z)
-        return (system := SplineSystem(problem, positivity, p)), Iterate(system, p, z, shares)
+        return (system := SplineSystem(problem, positivity)), Iterate(system, p, z, shares)

@@ -83,7 +83,7 @@ def test_interpolant_is_within_its_bound(fit, rng, kernel):
     assert (errors <= 1e-8 * np.abs(values)).all()
 
 
-@pytest.mark.parametrize("method", ["banded", "dense", "frontal", "frontal with rows"])
+@pytest.mark.parametrize("method", ["dense", "frontal", "frontal with rows"])
 @pytest.mark.parametrize("outliers", [[40], np.arange(10, 200, 3), np.arange(20, 2000, 40)])
 def test_each_factorisation_solves_the_dense_system(y, noise, rng, method, outliers):
     best = refine_exactly(model_of(np.append(y, outliers), noise), 0.1)
@@ -251,14 +251,14 @@ def test_many_readings_share_a_few_laws(rng):
         np.testing.assert_allclose(sd, 2 / counts[group.rows] ** 0.5, rtol=0.02)
 
 
-@pytest.mark.parametrize("mends", [25, 1])
+@pytest.mark.parametrize("corrections", [25, 1])
 @pytest.mark.parametrize("masses", [None, [2]])
-def test_steps_without_the_rows_tails_reach_the_same_optimum(y, monkeypatch, mends, masses):
+def test_trimmed_and_corrected_steps_reach_the_same_optimum(y, monkeypatch, corrections, masses):
     options = {"lam": 0.05, "solver": "newton", "point_masses": masses}
     whole = dc.deconvolve(y, stats.laplace(scale=0.35), **options)
     monkeypatch.setattr(steps, "_WIDE", 0)
-    monkeypatch.setattr(steps, "_SAVING", 0)
-    monkeypatch.setattr(steps, "_MOST_CORRECTIONS", mends)
+    monkeypatch.setattr(steps, "_UNEVEN", 0.5)
+    monkeypatch.setattr(steps, "_MOST_CORRECTIONS", corrections)
     rough = dc.deconvolve(y, stats.laplace(scale=0.35), **options)
     assert rough.certificate.certified
     assert rough.objective == pytest.approx(whole.objective, abs=1e-6)
