@@ -34,7 +34,9 @@ from deconv_cvx.constraints import Chebyshev, Grid, Points, Quantiles
 __all__ = ["PaperFit", "fit"]
 
 _THIRTY_POINTS = Grid(30)
+# The paper's size.
 _SUBSAMPLE = 30
+# The paper sets no limits. These end a search that would not finish.
 _MOST_POINTS = 1000
 _MOST_SHRINKS = 20
 _MOST_REDRAWS = 10

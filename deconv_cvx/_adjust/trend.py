@@ -21,7 +21,9 @@ from deconv_cvx._noise.additive import ErrorGroup
 from deconv_cvx._numerics.iteration import damped_step
 from deconv_cvx._types import Floats, Indices
 
+# About its mode, a count's likelihood is near enough to normal for seven nodes.
 _NODES, _WEIGHTS = hermite_e.hermegauss(7)
+# So many normals follow a noise's skew and its tails.
 _PARTS = 3
 # The mixture's log shares, means and log sds: where they start, and their prior.
 _START = np.ravel([[0, -0.5, 0, -4], [-0.8, 0, 0.8, 0], [-0.6, 0.1, -0.6, 1.3]])

@@ -34,6 +34,7 @@ Weighting = Penalty | Literal["uniform", "adaptive"]
 Places = ArrayLike | Mapping[float, float]
 # Even a well-known noise costs each row this much.
 _ACCURATE = 1e-9
+# Beyond so many spreads in which nothing is recorded, that is why a proof fails.
 _FAR = 100
 
 

@@ -23,6 +23,7 @@ from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._types import Floats
 
+# More would cost more memory than the matrix may.
 _MOST_FINE_CELLS = 1_000_000
 
 

@@ -19,7 +19,9 @@ from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._types import Floats
 
+# The constants of those two inequalities, rounded up.
 VALUE, SLOPE = 0.33, 0.76
+# Any of these shares of the greatest S gives a bound, and the least is taken.
 _LEVELS = (0.5, 0.1, 1e-2, 1e-4)
 # Each row's log-likelihood is allowed this much for plain rounding.
 _ROUNDING = 1e-13

@@ -21,7 +21,9 @@ from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._numerics.iteration import bisect
 from deconv_cvx._types import Floats, Mask
 
+# Past the first number of stretches, only the second with the most gain are still split.
 _MOST_STRETCHES, _AT_PEAK = 20_000, 8
+# Each pass reaches ten times further out, so these cover all floats.
 _MOST_PASSES = 300
 
 

@@ -18,8 +18,11 @@ from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._tune.choice import rounding_of
 from deconv_cvx._types import Floats, Mask
 
+# The level of the test for noise that is too wide.
 _FALSE_ALARM_RATE = 3e-3
+# Fewer weights than this show no pattern.
 _FEW_ROWS = 10
+# With this share of it unrecorded, the fit says little about the population.
 _MOSTLY = 0.9
 # With so many rows on each side of a count, it is odd that it has none.
 _BESIDE = 4
@@ -28,6 +31,7 @@ _SCALE_THEM = "Weights are counts: scale them to sum to the effective sample siz
 _GAP_ALARM_RATE = 1e-3
 # This many values within the gap measure how heavy the tail is.
 _TAIL = 20
+# A value is detached only if it is this many times further out than the next.
 _LEAST_RATIO = 3
 # A normal error is within this many of its widths.
 _WIDTHS = 5

@@ -22,14 +22,17 @@ from deconv_cvx._types import Floats, Indices, frozen
 # The probability of each range (low, high] of y, for some of a group's rows.
 Probability = Callable[[Group, Floats, Floats, Indices], Floats]
 
+# The cdf is known no better, so scores stop at about seven.
 _LEAST_TAIL = 1e-12
 # Past so many distinct values under one noise, the cdf is interpolated between them.
 _NODES = 4000
+# So many atoms give a cdf to about 0.01; and so many rows take them at once.
 _ATOMS, _CHUNK = 24, 1000
 _BLIND = (
     "No check can see noise that is stated too narrow, or a loss of rows that fades in smoothly: "
     "another density fits such data as well."
 )
+# The cdf of the residuals is compared at these, which crowd into the tails.
 _SHARES = special.ndtr(np.linspace(-4.5, 4.5, 451))
 # Normal scores are capped here, so that no outlier makes a trend.
 _CAP = 3.0

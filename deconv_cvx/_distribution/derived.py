@@ -23,6 +23,7 @@ from deconv_cvx._types import Floats, Indices, Mask, frozen
 _MOST_CELLS, _MOST_PASSES = 1500, 40
 # Among those recorded, a cell may be wrong by this share of the peak, or by this much mass.
 _HEIGHT, _MASS = 1e-7, 1e-10
+# A cubic fitted by moments errs most at the ends of a cell, and next in its middle.
 _TESTED = np.array([[1e-9], [0.5], [1 - 1e-9]])
 
 

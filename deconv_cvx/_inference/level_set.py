@@ -24,12 +24,15 @@ from deconv_cvx._types import Floats
 
 Smooth = Callable[[Floats], tuple[float, Floats]]
 
+# Each solve's gap, against a level that is at least a few tenths.
 _ACCURACY = 2e-3
+# These stop a search that cycles.
 _MOST_TILTS, _MOST_TANGENTS = 20, 8
 # An end is settled once its outer and inner bounds agree to this share of its distance.
 _AGREEMENT = 0.04
 # An error in J of this size moves an end by under a hundredth of its distance.
 _TOL = 0.02
+# A function is tried at so many places off the islands.
 _SCOUTS = 500
 
 

@@ -28,6 +28,7 @@ from deconv_cvx._types import Floats, Indices, ignoring_underflow
 
 # The t₂ is cut off this many spreads out, or well beyond the farthest row if that is further.
 _T_REACH = 1e3
+# Cells that grow by this much let cubics follow its tail.
 _CELL_RATIO = 1.5
 _BATCH = 500_000
 # An atom of the noise that meets a point mass has a probability, against which no density counts.

@@ -32,6 +32,7 @@ from deconv_cvx._plots import plot_fit
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
+# The profile's λ is the fit's over this, so that smoothing bias is small beside the width.
 UNDERSMOOTHING = 300
 _PLOTTED = 40
 _Method = TypeVar("_Method", bound=Callable[..., "Profile"])

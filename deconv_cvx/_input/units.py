@@ -15,6 +15,7 @@ from deconv_cvx._types import Floats
 
 # What a conversion may round, against the size of its terms. A zero point costs the factor digits.
 _SCALED, _SHIFTED = 1e-15, 1e-12
+# A number that someone wrote has no more digits than this.
 _WRITTEN_DIGITS = 10
 
 

@@ -23,13 +23,17 @@ from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import Pools, bin_of
 from deconv_cvx._types import Floats, Indices
 
+# Chebyshev's points for a cubic.
 CUBIC_NODES = np.array([0, 0.25, 0.75, 1])
 # The worst error in interpolating (u - a)₊^p / p! at those nodes, for p = 0 to 3 and any a.
 WORST_ERRORS = np.array([1.02, 0.085, 0.0073, 0.00178])
 _TO_POWERS = np.linalg.inv(np.vander(CUBIC_NODES, increasing=True))
+# Interpolating pays only past so many rows in all, and the second number in a bin.
 _FEW_ROWS = 300
 _CROWDED_BIN = 6
+# An interpolated likelihood may err by this share, a hundredth of a row's tolerance.
 _CUBIC_ACCURACY = 1e-8
+# Posteriors are interpolated on these, for over so many rows, to this share of the noise.
 _CHEBYSHEV_NODES = chebyshev.chebpts2(13)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_CHEBYSHEV_NODES, 12))
 _WORTHWHILE = 1000

@@ -14,6 +14,7 @@ from deconv_cvx._types import Floats, Mask
 
 # Kernels are cut this far from the peak in ψ, and integrated in steps of at most the second.
 REACH, _STEP = 7.6, 0.25
+# So many nodes to a step meet the next two errors.
 _NODES = 8
 # What the Gauss rules get wrong: a share of each integral, and a share of the peak.
 _RULE_RELATIVE, _HEIGHT = 1e-10, 1e-17
@@ -23,6 +24,7 @@ _MANY_TRIALS = 5e4
 _CANCELLING = 5e4
 _SMALL = np.arange(100)
 _PEAKS = special.xlogy(_SMALL, _SMALL) - _SMALL - special.gammaln(_SMALL + 1)
+# No count is larger, as floats would not hold it exactly.
 _MOST = 1e15
 
 

@@ -34,6 +34,7 @@ _LEAST_JUMP = 1e-7
 _PEAK = (2 * np.pi) ** -0.5
 # The series serves on cells up to this wide.
 _WIDEST = 1.5
+# The series is summed to this share, which is its stated error.
 RELATIVE = 1e-10
 
 

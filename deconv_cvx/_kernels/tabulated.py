@@ -21,6 +21,7 @@ _HIGH = 0.6
 _LONG = 4
 Logs = Callable[[Indices, Floats], Floats]
 
+# A panel is settled within this share of the function, as a noise's is.
 _RELATIVE = 1e-10
 # A panel's error is taken to be this many times its last two terms, which covers a jump.
 _SAFETY = 10
@@ -28,6 +29,7 @@ _SAFETY = 10
 _MOST_ROUNDING = 1e-6
 # Below the first share of a row's peak a panel is dropped. With the second of its area it is flat.
 _DROPPED, _SLIVER = 1e-18, 1e-12
+# The most halvings, the rows that are tabulated at once, and the most open panels for each row.
 _DEEPEST, _CHUNK, _MOST_PER_ROW = 90, 2000, 400
 
 

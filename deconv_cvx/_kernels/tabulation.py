@@ -19,6 +19,7 @@ Curve = Callable[[Floats], Floats]
 SAMPLE_INSTEAD = "pass ErrorSample(noise.rvs(100_000)) in its place"
 # Even an easy table takes this many values of the pdf, and of the cdf.
 _LEAST_VALUES = 3000
+# Panels have this degree, which keeps their moments cheap, and match the pdf to this share.
 _DEGREE = 6
 _ACCURACY = 1e-11
 # A panel's error is kept as a share of its density up to here, and as a height beyond.
@@ -38,10 +39,13 @@ _DEEPEST = 2200
 # Chebyshev points, a hair inside the panel. Even ones fit the polynomial, and odd ones test it.
 _NODES = np.clip((1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2, 1e-9, 1 - 1e-9)
 _POWERS = np.vander(_NODES, _DEGREE + 1, increasing=True)
+# Their integrals meet the cdf at these uneven places, which no symmetry hides from.
 _CHECKS = np.array([0, 0.19, 0.47, 0.78, 1])
+# The first panels end at these quantiles, of which the quartiles come first.
 _SHARES = np.r_[0.25, 0.75, np.arange(1, 16) / 16, 1e-6, 1e-4, 0.01, 0.99, 1 - 1e-4, 1 - 1e-6]
 # The most mass that a lattice may leave out; the gap includes it.
 _LEFT_OUT = 1e-12
+# A histogram is first tried at so many even places and quantiles.
 _PROBES = 2**15
 
 

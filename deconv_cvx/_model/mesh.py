@@ -19,11 +19,15 @@ from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.pooling import ranks_within
 from deconv_cvx._types import Floats, Indices, Mask
 
+# A stretch that joins an island starts with at most so many cells, as most will stay empty.
 _MOST_NEW_CELLS = 64
 # A cell stiffens as the cube of its narrowness, so one below this share of the usual ruins a solve.
 _SLIVER = 1e-3
+# Steps of ρ below this in its logarithm, many to a cell, are as good as a smooth ρ.
 _SMALL_STEP = 0.1
+# An island needs this many cells to hold one B-spline.
 _LEAST_FIRST_CELLS = 4
+# Under long tails, starting coarser than this costs more rounds than it saves.
 _MOST_FIRST_CELLS = 2500
 # Below this share of its peak, a kernel does not reach a place.
 _FAINT = 1e-3
@@ -153,7 +157,7 @@ def shaped(mesh: Mesh) -> Mesh:
 
 
 def _felt(penalty: Penalty, usual: Floats) -> Mask:
-    """The steps that deserve a knot. Many small ones to a cell are as good as a smooth ρ."""
+    """The steps that deserve a knot."""
     if not len(penalty.breaks):
         return np.zeros(0, dtype=bool)
     gaps = np.diff(penalty.breaks, prepend=-np.inf, append=np.inf)

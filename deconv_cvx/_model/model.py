@@ -21,6 +21,7 @@ from deconv_cvx._numerics.piecewise import Piecewise
 
 # In units of spread⁵. Beyond these, the density is a set of spikes or thousands of spreads wide.
 _LAM_RANGE = (1e-15, 1e20)
+# Below this share of the usual S, a place is never recorded.
 _NEVER = 1e-8
 
 

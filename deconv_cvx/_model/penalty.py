@@ -15,6 +15,7 @@ from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, frozen, set_fields
 
+# Past this, the lightest weight is lost in the rounding of the heaviest.
 _WIDEST_RATIO = 1e16
 
 

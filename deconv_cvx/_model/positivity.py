@@ -13,6 +13,7 @@ from deconv_cvx._types import Floats, Mask
 
 # Points that are closer than this share of a cell would only cancel.
 _CLOSEST = 3e-4
+# The level step at a mode may be this share of its neighbours.
 _TRACE = 1e-6
 # Under a shape, the barrier favours f ≥ 0 by this much, so that it bears the load where f = 0.
 _TAIL_WEIGHT = 10

@@ -14,11 +14,15 @@ from deconv_cvx._types import Floats, Mask
 
 # λ has units to the fifth power, which must stay within floating point.
 _EXTREME_SPREAD = 1e50
+# A smaller spread, against the values' size, leaves too few floats in a cell.
 _FINEST_RELATIVE_SPREAD = 1e-13
 # A row whose noise is this many times wider than the data says nothing about where they lie.
 _VAGUE = 10
+# Fewer uncensored values than this have no quartiles to go by.
 _FEW = 4
+# Past this share, censored rows pull the quartiles in.
 _HEAVY_CENSORING = 0.15
+# A heap is judged against so many values on each side, and must hold this share of the rows.
 _NEIGHBOURS = 4
 _LEAST_SHARE = 0.005
 

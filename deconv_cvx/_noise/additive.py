@@ -36,6 +36,7 @@ from deconv_cvx._numerics.sums import EPSILON, difference
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask, frozen, set_fields
 
+# Each error keeps this share of its mass in a resample.
 _TRACE = 1e-4
 
 

@@ -28,11 +28,13 @@ from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, FrozenDict, Indices, set_fields
 
+# So many take a search down to the spacing of floats.
 _HALVINGS = 50
 # Beyond the data by so many of their ranges or of their noise's widths, whichever is more.
 _RANGES, _WIDTHS = 2, 20
 # A span grows this many times if the data lie beyond it, and shrinks if it is longer still.
 _GROWTH = 30
+# The rows that find the span first, its most moves, and the tables that a fit reuses.
 _SCOUTS, _MOST_MOVES, _TABLES_KEPT = 40, 10, 3
 
 

@@ -38,12 +38,15 @@ _LAGS = 4
 _MOST_DRAWS = 8192
 # A mean of more half-differences than this is as good as normal.
 _MOST_TERMS = 128
+# A shorter table cannot show that one column repeats its subjects.
 _LEAST_LONG_ROWS = 12
+# The level of each test of the readings.
 _FALSE_ALARM_RATE = 1e-3
 # Later columns are compared with these many first ones.
 _REFERENCE_COLUMNS = 8
 # A rank correlation of level and scatter below this does a fit little harm.
 _HARMFUL_CORRELATION = 0.15
+# With fewer, those tests have no power.
 _LEAST_SUBJECTS = 20
 
 

@@ -20,7 +20,9 @@ _STEPS = 0.02, 0.1
 _SHAPES = np.array([1, 1.3, 1.7, 2.2, 3, 4, 5.5, 8, 12, 20, 40, np.inf])
 # A Student matches the first of these two-sided tails, and is about as wide at the others or wider.
 _TAILS, _SLACK = np.array([0.3, 0.02, 0.002]), 0.97
+# EM stops once the log-likelihood gains less than this, which also keeps the masses smooth.
 _MOST_SWEEPS, _LEAST_GAIN = 1000, 0.01
+# More zeros than this share mean rounded readings or counts.
 _MOST_ZEROS = 0.2
 
 

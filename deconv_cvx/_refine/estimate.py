@@ -39,7 +39,9 @@ from deconv_cvx._types import Floats
 
 # The chosen solver's start for large data has about this many rows and cells.
 _START_SIZE = 60
+# Each makes the bins three times finer, and their error term 81 times smaller.
 _MOST_COMPRESSIONS = 4
+# For each row. The kernels' own errors, of about 1e-10, would fill a smaller tolerance.
 _FINEST_TOL = 5e-10
 # Coefficients this many places from any that matters are fixed at zero.
 _KEPT_BESIDE = 3

@@ -17,7 +17,9 @@ from deconv_cvx._types import Floats
 
 # A value must beat the cancelling terms by this share, to be non-negative however it is rounded.
 _SAFE_SHARE = 1e-12
+# Each lift is half as large again, and after so many the negative coefficients are dropped.
 _LIFTS = 12
+# Each shrinks a dip sixteenfold, so these reach rounding.
 _MOST_EXCHANGES = 8
 # A step or two more is far cheaper than the knots that poor multipliers would call for.
 _SPARE_STEPS = 5

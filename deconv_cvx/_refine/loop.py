@@ -23,11 +23,15 @@ from deconv_cvx._solve.solution import dual_of
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices
 
+# Several times what a long tail needs; a search that stalls stops sooner.
 _MOST_ROUNDS = 40
+# So many constraint points leave dips that seldom need another solve.
 _POINTS_PER_CELL = 4
 # A round on this many cells costs little more than one on fewer, and saves the next.
 _CHEAP_CELLS = 64
+# A cell is split into at most so many, as the residual on coarse knots is a poor guide.
 MOST_PARTS = 3
+# A cell beside a split one is kept within this ratio of its width.
 _GRADE = 2.1
 # A cell that needs barely more than a whole number of parts does not get another.
 _SLACK = 0.15

@@ -15,7 +15,9 @@ from deconv_cvx._refine.estimate import binned, warm_start
 from deconv_cvx._refine.exchange import dense_points
 from deconv_cvx._solve.newton import Newton
 
+# The tallest so many peaks are tried, as each costs a solve.
 _MOST_PEAKS = 4
+# Rows are left out beyond this quantile by so many spreads.
 _TAIL, _FAR = 0.005, 4
 
 

@@ -24,6 +24,7 @@ from deconv_cvx._types import Floats, frozen
 from deconv_cvx.constraints import Adaptive, Coefficients, Exact, Placement, Points
 
 Constraints = Placement | Coefficients | Exact
+# These end a placement that never stops adding points, and knots that never settle.
 _MOST_ROUNDS = 50
 _MOST_KNOT_ROUNDS = 10
 # A search that ends with a dip this small against the peak has converged, and the dip is lifted.

@@ -16,9 +16,11 @@ from deconv_cvx._solve.conic import POSING, run_cvxpy
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._types import Floats, Indices
 
+# So many cells hold the paper's functions far more closely than its constraints do.
 _CELLS = 600
 # Directions of the basis this weak, against the strongest, are rounding.
 _RANK = 1e-13
+# The regression drops weaker ones, which would only fit the kernel estimate's noise.
 _REGRESSION_RANK = 1e-7
 
 

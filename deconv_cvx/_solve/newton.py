@@ -27,6 +27,7 @@ _CUTOFF, _WIDE = 1e-3, 150
 _UNEVEN = 200
 # The proof needs accurate multipliers, so a looser step would cost knots.
 _MOST_CORRECTIONS, _CORRECTED = 25, 1e-8
+# A step goes this share of the way to the boundary, as is usual.
 _STEP_FRACTION = 0.995
 # A warm start moves this far towards a cold one, to be clear of its constraints.
 _STEP_BACK = 0.02

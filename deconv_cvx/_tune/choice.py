@@ -20,6 +20,7 @@ from deconv_cvx._types import Floats, frozen
 
 # The search runs over g = log₁₀(λ / spread⁵), in these steps.
 STEP = 0.5
+# Beyond these the fit is spikes or flat. The range grows towards them by the second.
 _WIDEST_RANGE = (-7.0, 12.0)
 _EXTENSION = 2.0
 # Once the score is this far above its best and rising, smaller penalties are not tried.

@@ -15,12 +15,15 @@ from deconv_cvx._refine.exchange import dense_points
 from deconv_cvx._solve.newton import Newton, flexibility
 from deconv_cvx._solve.solution import Solution
 
+# The path's matrix is dense, so more cells would cost more than the fit itself.
 _MOST_PATH_CELLS = 600
+# Among fewer rows than this, none is an outlier.
 _FEW = 20
 # Scores differ by whole units, so this duality gap is ample.
 _ACCURACY = 1e-2
 # A row is isolated if less than this share of the data, or no other row, is within two spreads.
 _COMPANY = 1 / 200
+# As in the paper.
 _FOLDS = 5
 # One row's removal is a small step only while its leverage is; past this, count it as this.
 _MOST_LEVERAGE = 0.8

@@ -23,12 +23,14 @@ _MOST_MOVES = 14
 # The score can level off: above, at a line between free ends, and below, at the cells' width.
 # This much for each decade from the first λ stops the search there.
 _PER_DECADE = 0.02
+# Each fit stops at this duality gap, which moves a score far less than half a decade does.
 _MOST_STEPS, _ACCURACY = 40, 0.03
 # ρ moves in steps of this factor, each of which costs a double knot.
 _WEIGHT_STEP = 2.5
 # ρ levels off at the first ratio, or where the last rows lie if that is further. Beyond the second,
 # rounding in the far tails would swamp the certificate.
 _RATIOS = (1e8, 1e12)
+# A step of ρ is placed to within this part of a cell.
 _PARTS = 8
 
 

@@ -21,19 +21,23 @@ from deconv_cvx._numerics.pooling import Pools, robust_spread
 from deconv_cvx._tune.cross_validation import Constants
 from deconv_cvx._types import Floats
 
+# The pilot's matrices are dense, so its time grows as the cube of its cells.
 _MOST_CELLS = 200
 # Past this many rows, those that say nearly the same are pooled.
 _MANY_ROWS = 600
 _ROWS_AT_ONCE = 300
+# A fit from the last stiffness takes a few.
 _MOST_STEPS = 30
 # Evidence differs by whole units, so a step that promises less than this is not taken.
 _ACCURACY = 0.02
 # Each point mass, and the continuous part, is seen in this many imaginary rows. So many more were
 # recorded at their first chance, which keeps the mass from running off to where nothing is seen.
 _IMAGINARY = 0.5
+# The cells are finest around these quantiles.
 _BODY = np.linspace(0.1, 0.9, 9)
 # The cells reach this many spreads past the data, or too stiff a fit would not be seen to spread.
 _ROOM = 30
+# More rows or selection functions than these are pooled, as the pilot cannot tell them apart.
 _MOST_ROWS, _FEW_SELECTIONS = 30_000, 2500
 # Stiffness falls in steps of this many decades, until the log evidence is so far below its best.
 _STEP, _HOPELESS, _LOOSEST = 0.7, 6, -6

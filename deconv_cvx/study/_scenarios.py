@@ -26,6 +26,7 @@ _TRUTHS: dict[str, list[tuple[float, str, tuple[int, ...], float, float]]] = {
 }
 # Each noise is the truth of that name, scaled. The beta is not centred.
 _NOISES = ("normal", "laplace", "beta")
+# The paper integrates the error between these quantiles of the truth.
 _TAIL = 1e-4
 
 
