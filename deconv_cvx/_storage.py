@@ -79,12 +79,8 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
 def _to_format_4(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     if name == "Recording":
         limits = {end: np.asarray(fields[end]) for end in ("low", "high")}
-        own = {
-            "outside": fields["outside"],
-            "_chance": fields["chance"],
-            "_breaks": fields["marks"],
-        }
-        return "Truncation", limits | own
+        own = {"_chance": fields["chance"], "_breaks": fields["marks"]}
+        return "Truncation", limits | own | {"outside": fields["outside"]}
     renamed = {"recording": "truncation", "marks": "breaks"}
     return name, {renamed.get(key, key): value for key, value in fields.items()}
 

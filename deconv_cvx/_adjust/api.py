@@ -165,10 +165,8 @@ class Adjusted(Density):
         """
         data, regression, used = self._data, self._regression, self._data.counts > 0
         ends = np.array([data.low, data.top])[:, used]
-        y, u = (
-            (ends[0] / 2 + ends[1] / 2) / data.divisors[used],
-            self.fit.ppf([[0.05], [0.5], [0.95]]),
-        )
+        y = (ends[0] / 2 + ends[1] / 2) / data.divisors[used]
+        u = self.fit.ppf([[0.05], [0.5], [0.95]])
         value = titled(data.quantity, data.unit)
         if regression.precision is None:
             curves = self._link[used].true(u)

@@ -141,10 +141,8 @@ def _fit(settled: Settled, result: Estimate, adaptive: bool) -> Fit:
     floor = replace(floor, overall=floor.overall - problem.tangent_error(p))
     size, share = 1.0, 1.0
     if model.selection.selective:
-        size, share = (
-            float(p.sum()),
-            1 / float(model.selection.shares @ (1 / (problem.recorded @ f))),
-        )
+        size = float(p.sum())
+        share = 1 / float(model.selection.shares @ (1 / (problem.recorded @ f)))
     return Fit._of(
         basis,
         p,
@@ -182,12 +180,8 @@ def why_uncertified(certificate: Certificate, result: Estimate, model: Model) ->
             "default constraints."
         )
     selection, count = model.selection, model.summary.count
-    unseen = (
-        np.diff(selection.grid) @ (selection.floors < FAINT * selection.typical)
-        if selection.selective
-        else 0
-    )
-    if unseen > _FAR * model.summary.spread:
+    faint = selection.floors < FAINT * selection.typical
+    if np.diff(selection.grid) @ faint > _FAR * model.summary.spread:
         remedy = (
             "the support reaches far into where nothing is recorded, so that almost any mass fits "
             "there. Pass one that ends nearer to the data, or an infinite end, which is chosen"

@@ -219,10 +219,8 @@ def certify(
     size = 1 / (model.selection.total(pieces) or 1) if model.selection.selective else 1.0
     masses_given, pieces = pieces.point_masses, pieces.scaled(size)
     bounds = ErrorBounds(model, pieces)
-    objective, error = (
-        model.lam * roughness_of(pieces, model.penalty),
-        bounds.of_selection(0).candidate,
-    )
+    objective = model.lam * roughness_of(pieces, model.penalty)
+    error = bounds.of_selection(0).candidate
     for rows in model.blocks:
         values, errors = convolved(pieces, rows, model.summary.spread / 64)
         objective -= log_likelihood(rows.weight, values)

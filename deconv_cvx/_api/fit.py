@@ -123,11 +123,8 @@ class Fit(Density):
     @ignoring_underflow
     def _seen(self) -> Density:
         density = self._plain()
-        return (
-            among_recorded(density, SelectionFunction.of(self._data))
-            if self._data.truncation
-            else density
-        )
+        selection = SelectionFunction.of(self._data)
+        return among_recorded(density, selection) if selection.selective else density
 
     @of_y
     def observed_pdf(self, y: ArrayLike) -> Any:

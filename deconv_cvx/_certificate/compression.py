@@ -12,7 +12,6 @@ from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.bound import GapTerms, at_point_masses, mismatch, terms_of
 from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.errors import ErrorBounds, ErrorTerm
-from deconv_cvx._kernels.additive import is_convolution
 from deconv_cvx._kernels.base import Blocks, by_block, likelihoods, row_weights
 from deconv_cvx._kernels.compression import Binned, convolved, gauss_bins
 from deconv_cvx._model.model import Model
@@ -52,9 +51,7 @@ def compress(model: Model, finest: float, widest: float) -> Compression:
 
 def needs_full_pass(model: Model, compression: Compression) -> bool:
     """Whether the proof must visit every pair of exact row and knot."""
-    return any(
-        any(model.domain.free) or not is_convolution(part.rows) for part in compression.binned
-    )
+    return any(any(model.domain.free) or not part.has_quick_proof for part in compression.binned)
 
 
 def proved(
@@ -69,11 +66,9 @@ def proved(
     """The gap on the exact rows, from the `terms` of a `problem` on the compressed ones."""
     if not (parts := compression.binned):
         return terms
-    model, density, t = (
-        problem.model,
-        problem.basis.pieces(coefficients),
-        problem.densities(coefficients),
-    )
+    model = problem.model
+    density = problem.basis.pieces(coefficients)
+    t = problem.densities(coefficients)
     if not needs_full_pass(model, compression):
         return _lifted(model, compression, terms, dual, density, t)
     # Each exact row takes the w t / c of its bin's nodes.
@@ -92,10 +87,8 @@ def _lifted(
     model: Model, bins: Compression, terms: GapTerms, dual: Dual, density: Piecewise, t: Floats
 ) -> GapTerms:
     """Turn a bound for the compressed rows, whose likelihoods are `t`, into one for all."""
-    objective, bounds = (
-        model.lam * roughness_of(density, model.penalty),
-        ErrorBounds(model, density),
-    )
+    objective = model.lam * roughness_of(density, model.penalty)
+    bounds = ErrorBounds(model, density)
     kernels, weighted, rows_term, slack, norm = bounds.of_selection(dual.mass), [], 0.0, 0.0, 0.0
     width = max(2 * bins.width, float(np.median(density.widths)))
     parts = (None,) * len(bins.kept) + bins.binned

@@ -115,19 +115,15 @@ def _beside_islands(
     gap = starts < stops
     starts, stops = starts[gap], stops[gap]
     # The end at a gap's start is the right one of the island before it.
-    after, before = (
-        np.array([np.append(0, part[1])[gap] for part in (reach, forces, torques)]),
-        np.array([np.append(part[0], 0)[gap] for part in (reach, forces, torques)]),
-    )
+    after = np.array([np.append(0, part[1])[gap] for part in (reach, forces, torques)])
+    before = np.array([np.append(part[0], 0)[gap] for part in (reach, forces, torques)])
     # In a short gap the two stretches share all of it, so that no sliver is left between them.
     short = 1.5 * (after[0] + before[0]) > stops - starts
     with np.errstate(invalid="ignore"):
         share = after[0] / (after[0] + before[0])
         middle = np.where(share < 1, starts + (stops - starts) * share, stops)
-    left, right = (
-        np.where(short, middle, starts + after[0]),
-        np.where(short, middle, stops - before[0]),
-    )
+    left = np.where(short, middle, starts + after[0])
+    right = np.where(short, middle, stops - before[0])
     between = [left, right, np.zeros(len(left)), np.zeros(len(left))]
     stretches = np.hstack([[starts, left, *after[1:]], between, [right, stops, *before[1:]]])
     return stretches[:, (stretches[0] < stretches[1]) | (stretches[2] + stretches[3] > 0)]

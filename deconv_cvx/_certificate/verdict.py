@@ -68,13 +68,8 @@ class Certificate:
     tangent: bool = False
 
     def __str__(self) -> str:
-        verdict = (
-            "certified"
-            if self.certified
-            else "not certified"
-            if self.feasible
-            else "not an admissible density"
-        )
+        verdict = "certified" if self.certified else "not certified"
+        verdict = verdict if self.feasible else "not an admissible density"
         lines = [
             f"{verdict}: J = {self.objective:.6f}, lower bound {self.lower_bound:.6f}",
             f"gap {self.gap:.1e} (tol {self.tol:.1e}), within {self.distance_bound:.1e} of the "

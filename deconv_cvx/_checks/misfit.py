@@ -13,7 +13,6 @@ from deconv_cvx._data.truncation import Truncation, limits_of, recorded_ranges
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._kernels.base import likelihoods
 from deconv_cvx._model.summary import Summary
-from deconv_cvx._noise.additive import ErrorGroup
 from deconv_cvx._noise.base import Group
 from deconv_cvx._numerics.pooling import Pools, pick
 from deconv_cvx._storage import stored
@@ -224,11 +223,9 @@ class Thresholds:
 
 
 # The fit is flexible, so clean residuals are more even than chance, and these are not the tables'.
-_EVEN, _LEVEL, _SPREAD = (
-    Thresholds(0.25, 0.55, 0.02),
-    Thresholds(3.3, 4.5, 0.12),
-    Thresholds(3.5, 5, 0.12),
-)
+_EVEN = Thresholds(0.25, 0.55, 0.02)
+_LEVEL = Thresholds(3.3, 4.5, 0.12)
+_SPREAD = Thresholds(3.5, 5, 0.12)
 
 
 @dataclass(frozen=True)
@@ -347,9 +344,7 @@ def _evenness(data: Observations, places: Transforms, weights: Floats, count: fl
     spread = Transforms((places.below - half).clip(0), (places.upto + half).clip(0, 1))
     seen = spread.cdf(weights, _SHARES)
     size = float(np.trapezoid((seen - _SHARES) ** 2, _SHARES) ** 0.5)
-    if draws := max(
-        group.law.draws if isinstance(group, ErrorGroup) else 0 for group in data.groups
-    ):
+    if draws := max(group.draws for group in data.groups):
         count /= 1 + count / draws
     text = (
         f"The fit with its noise does not reproduce y: their cdfs differ by up to "

@@ -124,10 +124,8 @@ class Empirical:
         rates = np.divide(weights, high - low, out=np.zeros(len(low)), where=~exact)
         heights = np.bincount(place, np.append(rates, -rates)).cumsum()[:-1]
         after = ties.cumsum() + np.append(0, (heights * np.diff(self.values)).cumsum())
-        self._x, self._cdf = (
-            np.repeat(self.values, 2),
-            np.column_stack([after - ties, after]).ravel(),
-        )
+        self._x = np.repeat(self.values, 2)
+        self._cdf = np.column_stack([after - ties, after]).ravel()
 
     def quantile(self, share: Floats) -> Floats:
         return np.interp(share, self._cdf, self._x)

@@ -214,11 +214,8 @@ def row_count(blocks: Blocks) -> int:
 
 def by_block(blocks: Blocks, values: Floats) -> Iterator[tuple[Kernel, Floats]]:
     """Pair each block with its share of a vector that has one value for each row."""
-    return zip(
-        blocks,
-        np.split(values, np.cumsum([len(rows) for rows in blocks[:-1]], dtype=int)),
-        strict=True,
-    )
+    ends = np.cumsum([len(rows) for rows in blocks[:-1]], dtype=int)
+    return zip(blocks, np.split(values, ends), strict=True)
 
 
 def has_atoms(rows: Kernel) -> bool:

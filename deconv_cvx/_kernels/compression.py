@@ -4,7 +4,7 @@ In each coordinate in which rows differ (value, scale, length), a bin gets the t
 of its rows. The nodes are the corners that those make, weighted by linear interpolation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,6 +47,11 @@ class Binned:
     rows: AdditiveKernel
     sizes: Indices
     nodes: AdditiveKernel
+
+    @property
+    def has_quick_proof(self) -> bool:
+        """Whether `spread` and `difference_norm` apply, which they do to shifts of one kernel."""
+        return is_convolution(self.rows)
 
     def spread(self, w: Floats) -> Floats:
         """The rows' multipliers, linear in each bin, with the nodes' sum and first moment."""
@@ -99,6 +104,11 @@ def total_variation(rows: AdditiveKernel) -> float:
     if not isinstance(rows.law, TabulatedLaw):
         return np.inf
     return float(rows.law.variation(np.array(-np.inf), np.array(np.inf)))
+
+
+def rows_to_visit(blocks: Iterable[Kernel], free: bool) -> int:
+    """How many rows a proof must visit at every knot, however they are compressed."""
+    return sum(len(rows) for rows in blocks if free or not is_convolution(rows))
 
 
 def gauss_bins(

@@ -88,10 +88,8 @@ class CountKernel(Kernel):
 
     def moments(self, edges: Floats, degree: int = 3) -> Floats:
         nodes, rule = moment_rule(_NODES + max(degree - 2, 0) // 2, degree)
-        ends, result = (
-            np.clip(edges, *self.reach()),
-            np.zeros((degree + 1, len(edges) - 1, len(self))),
-        )
+        ends = np.clip(edges, *self.reach())
+        result = np.zeros((degree + 1, len(edges) - 1, len(self)))
         pending = ends[1:] > ends[:-1]
         if edges.shape[1] == 1:  # most cells are one step wide, and then share their nodes
             whole = np.diff(self.straightened(edges), axis=0) * np.sqrt(self.size) <= _STEP

@@ -108,12 +108,11 @@ def variance_deficit(blocks: Blocks, centre: float, total: float) -> tuple[float
 
 def expected_beyond(blocks: Iterable[Kernel], distance: float) -> float:
     """How many of the rows should have errors of more than this size."""
-    tails = (
-        rows.weight
-        @ (1 - rows.law.mass(*rows.law.median + np.outer([-1, 1], distance / rows.scale)))
-        for rows in _additive(blocks)
-    )
-    return float(sum(tails))
+    total = 0.0
+    for rows in _additive(blocks):
+        law, z = rows.law, distance / rows.scale
+        total += float(rows.weight @ (1 - law.mass(law.median - z, law.median + z)))
+    return total
 
 
 def sampling_error(rows: Kernel, terms: Iterable[tuple[BSpline, Floats]]) -> float:

@@ -51,10 +51,8 @@ class Product(Kernel):
         starts, stops = edges[:-1].ravel(), edges[1:].ravel()
         parts = table.pieces.overlaps(np.zeros(len(starts), dtype=int), starts, stops)
         parts = Parts._make(each[parts.low < parts.high] for each in parts)
-        result, more = (
-            np.zeros((degree + 1, len(edges) - 1, len(self))),
-            len(table.pieces.coefficients),
-        )
+        result = np.zeros((degree + 1, len(edges) - 1, len(self)))
+        more = len(table.pieces.coefficients)
         if not len(parts.stretch):
             return result
         cell, row = np.divmod(parts.stretch, edges.shape[1])
@@ -90,10 +88,8 @@ class Product(Kernel):
         return own + ours * self.curve.variation(edges)
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
-        top, (height, mass) = (
-            self.curve.envelope(starts, stops)[0],
-            self.inner.envelope(starts, stops),
-        )
+        top = self.curve.envelope(starts, stops)[0]
+        (height, mass) = self.inner.envelope(starts, stops)
         return height * top, mass * top
 
     def error(self, reach: Region) -> KernelError:

@@ -149,10 +149,8 @@ class Domain:
 
         If rows can be lost, or are known only so far, any other side is limited further out.
         """
-        extents, span = (
-            np.hstack([[rows.outline.low, rows.outline.high] for rows in blocks]),
-            np.array(blocks[0].outline.span),
-        )
+        extents = np.hstack([[rows.outline.low, rows.outline.high] for rows in blocks])
+        span = np.array(blocks[0].outline.span)
         near, far = np.isinf(extents).any(axis=1), np.isfinite(span) | seen.selective
         if not (np.isinf(self.limits) & (near | far)).any():
             return self

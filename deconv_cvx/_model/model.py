@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import check_explained_by
 from deconv_cvx._input.arguments import positive_number
 from deconv_cvx._input.columns import refuse_rows
-from deconv_cvx._kernels.additive import is_convolution
 from deconv_cvx._kernels.base import Blocks, Kernel, merged, pooled
+from deconv_cvx._kernels.compression import rows_to_visit
 from deconv_cvx._limits import MAX_SELECTED_ROWS, MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
@@ -109,6 +109,12 @@ class Model:
             tuple(pooled(rows, self.summary.centre, step) for rows in self.blocks)
         )
 
+    def between(self, low: float, high: float) -> Self:
+        """Without the rows that lie outside a range, for a guess or a start."""
+        far = [(rows.outline.centres < low) | (rows.outline.centres > high) for rows in self.blocks]
+        kept = (rows[~out] for rows, out in zip(self.blocks, far, strict=True))
+        return replace(self, blocks=tuple(filter(len, kept)))
+
     def with_lam(self, lam: Any) -> "Model":
         """The problem at a λ that the caller gave."""
         value = positive_number(lam, "lam")
@@ -136,8 +142,7 @@ def _check_size(blocks: Sequence[Kernel], free: bool, weighted: bool = False) ->
             f"y has {selected:,} distinct rows, past the limit of {MAX_SELECTED_ROWS:,} with a "
             "chance of being recorded; round y and its error bars so that rows coincide."
         )
-    unbinned = sum(len(rows) for rows in blocks if free or not is_convolution(rows))
-    if unbinned > MAX_UNBINNED_ROWS:
+    if (unbinned := rows_to_visit(blocks, free)) > MAX_UNBINNED_ROWS:
         raise ValueError(
             f"y has at least {unbinned:,} distinct rows, past the limit of {MAX_UNBINNED_ROWS:,} "
             "for error bars, intervals or a free boundary; round them so that rows coincide."

@@ -110,10 +110,8 @@ def spaced(basis: Basis, points: Floats, mode: float) -> Floats:
     """The breaks, the points that are clear of their neighbours, and more beside the mode."""
     mesh = basis.mesh
     beside = mesh.widths[mesh.cell_of(np.array([np.nextafter(mode, -np.inf), mode]))] * [-1, 1]
-    x, fixed = (
-        np.append(points, mode + np.outer(beside, [1e-3, 1e-2, 0.06])),
-        np.append(mesh.breaks, mode),
-    )
+    x = np.append(points, mode + np.outer(beside, [1e-3, 1e-2, 0.06]))
+    fixed = np.append(mesh.breaks, mode)
     x = np.union1d(x.clip(*mesh.support), fixed)
     room = np.diff(x) / mesh.widths[mesh.cell_of(x[:-1])] > _CLOSEST
     stays = np.isin(x, fixed)
@@ -214,12 +212,7 @@ class Positivity:
             level = (left <= mode) & (mode <= right)
             towards = sparse.diags_array(np.sign(mode - (left + right) / 2), format="csr")
             d = [towards @ (b[k + 1] - b[k]) for k in range(3)]
-            b = [
-                d[0],
-                (d[0] + 2 * d[1]) / 3,
-                (2 * d[1] + d[2]) / 3,
-                d[2],
-            ]  # a quadratic, as a cubic
+            b = [d[0], (d[0] + 2 * d[1]) / 3, (2 * d[1] + d[2]) / 3, d[2]]  # as a cubic
             level &= mode not in mesh.domain.jumps
         # Where it must vanish at an end of its cell, the cone would have no interior.
         at_end = level | (np.diff(b[0].indptr) == 0) | (np.diff(b[3].indptr) == 0)

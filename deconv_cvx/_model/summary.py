@@ -106,10 +106,8 @@ def summarised(blocks: Blocks) -> Summary:
             "floating point cannot resolve there; subtract an offset, or remove wild values."
         )
 
-    centre, noise = (
-        weighted_quantile(values, weights, 0.5),
-        usual_width(0.5, widths <= _VAGUE * width),
-    )
+    centre = weighted_quantile(values, weights, 0.5)
+    noise = usual_width(0.5, widths <= _VAGUE * width)
     blur, draws = noise * (not any(map(has_atoms, blocks))), max(o.draws for o in outlines)
     count = float(weight.sum())
     return Summary(values, weights, unheaped, float(centre), spread, noise, blur, count, draws)

@@ -105,6 +105,10 @@ class ErrorGroup(Group):
     def traits(self) -> dict[str, Floats | float]:
         return {"error bar": self.scale * self.law.width}
 
+    @property
+    def draws(self) -> int:
+        return self.law.draws
+
     def moved(
         self, loc: Floats | float, scale: Floats | float, rows: Indices | None = None
     ) -> "ErrorGroup":

@@ -79,6 +79,11 @@ class Group(ABC):
         """What puts an observation on the scale of the true values."""
         return 1.0
 
+    @property
+    def draws(self) -> int:
+        """The size of the sample from which the noise is known, or 0."""
+        return 0
+
     def placed(
         self, low: Floats, high: Floats, inside: Indices, limits: Limits, named: Floats
     ) -> Self:

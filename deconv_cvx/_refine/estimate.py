@@ -166,12 +166,9 @@ def _start(model: Model, solver: Solver) -> tuple[Piecewise | None, str]:
         return None, solver.name
     summary = model.summary
     low, high = summary.centre + np.array([-8, 8]) * summary.scale
-    middle = (
-        rows[~(abs(rows.outline.centres - summary.centre) > high - summary.centre)]
-        for rows in model.blocks
-    )
+
     step = max(np.ptp(summary.values[[0, -1]].clip(low, high)), summary.spread) / _START_SIZE
-    blocks = model.with_rows(tuple(filter(len, middle))).pooled(step).blocks
+    blocks = model.between(low, high).pooled(step).blocks
     samples = ((rows, Pools.strata(5 * _START_SIZE, rows.weight)) for rows in blocks)
     fewer = (replace(rows[strata.middles], weight=strata.totals) for rows, strata in samples)
     small = replace(model, blocks=tuple(fewer), selection=model.selection.sampled())

@@ -127,10 +127,8 @@ def refine(
         problem, positivity, solution, p = exchange(problem, points, accuracy, lift, p)
         model, dual = problem.model, dual_of(problem, positivity, solution)
         terms = gap_terms(problem, p, dual, tol, spacing)
-        dip, gap = (
-            violation(problem.basis.spline(solution.coefficients)),
-            terms.gap + problem.tangent_error(p),
-        )
+        dip = violation(problem.basis.spline(solution.coefficients))
+        gap = terms.gap + problem.tangent_error(p)
         rounds.append(Round(len(mesh.breaks), len(positivity.points), dip, gap))
         # Finer moments remove the rest of the residual, once the gap is otherwise closed.
         progress.append(gap - np.nan_to_num(terms.residual.total - terms.residual.known).sum())

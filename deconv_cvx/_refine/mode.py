@@ -21,25 +21,14 @@ _MOST_PEAKS = 4
 _TAIL, _FAR = 0.005, 4
 
 
-def _without_tails(model: Model) -> Model:
-    """Far rows would need most of the knots, and cost about the same wherever the mode is."""
-    summary = model.summary
-    room = _FAR * summary.scale
-    low, high = summary.quantile([_TAIL, 1 - _TAIL]) + room * np.array([-1, 1])
-    blocks = (
-        rows[~((rows.outline.centres < low) | (rows.outline.centres > high))]
-        for rows in model.blocks
-    )
-    return model.with_rows(
-        tuple(trimmed(rows, model.domain.limits) for rows in blocks if len(rows))
-    )
-
-
 def best_mode(model: Model, tol: float, tick: Tick = silent) -> float:
     """Try the tallest peaks of the fit without a shape, and then search around the best."""
     from scipy.optimize import minimize_scalar
 
-    model = _without_tails(model)
+    # Far rows would need most of the knots, and cost about the same wherever the mode is.
+    room = _FAR * model.summary.scale * np.array([-1, 1])
+    model = model.between(*model.summary.quantile([_TAIL, 1 - _TAIL]) + room)
+    model = model.with_rows(tuple(trimmed(rows, model.domain.limits) for rows in model.blocks))
     warm = warm_start(model, tol, tick=tick)
     knots, free = warm.mesh, warm.density
     assert free
