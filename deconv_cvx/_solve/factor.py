@@ -7,6 +7,7 @@ fight for the cores, so the large products here all go through scipy's.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -66,10 +67,12 @@ class NormalMatrix:
     def factor(self, a: Floats, g: Floats) -> Solve:
         """Return a function that solves systems with the matrix."""
         constraints = self._constraints(g)
-        solve = self.method(np.sqrt(a), self._penalty + constraints[: self._size])
-        if not self._likelihood.border.size:
-            return solve
-        return self._bordered(solve, a, constraints[self._size :, 0])
+        diagonals, border = self._penalty + constraints[: self._size], constraints[self._size :, 0]
+        for ridge in _RIDGES:
+            with suppress(np.linalg.LinAlgError):
+                solve = self.method(np.sqrt(a), diagonals * [1 + ridge, 1, 1, 1], ridge)
+                return self._bordered(solve, a, border) if len(border) else solve
+        raise np.linalg.LinAlgError("no ridge makes the Newton matrix positive definite")
 
     def _bordered(self, solve: Solve, a: Floats, diagonal: Floats) -> Solve:
         """Bring in the columns of the point masses, by their Schur complement."""
@@ -89,7 +92,7 @@ class NormalMatrix:
 
         return bordered
 
-    def _dense(self, root: Floats, diagonals: Floats) -> Solve:
+    def _dense(self, root: Floats, diagonals: Floats, ridge: float) -> Solve:
         size = self._size
         square = np.zeros((size, size))
         for tile in self._tiles:  # to the upper triangle, which is LAPACK's lower one
@@ -97,11 +100,11 @@ class NormalMatrix:
             square[tile.columns, tile.columns] += blas.dsyrk(1, weighted.T, lower=1).T
         for k in range(min(4, size)):
             square.ravel()[k :: size + 1][: size - k] += diagonals[: size - k, k]
-        cholesky = _cholesky(square)
+        cholesky = _cholesky(square, ridge)
         return lambda right: lapack.dpotrs(cholesky, right, lower=1)[0]
 
     def _frontal(
-        self, tall: list[Tile], blocks: list[_Block], root: Floats, diagonals: Floats
+        self, tall: list[Tile], blocks: list[_Block], root: Floats, diagonals: Floats, ridge: float
     ) -> Solve:
         """Cholesky by blocks of columns, for a band that is wide only in places or for few rows.
 
@@ -141,7 +144,7 @@ class NormalMatrix:
                 corner = corner + cross + cross.T
                 below[: size - count] += front[size:, count:size].T @ entries
                 below[size - count :] += theirs
-            corner = _cholesky(np.ascontiguousarray(corner.T))
+            corner = _cholesky(np.ascontiguousarray(corner.T), ridge)
             below = blas.dtrsm(1, corner, below, side=1, lower=1, trans_a=1)
             below[np.abs(below) < 1e-60] = 0  # subnormal numbers would slow the products
             front = (
@@ -175,11 +178,10 @@ def _rows_within(tiles: list[Tile], columns: slice, root: Floats) -> tuple[Indic
     return rows, entries * root[rows, None]
 
 
-def _cholesky(upper: Floats) -> Floats:
+def _cholesky(upper: Floats, ridge: float) -> Floats:
     """The lower factor, from a symmetric matrix's upper triangle."""
-    for ridge in _RIDGES:
-        upper.ravel()[:: len(upper) + 1] *= 1 + ridge
-        factor, failed = lapack.dpotrf(upper.T, lower=1, clean=0)
-        if not failed:
-            return factor
-    raise np.linalg.LinAlgError("the Newton matrix is not positive definite")
+    upper.ravel()[:: len(upper) + 1] *= 1 + ridge
+    factor, failed = lapack.dpotrf(upper.T, lower=1, clean=0)
+    if failed:
+        raise np.linalg.LinAlgError("the Newton matrix is not positive definite")
+    return factor
