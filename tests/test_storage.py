@@ -1,4 +1,4 @@
-"""Whatever a release stored opens whole. The files in data/ are never rewritten."""
+"""Whatever a release stored opens whole. The files in releases/ are never rewritten."""
 
 import gzip
 import pickle
@@ -13,7 +13,7 @@ from stored import answers, later_answers, newest_answers
 import deconv_cvx as dc
 from deconv_cvx._storage import FORMAT, restore
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent / "releases"
 # For each name: the object's pickle, and what the object answered when it was stored.
 KINDS, LATER, NEWEST = (
     pickle.loads(gzip.decompress((DATA / f"format_{number}_kinds.pickle.gz").read_bytes()))
