@@ -229,15 +229,18 @@ def _answers(problem, fit):
     means, chances = posterior.mean()[used], posterior.cdf(middle)[used]
     assert ((means >= low) & (means <= high)).all()
     assert ((chances >= 0) & (chances <= 1)).all()
-    profile_of = fit.profile()
-    profile, bootstrap = profile_of.cdf(middle), fit.bootstrap(2, rng=0).cdf(middle)
-    assert 0 <= profile.low <= profile.high <= 1
-    mean, sd = profile_of.mean(), profile_of.std()
-    assert low <= mean.low <= mean.high <= high
-    assert 0 <= sd.low <= sd.high <= (high - low) / 2
+    profile, bootstrap = fit.profile(), fit.bootstrap(2, rng=0)
+    share, mean, sd = profile.cdf(middle), profile.mean(), profile.std()
+    assert 0 <= share.low <= share.high <= 1
+    assert low <= mean.low < mean.high <= high
+    assert 0 <= sd.low < sd.high <= (high - low) / 2
     for place in list(fit.point_masses)[:1]:
-        assert 0 <= (share := profile_of.pmf(place)).low <= share.high <= 1
-    assert 0 <= bootstrap.low <= bootstrap.high <= 1
+        assert 0 <= (mass := profile.pmf(place)).low <= mass.high <= 1
+    # At the fit's own λ it is the best density, so it lies inside.
+    own = fit.profile(lam=fit.lam).cdf(middle)
+    assert own.low - 1e-3 <= fit.cdf(middle) <= own.high + 1e-3
+    assert bootstrap.failures == 0
+    assert 0 <= (share := bootstrap.cdf(middle)).low <= share.high <= 1
     assert fit.seen.moment(0) == pytest.approx(1)
 
 

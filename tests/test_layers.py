@@ -34,3 +34,14 @@ def test_a_layer_imports_only_lower_ones(layer):
     imported = set(re.findall(r"from deconv_cvx\._(\w+)", text))
     assert files
     assert not imported & set(LAYERS[LAYERS.index(layer) + 1 :])
+
+
+def test_no_layer_above_the_kinds_of_noise_names_a_kind_of_kernel():
+    """`adjust` is for two particular kinds, so it is no part of this."""
+    root = Path(dc.__file__).parent
+    layers = set(LAYERS[LAYERS.index("noise") + 1 :]) - {"adjust"}
+    text = "".join(
+        path.read_text("utf-8") for k in layers for path in (root / f"_{k}").glob("*.py")
+    )
+    assert set(re.findall(r"\b[A-Z]\w+(?:Kernel|Law)\b", text)) <= {"TabulatedKernel"}
+    assert not re.search(r"isinstance\([^)]*(Kernel|Product|Group)\b", text)

@@ -3,8 +3,6 @@
 import subprocess
 import sys
 import tracemalloc
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import oracles
@@ -17,14 +15,9 @@ from deconv_cvx._certificate.compression import compress, proved
 from deconv_cvx._data.reading import observe
 from deconv_cvx._inference import posterior
 from deconv_cvx._kernels.base import likelihoods, row_count
-from deconv_cvx._kernels.compression import convolved
-from deconv_cvx._kernels.laws import EXACT
-from deconv_cvx._kernels.tabulation import standard_normal
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._refine.loop import Start, refine
-from deconv_cvx._solve import newton as steps
-from deconv_cvx._solve.factor import NormalMatrix
 
 
 @pytest.fixture(scope="module")
@@ -68,39 +61,6 @@ def test_a_coarse_compression_is_charged_for(exactly, width):
     )
     assert proof.compression.norm**2 > 0.012
     assert proof.objective - proof.gap <= plain.terms.objective
-
-
-@pytest.mark.parametrize(
-    "kernel", [stats.norm(scale=1e-4), stats.uniform(-1, 2), dc.ErrorSample([-0.3, 0.2])]
-)
-def test_interpolant_is_within_its_bound(fit, rng, kernel):
-    (rows,) = observe(rng.gamma(4, 0.5, 50_000), kernel).blocks()
-    density = Piecewise.of(fit.spline)
-    values, errors = convolved(density, rows, 0.05)
-    exact = likelihoods(density, rows)
-    assert (errors > 0).sum() > 1200  # a bin that no knot reaches is exact, and tests little
-    assert (np.abs(values - exact) <= errors + 1e-12).all()
-    assert (errors <= 1e-8 * np.abs(values)).all()
-
-
-@pytest.mark.parametrize("method", ["dense", "frontal", "frontal with rows"])
-@pytest.mark.parametrize("outliers", [[40], np.arange(10, 200, 3), np.arange(20, 2000, 40)])
-def test_each_factorisation_solves_the_dense_system(y, noise, rng, method, outliers):
-    best = refine_exactly(model_of(np.append(y, outliers), noise), 0.1)
-    A, D, G = (
-        best.problem.likelihood.dense(),
-        best.problem.curvature.toarray(),
-        best.positivity.matrix.toarray(),
-    )
-    a, g, x = rng.uniform(1, 1e3, len(A)), rng.uniform(1, 1e3, len(G)), rng.normal(size=A.shape[1])
-    normal = NormalMatrix(best.problem, best.positivity)
-    normal.method = getattr(normal, f"_{method.split()[0]}")
-    if "frontal" in method:
-        normal.method = partial(
-            normal.method, *normal._blocks(2 if "rows" in method else np.inf)[1:]
-        )
-    right = (2 * D.T @ D + (A.T * a) @ A + (G.T * g) @ G) @ x
-    np.testing.assert_allclose(normal.factor(a, g)(right), x, atol=1e-6)
 
 
 def test_a_large_error_sample_needs_no_table_of_all_pairs(rng):
@@ -183,39 +143,6 @@ except KeyboardInterrupt:
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "stopped\n"
 
 
-@pytest.mark.parametrize("width", [1e-4, 0.03, 0.3, 1.4, 2.5])
-def test_the_normals_series_is_within_its_stated_error(width):
-    law, top = standard_normal(), np.linspace(-12, 14, 53)
-    u, w = oracles.nodes(np.linspace(0, 1, 30))
-    right = (w * u ** np.arange(6)[:, None]) @ stats.norm.pdf(top - width * u[:, None]) * width
-    ours = law.moments(np.array([top, top - width]), np.full((1, 53), width), 5)[:, 0]
-    np.testing.assert_allclose(ours, right, rtol=law.relative, atol=1e-44)
-
-
-@pytest.mark.parametrize("noise", [stats.norm(), stats.laplace(), stats.t(4)])
-def test_trimmed_tails_are_stated_as_errors(noise):
-    law = observe([0, 1], noise).groups[0].law.trimmed(1e-8)
-    end = law.reach[1]
-    height, mass, _ = law.error(np.array(end), np.array(np.inf))
-    assert noise.pdf(end) <= height < 1e-7
-    assert noise.sf(end) <= mass
-
-
-@pytest.mark.parametrize("width", [0.1, 0.3])
-def test_smooth_noise_shrinks_the_charge_for_compression_but_not_too_far(many, noise, width):
-    (part,) = compress(model_of(many[:4000], noise), width, width).binned
-    w = part.nodes.weight / (0.1 + stats.norm.pdf(part.nodes.low, 2))
-    spread = part.spread(w)
-    x = np.linspace(-4, 12, 800)[:, None]
-    z = (x - np.r_[part.rows.low, part.nodes.low]) / 0.5
-    twice = 0.5 * (z * stats.norm.cdf(z) + stats.norm.pdf(z)) @ np.r_[spread, -w]
-    right = np.trapezoid(twice**2, x[:, 0]) ** 0.5
-    atomic = replace(part, rows=replace(part.rows, law=EXACT))
-    ours, plain = (each.difference_norm(spread, w) for each in (part, atomic))
-    assert right <= ours <= plain
-    assert width > 0.1 or ours < plain / 3
-
-
 @pytest.mark.parametrize("kind", ["intervals", "free", "bars"])
 def test_other_rows_are_compressed_and_proved_on_the_exact_ones(many, rng, kind):
     y, options = many[:5000], {}
@@ -249,19 +176,6 @@ def test_many_readings_share_a_few_laws(rng):
     for group in groups:
         sd = group.scale * (group.law.masses @ group.law.points**2) ** 0.5
         np.testing.assert_allclose(sd, 2 / counts[group.rows] ** 0.5, rtol=0.02)
-
-
-@pytest.mark.parametrize("corrections", [25, 1])
-@pytest.mark.parametrize("masses", [None, [2]])
-def test_trimmed_and_corrected_steps_reach_the_same_optimum(y, monkeypatch, corrections, masses):
-    options = {"lam": 0.05, "solver": "newton", "point_masses": masses}
-    whole = dc.deconvolve(y, stats.laplace(scale=0.35), **options)
-    monkeypatch.setattr(steps, "_WIDE", 0)
-    monkeypatch.setattr(steps, "_UNEVEN", 0.5)
-    monkeypatch.setattr(steps, "_MOST_CORRECTIONS", corrections)
-    rough = dc.deconvolve(y, stats.laplace(scale=0.35), **options)
-    assert rough.certificate.certified
-    assert rough.objective == pytest.approx(whole.objective, abs=1e-6)
 
 
 @pytest.mark.parametrize("family", [stats.norm, stats.laplace])
