@@ -1,5 +1,6 @@
 """The code in the README, the docs and the examples runs, and their links lead somewhere."""
 
+import pkgutil
 import re
 import runpy
 import sys
@@ -49,11 +50,20 @@ def scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_pages_run_without_a_warning(page):
-    names = {}
+def test_pages_run_without_a_warning_and_print_numbers(page, capsys):
+    names, fits = {}, set()
     for block in BLOCK.findall(page.read_text("utf-8")):
         exec(block, names)
-    assert names["dc"] is dc
+        fits |= {each for each in names.values() if isinstance(each, dc.Fit)}
+    assert any(type(each).__module__.startswith("deconv_cvx") for each in names.values())
+    assert all(fit.certificate.certified for fit in fits)
+    assert not re.search(r"\bnan\b|object at 0x", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_every_name_that_a_page_gives_exists(page):
+    for name in re.findall(r"\bdc\.([\w.]*\w)", page.read_text("utf-8")):
+        assert pkgutil.resolve_name(f"deconv_cvx.{name}") is not None
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -100,6 +110,24 @@ def test_the_contributors_map_is_of_this_code():
     assert [
         p for p in paths if not any((at / p).exists() for at in (ROOT, ROOT / "deconv_cvx"))
     ] == []
+
+
+def test_one_call_takes_the_steps_that_contributors_are_told_of(rng):
+    page = (ROOT / "docs" / "contributing.md").read_text("utf-8")
+    steps = re.findall(r"^\d+\. `([\w.]+)` \(`([\w/]+\.py)`\)", page, re.MULTILINE)
+    called = {}
+
+    def record(frame, event, _):
+        code = frame.f_code
+        called.setdefault((code.co_qualname, "/".join(Path(code.co_filename).parts[-2:])))
+
+    sys.setprofile(record)
+    try:
+        dc.deconvolve(rng.normal(size=60), dc.ErrorSample(rng.normal(0, 0.3, 40)))
+    finally:
+        sys.setprofile(None)
+    assert 10 <= len(steps) <= 14
+    assert [step for step in called if step in steps] == steps
 
 
 def test_every_public_name_is_documented():
