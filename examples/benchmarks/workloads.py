@@ -60,6 +60,26 @@ def words(n: int, rng: np.random.Generator) -> Data:
     return rng.poisson(10 * n / 3 / np.arange(1, n + 1)), dc.Poisson()
 
 
+def vocabulary(n: int, rng: np.random.Generator) -> tuple[Any, Any, dict[str, Any]]:
+    """A table of about n words as a corpus has them: no zeros, and most used once or twice."""
+    ranks = np.arange(1, 3 * n)
+    means = 3.5 * n * 3.7 / (ranks + 2.7) / (1 + ranks / (0.15 * n)) ** 1.2
+    counts = rng.poisson(means * (0.3 + 0.7 / ranks**0.5))
+    values, weights = np.unique(counts[counts > 0], return_counts=True)
+    return values, dc.Poisson(), {"weights": weights}
+
+
+def zipf(n: int, rng: np.random.Generator) -> tuple[Any, Any, dict[str, Any]]:
+    """A table of n words, of which the commonest is used 3.5 n times."""
+    values, weights = np.unique(rng.poisson(3.5 * n / np.arange(1, n + 1)), return_counts=True)
+    return values, dc.Poisson(), {"weights": weights}
+
+
+def detected(n: int, rng: np.random.Generator) -> tuple[Any, Any, dict[str, Any]]:
+    y, noise = normal(3 * n, rng)
+    return y[y > 1.2][:n], noise, {"truncation": dc.Truncation(1.2)}
+
+
 def trials(n: int, rng: np.random.Generator) -> Data:
     sizes = np.round(10 ** rng.uniform(0, 4, n)).astype(int)
     return rng.binomial(sizes, rng.beta(3, 30, n)), dc.Binomial(sizes)
