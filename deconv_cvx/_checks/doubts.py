@@ -55,7 +55,7 @@ def doubts_about_data(
 def _mostly_unseen(model: Model, density: Density) -> str | None:
     if not model.selection.selective:
         return None
-    recorded = model.selection.sampled()(density.ppf((np.arange(200) + 0.5) / 200))
+    recorded = model.selection.sampled()(density.ppf((np.arange(100) + 0.5) / 100))
     if (share := np.mean(recorded < FAINT * model.selection.typical / 10)) < _MOSTLY:
         return None
     return (

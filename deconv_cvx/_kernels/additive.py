@@ -1,5 +1,6 @@
 """Values and intervals with an added error: each kernel is one law, shifted and stretched."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self, TypeGuard
 
@@ -102,8 +103,8 @@ class IntervalKernel(AdditiveKernel):
         return self.law.mass(*self.errors_between(x, x))
 
     def variation(self, edges: Floats) -> Floats:
-        low, high = ((end - edges) / self.scale for end in (self.low, self.high))
-        return self.law.masses_between(low) + self.law.masses_between(high)
+        moves = (self.law.masses_between(z) for _, z in self._finite_ends(edges))
+        return sum(moves, np.zeros((len(edges) - 1, len(self))))
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
         errors = self.errors_between(starts, stops)
@@ -121,10 +122,10 @@ class IntervalKernel(AdditiveKernel):
         steps = np.diff(edges, axis=0)
         width = steps / self.scale
         # By parts: k rises where x + error passes `low`, and falls where it passes `high`.
-        low, high = ((end - edges) / self.scale for end in (self.low, self.high))
-        rise, fall = (self.law.moments(end, width, degree + 1)[1:] for end in (low, high))
-        powers = np.arange(1, degree + 2)[:, None, None]
-        moments = np.maximum(self.law.mass(low[1:], high[1:]) - (rise - fall), 0) * steps / powers
+        moments = np.repeat(self.at(edges[1:])[None], degree + 1, axis=0)
+        for sign, z in self._finite_ends(edges):
+            moments += sign * self.law.moments(z, width, degree + 1)[1:]
+        moments = np.maximum(moments, 0) * (steps / np.arange(1, degree + 2)[:, None, None])
         # Those two cancel for a very narrow interval.
         narrow = np.broadcast_to(self.narrow(steps), width.shape)
         if len(some := np.flatnonzero(narrow.any(axis=0))):
@@ -132,6 +133,12 @@ class IntervalKernel(AdditiveKernel):
             midpoint = self[some]._midpoint_moments(own, degree)
             moments[..., some] = np.where(narrow[:, some], midpoint, moments[..., some])
         return moments
+
+    def _finite_ends(self, edges: Floats) -> Iterator[tuple[int, Floats]]:
+        """For each end that any row has, its sign, and the errors that link it to the edges."""
+        for sign, end in (-1, self.low), (1, self.high):
+            if np.isfinite(end).any():
+                yield sign, (end - edges) / self.scale
 
     def narrow(self, steps: Floats | float) -> Mask:
         """Which intervals take the midpoint rule on cells of these widths."""
