@@ -171,7 +171,8 @@ def _bins(rows: AdditiveKernel, finest: float, widest: float, places: tuple[floa
         keys += [bin_of(rows.low, origin, widths), apart, level.astype(float)]
         if (length := rows.top - rows.low).any():
             keys += [bin_of(length, 0, 2 * widths), np.floor(np.log2(length))]
-    return Pools(keys, rows.weight, within=rows.low if keys[1:] and is_convolution(rows) else 0)
+    # `Binned` needs each bin in order, and one key alone is in order already.
+    return Pools(keys, rows.weight, within=rows.low if keys[1:] else 0)
 
 
 def _sides(rows: AdditiveKernel, places: tuple[float, ...]) -> list[Floats]:
