@@ -8,7 +8,6 @@ fight for the cores, so the large products here all go through scipy's.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,13 +36,11 @@ class NormalMatrix:
         self._constraints = positivity.diagonals
         self._penalty = 2 * problem.lam * problem.basis.bending[:size]
         # Measured costs, in flops of a dense product.
-        plans = [(size**3 / 2 + 100 * size**2, self._dense)]
-        for flatness in _FLATNESS if size > 3 * _BLOCK else ():
-            cost, tall, blocks = self._blocks(flatness)
-            plans.append((cost, partial(self._frontal, tall, blocks)))
-        _, self.method = min(plans, key=lambda plan: plan[0])
+        plans = [self.plan(flatness) for flatness in _FLATNESS if size > 3 * _BLOCK]
+        dense = size**3 / 2 + 100 * size**2, list[Tile](), list[_Block]()
+        _, self.tall, self.blocks = min([dense, *plans], key=lambda plan: plan[0])
 
-    def _blocks(self, flatness: float) -> tuple[float, list[Tile], list[_Block]]:
+    def plan(self, flatness: float) -> tuple[float, list[Tile], list[_Block]]:
         """A cost and a plan, in which tiles so many times wider than tall stay as their rows."""
         size, reach, tall, flat = self._size, np.arange(self._size) + 4, [], []
         for tile in self._tiles:
@@ -68,9 +65,10 @@ class NormalMatrix:
         """Return a function that solves systems with the matrix."""
         constraints = self._constraints(g)
         diagonals, border = self._penalty + constraints[: self._size], constraints[self._size :, 0]
+        method = self._frontal if self.blocks else self._dense
         for ridge in _RIDGES:
             with suppress(np.linalg.LinAlgError):
-                solve = self.method(np.sqrt(a), diagonals * [1 + ridge, 1, 1, 1], ridge)
+                solve = method(np.sqrt(a), diagonals * [1 + ridge, 1, 1, 1], ridge)
                 return self._bordered(solve, a, border) if len(border) else solve
         raise np.linalg.LinAlgError("no ridge makes the Newton matrix positive definite")
 
@@ -103,20 +101,18 @@ class NormalMatrix:
         cholesky = _cholesky(square, ridge)
         return lambda right: lapack.dpotrs(cholesky, right, lower=1)[0]
 
-    def _frontal(
-        self, tall: list[Tile], blocks: list[_Block], root: Floats, diagonals: Floats, ridge: float
-    ) -> Solve:
+    def _frontal(self, root: Floats, diagonals: Floats, ridge: float) -> Solve:
         """Cholesky by blocks of columns, for a band that is wide only in places or for few rows.
 
         What is left to factor is E F Eᵀ, for a small front F. E has a unit column for each of the
         next coefficients, and a column for each weighted row of a flat tile, however wide.
         """
-        tall, panels = sorted(tall, key=lambda tile: -tile.columns.start), list[Any]()
+        tall, panels = sorted(self.tall, key=lambda tile: -tile.columns.start), list[Any]()
         front: Floats = np.zeros((0, 0))
         rows: Indices = np.arange(0)
         tiles = self._likelihood.tiles
         reached = np.repeat([t.columns.stop for t in tiles], [len(t.entries) for t in tiles])
-        for own, later, flat in blocks:
+        for own, later, flat in self.blocks:
             count, size, before = own.stop - own.start, later.stop - own.start, rows
             rows, entries = _rows_within(flat, own, root)
             # Rows that go on keep their part of the front, and new ones start from the identity.

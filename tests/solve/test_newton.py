@@ -1,7 +1,6 @@
 """Newton's method and its factorisations, against dense algebra and a conic solver."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -29,11 +28,8 @@ def test_each_factorisation_solves_the_dense_system(y, noise, rng, method, outli
     )
     a, g, x = rng.uniform(1, 1e3, len(A)), rng.uniform(1, 1e3, len(G)), rng.normal(size=A.shape[1])
     normal = NormalMatrix(best.problem, best.positivity)
-    normal.method = getattr(normal, f"_{method.split()[0]}")
-    if "frontal" in method:
-        normal.method = partial(
-            normal.method, *normal._blocks(2 if "rows" in method else np.inf)[1:]
-        )
+    _, normal.tall, normal.blocks = normal.plan(2 if "rows" in method else np.inf)
+    normal.blocks *= "frontal" in method
     right = (2 * D.T @ D + (A.T * a) @ A + (G.T * g) @ G) @ x
     np.testing.assert_allclose(normal.factor(a, g)(right), x, atol=1e-6)
 
