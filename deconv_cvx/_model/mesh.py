@@ -30,7 +30,7 @@ _LEAST_FIRST_CELLS = 4
 # Under long tails, starting coarser than this costs more rounds than it saves.
 _MOST_FIRST_CELLS = 2500
 # Below this share of its peak, a kernel does not reach a place.
-_FAINT = 1e-3
+_FAINT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
