@@ -60,6 +60,7 @@ class Iterate:
         self.rows, self.nu, self.infeasibility = len(self.c), float(self.c.sum()), 1.0
         self.slacks = system.apply(p)
         self.duals = np.append(self.c / self.slacks[: self.rows], z)
+        self._first_penalty = abs(float(p @ system.gradient(p))) / 2
 
     def residual(self) -> Floats:
         """The Lagrangian's gradient."""
@@ -67,11 +68,15 @@ class Iterate:
         return system.gradient(self.p) + self.nu * system.mass - system.adjoint(self.duals)
 
     def error(self) -> float:
-        """The duality gap, plus what is left of the first iterate's dual infeasibility."""
+        """The duality gap, plus what is left of the first iterate's dual infeasibility.
+
+        On narrow cells a start can be so rough that a trace of it outweighs the likelihood.
+        """
         products = self.slacks * self.duals
         excess = products[: self.rows] / self.c - 1
         gap = products[self.rows :].sum() + self.c @ excess**2 / 2
-        return float(gap + self.infeasibility * self.c.sum())
+        left = self.infeasibility
+        return float(gap + left * self.c.sum() + left**2 * self._first_penalty)
 
     @np.errstate(over="raise", invalid="raise", divide="raise")
     def step(self, tol: float) -> None:

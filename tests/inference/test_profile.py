@@ -184,3 +184,13 @@ def test_on_eight_rows_a_mean_stays_within_what_is_possible():
     profile = dc.deconvolve(problem.y, problem.noise, **problem.options).profile()
     assert profile.mean().low == profile.expect(lambda x: x).low == 0
     assert profile.expect(lambda x: x == 0).high == 1
+
+
+@pytest.mark.filterwarnings("ignore::deconv_cvx.DataWarning")
+def test_an_interval_widens_steadily_as_lam_falls_though_the_cells_are_narrow():
+    """Eight rates near 0.008 on [0, 1]. A solve that stops early shrinks some to a point."""
+    problem = mixtures.draw(30316)
+    fit = dc.deconvolve(problem.y, problem.noise, **problem.options)
+    highs = [fit.profile(lam=lam).mean().high for lam in np.geomspace(1, 0.01, 8)]
+    assert min(highs) > 0.1
+    assert (np.diff(highs) > 0).all()
