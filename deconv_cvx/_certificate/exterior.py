@@ -31,12 +31,14 @@ _MOST_PASSES = 300
 class Exterior:
     """Stretches that tile the exterior, each with a squared norm; infinite if none is proved.
 
+    `gains` bound what the data give there for a unit of mass, which only steers the islands.
     `premium` was added to the price of mass, and so joins the gap: a competitor has ∫φS = 1.
     """
 
     starts: Floats
     stops: Floats
     squares: Floats
+    gains: Floats
     premium: float
 
 
@@ -74,10 +76,10 @@ def exterior(model: Model, mesh: Mesh, residual: Residual, tol: float, finest: f
         return np.vstack([cells, squares, gains]), np.ones_like(split), split
 
     if not pending.size:
-        return Exterior(pending[0], pending[0], pending[0], 0.0)
+        return Exterior(pending[0], pending[0], pending[0], pending[0], 0.0)
     found = bisect(examine, pending, _MOST_PASSES, partial(_cuts, mesh, finest))
     starts, stops, _, _, squares, gains = found
-    return Exterior(starts, stops, squares, premium * bool((gains > nu / 2).any()))
+    return Exterior(starts, stops, squares, gains, premium * bool((gains > nu / 2).any()))
 
 
 def _cuts(mesh: Mesh, finest: float, starts: Floats, stops: Floats) -> Floats:

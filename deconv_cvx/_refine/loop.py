@@ -11,7 +11,7 @@ from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.exterior import Exterior, allowed_outside
 from deconv_cvx._kernels.base import Blocks, row_count
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_MATRIX_ENTRIES
-from deconv_cvx._model.mesh import Mesh, first_mesh, shaped
+from deconv_cvx._model.mesh import Mesh, first_mesh, shaped, union
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler
 from deconv_cvx._model.positivity import Positivity
@@ -21,7 +21,7 @@ from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._refine.exchange import dense_points, exchange, repair_costs, violation
 from deconv_cvx._solve.solution import dual_of
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices
+from deconv_cvx._types import Floats, Indices, Mask
 
 # Several times what a long tail needs; a search that stalls stops sooner.
 _MOST_ROUNDS = 40
@@ -37,6 +37,8 @@ _GRADE = 2.1
 _SLACK = 0.15
 # After this many rounds, an end that is still unproved moves twice as far each time.
 _PATIENCE = 3
+# Of a stretch longer than the first number of cells, only the second around its peak are taken.
+_LONG, _AROUND_PEAK = 500, 8
 
 
 @stored("Round", eq=True)
@@ -196,6 +198,8 @@ def refined_mesh(
         target = max(min(budget.KNOTS_AIM * tol, total / 2), total / MOST_PARTS**4 / 4)
         parts = np.ceil(parts_needed(squares, target) - _SLACK).clip(1, MOST_PARTS).astype(int)
         parts = _graded(mesh, parts)
+    if mesh.domain.mode is None and wanted.any():
+        wanted[wanted] = _worth_taking(outside, wanted, Ruler(mesh.penalty), spacing)
     starts, stops = outside.starts[wanted], outside.stops[wanted]
     # Where nothing could be proved, the density may want to go much further.
     reach = 2 * spacing * 2 ** max(rounds - _PATIENCE, 0) * Ruler(mesh.penalty).unit(starts)
@@ -211,3 +215,17 @@ def _graded(mesh: Mesh, parts: Indices) -> Indices:
         least = np.ceil(widths / np.minimum(new[:-2], new[2:]) / _GRADE) * mesh.inside
         parts = np.maximum(parts, least.clip(1, MOST_PARTS).astype(int))
     return parts
+
+
+def _worth_taking(outside: Exterior, wanted: Mask, ruler: Ruler, spacing: float) -> Mask:
+    """A vague row calls for mass all over a long stretch, but a little at the peak satisfies it."""
+    starts, stops = (ruler.read(end[wanted]) / spacing for end in (outside.starts, outside.stops))
+    taken, gains = np.ones(len(starts), dtype=bool), outside.gains[wanted]
+    runs = np.array(union(starts, stops, 0))
+    for low, high in runs.T[runs[1] - runs[0] > _LONG]:
+        run = np.flatnonzero((starts >= low) & (stops <= high))
+        peak = run[gains[run].argmax()]
+        taken[run] = (stops[run] > starts[peak] - _AROUND_PEAK) & (
+            starts[run] < stops[peak] + _AROUND_PEAK
+        )
+    return taken
