@@ -31,6 +31,10 @@ def test_and_with_selection_or_any_likelihood(seed):
     mixtures.check(selections.draw(seed))
 
 
+def test_the_objective_is_j_itself_where_the_tangent_has_not_quite_settled():
+    mixtures.check(selections.draw(30153))
+
+
 @settings(max_examples=6, phases=[Phase.generate])
 @given(seed=st.integers(0, 10**6))
 def test_and_with_ranges_of_counts(seed):

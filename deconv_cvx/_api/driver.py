@@ -137,8 +137,13 @@ def fitted(
 def _fit(settled: Settled, result: Estimate, adaptive: bool) -> Fit:
     problem, p, objective = result.problem, result.coefficients, result.objective
     model, basis, floor = problem.model, problem.basis, result.lower_bound
+    if model.selection.varies:  # report J itself, not its tangent, and widen the gap for that
+        error, p = problem.tangent_error(p), p / np.exp(problem.log_size(p))
+        objective += (shift := problem.objective(p) - problem.objective(result.coefficients))
+        floor = replace(
+            floor, overall=floor.overall + shift - error, on_knots=floor.on_knots + shift
+        )
     roughness, f = roughness_of(Piecewise.of(basis.spline(p)), model.penalty), basis.population(p)
-    floor = replace(floor, overall=floor.overall - problem.tangent_error(p))
     size, share = 1.0, 1.0
     if model.selection.selective:
         size = float(p.sum())
