@@ -19,7 +19,6 @@ from deconv_cvx._input.arguments import one_of, positive_number
 from deconv_cvx._model.domain import Domain, Shape, Unimodal
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty, penalty_in_unit, roughness_of
-from deconv_cvx._model.selection import FAINT
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Tick, progress_bar, silent
 from deconv_cvx._refine.estimate import Estimate, estimate
@@ -185,8 +184,7 @@ def why_uncertified(certificate: Certificate, result: Estimate, model: Model) ->
             "default constraints."
         )
     selection, count = model.selection, model.summary.count
-    faint = selection.floors < FAINT * selection.typical
-    if np.diff(selection.grid) @ faint > _FAR * model.summary.spread:
+    if np.diff(selection.grid) @ selection.faint > _FAR * model.summary.spread:
         remedy = (
             "the support reaches far into where nothing is recorded, so that almost any mass fits "
             "there. Pass one that ends nearer to the data, or an infinite end, which is chosen"

@@ -14,7 +14,7 @@ from deconv_cvx._kernels.base import Kernel, Limits, relative_size
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty, Ruler
-from deconv_cvx._model.selection import FAINT, SelectionFunction
+from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.pooling import ranks_within
 from deconv_cvx._types import Floats, Indices, Mask
@@ -245,7 +245,7 @@ def first_mesh(model: Model, spacing: float | None = None, cells: int = 1) -> Me
 
 def _with_unseen(mesh: Mesh, selection: SelectionFunction, spacing: float) -> Mesh:
     """Where little is recorded, mass costs too little to prove that there is none."""
-    if not (faint := selection.floors < FAINT * selection.typical).any():
+    if not (faint := selection.faint).any():
         return mesh
     starts, stops = union(selection.grid[:-1][faint], selection.grid[1:][faint], 0)
     starts, stops = np.maximum.outer(starts, mesh.gaps[0]), np.minimum.outer(stops, mesh.gaps[1])

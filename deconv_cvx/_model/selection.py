@@ -18,7 +18,7 @@ from deconv_cvx._limits import MAX_TRUNCATIONS
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import Pools, pick
-from deconv_cvx._types import Floats, Indices
+from deconv_cvx._types import Floats, Indices, Mask
 
 # Where the probability is below this share of that at the data, almost nothing is seen.
 FAINT = 0.1
@@ -149,6 +149,11 @@ class SelectionFunction:
     def floors(self) -> Floats:
         """On the grid."""
         return self.floor(self.grid[:-1], self.grid[1:])
+
+    @property
+    def faint(self) -> Mask:
+        """The cells of the grid in which next to nothing may be recorded."""
+        return self.floors < FAINT * self.typical
 
     def _summed(self, each: Callable[[Kernel], Floats], size: int) -> Floats:
         result = np.full(size, self.level)
