@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from deconv_cvx._input.arguments import Function
 from deconv_cvx._input.columns import read_pair, refuse_rows
 from deconv_cvx._input.units import Unit
-from deconv_cvx._kernels.tabulated import PROBABILITIES, TabulatedKernel, TooRough, tabulated
+from deconv_cvx._kernels.sampling import PROBABILITIES, TooRough, tabulated
+from deconv_cvx._kernels.tabulated import TabulatedKernel
 from deconv_cvx._numerics.pooling import pick
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask, set_fields

@@ -12,16 +12,15 @@ from deconv_cvx._input.arguments import Function
 from deconv_cvx._input.columns import first_unit, for_rows, labels_of, read_column
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Kernel, Limits
-from deconv_cvx._kernels.tabulated import (
+from deconv_cvx._kernels.sampling import (
     LIKELIHOODS,
     PROBABILITIES,
     Accuracy,
-    TabulatedKernel,
-    Tabulation,
     TooRough,
     breaks_around,
     tabulated,
 )
+from deconv_cvx._kernels.tabulated import TabulatedKernel, Tabulation
 from deconv_cvx._limits import MAX_CONDITIONAL_ROWS
 from deconv_cvx._noise.base import Description, Group, Measurement, Noise
 from deconv_cvx._numerics.pooling import Pools, pick

@@ -9,13 +9,8 @@ from scipy import special, stats
 
 from deconv_cvx._kernels.base import Region
 from deconv_cvx._kernels.counts import BinomialKernel, CountRangeKernel, PoissonKernel
-from deconv_cvx._kernels.tabulated import (
-    LIKELIHOODS,
-    PROBABILITIES,
-    TabulatedKernel,
-    Tabulation,
-    tabulated,
-)
+from deconv_cvx._kernels.sampling import LIKELIHOODS, PROBABILITIES, tabulated
+from deconv_cvx._kernels.tabulated import TabulatedKernel, Tabulation
 
 EDGES = np.array([0, 0.07, 0.25, 0.32, 0.55, 0.9, 1])
 FUNCTIONS = {
