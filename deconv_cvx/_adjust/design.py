@@ -15,6 +15,7 @@ from deconv_cvx._input.intervals import labels_of_rows
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_TREND_COLUMNS, MAX_TREND_ENTRIES
 from deconv_cvx._noise.additive import as_noise
+from deconv_cvx._numerics.sums import GOLDEN
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Mask
 
@@ -24,8 +25,6 @@ _ROWS_PER_COLUMN = 10
 _ROWS_PER_KNOT, _MOST_KNOTS = 40, 5
 # The trend is fitted to about so many rows, or so many for each column, if there are more.
 _ENOUGH, _FOR_EACH = 20_000, 1000
-# Multiples of this spread evenly, so that no order of the rows defeats a subsample.
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 @stored("Term")
@@ -197,7 +196,7 @@ class Regression:
         blocks = own._blocks(columns, data)
         rows = np.flatnonzero(weights)
         share = max(_ENOUGH, _FOR_EACH * sum(block.shape[1] for block in blocks)) / len(rows)
-        rows = rows[np.arange(len(rows)) * _GOLDEN % 1 < share]
+        rows = rows[np.arange(len(rows)) * GOLDEN % 1 < share]  # which no order of rows defeats
         some, bends = [each[rows] for each in blocks], [t.knots is not None for t in own.terms]
         own = replace(own, effects=trend_of(marginals_of(data, rows), some, bends, weights[rows]))
         return own, own._link(name, blocks, data)

@@ -87,7 +87,7 @@ class Options:
         """
         domain = Domain.parse(data, self.support, self.boundary, self.point_masses, self.shape)
         held = np.empty(0) if candidate is None else candidate.breaks[[0, -1]]
-        data = with_tables(data, domain.limits, np.append(domain.named, held))
+        data = with_tables(data, domain.limits, np.append(domain.named, held), domain.points)
         check_possible(data)
         check_places(data, noise, domain.points)
         model, shape = Model.of(data, domain), self.shape

@@ -183,7 +183,7 @@ class Fit(Density):
             return Posterior(density, self._data, False, self._allowance)
         data, scalar = new_rows(self._data, y, noise)
         limits = self._allowance.limits if self._allowance else self._domain.limits
-        data = with_tables(data, limits, np.array(self.support()))
+        data = with_tables(data, limits, np.array(self.support()), self._domain.points)
         return Posterior(density, data, scalar, self._allowance)
 
     def bootstrap(

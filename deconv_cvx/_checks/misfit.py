@@ -159,8 +159,8 @@ def roughly(density: Density, data: Observations, body: Floats) -> Probability:
     masses = np.diff(shares)
     # The cdf's inverse on the fit's own knots is far quicker than its quantiles.
     knots = np.union1d(density._pieces.breaks, np.array(list(density.point_masses)))
-    knots = np.union1d(knots, np.nextafter(knots, -np.inf))
-    x = np.interp(shares[:-1] + masses / 2, density.cdf(knots), knots)[:, None]
+    steps = density.cdf(np.column_stack([np.nextafter(knots, -np.inf), knots]).ravel())
+    x = np.interp(shares[:-1] + masses / 2, steps, np.repeat(knots, 2))[:, None]
     if data.truncation and data.truncation.chance:
         masses = masses * data.truncation._curve.at(x)[:, 0]
 

@@ -124,12 +124,21 @@ def _weights(values: Any, size: int) -> Floats:
 
 def check_places(data: Observations, noise: Any, places: tuple[float, ...]) -> None:
     """A point mass feels a kernel at one place, where the table must agree with the caller."""
-    atomic = np.zeros(len(data), dtype=bool)
+    atomic, poles = np.zeros((2, len(data)), dtype=bool)
     for index, rows in data.parts() if places else ():
         atomic[index] = has_atoms(rows) & (rows.weight > 0)
-    cause = "has no density, which point_masses needs,"
+        poles[index] = bool(rows.tables) and np.isinf(rows.at(np.array(places)[:, None])).any(
+            axis=0
+        )
     remedy = "in place of an error sample, discrete noise or a scale of 0, pass a continuous noise"
-    refuse_rows(atomic, "noise", cause, remedy)
+    if data.table is not None:
+        remedy = (
+            "the noise of from_replicates is a sample, so pass the errors of the means in its place, "
+            "as scipy.stats.norm(scale=sd / np.sqrt(readings)) or StandardErrors(se, df)"
+        )
+    refuse_rows(atomic, "noise", "has no density, which point_masses needs,", remedy)
+    remedy = "give the law some width there, or pass those rows as Intervals"
+    refuse_rows(poles, "noise", "has an infinite density at a point mass,", remedy)
     for place in places:
         ours = np.full(len(data), np.nan)
         for index, rows in data.parts():
@@ -152,16 +161,19 @@ def _pdf(noise: Any, errors: Floats) -> Floats:
         return np.full(errors.shape, np.nan)
 
 
-def with_tables(data: Observations, limits: Limits, named: Floats) -> Observations:
-    """With the caller's functions sampled within `limits`, and out to the `named` places."""
+def with_tables(
+    data: Observations, limits: Limits, named: Floats, places: tuple[float, ...] = ()
+) -> Observations:
+    """With the caller's functions sampled within `limits`, out to `named`, and at the masses."""
+    named = np.append(named, places)
     if data.measurement.tabulated and data.present.any():
         inside, index = (group := data.groups[0]).among(data.present)
-        group = group.placed(data.low[index], data.top[index], inside, limits, named)
+        group = group.placed(data.low[index], data.top[index], inside, limits, named, places)
         data = replace(data, groups=(group,))
     if not (data.truncation and data.truncation.chance):
         return data
     breaks = breaks_for_rows([rows for _, rows in data.parts()], limits, named)
-    return replace(data, truncation=data.truncation._with(_breaks=breaks))
+    return replace(data, truncation=data.truncation._with(_breaks=breaks, _places=places))
 
 
 def check_possible(data: Observations) -> None:

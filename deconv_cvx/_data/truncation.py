@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from deconv_cvx._input.arguments import Function
 from deconv_cvx._input.columns import read_pair, refuse_rows
 from deconv_cvx._input.units import Unit
-from deconv_cvx._kernels.sampling import PROBABILITIES, TooRough, tabulated
-from deconv_cvx._kernels.tabulated import TabulatedKernel
+from deconv_cvx._kernels.sampling import PROBABILITIES, TooRough, tabulated, values_near
+from deconv_cvx._kernels.tabulated import Source, TabulatedKernel
 from deconv_cvx._numerics.pooling import pick
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask, set_fields
@@ -53,6 +53,7 @@ class Truncation:
     _unit: Unit | None = None
     _labels: Any = None
     _breaks: Floats | None = None  # from which a fit tabulates the probability
+    _places: tuple[float, ...] = ()
 
     def __init__(
         self,
@@ -105,12 +106,10 @@ class Truncation:
         assert self._chance
         assert self._breaks is not None
         x = np.linspace(self._breaks[0], self._breaks[-1], 8)[1:-1]
-        self._chance.check_vectorised(lambda part: self._probabilities(x[part]))
+        self._chance.check_vectorised(lambda part: self._called(x[part]))
         try:
-            with np.errstate(divide="ignore"):
-                table = tabulated(
-                    lambda _, x: np.log(self._probabilities(x)), self._breaks[None], PROBABILITIES
-                )
+            source = Source(self._chance.name, self._logs, self._places)
+            table = tabulated(source, self._breaks[None], PROBABILITIES)
         except TooRough:
             raise ValueError(
                 "Truncation's chance is too rough to tabulate; pass a smoother function, in double "
@@ -120,18 +119,24 @@ class Truncation:
             raise ValueError("Truncation's chance is 0 wherever the data lie; check its units.")
         return TabulatedKernel.of(table, discrete=True)
 
-    def _probabilities(self, x: Floats) -> Floats:
+    @np.errstate(divide="ignore")
+    def _logs(self, _: Indices, x: Floats) -> Floats:
+        assert self._chance
+        assert self._breaks is not None
+        values = values_near(lambda _, x: self._called(x), x, self._breaks)
+        self._chance.refuse(np.isnan(values), x, "NaN", "define it there")
+        wrong = np.abs(values - 0.5) > 0.5 + 1e-12
+        self._chance.refuse(wrong, x, "values outside 0 to 1", "scale or clip it")
+        return np.log(values.clip(0))
+
+    def _called(self, x: Floats) -> Floats:
         assert self._chance
         values = np.asarray(self._chance(x), dtype=float)
         if values.shape not in ((), x.shape):
             raise TypeError(
                 "Truncation's chance is not vectorised; return one for each true value."
             )
-        values = np.broadcast_to(values, x.shape)
-        self._chance.refuse(np.isnan(values), x, "NaN", "define it there")
-        wrong = np.abs(values - 0.5) > 0.5 + 1e-12
-        self._chance.refuse(wrong, x, "values outside 0 to 1", "scale or clip it")
-        return values.clip(0)
+        return np.broadcast_to(values, x.shape)
 
 
 def for_values(rule: object, y: Floats, unit: Unit | None) -> Truncation:

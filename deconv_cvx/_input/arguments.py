@@ -22,7 +22,7 @@ class Function:
     call: Callable[..., Any]
     name: str
 
-    def __call__(self, x: Floats, **columns: Any) -> Any:
+    def __call__(self, x: Floats, /, **columns: Any) -> Any:
         try:
             with np.errstate(all="ignore"):
                 return self.call(x.copy(), **columns)
@@ -38,7 +38,7 @@ class Function:
         """`values` must give the same for some points together as for each alone."""
         together = values(slice(None))
         alone = [values(slice(k, k + 1))[0] for k in range(len(together))]
-        if not np.allclose(together, alone, rtol=1e-6, atol=0):
+        if not np.allclose(together, alone, rtol=1e-6, atol=0, equal_nan=True):
             raise TypeError(
                 f"{self.name} is not vectorised, or is random: it gives one answer for a true "
                 "value alone and another in an array. Compute each entry from that entry of x."

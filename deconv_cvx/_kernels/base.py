@@ -141,6 +141,11 @@ class Kernel(ABC):
         """A lower bound on each stretch. Only a selection function needs a better one than 0."""
         return np.zeros(np.broadcast_shapes(starts.shape, self.weight.shape))
 
+    @property
+    def tables(self) -> tuple[Any, ...]:
+        """Those behind the kernels, which the proof must compare with the caller's functions."""
+        return ()
+
     @cached_property
     def outline(self) -> Outline:
         return self._outline()

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from deconv_cvx._kernels.base import Kernel, KernelError, Outline, Region
-from deconv_cvx._kernels.tabulated import TabulatedKernel
+from deconv_cvx._kernels.tabulated import TabulatedKernel, Tabulation
 from deconv_cvx._numerics.piecewise import Parts
 from deconv_cvx._numerics.sums import transformed
 from deconv_cvx._types import Floats
@@ -26,6 +26,10 @@ class Product(Kernel):
     @property
     def keys(self) -> list[Floats]:
         return self.inner.keys
+
+    @property
+    def tables(self) -> tuple[Tabulation, ...]:
+        return *self.inner.tables, self.curve.table
 
     def with_keys(self, keys: Iterable[Any], weight: Floats) -> Self:
         return replace(self, inner=self.inner.with_keys(keys, weight), weight=weight)
@@ -110,10 +114,7 @@ class Product(Kernel):
         for (low, high), error in zip(ends.T, scale * table.errors, strict=True):
             if error > scale * _TRACE:
                 height, atoms = self.inner.envelope(np.array(low), np.array(high))
-                felt = any(low <= place <= high for place in reach.points)
-                total += KernelError(
-                    0, error * height * felt, error * (height * (high - low) + atoms)
-                )
+                total += KernelError(mass=error * (height * (high - low) + atoms))
         return total
 
 

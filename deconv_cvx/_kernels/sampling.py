@@ -1,12 +1,14 @@
 """Make a table of the caller's functions, from their values at points of our choice."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from deconv_cvx._kernels.tabulated import Logs, Tabulation
+from deconv_cvx._kernels.tabulated import Logs, Source, Tabulation
 from deconv_cvx._limits import MAX_PANELS
 from deconv_cvx._numerics.iteration import bisect, both_halves
 from deconv_cvx._numerics.piecewise import Piecewise
@@ -23,6 +25,10 @@ _MOST_ROUNDING = 1e-6
 _DROPPED, _SLIVER = 1e-18, 1e-12
 # The most halvings, the rows that are tabulated at once, and the most open panels for each row.
 _DEEPEST, _CHUNK, _MOST_PER_ROW = 90, 2000, 400
+# A search that finds a fault is followed by one with four times the probes, up to these limits.
+_MOST_PROBES, _MOST_SEARCHES = 2**23, 8
+# So many of the faults are looked for in every function, and so many in each become its breaks.
+_SHARED = 16
 
 
 class TooRough(Exception):
@@ -41,18 +47,36 @@ class Accuracy:
 LIKELIHOODS, PROBABILITIES = Accuracy(16, 1e-11), Accuracy(10, 1e-14)
 
 
-def tabulated(logs: Logs, breaks: Floats, accuracy: Accuracy) -> Tabulation:
-    """Tabulate functions of x that are known only by their logarithms, at points of our choice.
+def tabulated(source: Source, breaks: Floats, accuracy: Accuracy) -> Tabulation:
+    """Tabulate functions of x that are known only by their logarithms.
 
     Panels are bisected until their Chebyshev series have died away. Logarithms show a sharp peak
-    from far off, where the function itself would underflow.
+    from far off, where the function itself would underflow. A feature can still lie between all the
+    nodes, so the table is made again with a break wherever fresh points find one.
 
-    `breaks` has a row of sorted, first breaks for each function, with the same two ends."""
+    `breaks` has a row of sorted, first breaks for each function, with the same two ends.
+    """
+    first, shared = breaks[0], list[float]()
+    for search in range(_MOST_SEARCHES):
+        table = _table(source, breaks, accuracy)
+        centres = np.unique(table.outlines[0][~np.isnan(table.outlines[0])])
+        guide = np.union1d(first, centres[:: len(centres) // 32 + 1])
+        row, x = table.missed(guide, min(source.probes * 4**search, _MOST_PROBES), shared)
+        if not len(row):
+            return table
+        shared = x[:: len(x) // _SHARED + 1].tolist()
+        rank = np.arange(len(row)) - row.searchsorted(row)
+        more = np.full((len(breaks), min(rank.max() + 1, 2 * _SHARED)), first[0])
+        more[row.astype(int), rank % more.shape[1]] = x
+        breaks = np.sort(np.hstack([breaks, more]))
+    raise TooRough
+
+
+def _table(source: Source, breaks: Floats, accuracy: Accuracy) -> Tabulation:
     chunks, count = [], 0
     for start in range(0, len(breaks), _CHUNK):
         own = breaks[start : start + _CHUNK]
-        chunks.append(_panels(lambda row, x: logs(row + start, x), own, accuracy))  # noqa: B023
-        chunks[-1][0][0] += start
+        chunks.append(_panels(source.logs, own, start, accuracy))
         if (count := count + chunks[-1][0].shape[1]) > MAX_PANELS:
             raise TooRough
     (row, left, right, errors), series, peaks = map(np.hstack, zip(*chunks, strict=True))
@@ -60,11 +84,32 @@ def tabulated(logs: Logs, breaks: Floats, accuracy: Accuracy) -> Tabulation:
     pieces = Piecewise(left, right, to_powers @ series, owner=row.astype(int))
     slopes, scales = np.abs(to_slope @ series).sum(axis=0), np.exp(peaks.clip(None, 700))
     span = float(breaks[0, 0]), float(breaks[0, -1])
-    return Tabulation(pieces, slopes, errors, scales, span, _RELATIVE, _DROPPED)
+    return Tabulation(pieces, slopes, errors, scales, span, _RELATIVE, _DROPPED, source)
+
+
+def values_near(function: Callable[[Any, Floats], Floats], x: Floats, breaks: Floats) -> Floats:
+    """`function(which, x[which])`, with its limit at any single point where it is not defined.
+
+    A law often fails on the very end of its range, as a scale of 0 or a probability of 1 does.
+    """
+    values = function(slice(None), x)
+    if (lost := np.isnan(values)).any():
+        cell = breaks[1:-1].searchsorted(x[lost], "right")
+        values = values.copy()
+        values[lost] = function(lost, _inside(x[lost], breaks[cell], breaks[cell + 1]))
+    return values
+
+
+def _inside(x: Floats, left: Floats, right: Floats) -> Floats:
+    """No nearer to the ends than a hair, or than floating point allows."""
+    hair = 2e-14 * (right - left)
+    return x.clip(np.nextafter(left + hair, right), np.nextafter(right - hair, left))
 
 
 @np.errstate(all="ignore")
-def _panels(logs: Logs, breaks: Floats, accuracy: Accuracy) -> tuple[Floats, Floats, Floats]:
+def _panels(
+    logs: Logs, breaks: Floats, first: int, accuracy: Accuracy
+) -> tuple[Floats, Floats, Floats]:
     """Each panel's row, ends and error; its series; and the logarithm of each row's peak."""
     nodes, to_series, _, _ = _matrices(accuracy.nodes)
     row, step = np.nonzero(np.diff(breaks) > 0)
@@ -74,7 +119,8 @@ def _panels(logs: Logs, breaks: Floats, accuracy: Accuracy) -> tuple[Floats, Flo
         nonlocal peaks, areas
         left, right, row, before = *cells[:2], cells[2].astype(int), cells[3]
         width = right - left
-        found = logs(np.tile(row, len(nodes)), (left + np.outer(nodes, width)).ravel())
+        x = _inside(left + np.outer(nodes, width), left, right)
+        found = logs(np.tile(first + row, len(nodes)), x.ravel())
         found = found.reshape(len(nodes), -1)
         # A pole is as tall as the rest of its panel, until the panel is too narrow to matter.
         top = np.where(found < np.inf, found, -np.inf).max(axis=0)
@@ -108,6 +154,7 @@ def _panels(logs: Logs, breaks: Floats, accuracy: Accuracy) -> tuple[Floats, Flo
     panels[5:] *= heights
     panels = panels[:, heights > _DROPPED]
     panels = panels[:, np.argsort(panels[2], kind="stable")]
+    panels[2] += first
     return panels[[2, 0, 1, 5]], panels[6:], peaks
 
 
@@ -133,8 +180,8 @@ def _turns(logs: Floats) -> Mask:
 @cache
 def _matrices(count: int) -> tuple[Floats, Floats, Floats, Floats]:
     """Nodes on [0, 1]; the map from values to a series; and from that to powers, and to a slope."""
-    # The ends are sampled, or a jump could hide there; but from just inside, for a law's sake.
-    nodes = chebyshev.chebpts2(count) * (1 - 4e-14)
+    # The ends are sampled, from just inside, or a jump could hide there.
+    nodes = chebyshev.chebpts2(count)
     basis = [chebyshev.Chebyshev.basis(k, [0, 1]) for k in range(count)]
     powers = [each.convert(kind=np.polynomial.Polynomial).coef for each in basis]
     return (

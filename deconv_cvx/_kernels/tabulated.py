@@ -1,6 +1,6 @@
 """Kernels that are in a table: any likelihood, a selection function, and a detector's matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -9,14 +9,32 @@ import numpy as np
 
 from deconv_cvx._kernels.base import Kernel, KernelError, Limits, Outline, Region
 from deconv_cvx._numerics.piecewise import Parts, Piecewise
-from deconv_cvx._numerics.sums import gauss_rule, transformed
+from deconv_cvx._numerics.sums import GOLDEN, gauss_rule, transformed
 from deconv_cvx._types import Floats, Indices
 
 # A normal bell is above this share of its peak for one sd on each side.
 _HIGH = 0.6
 # A top that reaches an end is open if it is this many times longer than its rise.
 _LONG = 4
+# A table misses its function where they differ by these shares of its value and of its peak.
+_OF_VALUE, _OF_PEAK = 1e-6, 1e-9
+# Each function gets at least the first number of probes, and so many are made at once.
+_LEAST_PROBES, _BATCH = 16, 2**17
+
 Logs = Callable[[Indices, Floats], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The caller's functions, by their logarithms, and the `places` of any point masses.
+
+    Their table is first compared with them at about so many `probes` in all.
+    """
+
+    name: str
+    logs: Logs
+    places: tuple[float, ...] = ()
+    probes: int = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +44,7 @@ class Tabulation:
     Off its panels, within `span`, a function counts as zero, and is truly below `dropped`. It is
     within `relative` of its polynomials, apart from `errors`. `slopes` bound their change across
     each panel. Those three are in units of `scales`, which make each function's peak about 1.
+    All that is an estimate if the table was sampled from a `source`, and is otherwise exact.
     """
 
     pieces: Piecewise
@@ -35,6 +54,7 @@ class Tabulation:
     span: Limits
     relative: float = 0.0
     dropped: float = 0.0
+    source: Source | None = None
 
     @classmethod
     def of_steps(cls, edges: Floats, heights: Floats) -> Self:
@@ -69,6 +89,38 @@ class Tabulation:
 
     def totals(self, values: Floats) -> Floats:
         return np.bincount(self.row, values, len(self.scales)).astype(float)
+
+    def missed(self, guide: Floats, probes: int, also: Sequence[float] = ()) -> Floats:
+        """The functions and the places at which fresh values contradict the table.
+
+        About so many `probes` in all are shared evenly by the cells between the points of `guide`,
+        and differ from one function to the next. All the functions are tried at the places `also`.
+        """
+        assert self.source
+        size, found = len(self.scales), []
+        count = max(probes // size, _LEAST_PROBES)
+        for rows in np.array_split(np.arange(size)[:, None], min(size * count // _BATCH + 1, size)):
+            shares = (np.arange(count) + (rows + 1) * GOLDEN % 1) / count
+            x = np.interp(shares, np.linspace(0, 1, len(guide)), guide)
+            x = np.hstack([x, np.tile(also, (len(rows), 1))])
+            row, x = np.repeat(rows, x.shape[1]), x.ravel()
+            (ours, errors), parts = np.zeros((2, len(x))), self.pieces.overlaps(row, x, x)
+            ours[parts.stretch] = self.at(parts.cell, parts.low)
+            errors[parts.stretch] = self.errors[parts.cell]
+            slack = (_OF_VALUE * ours + _OF_PEAK + 10 * errors) * self.scales[row] + 1e-300
+            true = np.exp(self.source.logs(row, x).clip(None, 700))
+            wrong = np.abs(true - ours * self.scales[row]) > slack
+            wrong[1:] &= ~wrong[:-1] | (row[1:] > row[:-1])  # one place stands for a run of them
+            found.append(np.array([row, x])[:, wrong])
+        return np.hstack(found)
+
+    @cached_property
+    def at_places(self) -> dict[float, Floats]:
+        """A point mass takes the functions' own values, which may differ from those beside it."""
+        if not (source := self.source):
+            return {}
+        rows = np.arange(len(self.scales))
+        return {a: np.exp(source.logs(rows, np.full(len(rows), a))) for a in source.places}
 
     @cached_property
     def reach(self) -> Floats:
@@ -139,6 +191,10 @@ class TabulatedKernel(Kernel):
         index = np.arange(len(table.scales))
         return cls(table=table, index=index, discrete=discrete, weight=np.ones(len(index)))
 
+    @property
+    def tables(self) -> tuple[Tabulation, ...]:
+        return (self.table,)
+
     def _outline(self) -> Outline:
         centres, widths, low, high = self.table.outlines[:, self.index]
         least = self.weight.sum() / (self.weight @ widths**-1 or 1)
@@ -146,7 +202,10 @@ class TabulatedKernel(Kernel):
         return Outline(centres, widths, low, high, spread, span=self.table.span)
 
     def at(self, x: Floats) -> Floats:
-        return self.table.unscaled(self.index, x) * self.table.scales[self.index]
+        values = self.table.unscaled(self.index, x) * self.table.scales[self.index]
+        for place, exact in self.table.at_places.items():
+            values = np.where(x == place, exact[self.index], values)
+        return values
 
     def reach(self) -> tuple[Floats, Floats]:
         low, high = self.table.reach[:, self.index]
@@ -170,11 +229,16 @@ class TabulatedKernel(Kernel):
         return self._summed(self._change(parts) + jumps, parts, starts)
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
-        table, (starts, _, parts) = self.table, self._overlaps(starts, stops)
+        table, (starts, stops, parts) = self.table, self._overlaps(starts, stops)
         ends = table.at(parts.cell, np.array([parts.low, parts.high])).sum(axis=0)
         height = np.zeros(starts.shape)
         np.maximum.at(height.ravel(), parts.stretch, (ends + self._change(parts)) / 2)
-        return height * table.scales[self.index], np.zeros(height.shape)
+        height *= table.scales[self.index]
+        for place, exact in table.at_places.items():
+            height = np.maximum(
+                height, np.where((starts <= place) & (place <= stops), exact[self.index], 0)
+            )
+        return height, np.zeros(height.shape)
 
     def floor(self, starts: Floats, stops: Floats) -> Floats:
         table, (starts, stops, parts) = self.table, self._overlaps(starts, stops)
@@ -194,10 +258,7 @@ class TabulatedKernel(Kernel):
         """A narrow panel's error counts by its mass, and a wide one's by its height."""
         table = self.table
         narrow = table.pieces.widths < reach.spread
-        felt = ~narrow
-        for place in reach.points:
-            felt |= (table.pieces.left <= place) & (place <= table.pieces.right)
-        height = table.dropped + table.greatest(table.errors * felt)[self.index]
+        height = table.dropped + table.greatest(table.errors * ~narrow)[self.index]
         mass = table.totals(table.errors * table.pieces.widths * narrow)[self.index]
         scales = table.scales[self.index]
         return KernelError(table.relative, height * scales, mass * scales)

@@ -85,9 +85,18 @@ class Group(ABC):
         return 0
 
     def placed(
-        self, low: Floats, high: Floats, inside: Indices, limits: Limits, named: Floats
+        self,
+        low: Floats,
+        high: Floats,
+        inside: Indices,
+        limits: Limits,
+        named: Floats,
+        places: tuple[float, ...],
     ) -> Self:
-        """Ready for these rows, on a support within `limits` that holds the `named` places."""
+        """Ready for these rows, on a support within `limits` that holds the `named` points.
+
+        Among those are the `places` of point masses.
+        """
         return self
 
     def check(self, low: Floats, high: Floats | None) -> None:  # noqa: B027

@@ -19,8 +19,9 @@ from deconv_cvx._kernels.sampling import (
     TooRough,
     breaks_around,
     tabulated,
+    values_near,
 )
-from deconv_cvx._kernels.tabulated import TabulatedKernel, Tabulation
+from deconv_cvx._kernels.tabulated import Source, TabulatedKernel, Tabulation
 from deconv_cvx._limits import MAX_CONDITIONAL_ROWS
 from deconv_cvx._noise.base import Description, Group, Measurement, Noise
 from deconv_cvx._numerics.pooling import Pools, pick
@@ -58,22 +59,29 @@ class Question:
     low: Floats
     high: Floats
     columns: dict[str, Any]
+    breaks: Floats
 
-    def check(self, breaks: Floats) -> None:
-        x = np.linspace(breaks[0], breaks[-1], 6)[1:-1]
+    def check(self) -> None:
+        x = np.linspace(self.breaks[0], self.breaks[-1], 6)[1:-1]
         row = np.linspace(0, len(self.low) - 1, len(x)).astype(int)
         self.law.check_vectorised(lambda part: self.logs(row[part], x[part]))
 
-    def table(self, breaks: Floats, accuracy: Accuracy) -> Tabulation:
+    def table(self, accuracy: Accuracy, places: tuple[float, ...]) -> Tabulation:
+        # A cdf can be slow, and a narrow peak of the pdf is a step in it, which cannot hide.
+        probes = Source.probes // (1 if (self.low == self.high).any() else 8)
+        breaks, source = self.breaks, Source(self.law.name, self.logs, places, probes)
         every = np.broadcast_to(breaks, (len(self.low), len(breaks)))
+        if not self.discrete:  # an error's density is often sharpest where x is y
+            own = np.column_stack([self.low, self.high]).clip(breaks[0], breaks[-1])
+            every = np.sort(np.hstack([every, own]))
         try:
-            table = tabulated(self.logs, every, accuracy)
+            table = tabulated(source, every, accuracy)
             lost = np.setdiff1d(np.arange(len(every)), table.row)
             if not len(lost):
                 return table
             seeds = np.full(len(every), breaks[0])
-            seeds[lost] = self._steepest(lost, breaks)
-            return tabulated(self.logs, np.sort(np.column_stack([every, seeds])), accuracy)
+            seeds[lost] = self._steepest(lost)
+            return tabulated(source, np.sort(np.column_stack([every, seeds])), accuracy)
         except TooRough:
             raise ValueError(
                 f"{self.law.name} is too rough a function of the true value to tabulate for so "
@@ -106,8 +114,13 @@ class Question:
             result[finite] = self._ask(name, whole, row[finite], x[finite])
         return result
 
-    @np.errstate(all="ignore")
     def _ask(self, name: str, y: Floats, row: Indices, x: Floats) -> Floats:
+        values = values_near(lambda some, x: self._called(name, y, row[some], x), x, self.breaks)
+        self.law.refuse(np.isnan(values), x, "NaN", "give it valid parameters there")
+        return values
+
+    @np.errstate(all="ignore")
+    def _called(self, name: str, y: Floats, row: Indices, x: Floats) -> Floats:
         found = self.law(x, **{key: column[row] for key, column in self.columns.items()})
         method = getattr(found, name if hasattr(found, name) else "ccdf")
         try:
@@ -121,16 +134,14 @@ class Question:
         if name == "cdf" and (lost := np.isnan(values)).any():
             # scipy's noncentral t fails far down its lower tail, where its upper one does not.
             values = values.copy()
-            values[lost] = 1 - self._ask("sf", y, row[lost], x[lost])
-        self.law.refuse(np.isnan(values), x, "NaN", "give it valid parameters there")
+            values[lost] = 1 - self._called("sf", y, row[lost], x[lost])
         return values
 
-    def _steepest(self, row: Indices, breaks: Floats) -> Floats:
+    def _steepest(self, row: Indices) -> Floats:
         """Kernel noise can fall between all the samples, but the cdf shows where it is."""
         ends = np.where(np.isfinite(self.high), self.high, self.low)
-        low, high = (np.full(len(row), end) for end in breaks[[0, -1]])
-        inset = 1e-14 * (high - low)
-        first, last = (self._tail("cdf", ends, row, x) for x in (low + inset, high - inset))
+        low, high = (np.full(len(row), end) for end in self.breaks[[0, -1]])
+        first, last = (self._tail("cdf", ends, row, x) for x in (low, high))
         for _ in range(_HALVINGS if (first != last).any() else 0):
             middle = low + 0.4987 * (high - low)
             value = self._tail("cdf", ends, row, middle)
@@ -182,11 +193,12 @@ def breaks_for_rows(blocks: list[Kernel], limits: Limits, named: Floats) -> Floa
     widths = np.concatenate([*(rows.outline.widths for rows in blocks), []])
     width = float(np.median(widths[np.isfinite(widths)])) if np.isfinite(widths).any() else 0
     width = max(width, np.ptp(ends) / 4) or 1
-    return through(breaks_for(ends, width, limits), named)
+    body = np.quantile(ends, np.linspace(0.1, 0.9, 5), method="nearest")
+    return through(breaks_for(ends, width, limits), np.append(named, body))
 
 
 def through(breaks: Floats, named: Floats) -> Floats:
-    """A point mass feels a table at one place, where a kink is exact only if it is a break."""
+    """A function often has a jump or a kink at a place that the caller named."""
     return np.union1d(breaks, named.clip(breaks[0], breaks[-1]))
 
 
@@ -286,6 +298,7 @@ class ConditionalGroup(Group):
     counts: bool
     rows: Indices | None = None
     breaks: Floats | None = None
+    places: tuple[float, ...] = ()
 
     @property
     def keys(self) -> list[Floats | float]:
@@ -324,18 +337,24 @@ class ConditionalGroup(Group):
         )
 
     def placed(
-        self, low: Floats, high: Floats, inside: Indices, limits: Limits, named: Floats
+        self,
+        low: Floats,
+        high: Floats,
+        inside: Indices,
+        limits: Limits,
+        named: Floats,
+        places: tuple[float, ...],
     ) -> Self:
         """Find where the rows' true values lie, with a few of them first."""
         breaks = (
             first_breaks(np.r_[low, high, named], limits) if self.breaks is None else self.breaks
         )
-        group, everyone = replace(self, breaks=through(breaks, named)), np.arange(len(low))
-        self._question(low, high, inside).check(breaks)
+        group = replace(self, breaks=through(breaks, named), places=places)
+        group._question(low, high, inside).check()
         orders = [np.argsort(key) for key in (low, *(pick(each, inside) for each in self.keys))]
         picks = np.linspace(0, len(low) - 1, _SCOUTS // len(orders) + 2).astype(int)
         scouts = np.unique([order[picks] for order in orders])
-        for some, room in (scouts, 1.0), (everyone, 1 / 3):
+        for some, room in (scouts, 1.0), (np.arange(len(low)), 1 / 3):
             for _ in range(_MOST_MOVES):
                 rows = group._rows(low[some], high[some], inside[some], LIKELIHOODS)
                 if (wider := wider_breaks(rows, limits, named, room)) is None:
@@ -355,20 +374,20 @@ class ConditionalGroup(Group):
 
     def _question(self, low: Floats, high: Floats, inside: Indices) -> Question:
         columns = {name: pick(each, inside) for name, each in self.values.items()}
-        return Question(self.law, self.counts, low, high, columns)
+        assert self.breaks is not None
+        return Question(self.law, self.counts, low, high, columns, self.breaks)
 
     def _rows(
         self, low: Floats, high: Floats, inside: Indices, accuracy: Accuracy
     ) -> TabulatedKernel:
         """One table for the distinct rows, which is kept, as a fit asks for it several times."""
-        assert self.breaks is not None
         tables, key = self._tables, (low.tobytes(), high.tobytes(), inside.tobytes(), accuracy)
         if (rows := tables.pop(key, None)) is None:
             kinds = Pools([*(pick(v, inside) for v in self.keys), high, low], len(low))
             first, kind = kinds.first, kinds.kind
             _check_size(len(first))
             table = self._question(low[first], high[first], inside[first]).table(
-                self.breaks, accuracy
+                accuracy, self.places
             )
             rows = TabulatedKernel.of(table, self.counts)[kind]
         tables[key] = rows

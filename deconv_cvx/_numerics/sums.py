@@ -8,6 +8,8 @@ from numpy.polynomial import legendre
 from deconv_cvx._types import Floats, Indices
 
 EPSILON = float(np.finfo(float).eps)
+# The fractional parts of the multiples of this spread evenly.
+GOLDEN = (5**0.5 - 1) / 2
 
 
 @cache

@@ -10,7 +10,7 @@ from scipy import special, stats
 from deconv_cvx._kernels.base import Region
 from deconv_cvx._kernels.counts import BinomialKernel, CountRangeKernel, PoissonKernel
 from deconv_cvx._kernels.sampling import LIKELIHOODS, PROBABILITIES, tabulated
-from deconv_cvx._kernels.tabulated import TabulatedKernel, Tabulation
+from deconv_cvx._kernels.tabulated import Source, TabulatedKernel, Tabulation
 
 EDGES = np.array([0, 0.07, 0.25, 0.32, 0.55, 0.9, 1])
 FUNCTIONS = {
@@ -26,7 +26,9 @@ FUNCTIONS = {
 
 def table_of(function, accuracy):
     with np.errstate(divide="ignore"):
-        table = tabulated(lambda _, x: np.log(function(x)), np.array([[0, 0.5, 1]]), accuracy)
+        table = tabulated(
+            Source("f", lambda _, x: np.log(function(x))), np.array([[0, 0.5, 1]]), accuracy
+        )
     return TabulatedKernel.of(table, discrete=False), function
 
 
@@ -81,6 +83,13 @@ def test_moments_are_within_their_stated_error_and_bounds_hold(name):
     np.testing.assert_allclose(rows.at(x[:, None])[:, 0], function(x), atol=1e-9)
 
 
-def test_a_point_mass_on_a_jump_is_charged_the_jump():
-    rows, _ = CASES["jump, 16"]
-    assert rows.error(Region((0, 1), (), (0, 1), 0.4, 0.2, (0.3,))).height > 1
+@pytest.mark.parametrize("value", [0.0, 0.25, 1.0, 3.0])
+def test_a_point_mass_on_a_jump_takes_the_functions_own_value(value):
+    def logs(_, x):
+        with np.errstate(divide="ignore"):
+            return np.log(np.where(x == 0.3, value, 1 + (x > 0.3)))
+
+    table = tabulated(Source("f", logs, (0.3,)), np.array([[0, 0.3, 1]]), LIKELIHOODS)
+    rows = TabulatedKernel.of(table, discrete=False)
+    assert rows.at(np.array([[0.29], [0.3], [0.31]]))[:, 0] == pytest.approx([1, value, 2])
+    assert rows.envelope(np.array(0.2), np.array(0.4))[0] >= value
