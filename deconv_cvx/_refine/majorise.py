@@ -1,7 +1,8 @@
 """Majorise-minimise, for rows that differ in their probabilities of being recorded.
 
-J's concave term lies below its tangent, so minimising with the tangent in its place lowers J. That
-alone can take hundreds of solves, so the steps are extrapolated (Anderson's method) while J falls.
+The concave term of J lies below its tangent, so a solve with the tangent in its place lowers J,
+provided that twice the penalty is at most n. Past that it can overshoot, and the step is halved.
+Plain steps can take hundreds of solves, so they are extrapolated (Anderson's method) while J falls.
 """
 
 from dataclasses import replace
@@ -34,6 +35,7 @@ def majorised(
     newton, root = Newton(accuracy / 30), np.sqrt(shares * problem.weights.sum() / 2)
     start = newton.solve(problem, positivity).coefficients if start is None else start
     logs, least, steps, duals = logs_at(start), np.inf, list[Floats](), None
+    before = logs
     for _ in range(_MOST_SOLVES):
         trial = problem.tangent(np.exp(logs))
         warm = replace(newton, start=trial.basis.normalised(start), duals=duals)
@@ -41,9 +43,12 @@ def majorised(
         p = solution.coefficients / np.exp(problem.log_size(solution.coefficients))
         value = problem.objective(p) + float(np.sum(problem.tilt * p))
         if steps and not value <= least + accuracy / 10:
-            if len(steps) == 1:  # even a plain step failed, so only the solver's error is left
+            if len(steps) > 1:
+                logs, steps = steps[-1][0], steps[-1:]
+            elif np.sum(((logs - before) * root) ** 2) > accuracy:
+                logs = (before + logs) / 2
+            else:  # only the solver's error is left
                 break
-            logs, steps = steps[-1][0], steps[-1:]
             continue
         best, least = (trial, solution), value
         start, duals = solution.coefficients, solution.multipliers
@@ -60,4 +65,6 @@ def _extrapolated(steps: Floats) -> Floats:
     found, changes = steps[:, 0], steps[:, 1]
     mixture = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-8)[0]
     further = -mixture @ np.diff(found, axis=0)
+    if len(steps) > 1 and further @ changes[-1] < 0 < changes[-1] @ changes[-2]:
+        further = -further  # the fixed point that lies behind is a saddle
     return found[-1] + further * _LONGEST / max(np.abs(further).max(), _LONGEST)
