@@ -26,6 +26,13 @@ _FORMER_MODULES = {
     "_research": "placements solvers",
     "study": "_results",
 }
+# The conditions of a certificate that earlier formats stored as fields of their own.
+AT_MODE = "among densities with their mode at {:.6g}"
+STATIONARY = (
+    "to first order only: rows differ in their probabilities of being recorded, so J is not "
+    "convex, and a better density may exist, near or far"
+)
+
 _CLASSES: dict[str, type] = {}
 _Class = TypeVar("_Class", bound=type)
 
@@ -81,6 +88,9 @@ def _to_format_4(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]
         limits = {end: np.asarray(fields[end]) for end in ("low", "high")}
         own = {"_chance": fields["chance"], "_breaks": fields["marks"]}
         return "Truncation", limits | own | {"outside": fields["outside"]}
+    if name == "Certificate":
+        modes = [] if fields.get("mode") is None else [AT_MODE.format(fields["mode"])]
+        fields |= {"conditions": (*[STATIONARY] * fields.get("tangent", False), *modes)}
     renamed = {"recording": "truncation", "marks": "breaks"}
     return name, {renamed.get(key, key): value for key, value in fields.items()}
 

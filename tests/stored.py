@@ -12,7 +12,7 @@ import deconv_cvx as dc
 ADDED = {
     "Intervals": {"_unit", "_labels", "_closed", "_name"},
     "Points": {"_unit"},
-    "Certificate": {"mode", "tangent"},
+    "Certificate": {"mode", "tangent", "conditions"},
     "SolverRecord": {"distance"},
     "PlacementRecord": {"against_shape"},
 }

@@ -5,6 +5,7 @@ import pickle
 import pkgutil
 import shutil
 from pathlib import Path
+from unittest.mock import ANY
 
 import numpy as np
 import pytest
@@ -29,10 +30,15 @@ PROFILES = {name: each for name, each in (LATER | NEWEST).items() if name.starts
 def test_every_kind_answers_as_it_did(name):
     stored, expected, ask = ALL[name]
     thing = pickle.loads(stored)
+    # Earlier releases printed a stationary point as an optimum, which has been corrected.
+    reworded = isinstance(thing, dc.Fit) and thing.certificate.tangent
     for copy in thing, pickle.loads(pickle.dumps(thing)):
+        assert not reworded or copy.certificate.conditions[0].startswith("to first order only")
         assert ask(copy) == [
             pytest.approx(value, rel=1e-7, abs=1e-9, nan_ok=True)
             if isinstance(value, float)
+            else ANY
+            if reworded and "certified" in str(value)
             else value
             for value in expected
         ]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._api.fit import Fit
-from deconv_cvx._certificate.verdict import Certificate, certificate_of, default_tol
+from deconv_cvx._certificate.verdict import Certificate, certificate_of, default_tol, misrepresented
 from deconv_cvx._checks.doubts import doubts_about_data
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import check_places, check_possible, observe, with_tables
@@ -39,14 +39,13 @@ _FAR = 100
 
 @dataclass(frozen=True, eq=False)
 class Settled:
-    """A problem with nothing left open. `limits` are the caller's, before any end was chosen."""
+    """A problem with nothing left open."""
 
     data: Observations
     model: Model
     selection: Selection | None
     shape: Shape | None
     tol: float
-    limits: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +103,7 @@ class Options:
             model = model.within(replace(domain, mode=shape.mode))
         if candidate is not None:
             model = model.widened_to(*held.clip(*domain.limits)).tangent_at(candidate)
-        return Settled(data, model, selection, shape, tol, domain.limits)
+        return Settled(data, model, selection, shape, tol)
 
 
 def fitted(
@@ -165,7 +164,7 @@ def _fit(settled: Settled, result: Estimate, adaptive: bool) -> Fit:
         _domain=model.domain,
         penalty=model.penalty,
         shape=settled.shape,
-        _allowance=Allowance.of(model.summary, settled.limits),
+        _allowance=Allowance.of(model.summary, model.given),
         share_seen=share,
         _adaptive=adaptive,
     )
@@ -184,7 +183,9 @@ def why_uncertified(certificate: Certificate, result: Estimate, model: Model) ->
             "default constraints."
         )
     selection, count = model.selection, model.summary.count
-    if np.diff(selection.grid) @ selection.faint > _FAR * model.summary.spread:
+    if doubt := misrepresented(model, result.problem.basis.pieces(result.coefficients)):
+        remedy = doubt
+    elif np.diff(selection.grid) @ selection.faint > _FAR * model.summary.spread:
         remedy = (
             "the support reaches far into where nothing is recorded, so that almost any mass fits "
             "there. Pass one that ends nearer to the data, or an infinite end, which is chosen"

@@ -211,11 +211,13 @@ def certify(
         ends = [low, high, *places]
         options = replace(options, support=(min(ends), max(ends)))
     settled = options.settled(data, noise, candidate=pieces)
-    if low < settled.limits[0] or high > settled.limits[1]:
+    model, tol = settled.model, settled.tol
+    if low < model.given[0] or high > model.given[1]:
         raise ValueError(
             f"support={support} must contain the spline's base interval ({low}, {high})."
         )
-    model, tol = settled.model, settled.tol
+    if support is None:  # so its ends were chosen
+        model = replace(model, given=data.measurement.limits)
     size = 1 / (model.selection.total(pieces) or 1) if model.selection.selective else 1.0
     masses_given, pieces = pieces.point_masses, pieces.scaled(size)
     bounds = ErrorBounds(model, pieces)

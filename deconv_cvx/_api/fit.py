@@ -93,6 +93,7 @@ class Fit(Density):
         penalty = (
             "adaptive" if self._adaptive else "uniform" if self.penalty == UNIFORM else self.penalty
         )
+        stationary = " (stationary only)" * self.certificate.tangent
         parts = {
             "n": f"{self._data.counts.sum():.10g}",
             "mean": f"{mean:.{digits}g}",
@@ -106,7 +107,7 @@ class Fit(Density):
             "lam": f"{self.lam:.3g}",
             "solver": repr(self.solver),
             "gap": f"{self.certificate.gap:.1e}",
-            "certified": str(self.certificate.certified),
+            "certified": str(self.certificate.certified) + stationary,
         }
         return f"Fit({', '.join(f'{name}={text}' for name, text in parts.items() if text)})"
 

@@ -28,15 +28,20 @@ _ROUNDING = 1e-13
 _CHUNK = 2**18
 
 
-def most_mass(selection: SelectionFunction, bend: float) -> tuple[float, float]:
-    """A and B such that ∫φ ≤ A ∫φS + B ‖φ''‖, chosen to be least where that norm is `bend`."""
+def most_mass(
+    selection: SelectionFunction, bend: float, places: tuple[float, ...] = ()
+) -> tuple[float, float]:
+    """A and B such that ∫φ ≤ A ∫φS + B ‖φ''‖, chosen to be least where that norm is `bend`.
+
+    φ may have point masses at the `places`, which cost only S there and no curvature.
+    """
     if not selection.selective:
         return 1.0, 0.0
     if not (top := selection.floors.max()) > 0:
         return np.inf, np.inf
-    return min(
-        (_above(selection, top * level) for level in _LEVELS), key=lambda ab: ab[0] + ab[1] * bend
-    )
+    options = (_above(selection, top * level) for level in _LEVELS)
+    per_seen, per_bend = min(options, key=lambda ab: ab[0] + ab[1] * bend)
+    return float(np.max(1 / selection(np.array(places)), initial=per_seen)), per_bend
 
 
 def _above(selection: SelectionFunction, level: float) -> tuple[float, float]:
@@ -84,7 +89,7 @@ class ErrorBounds:
             domain.limits, domain.jumps, span, widest, model.summary.spread, domain.points
         )
         bend, self._unit = roughness_of(density) ** 0.5, 2 * model.least_lam**0.5
-        mass, more = most_mass(model.selection, bend)
+        mass, more = most_mass(model.selection, bend, domain.points)
         # Any windows will do. These give the candidate its least bounds.
         with np.errstate(divide="ignore", invalid="ignore"):
             best = np.divide([4 / 3 / VALUE, 8 / SLOPE], bend / (mass + more * bend)) ** 0.4

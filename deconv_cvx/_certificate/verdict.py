@@ -1,5 +1,6 @@
 """The verdict on one spline, given a lower bound."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from deconv_cvx._certificate.errors import ErrorBounds
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._numerics.piecewise import Piecewise, PointMasses, one_sided
-from deconv_cvx._storage import stored
+from deconv_cvx._storage import AT_MODE, STATIONARY, stored
 
 # Relative size up to which an error in the mass, or the jumps in f or f', are taken for rounding.
 _ROUNDING = 1e-10
@@ -24,14 +25,18 @@ class Certificate:
     Attributes
     ----------
     certified : bool
-        Whether it is `feasible` and ``gap <= tol``.
+        Whether it is `feasible` and ``gap <= tol``. That claim holds under the `conditions`.
+    conditions : tuple of str
+        All that limits the claim: a mode, an end of the support that was chosen for you, a function
+        that was only sampled, or a J that is not convex. Without any, the claim is global.
     feasible : bool
         Whether it is non-negative everywhere, has mass 1 to rounding, has a continuous slope,
         and meets the end conditions and any shape.
     objective : float
         Its J.
     lower_bound : float
-        No admissible density on the support, spline or not, has a smaller J.
+        No admissible density, spline or not, has a smaller J, under the `conditions`. If `tangent`
+        is true, it bounds only the convex problem that is tangent to J, and not J itself.
     gap : float
         ``objective - lower_bound``. An infeasible candidate can have a negative gap.
     spline_gap : float
@@ -50,8 +55,8 @@ class Certificate:
         proved about densities with another mode.
     tangent : bool
         Whether rows differ in their probabilities of being recorded, so that J is not convex. The
-        proof is then for the convex problem that is tangent to J at this density, and says that the
-        fit is a fixed point; it does not rule out a better density far away.
+        proof is then only that the density is a stationary point of J, to within `tol`. A better
+        density may exist, near or far, and `distance_bound` is to the tangent's optimum.
     """
 
     certified: bool
@@ -66,21 +71,21 @@ class Certificate:
     tol: float
     mode: float | None = None
     tangent: bool = False
+    conditions: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         verdict = "certified" if self.certified else "not certified"
+        bound, best = f"lower bound {self.lower_bound:.6f}", "the optimal density"
+        if self.tangent:
+            verdict += " as a stationary point"
+            bound, best = "with no bound on the least J", "the optimum of its tangent"
         verdict = verdict if self.feasible else "not an admissible density"
         lines = [
-            f"{verdict}: J = {self.objective:.6f}, lower bound {self.lower_bound:.6f}",
-            f"gap {self.gap:.1e} (tol {self.tol:.1e}), within {self.distance_bound:.1e} of the "
-            "optimal density",
+            f"{verdict}: J = {self.objective:.6f}, {bound}",
+            f"gap {self.gap:.1e} (tol {self.tol:.1e}), within {self.distance_bound:.1e} of {best}",
             f"minimum {self.min_density:.1e}, mass error {self.mass_error:.1e}",
         ]
-        if self.mode is not None:
-            lines.append(f"among densities with their mode at {self.mode:.6g}")
-        if self.tangent:
-            lines.append("for the chances of being recorded that this density gives the rows")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.conditions])
 
 
 @dataclass(frozen=True)
@@ -119,6 +124,8 @@ def certificate_of(
         peak = pieces(pieces.extrema()).max()
         feasible &= pieces.moves_against(domain.mode) <= _ROUNDING * peak
     feasible &= all(mass >= 0 for _, mass in point_masses)
+    if misrepresented(model, pieces):
+        floor = LowerBound(-np.inf, -np.inf)
     gap = objective - floor.overall
     return Certificate(
         # A gap below zero would contradict the proof, so it is a reason for doubt.
@@ -134,7 +141,38 @@ def certificate_of(
         tol=tol,
         mode=domain.mode,
         tangent=model.selection.varies,
+        conditions=tuple(_conditions(model)),
     )
+
+
+def _conditions(model: Model) -> Iterator[str]:
+    if model.selection.varies:
+        yield STATIONARY
+    if model.domain.mode is not None:
+        yield AT_MODE.format(model.domain.mode)
+    ends = zip(("lower", "upper"), model.domain.limits, model.given, strict=True)
+    if chosen := [f"{side} end at {end:.6g}" for side, end, given in ends if end != given]:
+        yield f"on a support that was chosen, with its {' and its '.join(chosen)}"
+    for name in dict.fromkeys(table.source.name for table in model.sampled if table.source):
+        yield f"trusting {name} between the points where it was sampled and checked"
+
+
+def misrepresented(model: Model, density: Piecewise) -> str:
+    """What is wrong, if fresh values of the caller's functions contradict their tables.
+
+    They are taken all over the density's cells, and wherever it has mass.
+    """
+    for table in model.sampled:
+        assert table.source
+        cumulative = np.append(0, np.abs(density.masses()).cumsum())
+        shares = np.linspace(0, cumulative[-1], 2 * len(cumulative))
+        guide = np.union1d(density.breaks, np.interp(shares, cumulative, density.breaks))
+        if len(x := table.missed(guide.clip(*table.span), 4 * table.source.probes)[1]):
+            return (
+                f"{table.source.name} has a feature near {x[0]:.6g} that is too narrow for its "
+                "table to find; smooth it, or pass a support that is nearer to the data"
+            )
+    return ""
 
 
 def _smooth(spline: BSpline, domain: Domain) -> bool:

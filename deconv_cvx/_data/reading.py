@@ -133,8 +133,8 @@ def check_places(data: Observations, noise: Any, places: tuple[float, ...]) -> N
     remedy = "in place of an error sample, discrete noise or a scale of 0, pass a continuous noise"
     if data.table is not None:
         remedy = (
-            "the noise of from_replicates is a sample, so pass the errors of the means in its place, "
-            "as scipy.stats.norm(scale=sd / np.sqrt(readings)) or StandardErrors(se, df)"
+            "the noise of from_replicates is a sample, so pass the errors of the means in its "
+            "place, as scipy.stats.norm(scale=sd / np.sqrt(readings)) or StandardErrors(se, df)"
         )
     refuse_rows(atomic, "noise", "has no density, which point_masses needs,", remedy)
     remedy = "give the law some width there, or pass those rows as Intervals"
@@ -195,7 +195,7 @@ def check_possible(data: Observations) -> None:
 
 
 def check_explained_by(
-    data: Observations, support: tuple[float, float], free: bool, spread: float
+    data: Observations, support: Limits, free: bool, spread: float, places: tuple[float, ...]
 ) -> None:
     if support == data.measurement.limits:
         return
@@ -206,6 +206,7 @@ def check_explained_by(
         # Merely touching an end explains nothing, unless an atom meets a free one.
         touch = free and has_atoms(rows)
         size = relative_size(rows, ends if touch else ends + inset * [1, -1])
+        size += sum(relative_size(rows, (place, place)) for place in places)
         bad[index] = (size < _UNEXPLAINED) & (rows.weight > 0)
     cause = f"cannot be explained by this noise and a density on support={support}"
     refuse_rows(bad, "y", cause, data.measurement.remedy)

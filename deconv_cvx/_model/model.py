@@ -10,8 +10,9 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import check_explained_by
 from deconv_cvx._input.arguments import positive_number
 from deconv_cvx._input.columns import refuse_rows
-from deconv_cvx._kernels.base import Blocks, Kernel, merged, pooled
+from deconv_cvx._kernels.base import Blocks, Kernel, Limits, merged, pooled
 from deconv_cvx._kernels.compression import rows_to_visit
+from deconv_cvx._kernels.tabulated import Tabulation
 from deconv_cvx._limits import MAX_SELECTED_ROWS, MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
@@ -29,7 +30,8 @@ _NEVER = 1e-8
 class Model:
     """Minimise -Σ c log ∫ f k + λ ∫ ρ f''² over the f of `domain` that have ∫ f S = 1.
 
-    `summary` only steers the effort, and `lam` is NaN until it has been chosen.
+    `summary` only steers the effort, and `lam` is NaN until it has been chosen. `given` are the
+    caller's limits, before any end of the domain was chosen.
     """
 
     blocks: Blocks
@@ -39,6 +41,7 @@ class Model:
     penalty: Penalty = UNIFORM
     selection: SelectionFunction = EVERYTHING
     additive: bool = False
+    given: Limits = (-np.inf, np.inf)
 
     @classmethod
     def of(cls, data: Observations, domain: Domain) -> "Model":
@@ -48,11 +51,11 @@ class Model:
         blocks = data.blocks()
         _check_size(blocks, free, bool(data.truncation and data.truncation.chance))
         summary = summarised(blocks)
-        check_explained_by(data, domain.limits, free, summary.spread)
-        additive = data.measurement.additive
-        model = cls(
-            blocks, summary, domain, selection=SelectionFunction.of(data), additive=additive
-        ).within(domain)
+        check_explained_by(data, domain.limits, free, summary.spread, domain.points)
+        model = cls(blocks, summary, domain, selection=SelectionFunction.of(data))
+        model = replace(model, additive=data.measurement.additive, given=domain.limits).within(
+            domain
+        )
         _check_points(model)
         return model
 
@@ -74,6 +77,12 @@ class Model:
 
     def tangent_at(self, density: Piecewise) -> "Model":
         return replace(self, selection=self.selection.at(density))
+
+    @property
+    def sampled(self) -> list[Tabulation]:
+        """The tables that stand for the caller's functions."""
+        tables = (table for rows in (*self.blocks, *self.selection.blocks) for table in rows.tables)
+        return [table for table in dict.fromkeys(tables) if table.source]
 
     @property
     def effective_lam(self) -> float:

@@ -125,3 +125,11 @@ def test_a_tangent_that_misses_the_fit_is_charged():
     true -= np.log(oracles.likelihoods(spline, Y, NOISE) / chances).sum()
     charge = assemble(model, best.problem.basis.mesh).tangent_error(best.coefficients)
     assert 0.01 < abs(true - best.terms.objective) <= charge + 1e-6
+
+
+def test_the_bound_on_a_rivals_mass_covers_a_point_where_little_is_seen():
+    """All of ∫ φ S = 1 can lie at the point, at no curvature."""
+    seen = model_of().selection
+    assert (
+        most_mass(seen, 0.0)[0] < 1 / NOISE.sf(2.5) <= most_mass(seen, 0.0, (-2.5,))[0] * 1.000001
+    )
