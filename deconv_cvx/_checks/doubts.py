@@ -26,6 +26,8 @@ _FEW_ROWS = 10
 _MOSTLY = 0.9
 # With so many rows on each side of a count, it is odd that it has none.
 _BESIDE = 4
+# A sawtooth has at least so many peaks, each with more than the second number of rows.
+_TEETH, _TOOTH = 4, 10
 _SCALE_THEM = "Weights are counts: scale them to sum to the effective sample size"
 # The probability that a smooth tail, however heavy, leaves so wide a gap.
 _GAP_ALARM_RATE = 1e-3
@@ -46,10 +48,11 @@ def doubts_about_data(
         return iter([doubt])
     causes = [_count_weights(data) if data.discrete else _weights(data)]
     causes += [_skipped_count(data)] if data.discrete else [_wide_noise(model), _rounding(model)]
-    causes.append(_mostly_unseen(model, density))
+    causes += [_mostly_unseen(model, density)]
     # Each of those would also show as a misfit, and says more. So does a fit that is not `valid`.
     misfit = gross_misfit(density, data, model.summary) if valid and not any(causes) else None
-    return filter(None, [*causes, misfit, far_sliver(data, model, density)])
+    others = _sawtooth(data, model, density), far_sliver(data, model, density)
+    return filter(None, [*causes, misfit, *others])
 
 
 def _mostly_unseen(model: Model, density: Density) -> str | None:
@@ -62,6 +65,23 @@ def _mostly_unseen(model: Model, density: Density) -> str | None:
         f"truncation hides nearly all of the fit: {share:.0%} of it lies where almost nothing is "
         "recorded, and is the penalty's extrapolation. Report fit.seen, or pass a support that "
         "ends nearer to the data."
+    )
+
+
+def _sawtooth(data: Observations, model: Model, density: Density) -> str | None:
+    """Where the noise widens greatly along x, no one smoothing length suits both ends."""
+    if len(model.penalty.breaks) or not data.measurement.tabulated:
+        return None
+    vague = (rows[~model.summary.informative(rows)] for rows in model.blocks)
+    if sum(rows.weight @ np.isfinite(rows.outline.centres) for rows in vague) < _TEETH * _TOOTH:
+        return None
+    heights = density.pdf(x := density._pieces.extrema())
+    valleys = x[1:-1][(heights[1:-1] <= np.minimum(heights[:-2], heights[2:]))]
+    if np.sum(np.diff(density.cdf(valleys)) * model.summary.count > _TOOTH) < _TEETH:
+        return None
+    return (
+        "The noise is far wider at one end of the data than at the other, as on a logarithmic "
+        'scale, so the uniform penalty leaves false peaks there. Pass penalty="adaptive".'
     )
 
 

@@ -140,7 +140,7 @@ class Tabulation:
     @cached_property
     @np.errstate(all="ignore")
     def outlines(self) -> Floats:
-        """Each function's centre, width, low and high, as in `Outline`.
+        """Each function's centre and width, as in `Outline`, and the ends of its top.
 
         One that is open on one side has its centre where it rises. If it is open on both, or is
         zero, it has none.
@@ -166,23 +166,29 @@ class Tabulation:
         centres = integral(x * heights**4) / integral(heights**4)
         # Between two peaks the mean is a poor guide.
         between = self.unscaled(each, np.nan_to_num(centres)) < peaks / 4
+        top = np.array([last_high(-1, _HIGH), last_high(1, _HIGH)])
         centres = np.select(
             [opened.all(axis=0) | ~(peaks > 0), *opened, between],
-            [np.nan, last_high(1, _HIGH), last_high(-1, _HIGH), last_high(1, 1 - 1e-6)],
+            [np.nan, *top[::-1], last_high(1, 1 - 1e-6)],
             centres,
         )
         widths = np.where(opened.any(axis=0), np.maximum(rise, 1e-9 * bell), bell)
         widths[np.isnan(centres)] = np.ptp(self.span)
-        return np.vstack([centres, widths, np.where(opened, [[-np.inf], [np.inf]], centres)])
+        top = np.where(np.isnan(centres), np.nan, top)
+        return np.vstack([centres, widths, np.where(opened, [[-np.inf], [np.inf]], top)])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TabulatedKernel(Kernel):
-    """Each row's kernel is the table's function `index`. If `discrete`, it is a probability."""
+    """Each row's kernel is the table's function `index`.
+
+    If `discrete`, y is a count or a bin. If `ranges`, each row stands for an interval of y.
+    """
 
     table: Tabulation
     index: Indices
     discrete: bool
+    ranges: bool = False
     columns = ("index",)
 
     @classmethod
@@ -196,7 +202,8 @@ class TabulatedKernel(Kernel):
         return (self.table,)
 
     def _outline(self) -> Outline:
-        centres, widths, low, high = self.table.outlines[:, self.index]
+        centres, widths, *ends = self.table.outlines[:, self.index]
+        low, high = np.where(np.isinf(ends) | self.ranges, ends, centres)
         least = self.weight.sum() / (self.weight @ widths**-1 or 1)
         spread = (least, np.inf) if self.discrete else None
         return Outline(centres, widths, low, high, spread, span=self.table.span)

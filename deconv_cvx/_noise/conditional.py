@@ -324,7 +324,7 @@ class ConditionalGroup(Group):
         self, low: Floats, high: Floats | None, weight: Floats, inside: Indices
     ) -> TabulatedKernel:
         rows = self._rows(low, low if high is None else high, inside, LIKELIHOODS)
-        return replace(rows, weight=weight)
+        return replace(rows, weight=weight, ranges=high is not None)
 
     def between(self, low: Floats, high: Floats, inside: Indices) -> TabulatedKernel:
         return self._rows(low, high, inside, replace(PROBABILITIES, nodes=LIKELIHOODS.nodes))

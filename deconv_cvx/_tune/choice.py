@@ -29,6 +29,9 @@ _HOPELESS = 15.0
 _COUNTS = (1, 1e7)
 # The fit's smoothing length must be this many steps of rounding for the comb to vanish.
 _SMOOTHING_STEPS = 0.4
+# Chance can give a few bells the first gain in log-likelihood, and smoothing costs less than the
+# second for each row.
+_SHORTFALL, _SHORTFALL_PER_ROW = 6, 0.03
 
 
 @stored("Selection")
@@ -39,7 +42,8 @@ class Selection:
     ----------
     rule : {"auto", "cv"}
     lam : float
-        The choice: the minimum of the curve, unless rounding in the data set a floor.
+        The choice: the minimum of the curve, unless rounding in the data set a floor, or the
+        fit there explained the data far worse than a plainly smooth density does.
     lams, scores : numpy.ndarray
         The curve, in rising order of λ. Lower scores are better. Under "auto", a score is the
         logarithm of the fit's distance from a pilot; or for the uniform penalty on plain additive
@@ -60,6 +64,8 @@ def tuned(
         return replace(model, penalty=penalty).with_lam(lam), None
     tame = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
     step, least = rounding_of(tame)
+    # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
+    factor = (model.summary.count / tame.summary.count) ** 2
     plain = model.additive and not model.selection.selective and not model.domain.points
     if isinstance(penalty, Penalty) and not len(penalty.breaks) and plain:
         curve = _scaled(_uniform(tame, str(lam), least, tick), 1 / penalty.weights[0])
@@ -72,11 +78,23 @@ def tuned(
         tame = replace(tame, penalty=penalty)
         if lam == "cv":
             curve = _search(tame.tangent_at(pilot), "cv", curve.lam, 2, -6, tick)
-        chosen = np.clip(max(curve.lam, least / tame.typical_weight), *tame.lam_range)
+        whole = replace(model, domain=tame.domain, penalty=penalty).tangent_at(pilot)
+        chosen = _believable(whole, np.clip(curve.lam, *tame.lam_range) * factor) / factor
+        chosen = np.clip(max(chosen, least / tame.typical_weight), *tame.lam_range)
         curve = replace(curve, lam=float(chosen))
-    # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
-    selection = _scaled(curve, (model.summary.count / tame.summary.count) ** 2)
+    selection = _scaled(curve, factor)
     return replace(model, penalty=penalty, lam=selection.lam), selection
+
+
+def _believable(model: Model, lam: float) -> float:
+    """λ, lowered until a smooth density does not explain the data far better than the fit.
+
+    The pilot's λ needs this guard, as no held-out likelihood had a say in it.
+    """
+    allowed = _SHORTFALL + _SHORTFALL_PER_ROW * model.summary.count
+    while lam > model.lam_range[0] and PenaltyPath(model, lam, 30 * lam).shortfall(lam) > allowed:
+        lam /= 10**STEP
+    return lam
 
 
 def _scaled(curve: Selection, factor: float) -> Selection:

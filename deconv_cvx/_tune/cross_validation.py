@@ -9,7 +9,7 @@ from deconv_cvx._kernels.base import Blocks, Kernel
 from deconv_cvx._model.mesh import first_mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
-from deconv_cvx._model.problem import Likelihood, Problem, Tile, assemble
+from deconv_cvx._model.problem import Likelihood, Problem, Tile, assemble, log_likelihood
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._refine.exchange import dense_points
 from deconv_cvx._solve.newton import Newton, flexibility
@@ -27,6 +27,8 @@ _COMPANY = 1 / 200
 _FOLDS = 5
 # One row's removal is a small step only while its leverage is; past this, count it as this.
 _MOST_LEVERAGE = 0.8
+# A plainly smooth density is a mixture of so many bells, half a spread wide, after so many sweeps.
+_BELLS, _SWEEPS = 9, 30
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,26 @@ class PenaltyPath:
             p = self._solve(training, fold).coefficients
             score -= float(held_out @ np.log(np.maximum(problem.densities(p), 0) + floor))
         return score
+
+    def shortfall(self, lam: float) -> float:
+        """What the log-likelihood gains from mixing the fit with a few wide bells, by EM."""
+        problem, summary = self.problem.at(lam), self.problem.model.summary
+        basis, c = problem.basis, problem.weights
+        z = (basis.sites - summary.quantile(np.linspace(0, 1, _BELLS))[:, None]) / summary.spread
+        bells = np.array([basis.of_heights(np.exp(-2 * each**2) + 1e-200) for each in z])
+        parts = np.vstack(
+            [
+                self._solve(problem).coefficients,
+                np.pad(bells, ((0, 0), (0, basis.size - basis.splines))),
+            ]
+        )
+        rows = self._rows @ parts.T / (parts @ basis.mass)
+        if not (rows[:, 0] > 0).all():  # the solve stalled, which says nothing about λ
+            return 0.0
+        shares = np.full(len(parts), 1 / len(parts))
+        for _ in range(_SWEEPS):
+            shares *= c / (rows @ shares) @ rows / c.sum()
+        return log_likelihood(c, rows @ shares) - log_likelihood(c, rows[:, 0])
 
     def _solve(self, problem: Problem, fold: int = 0) -> Solution:
         newton = Newton(_ACCURACY)

@@ -27,11 +27,18 @@ _PER_DECADE = 0.02
 _MOST_STEPS, _ACCURACY = 40, 0.03
 # ρ moves in steps of this factor, each of which costs a double knot.
 _WEIGHT_STEP = 2.5
-# ρ levels off at the first ratio, or where the last rows lie if that is further. Beyond the second,
-# rounding in the far tails would swamp the certificate.
-_RATIOS = (1e8, 1e12)
+# ρ levels off at n³ times its least, since stiffer tails would run far beyond a few rows, and at
+# most at the first ratio. It goes on to the second for the last rows, past which rounding in the
+# far tails would swamp the certificate; and to the third only where several rows lie, as in a power
+# law, whose knots are then far apart.
+_RATIOS, _SEVERAL = (1e8, 1e12, 4e15), 10
 # A step of ρ is placed to within this part of a cell.
 _PARTS = 8
+# Beyond so many spreads, values count by their logarithm, or a few far rows would decide λ.
+_LINEAR = 10
+# Mass costs n less twice the penalty. As that nears zero it leaks into the tails, beyond the cells,
+# so the score rises by the second number for each share of n past the first.
+_LEAK, _PER_LEAK = 0.3, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +99,7 @@ class Matching:
         self.cell_of_bend = (np.arange(len(bends)) + 1 - low).clip(0, len(z) - 1)
 
         self.x = np.append(z, (np.array(domain.points) - cells.centre) / cells.spread)
+        self.x = _LINEAR * np.arcsinh(self.x / _LINEAR)
         self.x -= self.x @ (g * self.selection)
         self.means = self._posterior(g, self.x)
         squares = self._posterior(g, self.x**2)
@@ -123,6 +131,8 @@ class Matching:
             start = states.get(k + 1) or states.get(k - 1) or self.state
             states[k] = self._fit(bends * lam**0.5, curvature * lam, *start)
             scores[k] = self._distance(states[k][0]) + _PER_DECADE * abs(np.log10(lam) - self.first)
+            penalty = lam * np.sum((bends @ states[k][0]) ** 2)
+            scores[k] += _PER_LEAK * max(2 * penalty / self.c.sum() - _LEAK, 0)
             best = min(scores, key=scores.__getitem__)
             if not pending and abs(best) < _MOST_MOVES:
                 pending = [near for near in (best - 1, best + 1) if near not in scores]
@@ -190,11 +200,13 @@ def adaptive_penalty(pilot: Pilot, matching: Matching) -> tuple[Penalty, Match]:
     # A guess at what is not seen must not make the rest stiff.
     recorded = pilot.selection[: len(x)]
     top = size[recorded >= FAINT * (pilot.smooth @ recorded) / pilot.smooth.sum()].max()
-    depths, tail = np.log(top / size).clip(0), min(1 / pilot.cells.weights.sum(), 0.5)
-    last = np.interp(pilot.quantile([tail, 1 - tail]), x, depths).max()
+    depths, count = np.log(top / size).clip(0), max(pilot.cells.weights.sum(), 2)
+    tails = np.minimum(np.array([1, _SEVERAL]) / count, 0.5)
+    last, several = np.interp(pilot.quantile([tails, 1 - tails]), x, depths).max(axis=0)
 
     def tried(power: float) -> tuple[Floats, Match]:
-        logs = np.minimum(power * depths, np.clip(power * last, *np.log(_RATIOS)))
+        level = np.clip(power * last, *np.log([min(count**3, _RATIOS[0]), _RATIOS[1]]))
+        logs = np.minimum(power * depths, np.clip(power * several, level, np.log(_RATIOS[2])))
         logs -= logs @ pilot.smooth / pilot.smooth.sum()
         return logs, matching.best(np.exp(logs))
 

@@ -35,8 +35,13 @@ _ACCURACY = 0.02
 _IMAGINARY = 0.5
 # The cells are finest around these quantiles.
 _BODY = np.linspace(0.1, 0.9, 9)
+# On a logarithmic scale they lie so many times further apart than a normal's, or closer together.
+# Lengths then follow their gaps, down to the last number.
+_SPARSE, _DENSE, _FINEST = 1.5, 2.5, 0.1
 # The cells reach this many spreads past the data, or too stiff a fit would not be seen to spread.
 _ROOM = 30
+# A row that is this many of its widths from the centre does not belong there.
+_SURELY = 2
 # More rows or selection functions than these are pooled, as the pilot cannot tell them apart.
 _MOST_ROWS, _FEW_SELECTIONS = 30_000, 2500
 # Stiffness falls in steps of this many decades, until the log evidence is so far below its best.
@@ -64,9 +69,9 @@ class PilotConstants:
 class Cells:
     """`matrix` has a column for a unit of mass in each cell, and then at each point mass.
 
-    `lengths` is the scale on which a density may change at each cell: 1 in the body of the data,
-    and growing with the distance from it. `recorded` has those columns for the probabilities of
-    being recorded, with the weights `shares`.
+    `lengths` is the scale on which a density may change at each cell: about 1 in the body of the
+    data, and growing with the distance from it. `recorded` has those columns for the probabilities
+    of being recorded, with the weights `shares`.
     """
 
     edges: Floats
@@ -103,18 +108,26 @@ class Cells:
         return (self.x - self.centre) / self.spread
 
 
-def cells_for(model: Model, body: Floats, spread: float, ends: Floats, fineness: float) -> Cells:
-    """About `fineness` cells to a length, around the sorted points of the `body`."""
+def cells_for(
+    model: Model, body: Floats, spread: float, ends: Floats, fineness: float, finest: float = 1
+) -> Cells:
+    """About `fineness` cells to a length, around the sorted points of the `body`.
+
+    No length is below `finest`, which stays 1 for raw values, as those may be tied.
+    """
     unit = PilotConstants.body * spread
 
-    def length(edges: Floats) -> Floats:
+    gaps = np.pad(np.diff(body) / np.diff(special.ndtri(_BODY)) / spread, 1, mode="edge")
+    gaps = np.minimum(gaps[1:], gaps[:-1])
+    sizes = np.clip(1, gaps / _SPARSE, np.maximum(gaps * _DENSE, finest))
+
+    def length(edges: Floats, scale: Floats | float = 1.0) -> Floats:
         middles = edges[1:, None] / 2 + edges[:-1, None] / 2
-        return np.hypot(1, np.abs(middles - body).min(axis=1) / unit)
+        return (np.hypot(sizes, (middles - body) / unit) / scale).min(axis=1)
 
     steps = unit * np.sinh(np.linspace(0, np.arcsinh(np.ptp(ends) / unit), 80))
     x = np.unique(np.add.outer(body, np.r_[-steps, steps]).clip(*ends))
-    far = length(x)
-    wanted = unit * far * np.minimum((1 + np.log(far)) / fineness, 0.5)
+    wanted = unit * length(x) * np.minimum((1 + np.log(length(x, sizes))) / fineness, 0.5)
     counted = np.append(0, (np.diff(x) / wanted).cumsum())
     count = math.ceil(np.clip(counted[-1], 2 * fineness, _MOST_CELLS))
     edges = np.unique(np.interp(np.linspace(0, counted[-1], count + 1), counted, x))
@@ -305,15 +318,27 @@ def pilot_of(model: Model) -> Pilot:
     summary, limits = model.summary, model.domain.limits
     spread = min(summary.spread, np.ptp(limits) / 4)
     width = max(spread, summary.noise_width)
-    ends = (summary.values[[0, -1]].clip(*limits) + _ROOM * width * np.array([-1, 1])).clip(*limits)
     few = _on_few_rows(model, spread)
+    ends = _hull(model, _ROOM * width)
 
     cells = cells_for(few, summary.quantile(_BODY).clip(*limits), spread, ends, 5)
     rough = _averaged(cells, model, -1.5 * np.log1p((cells.z * spread / width) ** 2 / 2), 2 * _STEP)
     fineness = 11 * np.clip(summary.informative_count / 100, 1, 1000) ** 0.125
-    cells = cells_for(few, rough.quantile(_BODY), rough.spread, ends, fineness)
+    cells = cells_for(few, rough.quantile(_BODY), rough.spread, ends, fineness, _FINEST)
     logs = np.log(rough.heights / rough.heights.max()).clip(-12)
     return _blurred(_averaged(cells, model, np.interp(cells.x, rough.cells.x, logs), _STEP), few)
+
+
+def _hull(model: Model, room: float) -> Floats:
+    """The range of the true values that the rows call for, with some room.
+
+    On a logarithmic scale a far row is vague beside the rest, and yet surely far.
+    """
+    ends = [model.summary.values[[0, -1]].clip(*model.domain.limits) + room * np.array([-1, 1])]
+    for outline in (rows.outline for rows in model.blocks):
+        far = np.abs(outline.centres - model.summary.centre) > _SURELY * outline.widths
+        ends += [outline.centres[far] + k * outline.widths[far] for k in (-_SURELY, _SURELY)]
+    return np.quantile(np.concatenate(ends), [0, 1]).clip(*model.domain.limits)
 
 
 def _on_few_rows(model: Model, spread: float) -> Model:

@@ -66,6 +66,7 @@ TWINS = {
 @pytest.mark.parametrize("name", TWINS)
 def test_it_matches_the_noise_that_it_restates(name):
     y, noise, twin, options = TWINS[name]
+    options = options | {"tol": 1e-4}  # a gap of 1e-3 leaves the far tail undecided
     fit = dc.deconvolve(y, noise, penalty="adaptive", solver="newton", **options)
     same = dc.deconvolve(y, twin, lam=fit.lam, penalty=fit.penalty, solver="newton", **options)
     assert fit.certificate.certified
