@@ -29,7 +29,7 @@ _FORMER_MODULES = {
 # The conditions of a certificate that earlier formats stored as fields of their own.
 AT_MODE = "among densities with their mode at {:.6g}"
 STATIONARY = (
-    "to first order only: rows differ in their probabilities of being recorded, so J is not "
+    "to first order only: rows differ in their chances of being recorded, so J is not "
     "convex, and a better density may exist, near or far"
 )
 

@@ -19,8 +19,8 @@ from deconv_cvx._solve.solution import Solution
 _MOST_PATH_CELLS = 600
 # Among fewer rows than this, none is an outlier.
 _FEW = 20
-# Scores differ by whole units, so this duality gap is ample.
-_ACCURACY = 1e-2
+# Scores differ by whole units, so the first duality gap is ample. Plain five-fold ones can be flat.
+_ACCURACY, _FOLD_ACCURACY = 1e-2, 1e-3
 # A row is isolated if less than this share of the data, or no other row, is within two spreads.
 _COMPANY = 1 / 200
 # As in the paper.
@@ -125,7 +125,7 @@ class PenaltyPath:
             tile = Tile(slice(0, len(rows)), slice(0, basis.splines), rows)
             likelihood = Likelihood((tile,), whole.norms[kept], whole.size, whole.border[kept])
             training = replace(problem, likelihood=likelihood, weights=weights[kept])
-            p = self._solve(training, fold).coefficients
+            p = self._solve(training, fold, _FOLD_ACCURACY).coefficients
             score -= float(held_out @ np.log(np.maximum(problem.densities(p), 0) + floor))
         return score
 
@@ -149,8 +149,8 @@ class PenaltyPath:
             shares *= c / (rows @ shares) @ rows / c.sum()
         return log_likelihood(c, rows @ shares) - log_likelihood(c, rows[:, 0])
 
-    def _solve(self, problem: Problem, fold: int = 0) -> Solution:
-        newton = Newton(_ACCURACY)
+    def _solve(self, problem: Problem, fold: int = 0, accuracy: float = _ACCURACY) -> Solution:
+        newton = Newton(accuracy)
         if last := self.last.get(fold):
             newton = replace(newton, start=last.coefficients, duals=last.multipliers)
         self.last[fold] = solution = newton.solve(problem, self.positivity)

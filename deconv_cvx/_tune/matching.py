@@ -34,7 +34,7 @@ _WEIGHT_STEP = 2.5
 _RATIOS, _SEVERAL = (1e8, 1e12, 4e15), 10
 # A step of ρ is placed to within this part of a cell.
 _PARTS = 8
-# Beyond so many spreads, values count by their logarithm, or a few far rows would decide λ.
+# Beyond so many spreads, posterior means count by their logarithm, or far rows would decide λ.
 _LINEAR = 10
 # Mass costs n less twice the penalty. As that nears zero it leaks into the tails, beyond the cells,
 # so the score rises by the second number for each share of n past the first.
@@ -99,13 +99,12 @@ class Matching:
         self.cell_of_bend = (np.arange(len(bends)) + 1 - low).clip(0, len(z) - 1)
 
         self.x = np.append(z, (np.array(domain.points) - cells.centre) / cells.spread)
-        self.x = _LINEAR * np.arcsinh(self.x / _LINEAR)
         self.x -= self.x @ (g * self.selection)
-        self.means = self._posterior(g, self.x)
-        squares = self._posterior(g, self.x**2)
-        self.doubt = self.c @ (squares - self.means**2 + 0.05)
+        self.tamed = _LINEAR * np.arcsinh(self.x / _LINEAR)
+        self.means = self._posterior(g, self.tamed)
+        self.doubt = self.c @ (self._posterior(g, self.tamed**2) - self.means**2 + 0.05)
         # The rows' own, which leaves out the pilot's guess at values beyond them.
-        self.variance = self.c @ squares / count
+        self.variance = self.c @ self._posterior(g, self.x**2) / count
 
         start = cells.normalised(g + 0.1 / count / len(g))
         self.state = start, np.full(len(g), count / 30)
@@ -159,7 +158,7 @@ class Matching:
 
     def _distance(self, p: Floats) -> float:
         """The log distance of a fit from the pilot, as both are seen, with a penalty on ripples."""
-        regret = self.c @ (self._posterior(p, self.x) - self.means) ** 2 / self.doubt
+        regret = self.c @ (self._posterior(p, self.tamed) - self.means) ** 2 / self.doubt
         p, g = p * self.pilot.cells.selection(p), self.pilot.masses * self.selection
         smooth, trace = self.pilot.smooth, 0.01 / self.c.sum()
         ours, theirs = p[: len(smooth)] / self.h, smooth / self.h
