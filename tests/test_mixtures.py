@@ -1,5 +1,6 @@
 """A quick sample of the problems of examples/benchmarks/combinations.py."""
 
+import awkward
 import mixtures
 import pytest
 import selections
@@ -39,3 +40,8 @@ def test_the_objective_is_j_itself_where_the_tangent_has_not_quite_settled():
 @given(seed=st.integers(0, 10**6))
 def test_and_with_ranges_of_counts(seed):
     mixtures.check(mixtures.draw_ranges(seed))
+
+
+@pytest.mark.parametrize("seed", range(101, 111))
+def test_and_with_functions_whose_features_are_narrow(seed):
+    mixtures.check(awkward.draw(seed))

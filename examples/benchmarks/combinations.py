@@ -14,6 +14,7 @@ from report import publish, table
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
 
+import awkward
 import mixtures
 import selections
 
@@ -46,6 +47,7 @@ def main() -> int:
         selected = [good for _, good in pool.map(partial(trial, selections.draw), some)]
         some = seeds[: len(seeds) // 10]
         ranged = [good for _, good in pool.map(partial(trial, mixtures.draw_ranges), some)]
+        narrow = [good for _, good in pool.map(partial(trial, awkward.draw), some)]
     drawn, passed = Counter(k for k, _ in results), Counter(k for k, good in results if good)
     large = [good for seed, (_, good) in zip(seeds, results, strict=True) if seed % LARGE == 0]
     counts = "binomial", "poisson"
@@ -58,9 +60,10 @@ def main() -> int:
         ["Of both, with over 3,000 rows", len(large), sum(large)],
         ["Truncated, or with `Conditional` or `Response`", len(selected), sum(selected)],
         ["Ranges of counts", len(ranged), sum(ranged)],
+        ["Functions with jumps, narrow cores, second windows and dips", len(narrow), sum(narrow)],
     ]
     publish("certificate.md", "combinations", table(["Problems", "Drawn", "Passed"], rows))
-    return drawn != passed or not all(selected + ranged)
+    return drawn != passed or not all(selected + ranged + narrow)
 
 
 if __name__ == "__main__":
