@@ -25,6 +25,8 @@ _ROWS_PER_COLUMN = 10
 _ROWS_PER_KNOT, _MOST_KNOTS = 40, 5
 # The trend is fitted to about so many rows, or so many for each column, if there are more.
 _ENOUGH, _FOR_EACH = 20_000, 1000
+# Numbers that differ by these shares of their size, in double and in single precision, are one.
+_ROUNDING = (1e-11, 3e-7)
 
 
 @stored("Term")
@@ -44,10 +46,14 @@ class Term:
     @classmethod
     def of(cls, name: str, column: Column, weights: Floats) -> Self:
         used = weights > 0
-        if not np.ptp(column.values[used]):
+        values = column.values[used]
+        single = (values.clip(-1e38, 1e38).astype(np.float32) == values).all() and (
+            values % 1
+        ).any()
+        if np.ptp(values) <= _ROUNDING[bool(single)] * np.abs(values).max():
             raise ValueError(
-                f"covariates' {name} is the same in every row; drop it, as the trend has its own "
-                "intercept."
+                f"covariates' {name} is the same in every row, or differs only by rounding; drop "
+                "it, as the trend has its own intercept."
             )
         if column.levels is None:
             centre = np.average(column.values[used], weights=weights[used])
@@ -185,8 +191,10 @@ class Regression:
             positive = values[(weights > 0) & (values > 0)]
             if len(positive) and positive.max() > 1.001 * positive.min():
                 own = cls(trait, float(positive.min()))
-        if own.key in columns:
-            raise ValueError(f"covariates has a column named {own.key!r}, which is ours; drop it.")
+        for ours in {"intercept", own.key} & set(columns):
+            raise ValueError(
+                f"covariates has a column named {ours!r}, which is ours; rename or drop it."
+            )
         if not (columns := own._with_precision(data, columns)):
             raise ValueError(
                 "noise is the same for every row and there are no covariates, so there is nothing "
@@ -199,6 +207,7 @@ class Regression:
         rows = rows[np.arange(len(rows)) * GOLDEN % 1 < share]  # which no order of rows defeats
         some, bends = [each[rows] for each in blocks], [t.knots is not None for t in own.terms]
         own = replace(own, effects=trend_of(marginals_of(data, rows), some, bends, weights[rows]))
+        own.named()  # which refuses names that clash
         return own, own._link(name, blocks, data)
 
     @property
@@ -216,8 +225,14 @@ class Regression:
         return Column(np.log(np.maximum(values, self.least)))
 
     def for_new(self, data: Observations, covariates: Any, y: Any, noise: Any) -> Link:
-        given, named = named_columns(covariates)
         names = [term.name for term in self.covariates]
+        if np.ndim(covariates) == 1 == len(data):  # one row of a table, and not a column
+            labels = labels_of(covariates)
+            if labels is not None and set(names) <= set(map(str, labels)):
+                covariates = dict(zip(labels, covariates, strict=True))
+            elif labels is None and len(covariates) == len(names) > 1:
+                covariates = [list(covariates)]
+        given, named = named_columns(covariates)
         if not named and len(given) == len(names):
             given = dict(zip(names, given.values(), strict=True))
         if set(names) - set(given) or (
@@ -255,7 +270,11 @@ class Regression:
         result = {"intercept": np.concatenate([[1], *origins]) @ self.effects}
         parts = np.split(self.effects[1:], np.cumsum([len(each) for each in origins])[:-1])
         for term, part in zip(self.terms, parts, strict=True):
-            result |= term.named(part)
+            if twice := result.keys() & (own := term.named(part)).keys():
+                raise ValueError(
+                    f"covariates give two effects the name {min(twice)!r}; rename one."
+                )
+            result |= own
         return result
 
     def _with_precision(self, data: Observations, columns: dict[str, Column]) -> dict[str, Column]:

@@ -180,6 +180,9 @@ def cut_to_limits(
     everyone, top = np.arange(len(low)), low if high is None else high
     least, most = pick(rule.low, everyone), pick(rule.high, everyone)
     exact = low == top
+    for limit in least, most:
+        low = np.where(exact & _same_in_single(low, limit), limit, low)
+    top = np.where(exact, low, top)
     if rule.outside:  # a measurement on a limit was only rounded to it, but a count was not
         on_limit = ((low == least) | (low == most)) & (not discrete)
         wrong = (low >= least) & (low <= most) & ~on_limit
@@ -203,7 +206,13 @@ def cut_to_limits(
         "beyond a limit is censored, and belongs in Intervals",
     )
     cut = used & ~exact
-    return np.where(cut, start, low), None if high is None else np.where(cut, stop, high)
+    return np.where(cut, start, low), None if high is None else np.where(cut, stop, top)
+
+
+@np.errstate(over="ignore")
+def _same_in_single(a: Floats, b: Floats) -> Mask:
+    """Where one is the other, rounded to single precision."""
+    return (a == b.astype(np.float32)) | (b == a.astype(np.float32))
 
 
 def _half_open(rule: Truncation, index: Indices, discrete: bool) -> tuple[Floats, Floats]:

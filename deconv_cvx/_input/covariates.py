@@ -17,7 +17,7 @@ from deconv_cvx._input.columns import (
     refuse_rows,
 )
 from deconv_cvx._input.units import Unit
-from deconv_cvx._limits import MAX_TREND_COLUMNS
+from deconv_cvx._limits import MAX_TREND_COLUMNS, MAX_TREND_ENTRIES
 from deconv_cvx._types import Indices
 
 # What converting a column to text makes of its missing values.
@@ -78,12 +78,15 @@ def named_columns(covariates: Any) -> tuple[dict[str, Any], bool]:
     if names is None and (isinstance(covariates, Mapping) or hasattr(covariates, "data_vars")):
         names = list(covariates)
     elif names is None and hasattr(covariates, "columns"):
-        names = list(covariates.columns)
+        names = list(getattr(covariates, "column_names", covariates.columns))
     if names is not None:
         columns = {str(name): covariates[name] for name in names[: MAX_TREND_COLUMNS + 1]}
         if len(columns) < min(len(names), MAX_TREND_COLUMNS):
             raise ValueError("covariates has two columns of the same name; rename or drop one.")
         return columns, True
+    if hasattr(covariates, "toarray") and np.prod(covariates.shape) > MAX_TREND_ENTRIES:
+        raise ValueError(f"covariates has over {MAX_TREND_ENTRIES:,} entries; drop some columns.")
+    covariates = covariates.toarray() if hasattr(covariates, "toarray") else covariates
     if (rank := np.ndim(covariates)) == 2:
         table = covariates if hasattr(covariates, "shape") else np.array(covariates, dtype=object)
         some = range(min(table.shape[1], MAX_TREND_COLUMNS + 1))

@@ -73,6 +73,12 @@ def summarised(blocks: Blocks) -> Summary:
     names = "centres", "widths", "low", "high"
     centres, widths, low, high = (np.concatenate([vars(o)[k] for o in outlines]) for k in names)
 
+    if np.isnan(centres).all():
+        raise ValueError(
+            "y says nothing about the true values, as each row is about as likely at all of them; "
+            "check the noise."
+        )
+
     def ties(width: float) -> tuple[Floats, Pools, Mask]:
         kept = _informative(centres, widths, width)
         pools = Pools([centres[kept]], weight[kept])

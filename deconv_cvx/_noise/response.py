@@ -121,6 +121,12 @@ class ResponseGroup(Group):
         return (y >= 0) & (y < len(self.matrix)) & (y == np.floor(y))
 
     def check(self, low: Floats, high: Floats | None) -> None:
+        shapes = self.matrix[:, (sums := self.matrix.sum(axis=0)) > 0] / sums[sums > 0]
+        if np.ptp(shapes, axis=1).max() < 1e-12:
+            raise ValueError(
+                "matrix spreads every true bin over the recorded ones in the same way, so y says "
+                "nothing about the true value; pass two or more columns that differ in shape."
+            )
         plain = ~np.isnan(low) if high is None else low == high
         cause = f"is not the number of one of the {len(self.matrix):,} recorded bins"
         remedy = "pass np.arange(len(matrix)) as y, with weights=counts"
