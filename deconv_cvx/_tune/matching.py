@@ -4,18 +4,15 @@ If the truth varies about the pilot, a fit's expected squared error is its dista
 plus a constant. The fits are made on the pilot's cells, where each takes about a millisecond.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
-from scipy.linalg import lapack
 
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.selection import FAINT
-from deconv_cvx._solve.newton import Iterate, Step, at_given_mass
-from deconv_cvx._tune.pilot import Cells, Pilot, PilotConstants, less_between, second_differences
+from deconv_cvx._tune.cells import fit_on_cells, second_differences
+from deconv_cvx._tune.pilot import Pilot, PilotConstants
 from deconv_cvx._types import Floats
 
 # The search moves by half-decades, at most this many from its start.
@@ -23,8 +20,6 @@ _MOST_MOVES = 14
 # The score can level off: above, at a line between free ends, and below, at the cells' width.
 # This much for each decade from the first λ stops the search there.
 _PER_DECADE = 0.02
-# Each fit stops at this duality gap, which moves a score far less than half a decade does.
-_MOST_STEPS, _ACCURACY = 40, 0.03
 # ρ moves in steps of this factor, each of which costs a double knot.
 _WEIGHT_STEP = 2.5
 # ρ levels off at n³ times its least, since stiffer tails would run far beyond a few rows, and at
@@ -49,36 +44,6 @@ class Match:
     score: float
     lams: Floats
     scores: Floats
-
-
-@dataclass
-class _CellSystem:
-    """The `System` whose p are the masses of the cells. Its tangent for S follows the iterate."""
-
-    cells: Cells
-    bends: Floats
-    curvature: Floats
-    weights: Floats
-    mass: Floats
-
-    def apply(self, p: Floats) -> Floats:
-        return np.append(self.cells.matrix @ p, p)
-
-    def adjoint(self, duals: Floats) -> Floats:
-        return duals[: len(self.weights)] @ self.cells.matrix + duals[len(self.weights) :]
-
-    def gradient(self, p: Floats) -> Floats:
-        return 2 * (self.bends @ p) @ self.bends
-
-    def factor(self, p: Floats, a: Floats, g: Floats) -> Step:
-        cells, self.mass = self.cells, self.cells.selection(p)
-        rows = cells.matrix * np.sqrt(a)[:, None]
-        matrix = rows.T @ rows + self.curvature
-        matrix += np.diag(g + 1e-14 * matrix.diagonal())
-        between = cells.recorded / (cells.recorded @ p)[:, None] - self.mass
-        less = less_between(matrix, between * np.sqrt(cells.shares * self.weights.sum())[:, None])
-        root = linalg.cholesky(less, check_finite=False)
-        return at_given_mass(lambda right: lapack.dpotrs(root, right)[0], self.mass)
 
 
 class Matching:
@@ -127,8 +92,9 @@ class Matching:
         while pending:  # walk downhill until the best has a neighbour on each side
             k = pending.pop(0)
             lam = 10 ** (self.level + k / 2)
-            start = states.get(k + 1) or states.get(k - 1) or self.state
-            states[k] = self._fit(bends * lam**0.5, curvature * lam, *start)
+            p, z = states.get(k + 1) or states.get(k - 1) or self.state
+            p = self.pilot.cells.normalised(0.99 * p + 0.01 * self.pilot.masses)
+            states[k] = fit_on_cells(self.pilot.cells, bends * lam**0.5, curvature * lam, p, z)
             scores[k] = self._distance(states[k][0]) + _PER_DECADE * abs(np.log10(lam) - self.first)
             penalty = lam * np.sum((bends @ states[k][0]) ** 2)
             scores[k] += _PER_LEAK * max(2 * penalty / self.c.sum() - _LEAK, 0)
@@ -142,19 +108,6 @@ class Matching:
         shift, score = _vertex(*(scores.get(best + k, np.nan) for k in (-1, 0, 1)))
         self.state, self.level = states[best], self.level + (best + shift) / 2
         return Match(float(unit * 10**self.level), score, lams, curve)
-
-    def _fit(self, bends: Floats, curvature: Floats, p: Floats, z: Floats) -> tuple[Floats, Floats]:
-        """The masses that minimise J, and the multipliers of p ≥ 0, from nearby ones."""
-        cells, shares = self.pilot.cells, np.full(len(p), 1 / len(p))
-        p = cells.normalised(0.99 * p + 0.01 * self.pilot.masses)
-        system = _CellSystem(cells, bends, curvature, self.c, cells.selection(p))
-        state = Iterate(system, p, np.maximum(z, _ACCURACY * shares / p), shares)
-        with suppress(np.linalg.LinAlgError, FloatingPointError):
-            for _ in range(_MOST_STEPS):
-                state.step(10 * _ACCURACY)
-                if state.error() < 2 * _ACCURACY:
-                    break
-        return cells.normalised(state.p), state.duals[len(self.c) :]
 
     def _distance(self, p: Floats) -> float:
         """The log distance of a fit from the pilot, as both are seen, with a penalty on ripples."""

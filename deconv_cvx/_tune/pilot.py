@@ -1,9 +1,5 @@
-"""A smooth guess at the density, from the likelihood alone, which steers the choice of λ and ρ.
+"""A smooth guess at the density, from the likelihood alone, which steers the choice of λ and ρ."""
 
-It lives on cells, where a density is a vector of masses and any likelihood a small dense matrix.
-"""
-
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -12,20 +8,22 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.linalg import lapack
 
-from deconv_cvx._kernels.base import Kernel, row_count, row_weights
+from deconv_cvx._kernels.base import row_count
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.selection import tangent_weights
 from deconv_cvx._numerics.iteration import damped_step
-from deconv_cvx._numerics.pooling import Pools, robust_spread
+from deconv_cvx._numerics.pooling import robust_spread
+from deconv_cvx._tune.cells import (
+    DECILES,
+    FINEST,
+    Cells,
+    cells_for,
+    less_between,
+    second_differences,
+)
 from deconv_cvx._tune.cross_validation import Constants
 from deconv_cvx._types import Floats
 
-# The pilot's matrices are dense, so its time grows as the cube of its cells.
-_MOST_CELLS = 200
-# Past this many rows, those that say nearly the same are pooled.
-_MANY_ROWS = 600
-_ROWS_AT_ONCE = 300
 # A fit from the last stiffness takes a few.
 _MOST_STEPS = 30
 # Evidence differs by whole units, so a step that promises less than this is not taken.
@@ -33,11 +31,6 @@ _ACCURACY = 0.02
 # Each point mass, and the continuous part, is seen in this many imaginary rows. So many more were
 # recorded at their first chance, which keeps the mass from running off to where nothing is seen.
 _IMAGINARY = 0.5
-# The cells are finest around these quantiles.
-_BODY = np.linspace(0.1, 0.9, 9)
-# On a logarithmic scale they lie so many times further apart than a normal's, or closer together.
-# Lengths then follow their gaps, down to the last number.
-_SPARSE, _DENSE, _FINEST = 1.5, 2.5, 0.1
 # The cells reach this many spreads past the data, or too stiff a fit would not be seen to spread.
 _ROOM = 30
 # A row that is this many of its widths from the centre does not belong there.
@@ -57,139 +50,12 @@ class PilotConstants:
     # The prior. Its stiffness τ is in units of the spread, and each decade of it has this log odds.
     entropy = 1.2
     stiffest, odds = 0.7, 0.5
-    body, tail, decay = 1.3, 3.2, 0.5
+    tail, decay = 3.2, 0.5
     # ρ = (g² + (slope · s g')² + (bend · s² g'')²) ** (-power / 2), for the pilot g of spread s.
     slope, bend = 0.65, 0.45
     powers = (0.9, 1.75, 2.6)
     # A fit's distance from the pilot is its relative ISE, plus these times the other measures.
     hellinger, regret, mean, variance, ripples = 0.2, 2.0, 0.2, 2.0, 0.2
-
-
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """`matrix` has a column for a unit of mass in each cell, and then at each point mass.
-
-    `lengths` is the scale on which a density may change at each cell: about 1 in the body of the
-    data, and growing with the distance from it. `recorded` has those columns for the probabilities
-    of being recorded, with the weights `shares`.
-    """
-
-    edges: Floats
-    lengths: Floats
-    centre: float
-    spread: float
-    matrix: Floats
-    weights: Floats
-    recorded: Floats
-    shares: Floats
-
-    def __len__(self) -> int:
-        return len(self.lengths)
-
-    def normalised(self, masses: Floats) -> Floats:
-        """Scaled as a fit is, so that the probabilities have a geometric mean of 1."""
-        return masses / np.exp(self.shares @ np.log(self.recorded @ masses))
-
-    def selection(self, masses: Floats) -> Floats:
-        """S for each column, at the tangent of these masses."""
-        return tangent_weights(self.shares, self.recorded @ masses) @ self.recorded
-
-    @property
-    def x(self) -> Floats:
-        return self.edges[:-1] / 2 + self.edges[1:] / 2
-
-    @property
-    def widths(self) -> Floats:
-        return np.diff(self.edges)
-
-    @property
-    def z(self) -> Floats:
-        """The middles, in spreads from the centre."""
-        return (self.x - self.centre) / self.spread
-
-
-def cells_for(
-    model: Model, body: Floats, spread: float, ends: Floats, fineness: float, finest: float = 1
-) -> Cells:
-    """About `fineness` cells to a length, around the sorted points of the `body`.
-
-    No length is below `finest`, which stays 1 for raw values, as those may be tied.
-    """
-    unit = PilotConstants.body * spread
-
-    gaps = np.pad(np.diff(body) / np.diff(special.ndtri(_BODY)) / spread, 1, mode="edge")
-    gaps = np.minimum(gaps[1:], gaps[:-1])
-    sizes = np.clip(1, gaps / _SPARSE, np.maximum(gaps * _DENSE, finest))
-
-    def length(edges: Floats, scale: Floats | float = 1.0) -> Floats:
-        middles = edges[1:, None] / 2 + edges[:-1, None] / 2
-        return (np.hypot(sizes, (middles - body) / unit) / scale).min(axis=1)
-
-    steps = unit * np.sinh(np.linspace(0, np.arcsinh(np.ptp(ends) / unit), 80))
-    x = np.unique(np.add.outer(body, np.r_[-steps, steps]).clip(*ends))
-    wanted = unit * length(x) * np.minimum((1 + np.log(length(x, sizes))) / fineness, 0.5)
-    counted = np.append(0, (np.diff(x) / wanted).cumsum())
-    count = math.ceil(np.clip(counted[-1], 2 * fineness, _MOST_CELLS))
-    edges = np.unique(np.interp(np.linspace(0, counted[-1], count + 1), counted, x))
-
-    lengths, places = length(edges), np.array(model.domain.points)[:, None]
-    guess = np.diff(edges) / unit / lengths**3
-    guess = np.append(guess, np.full(len(places), guess.sum()))
-    matrix = np.vstack([_columns(rows, edges, places) for rows in model.blocks])
-    matrix, weights, _ = _fewer(matrix, row_weights(model.blocks), guess, len(lengths))
-    selection = model.selection
-    columns = partial(_columns, edges=edges, places=places)
-    recorded = selection.gathered(columns) if selection.selective else np.ones((1, len(guess)))
-    recorded, shares, size = _fewer(recorded, selection.shares, guess, len(lengths))
-    centre = float(body[len(body) // 2])
-    return Cells(
-        edges, lengths, centre, spread, matrix, weights, recorded * size, shares / shares.sum()
-    )
-
-
-def _fewer(
-    matrix: Floats, weights: Floats, guess: Floats, cells: int
-) -> tuple[Floats, Floats, float]:
-    """Rows that are equally likely under a guess, their weights, and what they were divided by."""
-    likelihoods = matrix @ guess
-    kept = likelihoods > 1e-200  # or the row is beyond any say in the smoothing
-    matrix, weights = matrix[kept] / likelihoods[kept, None], weights[kept]
-    size = float(np.exp(np.average(np.log(likelihoods[kept]), weights=weights)))
-    if len(weights) > _MANY_ROWS:
-        matrix, weights = _pooled(matrix, weights, guess[:cells])
-    return matrix, weights, size
-
-
-def _columns(rows: Kernel, edges: Floats, places: Floats) -> Floats:
-    chunks = (rows[k : k + _ROWS_AT_ONCE] for k in range(0, len(rows), _ROWS_AT_ONCE))
-    masses = np.hstack([chunk.moments(edges[:, None], 1)[0] for chunk in chunks])
-    columns = np.maximum(masses, 0) / np.diff(edges)[:, None]
-    return (np.vstack([columns, rows.at(places)]) if len(places) else columns).T
-
-
-def _pooled(matrix: Floats, weights: Floats, guess: Floats) -> tuple[Floats, Floats]:
-    """The mean of the rows whose posteriors under a guess have about the same place and width."""
-    index = np.arange(len(guess), dtype=float)
-    share, first, second = (guess * index ** np.arange(3)[:, None]) @ matrix[:, : len(guess)].T
-    mean, square = np.array([first, second]) / share.clip(1e-300)
-    level = np.round(3 * np.log(np.maximum(square - mean**2, 0) + 0.25))
-    keys = level, np.round(4 * mean / np.exp(level / 6)), np.round(20 * share)
-    pools = Pools(keys, weights)
-    return pools.sums(matrix * weights[:, None]) / pools.totals[:, None], pools.totals
-
-
-def less_between(information: Floats, between: Floats) -> Floats:
-    """How rows differ in their probabilities tells nothing. Take off what leaves it definite."""
-    for share in (1, 0.8, 0.4) if len(between) > 1 else ():
-        if not lapack.dpotrf(less := information - share * between.T @ between)[1]:
-            return less
-    return information
-
-
-def second_differences(x: Floats) -> Floats:
-    """The matrix that estimates a second derivative at the inner points."""
-    slopes = np.diff(np.eye(len(x)), axis=0) / np.diff(x)[:, None]
-    return 2 * np.diff(slopes, axis=0) / (x[2:] - x[:-2])[:, None]
 
 
 class LogDensity:
@@ -321,10 +187,10 @@ def pilot_of(model: Model) -> Pilot:
     few = _on_few_rows(model, spread)
     ends = _hull(model, _ROOM * width)
 
-    cells = cells_for(few, summary.quantile(_BODY).clip(*limits), spread, ends, 5)
+    cells = cells_for(few, summary.quantile(DECILES).clip(*limits), spread, ends, 5)
     rough = _averaged(cells, model, -1.5 * np.log1p((cells.z * spread / width) ** 2 / 2), 2 * _STEP)
     fineness = 11 * np.clip(summary.informative_count / 100, 1, 1000) ** 0.125
-    cells = cells_for(few, rough.quantile(_BODY), rough.spread, ends, fineness, _FINEST)
+    cells = cells_for(few, rough.quantile(DECILES), rough.spread, ends, fineness, FINEST)
     logs = np.log(rough.heights / rough.heights.max()).clip(-12)
     return _blurred(_averaged(cells, model, np.interp(cells.x, rough.cells.x, logs), _STEP), few)
 
