@@ -23,9 +23,7 @@ from deconv_cvx._types import Floats
 _UNIT = 1.3
 # The matrices are dense, so the time grows as the cube of the cells.
 _MOST_CELLS = 200
-# Past this many rows, those that say nearly the same are pooled.
-_MANY_ROWS = 600
-_ROWS_AT_ONCE = 300
+_MANY_ROWS, _ROWS_AT_ONCE = 600, 300
 # The cells are finest around these quantiles.
 DECILES = np.linspace(0.1, 0.9, 9)
 # On a logarithmic scale they lie so many times further apart than a normal's, or closer together.
@@ -102,30 +100,43 @@ def cells_for(
     count = math.ceil(np.clip(counted[-1], 2 * fineness, _MOST_CELLS))
     edges = np.unique(np.interp(np.linspace(0, counted[-1], count + 1), counted, x))
 
-    lengths, places = length(edges), np.array(model.domain.points)[:, None]
-    guess = np.diff(edges) / unit / lengths**3
+    return cells_on(model, edges, length(edges), float(body[len(body) // 2]), spread)
+
+
+def cells_on(
+    model: Model,
+    edges: Floats,
+    lengths: Floats,
+    centre: float,
+    spread: float,
+    most: int = _MANY_ROWS,
+) -> Cells:
+    """Past the `most` rows, those that say nearly the same are pooled."""
+    places, guess = (
+        np.array(model.domain.points)[:, None],
+        np.diff(edges) / spread / _UNIT / lengths**3,
+    )
     guess = np.append(guess, np.full(len(places), guess.sum()))
     matrix = np.vstack([_columns(rows, edges, places) for rows in model.blocks])
-    matrix, weights, _ = _fewer(matrix, row_weights(model.blocks), guess, len(lengths))
+    matrix, weights, _ = _fewer(matrix, row_weights(model.blocks), guess, len(lengths), most)
     selection = model.selection
     columns = partial(_columns, edges=edges, places=places)
     recorded = selection.gathered(columns) if selection.selective else np.ones((1, len(guess)))
-    recorded, shares, size = _fewer(recorded, selection.shares, guess, len(lengths))
-    centre = float(body[len(body) // 2])
+    recorded, shares, size = _fewer(recorded, selection.shares, guess, len(lengths), most)
     return Cells(
         edges, lengths, centre, spread, matrix, weights, recorded * size, shares / shares.sum()
     )
 
 
 def _fewer(
-    matrix: Floats, weights: Floats, guess: Floats, cells: int
+    matrix: Floats, weights: Floats, guess: Floats, cells: int, most: int
 ) -> tuple[Floats, Floats, float]:
     """Rows that are equally likely under a guess, their weights, and what they were divided by."""
     likelihoods = matrix @ guess
     kept = likelihoods > 1e-200  # or the row is beyond any say in the smoothing
     matrix, weights = matrix[kept] / likelihoods[kept, None], weights[kept]
     size = float(np.exp(np.average(np.log(likelihoods[kept]), weights=weights)))
-    if len(weights) > _MANY_ROWS:
+    if len(weights) > most:
         matrix, weights = _pooled(matrix, weights, guess[:cells])
     return matrix, weights, size
 
@@ -171,6 +182,7 @@ class _CellSystem:
     curvature: Floats
     weights: Floats
     mass: Floats
+    tilt: Floats | float
 
     def apply(self, p: Floats) -> Floats:
         return np.append(self.cells.matrix @ p, p)
@@ -179,7 +191,7 @@ class _CellSystem:
         return duals[: len(self.weights)] @ self.cells.matrix + duals[len(self.weights) :]
 
     def gradient(self, p: Floats) -> Floats:
-        return 2 * (self.bends @ p) @ self.bends
+        return 2 * (self.bends @ p) @ self.bends + self.tilt
 
     def factor(self, p: Floats, a: Floats, g: Floats) -> Step:
         cells, self.mass = self.cells, self.cells.selection(p)
@@ -193,11 +205,14 @@ class _CellSystem:
 
 
 def fit_on_cells(
-    cells: Cells, bends: Floats, curvature: Floats, p: Floats, z: Floats
+    cells: Cells, bends: Floats, curvature: Floats, p: Floats, z: Floats, tilt: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
-    """The masses that minimise J, and the multipliers of p ≥ 0, from nearby ones."""
+    """The masses that minimise J, and the multipliers of p ≥ 0, from nearby ones.
+
+    The penalty is ‖bends @ p‖², whose Hessian is `curvature`, plus `tilt @ p`.
+    """
     shares = np.full(len(p), 1 / len(p))
-    system = _CellSystem(cells, bends, curvature, cells.weights, cells.selection(p))
+    system = _CellSystem(cells, bends, curvature, cells.weights, cells.selection(p), tilt)
     state = Iterate(system, p, np.maximum(z, _ACCURACY * shares / p), shares)
     with suppress(np.linalg.LinAlgError, FloatingPointError):
         for _ in range(_MOST_STEPS):

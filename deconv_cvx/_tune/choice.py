@@ -10,7 +10,6 @@ from deconv_cvx._kernels.diagnostics import rounding_step, unrounded
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.summary import summarised
-from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Tick, silent
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.cross_validation import Constants, PenaltyPath
@@ -70,8 +69,8 @@ def tuned(
     if isinstance(penalty, Penalty) and not len(penalty.breaks) and plain:
         curve = _scaled(_uniform(tame, str(lam), least, tick), 1 / penalty.weights[0])
     else:
-        blocks = tuple(unrounded(rows, step) if step else rows for rows in tame.blocks)
-        penalty, curve, pilot = _by_pilot(tame.with_rows(blocks), penalty)
+        penalty, curve, matching = by_pilot(without_rounding(tame, step), penalty)
+        pilot = matching.pilot.density(model.domain.points)
         tick()
         if not isinstance(lam, str):
             return replace(model, penalty=penalty).with_lam(lam), None
@@ -101,7 +100,12 @@ def _scaled(curve: Selection, factor: float) -> Selection:
     return replace(curve, lam=float(curve.lam * factor), lams=frozen(curve.lams * factor))
 
 
-def _by_pilot(model: Model, penalty: Penalty | str) -> tuple[Penalty, Selection, Piecewise]:
+def without_rounding(model: Model, step: float) -> Model:
+    """With values that were rounded to this step, if it is not zero, as intervals."""
+    return model.with_rows(tuple(unrounded(rows, step) if step else rows for rows in model.blocks))
+
+
+def by_pilot(model: Model, penalty: Penalty | str) -> tuple[Penalty, Selection, Matching]:
     factor = model.summary.count / np.clip(model.summary.count, *_COUNTS)
     if factor != 1:
         blocks = tuple(replace(rows, weight=rows.weight / factor) for rows in model.blocks)
@@ -113,9 +117,7 @@ def _by_pilot(model: Model, penalty: Penalty | str) -> tuple[Penalty, Selection,
     else:
         penalty, match = adaptive_penalty(pilot, matching)
     curve = Selection("auto", match.lam, match.lams, frozen(match.scores))
-    masses = tuple(zip(model.domain.points, pilot.masses[len(pilot.cells) :], strict=True))
-    density = Piecewise.between(pilot.cells.edges, np.outer([1, 0], pilot.heights), masses)
-    return penalty, _scaled(curve, factor), density
+    return penalty, _scaled(curve, factor), matching
 
 
 def _uniform(model: Model, rule: str, least: float, tick: Tick) -> Selection:

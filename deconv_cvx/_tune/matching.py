@@ -75,6 +75,10 @@ class Matching:
         self.state = start, np.full(len(g), count / 30)
         self.level = self.first = np.nan
 
+    def weighted(self, rho: Floats) -> Floats:
+        """The matrix D with ∫ ρ f''² = ‖D p‖², for the weight ρ on each cell."""
+        return self.bends * np.sqrt(rho[self.cell_of_bend, None] / self.pilot.cells.spread**5)
+
     def best(self, rho: Floats) -> Match:
         """For the weight ρ on each cell."""
         smooth = self.pilot.smooth

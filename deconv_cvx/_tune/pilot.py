@@ -12,6 +12,7 @@ from deconv_cvx._kernels.base import row_count
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._numerics.iteration import damped_step
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import robust_spread
 from deconv_cvx._tune.cells import (
     DECILES,
@@ -168,6 +169,10 @@ class Pilot:
     def heights(self) -> Floats:
         return self.masses[: len(self.cells)] / self.cells.widths
 
+    def density(self, places: tuple[float, ...]) -> Piecewise:
+        masses = tuple(zip(places, self.masses[len(self.cells) :], strict=True))
+        return Piecewise.between(self.cells.edges, np.outer([1, 0], self.heights), masses)
+
     def quantile(self, share: ArrayLike) -> Floats:
         """Of the continuous part, as it is seen."""
         cumulative = np.append(0, self.smooth.cumsum())
@@ -184,7 +189,7 @@ def pilot_of(model: Model) -> Pilot:
     summary, limits = model.summary, model.domain.limits
     spread = min(summary.spread, np.ptp(limits) / 4)
     width = max(spread, summary.noise_width)
-    few = _on_few_rows(model, spread)
+    few = on_few_rows(model, spread)
     ends = _hull(model, _ROOM * width)
 
     cells = cells_for(few, summary.quantile(DECILES).clip(*limits), spread, ends, 5)
@@ -207,7 +212,7 @@ def _hull(model: Model, room: float) -> Floats:
     return np.quantile(np.concatenate(ends), [0, 1]).clip(*model.domain.limits)
 
 
-def _on_few_rows(model: Model, spread: float) -> Model:
+def on_few_rows(model: Model, spread: float) -> Model:
     # Smooth noise hides so small a move of a row.
     hidden = model.summary.blur / 25
     step = np.clip(hidden, spread / 40, spread / 4)

@@ -35,14 +35,14 @@ def test_no_mass_leaks_from_intervals_that_all_overlap(n, penalty):
 
 @PENALTIES
 def test_the_last_guard_catches_a_lam_that_is_far_too_large(rng, monkeypatch, penalty):
-    counts, by_pilot = rng.poisson(rng.gamma(4, 5, 300)), choice._by_pilot
+    counts, by_pilot = rng.poisson(rng.gamma(4, 5, 300)), choice.by_pilot
     good = dc.deconvolve(counts, dc.Poisson(), penalty=penalty)
 
     def failing(*arguments):
         weights, curve, pilot = by_pilot(*arguments)
         return weights, choice._scaled(curve, 1e5), pilot
 
-    monkeypatch.setattr(choice, "_by_pilot", failing)
+    monkeypatch.setattr(choice, "by_pilot", failing)
     with warnings.catch_warnings(action="ignore", category=dc.DataWarning):
         fit = dc.deconvolve(counts, dc.Poisson(), penalty=penalty)
     assert good.lam < fit.lam < 1e4 * good.lam
