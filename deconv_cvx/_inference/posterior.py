@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any, Generic, cast, overload
+from typing import Any, Generic, NamedTuple, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import (
@@ -16,8 +17,9 @@ from deconv_cvx._distribution.density import (
     solve_in_unit_cell,
     with_masses,
 )
-from deconv_cvx._input.arguments import generator, outer_share
-from deconv_cvx._input.columns import as_floats
+from deconv_cvx._inference.expectation import approximated, values_of
+from deconv_cvx._input.arguments import generator, outer_share, probability
+from deconv_cvx._input.columns import as_floats, refuse_rows
 from deconv_cvx._kernels.base import Kernel, at_masses, has_atoms, in_order, moments_on
 from deconv_cvx._kernels.compression import interpolated, once_each
 from deconv_cvx._model.summary import Summary
@@ -33,6 +35,10 @@ _CELL_RATIO = 1.5
 _BATCH = 500_000
 # An atom of the noise that meets a point mass has a probability, against which no density counts.
 _OUTWEIGHING = 1e100
+# A function need not be finite where a row has less probability than this.
+_IMPOSSIBLE = 1e-12
+# Ranks are simulated from so many quantiles of each row, so many times, in about so many numbers.
+_SCORES, _RANKINGS, _MOST_RANKS = np.linspace(-3.6, 3.6, 25), (100, 2000), 2e7
 
 
 @stored("Allowance", eq=True)
@@ -194,10 +200,14 @@ def mean_and_sd(prior: Piecewise, rows: Kernel) -> Floats:
     return result
 
 
+@np.errstate(invalid="ignore")
 def mean_and_sd_of(
-    true: Callable[[slice, Floats], Floats], prior: Piecewise, rows: Kernel
+    true: Callable[[slice, Floats], Floats], prior: Piecewise, rows: Kernel, at_places: Floats
 ) -> Floats:
-    """Those of `true(run, x)`, by the two-point rule of each row's own posterior on each cell."""
+    """Those of `true(run, x)`, by the two-point rule of each row's own posterior on each cell.
+
+    `at_places` are its values at the point masses.
+    """
     result = np.empty((2, len(rows)))
     for run, cells, sums in _runs(prior, rows, 3):
         sizes = sums[0].clip(1e-300)
@@ -206,12 +216,13 @@ def mean_and_sd_of(
         sd = np.sqrt(square.clip(1e-30, 0.25))
         half = np.clip(cube / sd**3 / 2, -20, 20)
         z = half + np.hypot(1, half) * np.array([-1, 1])[:, None, None]
-        weights = sums[0].clip(0) / (1 + z**2)
-        weights /= np.where((total := weights.sum(axis=(0, 1))) > 0, total, np.nan)
+        weights = np.vstack([*(sums[0].clip(0) / (1 + z**2)), _at_places(prior, rows[run])])
+        weights /= np.where((total := weights.sum(axis=0)) > 0, total, np.nan)
         x = prior.breaks[cells, None] + (mean + sd * z).clip(0, 1) * prior.widths[cells, None]
-        values = true(run, x)
-        centre = (weights * values).sum(axis=(0, 1))
-        result[:, run] = centre, np.sqrt((weights * (values - centre) ** 2).sum(axis=(0, 1)))
+        values = np.vstack([*true(run, x), np.outer(at_places, np.ones(len(total)))])
+        values[np.isnan(values) & (weights < _IMPOSSIBLE)] = 0
+        centre = (weights * values).sum(axis=0)
+        result[:, run] = centre, np.hypot.reduce(np.sqrt(weights) * (values - centre))
     return result
 
 
@@ -239,6 +250,16 @@ def _partial(rows: Kernel, prior: Piecewise, cell: Indices, u: Floats) -> Floats
     right = np.maximum(right, left + 1e-30 * prior.widths[cell])
     moments = rows.moments(np.array([left, right]))[:, 0]
     return (prior.coefficients[:, cell] * u ** np.arange(4)[:, None] * moments).sum(axis=0)
+
+
+class Ranks(NamedTuple):
+    """Each row's expected rank, and an interval for it. The smallest true value has rank 1."""
+
+    expected: Floats
+    interval: Band[Floats]
+
+
+Ranks.__module__ = "deconv_cvx"  # pickles name a class by its module, and this one will not move
 
 
 @stored("Posterior")
@@ -369,6 +390,64 @@ class Posterior(Generic[Value]):
                 f"value, pass size=(k, {len(self._data)})."
             )
         return self.ppf(generator(rng, random_state).random(shape))
+
+    def expect(self, func: Callable[[float], float]) -> Value:
+        """Each row's mean of `func`, which takes one true value and may jump.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(size=200)
+        >>> rows = dc.deconvolve(y, scipy.stats.norm(scale=0.5)).posterior([0.0, 2.0])
+        >>> np.allclose(rows.expect(lambda x: x > 1), rows.sf(1))
+        True
+        """
+        result = self._expected(func)
+        lost, remedy = np.isnan(result) & ~np.isnan(self._moments[0]), "make it finite there"
+        refuse_rows(lost, "func", "is not finite where the true value may lie", remedy)
+        return self._shaped(result)
+
+    def rank(self, confidence: float = 0.95, rng: Any = None) -> Ranks:
+        """Each row's expected rank among the rows, from 1 for the smallest, and an interval.
+
+        They come from simulated true values. Ties share their mean rank, and each row counts once,
+        whatever its weight. For 1 as the largest, subtract from one more than the number of rows.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(size=200)
+        >>> posterior = dc.deconvolve(y, scipy.stats.norm(scale=0.5)).posterior()
+        >>> expected, (low, high) = posterior.rank(0.9, rng=0)
+        >>> print(low[y.argmax()] < expected[y.argmax()] < high[y.argmax()] == 200)
+        True
+        """
+        from scipy.stats import rankdata
+
+        tail, rng = (1 - probability(confidence, "confidence")) / 2, generator(rng)
+        quantiles = self._answers(
+            np.tile(special.ndtr(_SCORES)[:, None], len(self._data)), Joint.ppf
+        )
+        known = np.flatnonzero(~np.isnan(quantiles[0]))
+        ranks = np.empty(
+            (int(np.clip(_MOST_RANKS / len(self._data), *_RANKINGS)), len(known)), "f4"
+        )
+        for each in ranks:
+            place = np.interp(rng.normal(size=len(known)), _SCORES, np.arange(len(_SCORES)))
+            below = place.astype(int).clip(None, len(_SCORES) - 2)
+            low, high = quantiles[below, known], quantiles[below + 1, known]
+            each[:] = rankdata(low + (place - below) * (high - low))
+        result = np.full((3, len(self._data)), np.nan)
+        result[0, known] = ranks.mean(axis=0, dtype=float)
+        result[1:, known] = np.quantile(ranks, [tail, 1 - tail], axis=0, method="inverted_cdf")
+        return Ranks(self._shaped(result[0]), Band(*map(self._shaped, result[1:])))
+
+    def _expected(self, func: Any) -> Floats:
+        curve = approximated(func, self._prior.breaks)
+        prior = self._prior.on(curve.breaks)
+        points = values_of(func, _places(prior))
+        answer = partial(mean_and_sd_of, lambda _, x: curve(x), prior, at_places=points)
+        return self._for_each_block(1, lambda _, rows: once_each(answer, rows)[:1])[0]
 
     def _running_mean(self, probabilities: Any) -> Any:
         """Each row's mean of the probabilities that are at most its own."""
