@@ -12,7 +12,8 @@ from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._distribution.density import Band
 from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
 from deconv_cvx._inference.bootstrap import Bootstrap
-from deconv_cvx._inference.posterior import Posterior
+from deconv_cvx._inference.draws import Draws
+from deconv_cvx._inference.posterior import Posterior, Ranks
 from deconv_cvx._inference.profile import Profile
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._model.penalty import Penalty
@@ -37,6 +38,7 @@ __all__ = [
     "Conditional",
     "DataWarning",
     "DeconvolutionError",
+    "Draws",
     "Effect",
     "ErrorSample",
     "Fit",
@@ -46,6 +48,7 @@ __all__ = [
     "Poisson",
     "Posterior",
     "Profile",
+    "Ranks",
     "Response",
     "StandardErrors",
     "Truncation",

@@ -242,6 +242,11 @@ def _answers(problem, fit):
     assert bootstrap.failures == 0
     assert 0 <= (share := bootstrap.cdf(middle)).low <= share.high <= 1
     assert fit.seen.moment(0) == pytest.approx(1)
+    draws = fit.draws(6, rng=0)
+    ends = draws.values(lambda d: d.support())
+    assert ((low <= ends) & (ends <= high)).all()
+    assert draws.values(lambda d: d.seen.moment(0)) == pytest.approx(1)
+    assert np.isfinite(draws.posterior().mean()[used]).all()
 
 
 def _other_entry_points(problem, fit):

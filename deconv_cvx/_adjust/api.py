@@ -11,35 +11,39 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from deconv_cvx._adjust.design import Regression, check_paired
-from deconv_cvx._adjust.links import Link, Name, link_for, unlinked
+from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._api.driver import Lam, Options, fitted
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._checks.misfit import Check
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import new_rows, with_tables
 from deconv_cvx._distribution.density import Density, Number, Value
-from deconv_cvx._distribution.derived import approximation
+from deconv_cvx._distribution.derived import approximation, of_cells
 from deconv_cvx._exceptions import DataWarning
+from deconv_cvx._inference.draws import Drawn, Draws
+from deconv_cvx._inference.expectation import approximated
 from deconv_cvx._inference.posterior import Joint, Posterior, mean_and_sd, mean_and_sd_of
-from deconv_cvx._input.arguments import omits_missing
+from deconv_cvx._input.arguments import generator, omits_missing
 from deconv_cvx._input.columns import Column, refuse_missing
 from deconv_cvx._input.covariates import doubt_about_spelling, named_columns, read_covariate
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._numerics.pooling import Pools
+from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_trend, titled
 from deconv_cvx._solve import solver_named
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Axes, Floats, FrozenDict, Indices, frozen, ignoring_underflow
+from deconv_cvx._types import Axes, Floats, FrozenDict, Indices, Mask, frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive
 
 # Cells are at most this wide on the link's scale, out to the second distance.
 _STEP, _REACH = 0.5, 20
-# Rows are pooled if they are this close, in units of the scale; or further, if too many are left.
-_POOLED, _MOST_POOLS = 0.01, 1000
-# Rates that differ by less are one, as their density would overflow.
-_NARROWEST = 1e-30
+# A function that may jump gets so many more.
+_FOR_JUMPS = 600
+# Rows are pooled if they are this close, in units of the scale; or further, if too many are left
+# for the fit, or for each of its draws.
+_POOLED, _MOST_POOLS, _DRAWN_POOLS = 0.01, 1000, 250
 # A cell is halved until the mass on each side of its middle is right to this.
 _ACCURACY = 1e-7
 _MOVES = "a fixed place moves with each row's location, so no one density could hold it"
@@ -71,14 +75,15 @@ class Adjusted(Density):
     Attributes
     ----------
     fit : Fit
-        That of the standardised values. Its certificate, profile and bootstrap take the location
-        and the scale as known.
+        That of the standardised values. It takes the location and the scale as known, as
+        `posterior` does. `draws` varies them too.
     """
 
     fit: Fit
     _data: Observations
     _regression: Regression
     _link: Link
+    _columns: dict[str, Column] | None = None
 
     def __repr__(self) -> str:
         unit = f", unit={self._unit.name!r}" if self._unit and not self._unit.is_number else ""
@@ -149,6 +154,10 @@ class Adjusted(Density):
             if noise is not None or covariates is not None:
                 raise TypeError("noise and covariates describe new observations; pass y too.")
             data, link = self.fit._data, self._link
+            if self._regression.variance:
+                data = with_tables(
+                    link.applied(self._data), (-np.inf, np.inf), np.array(self.fit.support())
+                )
         else:
             given, scalar = new_rows(self._data, y, noise)
             if given.measurement.tabulated or link_for(given) != self.link:
@@ -156,6 +165,39 @@ class Adjusted(Density):
             link = self._regression.for_new(given, covariates, y, noise)
             data = with_tables(link.applied(given), (-np.inf, np.inf), np.array(self.fit.support()))
         return LinkedPosterior(density, data, scalar, self.fit._allowance, _link=link)
+
+    @ignoring_underflow
+    def draws(
+        self, size: int = 400, *, rng: Any = None, workers: int | Map = 1, progress: bool = False
+    ) -> Draws:
+        """As `Fit.draws`, with the trend and the mix of rows drawn too.
+
+        Their `posterior` takes `covariates`, and widens each row by the trend's uncertainty.
+        """
+        if self._columns is None:
+            raise ValueError("This result was stored without its covariates; call adjust again.")
+        rng, data, regression = generator(rng), self._data, self._regression
+        standard = self.fit.draws(size, rng=rng, workers=workers, progress=progress)
+        pools, used = _pools(self._link, data.counts, _DRAWN_POOLS)
+        design = np.array(
+            [pools.means(x) for x in regression.design(data, self._columns)[used].T]
+        ).T
+        u = standard.predictive.ppf(special.ndtr(np.linspace(-4.5, 4.5, 41)))
+        edges, masses = self._link.spanning(u), []
+        for each in standard._refits:
+            link = regression.drawn(design, self.link, rng)
+            weights = rng.dirichlet(pools.totals * data.counts.sum())
+            masses.append(np.diff(each.cdf(link.standard(edges[:, None])) @ weights).clip(0))
+        made = (
+            of_cells(edges, p, True, (), self._unit) for p in (np.mean(masses, axis=0), *masses)
+        )
+        mean, *drawn = (Drawn(**vars(each)) for each in made)
+        wide = replace(regression, variance=standard.predictive.var())
+        prior = replace(
+            self, fit=standard._prior, _regression=wide, _link=wide.link(data, self._columns)
+        )
+        estimate = Density(self._knots, self._coefficients, _unit=self._unit)
+        return Draws(mean, estimate, data, tuple(drawn), prior)
 
     @ignoring_underflow
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -195,16 +237,26 @@ class LinkedPosterior(Posterior[Value]):
 
     @cached_property
     def _moments(self) -> Floats:
-        prior, link = self._prior, self._link
-        if link.name == "identity":
-            mean, sd = self._for_each_block(2, lambda _, rows: mean_and_sd(prior, rows))
-            return np.array([link.true(mean), link.scale * sd])
-        grid = np.arange(-_REACH, _REACH, _STEP) / np.nanmax(link.scale, initial=1e-9)
-        grid = grid[(grid > prior.breaks[0]) & (grid < prior.breaks[-1])]
-        prior = prior.on(np.union1d(prior.breaks, grid))
+        if self._link.name != "identity":
+            grid = np.arange(-_REACH, _REACH, _STEP) / np.nanmax(self._link.scale, initial=1e-9)
+            return self._of(lambda x: x, grid)
+        mean, sd = self._for_each_block(2, lambda _, rows: mean_and_sd(self._prior, rows))
+        return np.array([self._link.true(mean), self._link.scale * sd])
+
+    def _expected(self, func: Any) -> Floats:
+        """A jump has another place in each row, so the cells are narrow all over."""
+        curve = approximated(func, self._link.spanning(self._prior.breaks))
+        return self._of(curve, np.sinh(np.linspace(-3, 3, _FOR_JUMPS)))[0]
+
+    def _of(self, function: Callable[[Floats], Floats], grid: Floats) -> Floats:
+        """The mean and the sd of a function, with the prior's cells cut at this grid."""
+        prior = self._prior.on(np.union1d(self._prior.breaks, grid.clip(*self._prior.ends)))
 
         def of_block(index: Indices, rows: Kernel) -> Floats:
-            return mean_and_sd_of(lambda run, u: link[index[run]].true(u), prior, rows)
+            def true(run: slice, u: Floats) -> Floats:
+                return function(self._link[index[run]].true(u))
+
+            return mean_and_sd_of(true, prior, rows, np.empty(0))
 
         return self._for_each_block(2, of_block)
 
@@ -217,7 +269,11 @@ class LinkedPosterior(Posterior[Value]):
 
 def population(fit: Density, link: Link, weights: Floats) -> Density:
     """The mixture of the fit, moved for each row, with the right mass on each cell."""
-    link, weights = _pooled(link, weights)
+    pools, used = _pools(link, weights)
+    link = Link(
+        link.name, pools.means(link.location[used]), np.exp(pools.means(np.log(link.scale[used])))
+    )
+    weights = pools.totals
 
     def cubics_on(cells: Floats) -> tuple[Floats, Floats]:
         """A parabola on each, lowered at the ends if it would dip."""
@@ -233,23 +289,19 @@ def population(fit: Density, link: Link, weights: Floats) -> Density:
         return cubics, np.abs(below[0] + half - below[2]) - _ACCURACY
 
     u = np.r_[fit.support(), fit.ppf(special.ndtr(np.linspace(-5, 5, 41)))]
-    ends = link.location + link.scale * u[:2, None]
-    even = unlinked(link.name, np.linspace(ends.min(), ends.max(), 60))  # which divides the tails
-    x = np.union1d(even, np.quantile(link.true(u[:, None]), np.linspace(0, 1, 81)[1:-1]))
-    x = x[np.diff(x, prepend=-np.inf) > _NARROWEST * (link.name != "identity")]
-    return approximation(cubics_on, x, None)
+    return approximation(cubics_on, link.spanning(u), None)
 
 
-def _pooled(link: Link, weights: Floats) -> tuple[Link, Floats]:
-    link, weights = link[weights > 0], weights[weights > 0] / weights.sum()
+def _pools(link: Link, weights: Floats, most: int = _MOST_POOLS) -> tuple[Pools, Mask]:
+    """Of the rows that have weight, and which those are."""
+    link = link[used := weights > 0]
     logs, places = np.log(link.scale), link.location - link.location.min()
 
     def keys(factor: float) -> list[Floats]:
         levels = np.round(logs / (step := _POOLED * factor))
         return [np.round(places / np.exp(levels * step) / step), levels]
 
-    pools = Pools.at_most(_MOST_POOLS, keys, weights)
-    return Link(link.name, pools.means(link.location), np.exp(pools.means(logs))), pools.totals
+    return Pools.at_most(most, keys, weights[used] / weights.sum()), used
 
 
 @ignoring_underflow
@@ -333,9 +385,12 @@ def adjust(
     if not data.counts.any():
         raise ValueError("y is empty once rows with missing values are omitted; pass some data.")
 
-    regression, link = Regression.of(data, columns)
+    regression = Regression.of(data, columns)
+    link = regression.link(data, columns)
     fit, notes = fitted(options, link.applied(data), None, method, Adaptive(), progress)
     for note in notes:
         warnings.warn(f"In the standardised values: {note}", type(note), stacklevel=3)
     whole = population(fit, link, data.counts)
-    return Adjusted(whole._knots, whole._coefficients, fit, data, regression, link, _unit=data.unit)
+    return Adjusted(
+        whole._knots, whole._coefficients, fit, data, regression, link, columns, _unit=data.unit
+    )

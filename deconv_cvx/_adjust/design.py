@@ -7,12 +7,13 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from deconv_cvx._adjust.links import Link, Name, link_for
-from deconv_cvx._adjust.trend import marginals_of, trend_of
+from deconv_cvx._adjust.trend import marginals_of, reliabilities, trend_of
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._input.columns import Column, check_aligned, labels_of, refuse_rows
 from deconv_cvx._input.covariates import level_named, named_columns, read_covariate
 from deconv_cvx._input.intervals import labels_of_rows
 from deconv_cvx._input.units import Unit
+from deconv_cvx._kernels.base import Limits
 from deconv_cvx._limits import MAX_TREND_COLUMNS, MAX_TREND_ENTRIES
 from deconv_cvx._noise.additive import as_noise
 from deconv_cvx._numerics.sums import GOLDEN
@@ -25,6 +26,8 @@ _ROWS_PER_COLUMN = 10
 _ROWS_PER_KNOT, _MOST_KNOTS = 40, 5
 # The trend is fitted to about so many rows, or so many for each column, if there are more.
 _ENOUGH, _FOR_EACH = 20_000, 1000
+# The trend reaches a row of this reliability, or rows that are together worth so many exact ones.
+_RELIABLE, _WORTH = 0.1, 2.0
 # Numbers that differ by these shares of their size, in double and in single precision, are one.
 _ROUNDING = (1e-11, 3e-7)
 
@@ -175,16 +178,23 @@ def _check_rank(terms: list[Term], columns: dict[str, Column], used: Mask) -> No
 
 @stored("Regression")
 class Regression:
-    """`precision` names the trait that differs by row. Below `least`, as at zero, it is level."""
+    """`precision` names the trait that differs by row. Below `least`, as at zero, it is level.
+
+    So is the trend beyond `reach` in its logarithm, where no rows inform it. `root` is that of the
+    covariance of the `effects`. If the standardised values' `variance` is given, each row's scale
+    is widened by that uncertainty.
+    """
 
     precision: str | None
     least: float
     terms: tuple[Term, ...] = ()
     effects: Floats | None = None
+    reach: Limits = (-np.inf, np.inf)
+    root: Floats | None = None
+    variance: float = 0.0
 
     @classmethod
-    def of(cls, data: Observations, columns: dict[str, Column]) -> tuple["Regression", Link]:
-        name = link_for(data)
+    def of(cls, data: Observations, columns: dict[str, Column]) -> "Regression":
         weights = data.counts * ~np.isnan(data.divisors)
         own = cls(None, 0.0)
         for trait, values in data.traits.items():
@@ -205,10 +215,16 @@ class Regression:
         rows = np.flatnonzero(weights)
         share = max(_ENOUGH, _FOR_EACH * sum(block.shape[1] for block in blocks)) / len(rows)
         rows = rows[np.arange(len(rows)) * GOLDEN % 1 < share]  # which no order of rows defeats
-        some, bends = [each[rows] for each in blocks], [t.knots is not None for t in own.terms]
-        own = replace(own, effects=trend_of(marginals_of(data, rows), some, bends, weights[rows]))
-        own.named()  # which refuses names that clash
-        return own, own._link(name, blocks, data)
+        marginals, bends = marginals_of(data, rows), [t.knots is not None for t in own.terms]
+        if own.key:
+            shares = reliabilities(marginals, [each[rows] for each in blocks], weights[rows])
+            own = replace(
+                own, reach=_informed(columns[own.key].values[rows], shares, weights[rows])
+            )
+        some = [each[rows] for each in own._blocks(own._levelled(columns), data)]
+        effects, root = trend_of(marginals, some, bends, weights[rows])
+        (own := replace(own, effects=effects, root=root)).named()  # which refuses names that clash
+        return own
 
     @property
     def key(self) -> str | None:
@@ -252,14 +268,39 @@ class Regression:
             refuse_rows(
                 np.isnan(column.values) & data.present, f"covariates' {name}", cause, remedy
             )
-        return self._link(
-            link_for(data), self._blocks(self._with_precision(data, columns), data), data
-        )
+        return self.link(data, columns)
+
+    def design(self, data: Observations, columns: dict[str, Column], level: bool = True) -> Floats:
+        """A column of ones, and those of the terms."""
+        columns = self._with_precision(data, columns)
+        blocks = self._blocks(self._levelled(columns) if level else columns, data)
+        return np.column_stack([np.ones(len(data)), *blocks])
+
+    def link(self, data: Observations, columns: dict[str, Column]) -> Link:
+        assert self.effects is not None
+        location, logs = ((design := self.design(data, columns)) @ self.effects).T
+        scale = np.exp(logs.clip(-200, 200))
+        if self.variance and self.root is not None:
+            doubts = [((design @ self.root[:, k]) ** 2).sum(axis=1) for k in range(2)]
+            # Where the trend was held level it may have run on, which at most doubles the scale.
+            onwards = self.design(data, columns, level=False) @ self.effects[:, 0]
+            added = doubts[0] / self.variance + np.minimum((onwards - location) ** 2, 3 * scale**2)
+            scale = np.hypot(scale * np.exp(doubts[1].clip(0, 1)), np.sqrt(added))
+        return Link(link_for(data), *np.where(data.present, [location, scale], np.nan))
+
+    def drawn(self, design: Floats, name: Name, rng: np.random.Generator) -> Link:
+        """For effects from their normal approximation."""
+        assert self.effects is not None
+        assert self.root is not None
+        effects = self.effects + self.root @ rng.normal(size=self.root.shape[2])
+        location, logs = (design @ effects).T
+        return Link(name, location, np.exp(logs.clip(-200, 200)))
 
     def along(self, precisions: Column, name: Name) -> Link:
         """At the covariates' means."""
         assert self.effects is not None
         used = ~np.isnan(precisions.values)
+        precisions = Column(precisions.values.clip(*self.reach))
         own = np.hstack([term(precisions, used) for term in self.terms if term.name == self.key])
         location, logs = (self.effects[0] + own @ self.effects[1 : 1 + own.shape[1]]).T
         return Link(name, location, np.exp(logs))
@@ -283,11 +324,19 @@ class Regression:
     def _blocks(self, columns: dict[str, Column], data: Observations) -> list[Floats]:
         return [term(columns[term.name], data.counts > 0) for term in self.terms]
 
-    def _link(self, name: Name, blocks: list[Floats], data: Observations) -> Link:
-        assert self.effects is not None
-        both = self.effects[0] + np.hstack(blocks) @ self.effects[1:]
-        location, logs = np.where(data.present, both.T, np.nan)
-        return Link(name, location, np.exp(logs.clip(-200, 200)))
+    def _levelled(self, columns: dict[str, Column]) -> dict[str, Column]:
+        return {
+            k: Column(v.values.clip(*self.reach)) if k == self.key else v
+            for k, v in columns.items()
+        }
+
+
+def _informed(values: Floats, reliabilities: Floats, weights: Floats) -> Limits:
+    """The range of the precision, less any end whose rows together tell next to nothing."""
+    worth = weights * reliabilities + 1.01 * _WORTH * (reliabilities > _RELIABLE)
+    share = min(_WORTH / worth.sum(), 0.1)
+    low, high = np.quantile(values, [share, 1 - share], weights=worth, method="inverted_cdf")
+    return (low, high) if low < high else (values.min(), values.max())
 
 
 def check_paired(columns: dict[str, Column], y: Any, noise: Any, weights: Any = None) -> None:

@@ -15,6 +15,9 @@ from deconv_cvx._noise.counts import CountGroup
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 
+# Rates that differ by less are one, as their density would overflow.
+_NARROWEST = 1e-30
+
 Name = Literal["identity", "log", "logit"]
 
 
@@ -42,6 +45,16 @@ class Link:
         """du / dx, and zero where there are no true values."""
         slope = {"identity": np.ones_like(x), "log": x, "logit": x * (1 - x.clip(0, 1))}[self.name]
         return 1 / np.where(slope > 0, slope, np.inf) / self.scale
+
+    def spanning(self, u: Floats) -> Floats:
+        """Breaks that suit the true values of all the rows, at these standardised ones."""
+        link = self[np.flatnonzero(~np.isnan(self.scale))]
+        ends = link.location + link.scale * np.array([[u.min()], [u.max()]])
+        # Even steps on the link's scale divide the tails.
+        even = unlinked(self.name, np.linspace(ends.min(), ends.max(), 60))
+        some = link[:: len(link.scale) // 1000 + 1].true(u[:, None])
+        x = np.union1d(even, np.quantile(some, np.linspace(0, 1, 81)[1:-1]))
+        return x[np.diff(x, prepend=-np.inf) > _NARROWEST * (self.name != "identity")]
 
     def applied(self, data: Observations) -> Observations:
         """The same rows, as observations of u."""

@@ -156,8 +156,12 @@ def normalised(logs: Floats) -> tuple[Floats, Floats]:
 
 def trend_of(
     marginals: Marginals, blocks: Sequence[Floats], bends: Sequence[bool], weights: Floats
-) -> Floats:
-    """A row for an intercept and each column, with its effect on the location and the log scale."""
+) -> tuple[Floats, Floats]:
+    """The effects of an intercept and each column on the location and the log scale.
+
+    Then a root of their covariance, along a last axis. It leaves out what the intercepts vary by
+    alone, which belongs to the standardised values.
+    """
     x = np.column_stack([np.ones(len(weights)), *blocks])
     size, (start, unit) = x.shape[1], _start(marginals, x, weights)
     values, variances = marginals.rough
@@ -201,7 +205,20 @@ def trend_of(
             squares += _LEANING * (_LEAN * [[np.exp(theta[size])], [1]]) ** 2
             sds[:, 1:] = np.minimum(np.sqrt(squares / (learnt + _LEANING)), most)[:, 1:]
     theta[size] += np.log(unit)
-    return np.column_stack([unit * theta[:size], theta[size:-_OWN]])
+    # A term that was shrunk away is not thereby known, so this has the widest priors.
+    widest = np.diag(np.r_[most[:, term].ravel(), _SD] ** -2.0)
+    covariance = np.linalg.inv((scores * weights) @ scores.T + widest)
+    slopes = np.flatnonzero(np.tile(term, 2))
+    lower = np.linalg.cholesky(covariance[np.ix_(slopes, slopes)])
+    root = np.linalg.solve(lower, covariance[slopes, :-_OWN])
+    effects = np.vstack([theta[:-_OWN], root]).reshape(-1, 2, size).T * [[unit], [1]]
+    return effects[..., 0], effects[..., 1:]
+
+
+def reliabilities(marginals: Marginals, blocks: Sequence[Floats], weights: Floats) -> Floats:
+    """Roughly, the share of each row's variance that is its true value's."""
+    _, unit = _start(marginals, np.column_stack([np.ones(len(weights)), *blocks]), weights)
+    return unit**2 / (unit**2 + marginals.rough[1])
 
 
 def _evaluated(

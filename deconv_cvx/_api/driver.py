@@ -123,7 +123,7 @@ def fitted(
         else:
             result = estimate_placed(placement_in_unit(constraints, data.unit), model, tol, method)
 
-    fit = _fit(settled, result, options.penalty == "adaptive")
+    fit = _fit(settled, result, options)
     model = replace(model, selection=result.problem.model.selection)
     doubts = doubts_about_data(settled.data, noise, model, fit, fit.certificate.feasible)
     notes = list[Warning](map(DataWarning, doubts))
@@ -132,7 +132,7 @@ def fitted(
     return fit, notes
 
 
-def _fit(settled: Settled, result: Estimate, adaptive: bool) -> Fit:
+def _fit(settled: Settled, result: Estimate, options: Options) -> Fit:
     problem, p, objective = result.problem, result.coefficients, result.objective
     model, basis, floor = problem.model, problem.basis, result.lower_bound
     if model.selection.varies:  # report J itself, not its tangent, and widen the gap for that
@@ -166,7 +166,8 @@ def _fit(settled: Settled, result: Estimate, adaptive: bool) -> Fit:
         shape=settled.shape,
         _allowance=Allowance.of(model.summary, model.given),
         share_seen=share,
-        _adaptive=adaptive,
+        _adaptive=options.penalty == "adaptive",
+        _mode_found=options.shape == Unimodal(),
     )
 
 

@@ -14,10 +14,14 @@ from deconv_cvx._data.reading import new_rows, with_tables
 from deconv_cvx._distribution.density import Density, Number, of_y, pointwise
 from deconv_cvx._distribution.derived import among_recorded, predicted
 from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap
+from deconv_cvx._inference.draws import Draws, populations
 from deconv_cvx._inference.posterior import Allowance, Posterior
 from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile, doubting_bare_lam
+from deconv_cvx._inference.sampler import Sampler
+from deconv_cvx._input.arguments import generator, whole_number
 from deconv_cvx._input.columns import as_floats, made_whole
 from deconv_cvx._input.intervals import Intervals
+from deconv_cvx._limits import MAX_DRAWS
 from deconv_cvx._model.domain import Domain, Shape
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
@@ -65,7 +69,7 @@ class Fit(Density):
         The search for `lam`; None if it was given.
     share_seen : float
         The share of the population that would be recorded: 1, unless there is a `Truncation` or
-        an efficiency. It is then an extrapolation, so report ``profile().share_seen()`` with it.
+        an efficiency. It is then an extrapolation, so report ``draws().share_seen()`` with it.
     """
 
     lam: float
@@ -83,6 +87,7 @@ class Fit(Density):
     _allowance: Allowance | None = None  # fits stored in format 1 answer as they did, without one
     share_seen: float = 1.0
     _adaptive: bool = False
+    _mode_found: bool = False
 
     def __repr__(self) -> str:
         (low, high), mean = self.support(), self.mean()
@@ -187,6 +192,47 @@ class Fit(Density):
         data = with_tables(data, limits, np.array(self.support()), self._domain.points)
         return Posterior(density, data, scalar, self._allowance)
 
+    @ignoring_underflow
+    def draws(
+        self, size: int = 400, *, rng: Any = None, workers: int | Map = 1, progress: bool = False
+    ) -> Draws:
+        """Populations that the data cannot tell apart: the recommended route to any interval.
+
+        They keep the support, the point masses and the shape, and allow for an error sample's own
+        uncertainty. They choose their own smoothing, so do not depend on `lam` or `penalty`.
+
+        Parameters
+        ----------
+        size : int
+            The number of populations.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness. Give each of two groups its own, or one Generator for both.
+        workers : int or callable
+            A number of processes (-1 for all), or a function like ``map``. The result does not
+            depend on it.
+        progress : bool
+            Whether to show a bar.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(scale=1.25**0.5, size=200)
+        >>> low, high = dc.deconvolve(y, scipy.stats.norm(scale=0.5)).draws(100, rng=0).std()
+        >>> print(low < 1 < high)
+        True
+        """
+        size = whole_number(size, "size", 2, MAX_DRAWS)
+        sampler = Sampler.of(self._model(), self._mode_found)
+        masses = sampler.masses(size, generator(rng), workers, progress)
+        mean, *each = populations(sampler, np.vstack([masses.mean(axis=0), masses]), self._unit)
+        prior = replace(
+            self, _knots=mean._knots, _coefficients=mean._coefficients, _masses=mean._masses
+        )
+        if allowance := self._allowance:  # twice over, as the fitted rows have shaped this prior
+            share, spread = min(2 * allowance.share, 0.5), 2 * allowance.spread
+            prior = replace(prior, _allowance=replace(allowance, share=share, spread=spread))
+        return Draws(mean, self._plain(), self._data, tuple(each), prior)
+
     def bootstrap(
         self,
         n_resamples: int = 200,
@@ -196,7 +242,7 @@ class Fit(Density):
         progress: bool = False,
         lam: float | None = None,
     ) -> Bootstrap:
-        """Refit to resampled data, for bands and intervals.
+        """Refit to resampled data, to see how the estimate varies. For intervals, use `draws`.
 
         An error sample is resampled too, and replicates are resampled by subject.
 
@@ -204,13 +250,8 @@ class Fit(Density):
         ----------
         n_resamples : int
             The number of refits.
-        rng : int or numpy.random.Generator, optional
-            The source of randomness.
-        workers : int or callable
-            A number of processes (-1 for all), or a function like ``map``. The result does not
-            depend on it.
-        progress : bool
-            Whether to show a bar.
+        rng, workers, progress
+            As for `draws`.
         lam : float, optional
             The penalty of the refits; by default the fit's. A smaller one gives wider bands
             with less bias.
@@ -232,7 +273,7 @@ class Fit(Density):
     def profile(self, lam: float | None = None) -> Profile:
         """Intervals from the densities that fit nearly as well as the best one.
 
-        Unlike the bootstrap's, they allow for the bias of smoothing, and need no random numbers.
+        They are wider than those of `draws` and cover more often, and need no random numbers.
         The confidence goes to each question, as in ``fit.profile().sf(3, confidence=0.9)``.
 
         Parameters

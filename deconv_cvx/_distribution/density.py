@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar, o
 import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import optimize, special
 from scipy.interpolate import BSpline
 from scipy.optimize import elementwise
 
@@ -95,6 +95,12 @@ def pointwise(function: Callable[[Floats], Floats], values: Floats) -> Any:
 def solve_in_unit_cell(excess: Callable[..., Floats], *args: Any) -> Floats:
     """The u in [0, 1] at which a rising function crosses zero, or the nearer end if it does not."""
     ends = np.zeros(len(args[0])), np.ones(len(args[0]))
+    if len(args[0]) == 1 and excess(ends[0], *args) < 0 < excess(
+        ends[1], *args
+    ):  # ten times quicker
+        return np.array(
+            [optimize.brentq(lambda u: excess(np.array([u]), *args)[0], 0, 1, xtol=1e-14)]
+        )
     found = elementwise.find_root(excess, ends, args=args, tolerances={"xatol": 1e-14, "fatol": 0})
     return np.where(found.success, found.x, found.f_bracket[0] < 0)
 

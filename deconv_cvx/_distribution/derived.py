@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -209,3 +210,27 @@ def among_recorded(density: Density, selection: SelectionFunction) -> Density:
 
     masses = tuple((a, mass * float(selection(np.array(a)))) for a, mass in whole.point_masses)
     return approximation(cubics_on, whole.breaks, density._unit, masses)
+
+
+def of_cells(
+    edges: Floats, masses: Floats, free: Any, places: tuple[float, ...], unit: Unit | None
+) -> Density:
+    """A density with these masses on the cells and then at the places, scaled to sum to 1.
+
+    It is a parabola on each cell, limited so as to add no peak (Colella and Woodward 1984).
+    """
+    smooth, points = np.split(masses / masses.sum(), [len(edges) - 1])
+    means = smooth / np.diff(edges)
+    ends = np.interp(edges, edges[1:] / 2 + edges[:-1] / 2, means)
+    ends[[0, -1]] *= free
+    rises = np.array([ends[:-1], ends[1:]]) - means
+    room = 2 * np.abs(rises[::-1]) * (np.sign(rises).prod(axis=0) < 0)
+    ends = (means + rises.clip(-room, room)).clip(0)
+    inner = (ends + 2 * (3 * means - ends.sum(axis=0)).clip(0)) / 3
+    first, last = np.flatnonzero(smooth)[[0, -1]]
+    cubics = np.array([ends[0], *inner, ends[1]]).T[first : last + 1]
+    knots, at_places = (
+        np.repeat(edges[first : last + 2], 4),
+        zip(places, points.tolist(), strict=True),
+    )
+    return Density(frozen(knots), frozen(cubics.ravel()), _unit=unit, _masses=tuple(at_places))

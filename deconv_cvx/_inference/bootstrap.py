@@ -6,36 +6,36 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from deconv_cvx._certificate.verdict import default_tol
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
+from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
-from deconv_cvx._input.arguments import generator, probability, whole_number
+from deconv_cvx._inference.draws import Ensemble
+from deconv_cvx._input.arguments import generator, whole_number
 from deconv_cvx._limits import MAX_RESAMPLES
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
 from deconv_cvx._noise.replicates import reading_counts, replicate_groups
 from deconv_cvx._numerics.pooling import pick
 from deconv_cvx._parallel import Map, mapper, progress_bar
-from deconv_cvx._plots import plot_fit
 from deconv_cvx._refine.estimate import estimate, warm_start
 from deconv_cvx._refine.loop import Start
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Axes, ignoring_underflow
+from deconv_cvx._types import ignoring_underflow
 
 # Resampling moves J by several units, so a gap of this size is lost in the width of a band.
 _RESAMPLE_TOL = 0.02
 
 
 @stored("Bootstrap")
-class Bootstrap:
+class Bootstrap(Ensemble):
     """Pointwise percentile intervals, made by `Fit.bootstrap`.
 
     Each method returns a ``(low, high)`` pair with the shape of its argument. The intervals
-    show sampling variation at a fixed `lam`; they do not allow for the bias of smoothing.
+    show sampling variation at a fixed `lam`; they do not allow for the bias of smoothing, as
+    those of `Draws` do.
 
     Attributes
     ----------
@@ -58,37 +58,6 @@ class Bootstrap:
         return (
             f"Bootstrap({self.n_resamples} resamples, {self.failures} failed, lam={self.lam:.4g})"
         )
-
-    @band_of_x
-    def pdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
-        """A band for the density at `x`."""
-        return self._band("pdf", x, confidence)
-
-    @band_of_x
-    def cdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
-        """A band for the share of true values at or below `x`."""
-        return self._band("cdf", x, confidence)
-
-    @band_of_x
-    def sf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
-        """An interval for the share of true values above `x`."""
-        return self._band("sf", x, confidence)
-
-    @band_of_q
-    def ppf(self, q: ArrayLike, confidence: float = 0.95) -> Band[Any]:
-        """An interval for the quantile `q`."""
-        return self._band("ppf", q, confidence)
-
-    def plot(self, ax: Axes | None = None, *, confidence: float = 0.95) -> Axes:
-        """Draw the fit as `Fit.plot` does, with the band for its density."""
-        band = partial(self.pdf, confidence=probability(confidence, "confidence"))
-        return plot_fit(self._estimate, self._data, ax, band, f"{confidence:.0%} pointwise band")
-
-    def _band(self, method: str, x: ArrayLike, confidence: float) -> Band[Any]:
-        tail = (1 - probability(confidence, "confidence")) / 2
-        values = [getattr(refit, method)(x) for refit in self._refits]
-        # Weibull's positions give the nominal coverage however few the resamples.
-        return Band(*np.quantile(values, [tail, 1 - tail], axis=0, method="weibull"))
 
 
 def bootstrap(

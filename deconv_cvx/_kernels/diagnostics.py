@@ -82,6 +82,15 @@ def unrounded(rows: Kernel, step: float) -> Kernel:
     return IntervalKernel.like(rows, rows.low - step / 2, rows.low + step / 2)
 
 
+def with_resampled_errors(rows: Kernel, seed: int) -> Kernel:
+    """Rows that share an error sample share its resample too, as they do the seed."""
+    if isinstance(rows, Product):
+        return replace(rows, inner=with_resampled_errors(rows.inner, seed))
+    if not isinstance(rows, AdditiveKernel):
+        return rows
+    return replace(rows, law=rows.law.resampled(np.random.default_rng(seed)))
+
+
 def variance_deficit(blocks: Blocks, centre: float, total: float) -> tuple[float, float]:
     """The rows' variance over that of their noise alone, and the p-value of so small a ratio."""
     seen = least = variance = count = 0.0

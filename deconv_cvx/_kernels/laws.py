@@ -7,7 +7,7 @@ the first axis, as they do when x = y - z rises, and a cell runs from u = 0 at i
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -29,6 +29,8 @@ from deconv_cvx._types import Floats, Indices
 
 # Past this many atoms the table holds bundles of them, which keeps it under 100 MB.
 _MOST_BUNDLES = 2**16
+# Each error keeps this share of its mass in a resample, or a row could lose its only cause.
+_TRACE = 1e-4
 # In units of the interquartile range.
 _LEAST_JUMP = 1e-7
 _PEAK = (2 * np.pi) ** -0.5
@@ -41,6 +43,10 @@ RELATIVE = 1e-10
 class _Law(ABC):
     @abstractmethod
     def quantile(self, share: ArrayLike) -> Floats: ...
+
+    def resampled(self, rng: np.random.Generator) -> Self:
+        """As another sample of errors would have given it, if it is one."""
+        return self
 
     @cached_property
     def width(self) -> float:
@@ -76,6 +82,12 @@ class DiscreteLaw(_Law):
     def quantile(self, share: ArrayLike) -> Floats:
         # The nudge keeps a share that equals a cumulative mass from depending on rounding.
         return self.points[np.searchsorted(self._tails[0][1:-1], np.multiply(share, 1 - 1e-9))]
+
+    def resampled(self, rng: np.random.Generator) -> Self:
+        if not self.draws:
+            return self
+        counts = rng.multinomial(self.draws, self.masses / self.masses.sum())
+        return replace(self, masses=(1 - _TRACE) * counts / self.draws + _TRACE * self.masses)
 
     def mass(self, low: Floats, high: Floats) -> Floats:
         """The probability of (low, high]."""

@@ -19,7 +19,7 @@ from deconv_cvx._input.columns import (
 from deconv_cvx._input.units import Unit, stretch_to
 from deconv_cvx._kernels.additive import IntervalKernel, value_kernel
 from deconv_cvx._kernels.base import Kernel
-from deconv_cvx._kernels.laws import EXACT, DiscreteLaw, Law
+from deconv_cvx._kernels.laws import EXACT, Law
 from deconv_cvx._kernels.tabulation import (
     Curve,
     Curves,
@@ -35,9 +35,6 @@ from deconv_cvx._numerics.pooling import Pools, bin_of, pick
 from deconv_cvx._numerics.sums import EPSILON, difference
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask, frozen, set_fields
-
-# Each error keeps this share of its mass in a resample.
-_TRACE = 1e-4
 
 
 @stored("ErrorSample")
@@ -146,13 +143,7 @@ class ErrorGroup(Group):
         return replace(self, loc=means[0], scale=means[1])
 
     def resampled(self, rng: np.random.Generator) -> Self:
-        law = self.law
-        if not (isinstance(law, DiscreteLaw) and law.draws):
-            return self
-        counts = rng.multinomial(law.draws, law.masses / law.masses.sum())
-        # A trace of each error stays, or a row beyond the support could lose its only cause.
-        masses = (1 - _TRACE) * counts / law.draws + _TRACE * law.masses
-        return replace(self, law=replace(law, masses=masses))
+        return replace(self, law=self.law.resampled(rng))
 
 
 def sampled(errors: Floats, draws: int) -> ErrorGroup:

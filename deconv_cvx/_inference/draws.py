@@ -1,0 +1,193 @@
+"""Intervals from many distributions: what `Draws` and `Bootstrap` share, and `Draws` itself."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
+from deconv_cvx._distribution.derived import of_cells
+from deconv_cvx._inference.expectation import quadrature, values_of
+from deconv_cvx._inference.posterior import Posterior
+from deconv_cvx._inference.sampler import Sampler
+from deconv_cvx._input.arguments import probability
+from deconv_cvx._input.columns import as_floats
+from deconv_cvx._input.units import Unit
+from deconv_cvx._plots import plot_fit
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Axes, Floats
+
+# An equal-tailed interval cannot hold an sd of 0. One whose lower end is this share of the median
+# belongs to a posterior that is still high at 0.
+_NEAR_ZERO = 0.25
+
+
+class Ensemble:
+    """Pointwise percentile intervals over the `_refits`, which vary about the `_estimate`."""
+
+    _estimate: Density
+    _data: Observations
+    _refits: tuple[Density, ...]
+
+    def values(self, statistic: Callable[[Any], ArrayLike]) -> Floats:
+        """Any function of a distribution, for each one in turn, along the first axis.
+
+        The difference between the values of two groups is that of their difference.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> groups = np.random.default_rng(0).normal([[0], [1]], size=(2, 200))
+        >>> fits = [dc.deconvolve(y, scipy.stats.norm(scale=0.5)) for y in groups]
+        >>> a, b = (fit.draws(50, rng=k).values(lambda d: d.mean()) for k, fit in enumerate(fits))
+        >>> print(np.quantile(b - a, 0.05) > 0.5)
+        True
+        """
+        if not callable(statistic):
+            raise TypeError(
+                f"statistic must be a function of a distribution, not {statistic!r}; pass one such "
+                "as lambda d: d.sf(3)."
+            )
+        return np.array(
+            [as_floats(statistic(d), "statistic's value", flags=True) for d in self._refits]
+        )
+
+    def interval(
+        self, statistic: Callable[[Any], ArrayLike], confidence: float = 0.95
+    ) -> Band[Any]:
+        """An equal-tailed interval for any function of a distribution, as in `values`."""
+        tail = (1 - probability(confidence, "confidence")) / 2
+        return Band(*_percentiles(self.values(statistic), [tail, 1 - tail]))
+
+    @band_of_x
+    def pdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """A band for the density at `x`."""
+        return self.interval(lambda d: d.pdf(x), confidence)
+
+    @band_of_x
+    def pmf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """An interval for the share at the point mass `x`; zero at places that the fit lacks."""
+        at = self._estimate._read(x)
+        return self.interval(
+            lambda d: sum((m * (at == a) for a, m in d._masses), 0 * np.sign(at)), confidence
+        )
+
+    @band_of_x
+    def cdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """A band for the share of true values at or below `x`."""
+        return self.interval(lambda d: d.cdf(x), confidence)
+
+    @band_of_x
+    def sf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """An interval for the share of true values above `x`."""
+        return self.interval(lambda d: d.sf(x), confidence)
+
+    @band_of_q
+    def ppf(self, q: ArrayLike, confidence: float = 0.95) -> Band[Any]:
+        """An interval for the quantile `q`."""
+        return self.interval(lambda d: d.ppf(q), confidence)
+
+    def median(self, confidence: float = 0.95) -> Band[float]:
+        """An interval for the median."""
+        return self.ppf(0.5, confidence)
+
+    def mean(self, confidence: float = 0.95) -> Band[float]:
+        """An interval for the mean."""
+        return self.interval(Density.mean, confidence)
+
+    def plot(self, ax: Axes | None = None, *, confidence: float = 0.95) -> Axes:
+        """Draw the fit as `Fit.plot` does, with the band for its density."""
+        band = partial(self.pdf, confidence=probability(confidence, "confidence"))
+        return plot_fit(self._estimate, self._data, ax, band, f"{confidence:.0%} pointwise band")
+
+
+def _percentiles(values: Floats, shares: ArrayLike) -> Floats:
+    # Weibull's positions give the nominal coverage however few the values.
+    return np.quantile(values, np.asarray(shares), axis=0, method="weibull")
+
+
+@stored("Drawn")
+class Drawn(Density):
+    """One population. Like a fit, it has `seen` and `share_seen`."""
+
+    _seen: Density | None = None
+    share_seen: float = 1.0
+
+    @property
+    def seen(self) -> Density:
+        """The distribution of the true values among the rows that would be recorded."""
+        return self._seen or self
+
+
+@stored("Draws")
+class Draws(Ensemble):
+    """Populations that the data cannot tell apart, made by `Fit.draws` or `Adjusted.draws`.
+
+    Each method returns a ``(low, high)`` pair with the shape of its argument. The intervals are
+    pointwise, and allow for sampling and for the bias of smoothing. Those for the height of a sharp
+    peak are too low. Each population has scipy's methods, `point_masses`, `seen` and `share_seen`.
+
+    Attributes
+    ----------
+    predictive : distribution
+        That of a new true value, with scipy's methods: the mean of the populations.
+    """
+
+    predictive: Density
+    _estimate: Density
+    _data: Observations
+    _refits: tuple[Density, ...]
+    _prior: Any  # a fit whose posteriors have the predictive distribution for their prior
+
+    def __repr__(self) -> str:
+        return f"Draws({len(self):,} populations)"
+
+    def __len__(self) -> int:
+        return len(self._refits)
+
+    def std(self, confidence: float = 0.95) -> Band[float]:
+        """An interval for the standard deviation. It starts at 0 if the draws reach there."""
+        share = probability(confidence, "confidence")
+        shares = [(1 - share) / 2, (1 + share) / 2, 0.5, share]
+        low, high, median, most = _percentiles(self.values(Density.std), shares)
+        return Band(0.0, most) if low < _NEAR_ZERO * median else Band(low, high)
+
+    def expect(self, func: Callable[[float], float], confidence: float = 0.95) -> Band[float]:
+        """An interval for the mean of `func`, which takes one true value and may jump."""
+        x, weights, values = quadrature(func, self.predictive._pieces.breaks)
+        points = values_of(func, np.array(list(self.predictive.point_masses)))
+        return self.interval(
+            lambda d: d.pdf(x) @ (weights * values) + points @ list(d.point_masses.values()),
+            confidence,
+        )
+
+    def share_seen(self, confidence: float = 0.95) -> Band[float]:
+        """An interval for `Fit.share_seen`, supposing that no mass lies beyond the support."""
+        return self.interval(lambda d: d.share_seen, confidence)
+
+    def posterior(self, y: Any = None, **rows: Any) -> Posterior[Any]:
+        """The fit's `posterior`, with its arguments, and with its uncertainty carried through.
+
+        The prior is `predictive`, with twice the fit's allowance for tails.
+        """
+        return cast(Posterior[Any], self._prior.posterior(y, **rows))
+
+
+def populations(sampler: Sampler, masses: Floats, unit: Unit | None) -> list[Drawn]:
+    """From the masses that the sampler gave."""
+    cells, domain = sampler.cells, sampler.domain
+    free = np.array(domain.free) & (cells.edges[[0, -1]] == domain.limits)
+    whole = [of_cells(cells.edges, each, free, domain.points, unit) for each in masses]
+    if np.allclose(cells.recorded, 1, rtol=0, atol=1e-12):
+        return [Drawn(**vars(each)) for each in whole]
+    seen = [
+        of_cells(cells.edges, p * cells.selection(p), free, domain.points, unit) for p in masses
+    ]
+    shares = 1 / (1 / (masses @ cells.recorded.T) @ cells.shares)
+    return [
+        Drawn(**vars(a), _seen=b, share_seen=min(c, 1.0))
+        for a, b, c in zip(whole, seen, shares.tolist(), strict=True)
+    ]
