@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
-from deconv_cvx._kernels.base import by_block, row_count
+from deconv_cvx._kernels.base import Limits, by_block, row_count
 from deconv_cvx._kernels.diagnostics import sampling_error
 from deconv_cvx._model.basis import moment_row
 from deconv_cvx._model.mesh import Mesh, bump_width, covered, first_mesh, shaped
@@ -36,6 +37,15 @@ _TOL = 0.02
 _SCOUTS = 500
 
 
+class End(NamedTuple):
+    """A function's largest `value` within a `level` of J, its `tilt`, and a `density` near it."""
+
+    value: float
+    tilt: float
+    level: float
+    density: Floats
+
+
 class LevelSet:
     """An end minimises J less a multiple τ of the function, for the τ that reaches the level."""
 
@@ -47,9 +57,18 @@ class LevelSet:
         self.least = problem.objective(p)
         self._flexibility = flexibility(self.problem, self.positivity, solution)
 
-    def most(self, row: Floats, allowed: float, ceiling: float = np.inf) -> float:
+    def most(
+        self, row: Floats, allowed: float, ceiling: float = np.inf, tau: float | None = None
+    ) -> End:
         """The largest `row @ f` with J at most `allowed` above its minimum, from above."""
-        return self._of_population(row, allowed, ceiling, None)[0]
+        if not self.problem.model.selection.selective:
+            return self._most(row, allowed, ceiling, tau)
+
+        def ratio(p: Floats) -> tuple[float, Floats]:
+            value = float(row @ p / p.sum())
+            return value, (row - value) / p.sum()
+
+        return self._most_of(ratio, allowed, ceiling, tau)
 
     def share_seen(self, sign: int, allowed: float) -> float:
         """The greatest or the least share of the population that would be recorded."""
@@ -60,11 +79,11 @@ class LevelSet:
             value = sign / float(p.sum() * each.sum())
             return value, value * (each / recorded @ matrix / each.sum() - 1 / p.sum())
 
-        return sign * self._most_of(share, allowed, np.inf, None)[0]
+        return sign * self._most_of(share, allowed, np.inf, None).value
 
-    def variance(self, sign: int, allowed: float, centre: float) -> float:
+    def variance(self, sign: int, allowed: float, centre: float, within: Limits) -> float:
         """The greatest or the least variance. The least is not convex, so its search is local."""
-        first, second = (moment_row(self.problem.basis, order, centre) for order in (1, 2))
+        first, second = (moment_row(self.problem.basis, order, centre, within) for order in (1, 2))
 
         def variance(p: Floats) -> tuple[float, Floats]:
             mean = float(first @ p / p.sum())
@@ -72,7 +91,7 @@ class LevelSet:
             value = float(squares @ p / p.sum())
             return value, (squares - value) / p.sum()
 
-        return max(sign * self._most_of(variance, allowed, np.inf, None)[0], 0.0)
+        return max(sign * self._most_of(variance, allowed, np.inf, None).value, 0.0)
 
     def farthest(
         self,
@@ -91,7 +110,7 @@ class LevelSet:
         def excess(x: float) -> float:
             nonlocal tau
             row = row_at(x)
-            tail, tau = self._of_population(row, allowed, 1.0, tau)
+            tail, tau, _, _ = self.most(row, allowed, 1.0, tau)
             # On this scale it is nearly linear in x.
             z = float(special.ndtri(np.clip(tail, 1e-9, 1 - 1e-9)) - special.ndtri(share))
             moved = tail - row @ basis.population(self.best)
@@ -108,37 +127,20 @@ class LevelSet:
         end = optimize.brentq(excess, near, far, xtol=xtol)
         return float(next((x for x in mesh.domain.points if abs(x - end) <= xtol), end))
 
-    def _of_population(
-        self, row: Floats, allowed: float, ceiling: float, tau: float | None
-    ) -> tuple[float, float]:
-        """That value, and the tilt that found it."""
-        if not self.problem.model.selection.selective:
-            return self._most(row, allowed, ceiling, tau)[:2]
-
-        def ratio(p: Floats) -> tuple[float, Floats]:
-            value = float(row @ p / p.sum())
-            return value, (row - value) / p.sum()
-
-        return self._most_of(ratio, allowed, ceiling, tau)
-
-    def _most_of(
-        self, function: Smooth, allowed: float, ceiling: float, tau: float | None
-    ) -> tuple[float, float]:
+    def _most_of(self, function: Smooth, allowed: float, ceiling: float, tau: float | None) -> End:
         """For a function that no scaling changes, by its tangent at each end in turn."""
         p, centre = self.best, function(self.best)[0]
         for _ in range(_MOST_TANGENTS):
             (here, row), size = function(p), p.sum()
-            outer, tau, p = self._most(row, allowed, np.inf, tau)
+            outer, tau, level, p = self._most(row, allowed, np.inf, tau)
             value = function(p)[0] + (outer - row @ p) * size / p.sum()
             if abs(value - here - outer) <= _AGREEMENT * (value - centre) or value >= ceiling:
                 break
         assert tau is not None
-        return float(np.clip(value, centre, ceiling)), tau
+        return End(float(np.clip(value, centre, ceiling)), tau, level, p)
 
-    def _most(
-        self, row: Floats, allowed: float, ceiling: float, tau: float | None
-    ) -> tuple[float, float, Floats]:
-        """The largest `row @ p`, its tilt, and a p within the level that comes near it."""
+    def _most(self, row: Floats, allowed: float, ceiling: float, tau: float | None) -> End:
+        """For `row @ p` itself."""
         tau, ends, reached = tau or self._first_tilt(row, allowed), [], self.best
         centre, trials, factor = float(row @ self.best), [], 1.0
         outer = min(ceiling, np.inf if row.any() else 0.0)
@@ -157,7 +159,7 @@ class LevelSet:
             if outer - inner <= _AGREEMENT * (inner - centre) + 1e-7 * np.abs(row).max():
                 break
             tau = _next_tilt(taus, rises, level)
-        return float(max(outer, centre)), tau, reached
+        return End(float(max(outer, centre)), tau, allowed * factor, reached)
 
     def _first_tilt(self, row: Floats, allowed: float) -> float:
         """From J's curvature, unless constraints hold the function so that it seems rigid."""

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -12,29 +12,38 @@ from scipy import special
 
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
-from deconv_cvx._exceptions import DataWarning
+from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
+from deconv_cvx._inference.expectation import quadrature, values_of
 from deconv_cvx._inference.level_set import (
+    End,
     LevelSet,
     best_mesh,
     extreme_places,
     on_fewer_rows,
     with_room,
 )
+from deconv_cvx._inference.proof import Linear, Proof
 from deconv_cvx._input.arguments import probability
 from deconv_cvx._input.columns import as_floats
-from deconv_cvx._model.basis import Basis, cdf_rows, expectation_row, moment_row, pdf_rows, pmf_rows
+from deconv_cvx._kernels.base import Limits
+from deconv_cvx._model.basis import Basis, cdf_rows, moment_row, pdf_rows, pmf_rows
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._parallel import Tick, progress_bar, silent
 from deconv_cvx._plots import plot_fit
+from deconv_cvx._refine.loop import Start
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 # The profile's λ is the fit's over this, so that smoothing bias is small beside the width.
 UNDERSMOOTHING = 300
 _PLOTTED = 40
+# The fit's tails count in full for a mean until they hold so few rows.
+_NEGLIGIBLE = 0.01
+# A quantile's end is moved out by these shares of its distance, until it is proved.
+_PUSHES = (0, 0.03, 0.08, 0.2, 0.5, 1.5)
 _Method = TypeVar("_Method", bound=Callable[..., "Profile"])
 
 
@@ -49,9 +58,11 @@ class Profile:
     smaller `lam`, so where smoothing biases the fit by more than the data allow, as at a sharp
     peak, the fit falls outside. Trust the interval.
 
-    The means (`mean`, `std` and `expect`) allow mass anywhere up to a finite end of the support.
-    Towards an infinite end they suppose that none lies far beyond the data, or they would be
-    unbounded.
+    For `mean` and `std`, a value far beyond the data counts as if it lay just beyond them, or a
+    sliver of unseen mass would decide both. `expect` allows mass anywhere up to a finite end.
+
+    The ends for `cdf`, `sf`, `pmf`, `ppf` and `mean` are certified to hold every such density,
+    spline or not, unless rows can be lost. An `UncertifiedWarning` says if a proof fails.
 
     Attributes
     ----------
@@ -71,22 +82,23 @@ class Profile:
     @band_of_x
     def pdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the density at `x`."""
-        return self._band(x, confidence, _heights, np.inf)
+        return self._band(x, confidence, _heights)
 
     @band_of_x
     def pmf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the share at the point mass `x`; zero at places that the fit lacks."""
-        return self._band(x, confidence, pmf_rows, 1.0)
+        return self._band(x, confidence, pmf_rows, lambda x: Linear(lambda t: t == x))
 
     @band_of_x
     def cdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the share of true values at or below `x`."""
-        return self._band(x, confidence, cdf_rows, 1.0)
+        return self._band(x, confidence, cdf_rows, _upto)
 
     @band_of_x
     def sf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the share of true values above `x`."""
-        return self._band(x, confidence, lambda basis, x: 1 - cdf_rows(basis, x), 1.0)
+        low, high = self.cdf(x, confidence)
+        return Band(1 - high, 1 - low)
 
     @band_of_q
     @ignoring_underflow
@@ -110,16 +122,20 @@ class Profile:
     @ignoring_underflow
     def mean(self, confidence: float = 0.95) -> Band[float]:
         """An interval for the mean."""
-        allowed, centre, levels = _allowed(confidence), self._estimate.median(), self._widest
-        row = moment_row(levels.problem.basis, 1, centre)
-        return _around(centre, row, levels, allowed, self._domain.limits)
+        (low, high), levels = self._range, self._widest
+        row = moment_row(levels.problem.basis, 1, low, self._range) / (high - low)
+        ramp = Linear(lambda x: np.interp(x, self._range, [0, 1]), self._range)
+        ends = self._shares(levels, row, ramp, _allowed(confidence), np.array(self._range))
+        return Band(*np.interp(ends, [0, 1], self._range).tolist())
 
     @ignoring_underflow
     def std(self, confidence: float = 0.95) -> Band[float]:
         """An interval for the standard deviation. No density is a spike, so it starts above 0."""
         allowed, centre = _allowed(confidence), self._estimate.median()
-        low, high = (self._widest.variance(sign, allowed, centre) ** 0.5 for sign in (-1, 1))
-        return Band(low, min(high, float(np.ptp(self._domain.limits)) / 2))
+        low, high = (
+            self._widest.variance(sign, allowed, centre, self._range) ** 0.5 for sign in (-1, 1)
+        )
+        return Band(low, min(high, float(np.ptp(self._range)) / 2))
 
     @ignoring_underflow
     def expect(self, func: Callable[[float], float], confidence: float = 0.95) -> Band[float]:
@@ -134,13 +150,21 @@ class Profile:
         >>> print(low < 0.68 < high)
         True
         """
-        values: list[float] = []
-        allowed, function = _allowed(confidence), _finite(func, values)
-        levels = self._reaching(extreme_places(self._mesh, np.vectorize(function)))
-        row = expectation_row(levels.problem.basis, function)
+        allowed = _allowed(confidence)
+        levels = self._reaching(extreme_places(self._mesh, partial(values_of, func)))
+        basis, places = levels.problem.basis, np.array(self._domain.points)
+        x, weights, values = quadrature(func, basis.mesh.breaks)
+        row = basis.values(x).T @ (weights * values)
+        row[basis.splines :] = values_of(func, places)
         # The search judges its accuracy against the size of the row, so that must be its range.
-        centre = float(row @ levels.problem.basis.population(levels.best))
-        return _around(centre, row - centre, levels, allowed, (min(values), max(values)))
+        centre, values = (
+            row @ basis.population(levels.best),
+            np.append(values, row[basis.splines :]),
+        )
+        ends = [
+            centre + sign * levels.most(sign * (row - centre), allowed).value for sign in (-1, 1)
+        ]
+        return Band(*np.clip(ends, values.min(), values.max()).tolist())
 
     @ignoring_underflow
     def share_seen(self, confidence: float = 0.95) -> Band[float]:
@@ -163,7 +187,7 @@ class Profile:
         def band(x: Floats) -> list[Floats]:
             few = x[np.linspace(0, len(x) - 1, _PLOTTED).astype(int)]
             with progress_bar(progress, "profile", _PLOTTED) as tick:
-                ends = self._band(few, confidence, _heights, np.inf, tick)
+                ends = self._band(few, confidence, _heights, tick=tick)
             return [np.interp(x, few, end) for end in ends]
 
         return plot_fit(self._estimate, self._data, ax, band, label)
@@ -174,16 +198,21 @@ class Profile:
         x: ArrayLike,
         confidence: float,
         rows: Callable[..., Floats],
-        ceiling: float,
+        share: Callable[[Any], Linear] | None = None,
         tick: Tick = silent,
     ) -> Band[Any]:
         points, allowed = self._estimate._read(x), _allowed(confidence)
         ends = np.full((2, points.size), np.nan)
         levels = self._reaching(points[np.isfinite(points)])
         for k in np.flatnonzero(~np.isnan(points)):
-            (row,) = rows(levels.problem.basis, points.ravel()[k : k + 1])
-            low, high = -levels.most(-row, allowed, 0.0), levels.most(row, allowed, ceiling)
-            ends[:, k] = np.clip([low, high], 0, ceiling) + 0.0
+            (row,) = rows(levels.problem.basis, at := points.ravel()[k : k + 1])
+            if share:
+                ends[:, k] = self._shares(levels, row, share(at[0]), allowed, at)
+            else:
+                ends[:, k] = (
+                    0 - levels.most(-row, allowed, 0.0).value,
+                    levels.most(row, allowed).value,
+                )
             tick()
         return Band(*(end.reshape(points.shape)[()] for end in ends))
 
@@ -197,13 +226,69 @@ class Profile:
             below = cdf_rows(basis, np.array([x]))[0]
             return 1 - below if side else below
 
-        end = levels.farthest(tail_at, 1 - share if side else share, start, step, allowed)
-        return float(np.clip(end, *self._domain.limits))
+        end = levels.farthest(tail_at, tail := 1 - share if side else share, start, step, allowed)
+        if not self._proof:
+            return float(np.clip(end, *self._domain.limits))
+        # No density may leave that share beyond a point a little further out.
+        for push in _PUSHES:
+            x = np.nextafter(end + push * (end - start), np.inf * step)
+            answer = _upto(x).complement() if side else _upto(x)
+            if self._proved(answer, levels.most(tail_at(x), allowed, 1.0), np.array([x])) < tail:
+                return float(np.clip(end if not push else x, *self._domain.limits))
+        return self._domain.limits[side]
+
+    def _shares(
+        self, levels: LevelSet, row: Floats, answer: Linear, allowed: float, near: Floats
+    ) -> Floats:
+        """The range of an answer from 0 to 1, whose values on the basis are `row`."""
+        rest, most = (
+            self._proved(each, levels.most(own, allowed, 1.0), near)
+            for each, own in ((answer.complement(), 1 - row), (answer, row))
+        )
+        return np.clip([1 - rest, most], 0, 1)
+
+    def _proved(self, answer: Linear, end: End, near: Floats) -> float:
+        if not (self._proof and 0 < end.value < 1):
+            return end.value
+        if np.isnan(bound := self._proof.most(answer, end, near[np.isfinite(near)])):
+            message = "An end of the interval could not be proved, so it is the search's own."
+            warnings.warn(message, UncertifiedWarning, stacklevel=2)
+        return end.value if np.isnan(bound) else bound
+
+    @cached_property
+    def _proof(self) -> Proof | None:
+        if self._model.selection.selective:  # then no answer about the population is linear
+            return None
+        levels = self._levels
+        return Proof(self._exact, Start(self._mesh, 1, levels.problem.basis.pieces(levels.best)))
+
+    @cached_property
+    def _range(self) -> Limits:
+        """Just beyond the data and the fit; or the support, where mass may hide in bulk."""
+        model, summary = self._exact, self._exact.summary
+        ends = np.hstack([[rows.outline.low, rows.outline.high] for rows in model.blocks])
+        hides = np.isinf(ends).any(axis=1) | (
+            model.selection.selective and model.selection.faint[[0, -1]]
+        )
+        ends = ends[
+            np.isfinite(ends) & np.concatenate(list(map(summary.informative, model.blocks)))
+        ]
+        tail = _NEGLIGIBLE / max(summary.count, 1)
+        known = np.r_[ends - summary.scale, ends + summary.scale, model.domain.points]
+        known = np.append(known, self._estimate.ppf([tail, 1 - tail]))
+        low, high = np.where(hides, model.domain.limits, [known.min(), known.max()]).clip(
+            *model.domain.limits
+        )
+        return low, high
+
+    @cached_property
+    def _exact(self) -> Model:
+        model = Model.of(self._data, self._domain).tangent_at(self._estimate._pieces)
+        return replace(model, lam=self.lam, penalty=self._penalty)
 
     @cached_property
     def _model(self) -> Model:
-        model = Model.of(self._data, self._domain).tangent_at(self._estimate._pieces)
-        return on_fewer_rows(replace(model, lam=self.lam, penalty=self._penalty))
+        return on_fewer_rows(self._exact)
 
     @cached_property
     def _levels(self) -> LevelSet:
@@ -211,9 +296,8 @@ class Profile:
 
     @cached_property
     def _widest(self) -> LevelSet:
-        """With room at each finite end."""
-        ends = np.array(self._domain.limits)
-        return self._reaching(np.nextafter(ends, ends[::-1])[np.isfinite(ends)])
+        """With room at each end of the range."""
+        return self._reaching(np.nextafter(self._range, self._range[::-1]))
 
     @property
     def _mesh(self) -> Mesh:
@@ -250,35 +334,12 @@ def _like_a_confidence(lam: float, fitted: float) -> bool:
     return usual or (possible and lam > fitted)
 
 
-def _around(
-    centre: float, row: Floats, levels: LevelSet, allowed: float, limits: tuple[float, float]
-) -> Band[float]:
-    """The range of `centre + row @ f`. Its ends are outer bounds, which can pass the `limits`."""
-    ends = [centre + sign * levels.most(sign * row, allowed) for sign in (-1, 1)]
-    return Band(*np.clip(ends, *limits).tolist())
+def _upto(x: float) -> Linear:
+    return Linear(lambda t: t <= x, (x,))
 
 
 def _heights(basis: Basis, x: Floats) -> Floats:
     return pdf_rows(basis, x).toarray()
-
-
-def _finite(func: Any, values: list[float]) -> Callable[[float], float]:
-    """That function, checked at each call, and adding what it returns to `values`."""
-    if not callable(func):
-        raise TypeError(f"func must be a function of the true value, not {func!r}.")
-
-    def function(x: float) -> float:
-        with np.errstate(all="ignore"):
-            value = float(func(float(x)))
-        if not np.isfinite(value):
-            raise ValueError(
-                f"func is {value} at {x:.4g}, where true values may lie; make it finite there, or "
-                "fit with a support that leaves that out."
-            )
-        values.append(value)
-        return value
-
-    return function
 
 
 def _allowed(confidence: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
+from deconv_cvx._kernels.base import Limits
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._numerics.piecewise import BERNSTEIN, Piecewise, PointMasses
 from deconv_cvx._numerics.sums import gauss_rule
@@ -217,30 +218,19 @@ def cdf_rows(basis: Basis, x: Floats) -> Floats:
     return rows
 
 
-def moment_row(basis: Basis, order: int, centre: float = 0.0) -> Floats:
+def moment_row(
+    basis: Basis, order: int, centre: float = 0.0, within: Limits = (-np.inf, np.inf)
+) -> Floats:
+    """A value beyond the ends of `within` counts as if it lay on one."""
     mesh, (nodes, weights) = basis.mesh, gauss_rule((order + 5) // 2)
-    x = (mesh.breaks[:-1] + np.outer(nodes, mesh.widths)).ravel()
-    row = basis.values(x).T @ (np.outer(weights, mesh.widths).ravel() * (x - centre) ** order)
-    row[basis.splines :] = (np.array(mesh.domain.points) - centre) ** order
+    cuts = np.union1d(mesh.breaks, np.clip(within, *mesh.support))
+    x, sizes = (
+        (cuts[:-1] + np.outer(nodes, np.diff(cuts))).ravel(),
+        np.outer(weights, np.diff(cuts)),
+    )
+    row = basis.values(x).T @ (sizes.ravel() * (x.clip(*within) - centre) ** order)
+    row[basis.splines :] = (np.clip(mesh.domain.points, *within) - centre) ** order
     return row
-
-
-def expectation_row(basis: Basis, function: Callable[[float], float]) -> Floats:
-    """By adaptive quadrature on each cell, as the function may jump."""
-    from scipy.integrate import quad_vec
-
-    mesh, powers = basis.mesh, np.arange(4)
-
-    def moments(left: float, width: float) -> Floats:
-        def integrand(u: float) -> Floats:
-            return function(left + u * width) * u**powers
-
-        return width * quad_vec(integrand, 0, 1, epsrel=1e-6, quadrature="gk15", limit=50)[0]
-
-    row, cells = np.zeros(len(basis.active)), np.flatnonzero(mesh.inside)
-    for cell, left, width in zip(cells, mesh.breaks[cells], mesh.widths[cells], strict=True):
-        row[basis.first[cell] + powers] += basis.local[cell] @ moments(left, width)
-    return np.append(row[basis.active], [function(place) for place in mesh.domain.points])
 
 
 def pmf_rows(basis: Basis, x: Floats) -> Floats:

@@ -7,9 +7,11 @@ import cvxpy as cp
 import mixtures
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import deconv_cvx as dc
+from deconv_cvx._inference.level_set import LevelSet
+from deconv_cvx._inference.proof import Proof
 
 
 def test_ends_match_a_direct_convex_problem(fit, y, noise):
@@ -132,16 +134,62 @@ def test_without_noise_the_sd_has_its_classical_interval(rng):
     assert low < x.std() < high
 
 
-def test_means_use_all_of_a_finite_support(rng):
+def test_a_sliver_at_a_far_end_decides_only_an_expectation(rng):
     """A share of 1.92 / n could lie anywhere, and nobody have seen it."""
     hits = rng.binomial(5000, rng.beta(20, 2000, 100))
     profile = dc.deconvolve(hits, dc.Binomial(5000), solver="newton").profile()
-    unseen = 1 - np.exp(-1.92 / 100)
-    assert profile.mean().high == pytest.approx(0.01 + unseen * 0.99, rel=0.05)
-    assert profile.std().high == pytest.approx(0.99 * (unseen * (1 - unseen)) ** 0.5, rel=0.05)
-    assert profile.expect(lambda x: x) == pytest.approx(profile.mean(), rel=0.01)
+    unseen, rates = 1 - np.exp(-1.92 / 100), hits / 5000
+    assert profile.expect(lambda x: x).high == pytest.approx(0.01 + unseen * 0.99, rel=0.05)
+    assert np.ptp(profile.mean()) == pytest.approx(2 * 1.96 * stats.sem(rates), rel=0.15)
+    assert profile.std().high < 1.2 * rates.std()
     assert profile.expect(lambda x: 0.4 < x < 0.5) == pytest.approx((0, unseen), abs=1e-3)
     assert profile.expect(lambda x: 7) == pytest.approx((7, 7))
+
+
+@pytest.mark.parametrize("penalty", ["uniform", "adaptive"])
+def test_rare_events_get_a_mean_near_their_rates(rng, penalty):
+    trials = rng.integers(30, 400, 15)
+    events = rng.binomial(trials, special.expit(rng.normal(-5, 0.6, 15)))
+    profile = dc.deconvolve(events, dc.Binomial(trials), penalty=penalty).profile()
+    assert profile.mean().low < events.sum() / trials.sum() < profile.mean().high < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_certified_ends_hold_what_a_second_solver_reaches(rng, noise):
+    y = rng.normal(rng.gamma(4, 0.5, 120) * (rng.random(120) < 0.6), 0.5)
+    options = {"point_masses": [0], "support": (-1, 5), "lam": 0.02}
+    profile = dc.deconvolve(y, noise, **options).profile(lam=0.02)
+    form, solve = directly(y, noise, **options)
+    for ours, target in (
+        (profile.pmf(0, 0.9), form.cdf(0) - form.cdf(-1e-9)),
+        (profile.cdf(0, 0.9), form.cdf(0)),
+        (profile.sf(2.5, 0.9), 1 - form.cdf(2.5)),
+        (profile.mean(0.9), form.moment(1)),
+    ):
+        low, high = (solve(goal(target)) for goal in (cp.Minimize, cp.Maximize))
+        assert ours.low <= low + 1e-6
+        assert high - 1e-6 <= ours.high
+    low, high = profile.ppf(0.8, 0.9)
+    assert solve(cp.Maximize(form.cdf(low))) <= 0.8 <= solve(cp.Minimize(form.cdf(high)))
+
+
+def test_the_proof_does_not_trust_the_search(fit, monkeypatch):
+    right, most = fit.profile().cdf(2.0), LevelSet.most
+
+    def timid(self, row, allowed, *rest):
+        return most(self, row, allowed / 2, *rest)._replace(level=allowed)
+
+    monkeypatch.setattr(LevelSet, "most", timid)
+    low, high = fit.profile().cdf(2.0)
+    assert low <= right.low + 1e-3
+    assert right.high - 1e-3 <= high
+
+
+def test_an_end_that_cannot_be_proved_is_warned_of(fit, monkeypatch):
+    monkeypatch.setattr(Proof, "most", lambda *_: np.nan)
+    with pytest.warns(dc.UncertifiedWarning, match="could not be proved"):
+        low, high = fit.profile().cdf(2.0)
+    assert low < fit.cdf(2.0) < high
 
 
 def test_the_new_questions_are_of_the_population_under_truncation(rng, noise):
@@ -191,6 +239,6 @@ def test_an_interval_widens_steadily_as_lam_falls_though_the_cells_are_narrow():
     """Eight rates near 0.008 on [0, 1]. A solve that stops early shrinks some to a point."""
     problem = mixtures.draw(30316)
     fit = dc.deconvolve(problem.y, problem.noise, **problem.options)
-    highs = [fit.profile(lam=lam).mean().high for lam in np.geomspace(1, 0.01, 8)]
+    highs = [fit.profile(lam=lam).expect(float).high for lam in np.geomspace(1, 0.01, 8)]
     assert min(highs) > 0.1
     assert (np.diff(highs) > 0).all()
