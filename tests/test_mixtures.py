@@ -15,10 +15,12 @@ def test_every_option_works_with_every_other(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [10027, 10109, 10125, 10150, 10282, 10768, 20021, 30000, 30056, 30081, 30086]
+    "seed", [10027, 10109, 10125, 10150, 10282, 10768, 20021, 30000, 30019, 30056, 30081, 30086]
 )
 def test_mixtures_that_need_special_care(seed):
-    """Scores that level off, Cauchy tails, bins across a jump, far rows, and a found mode."""
+    """Scores that level off, Cauchy tails, bins across a jump, far rows, a found mode, and
+    a plateau that a profile's proof must not follow for ever.
+    """
     mixtures.check(mixtures.draw(seed, large=seed % 25 == 0))
 
 

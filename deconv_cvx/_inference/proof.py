@@ -62,7 +62,11 @@ class Proof:
         """The bound, from the search's `end`, whose mass goes `near`; or NaN if it is loose."""
         model, basis, weight = self._model, self._best.problem.basis, end.tilt * end.value
         row = answer.kernel(weight, model.domain.points)
-        start = Start(with_room(model, basis.mesh, near), 1, basis.pieces(self._best.coefficients))
+        mesh = with_room(model, basis.mesh, near)
+        if model.domain.mode is not None:  # a low plateau could otherwise run on for ever
+            low, high = np.where(np.isinf(model.domain.limits), mesh.support, model.domain.limits)
+            model = replace(model, domain=replace(model.domain, limits=(low, high)))
+        start = Start(replace(mesh, domain=model.domain), 1, basis.pieces(self._best.coefficients))
         with suppress(DeconvolutionError):
             found = estimate(model.with_rows((*model.blocks, row)), _TOL, Newton(), start)
             if found.gap + self._best.gap < max(end.level / 4, 4 * _TOL):
