@@ -3,12 +3,14 @@
 import gzip
 import pickle
 import pkgutil
+import re
 import shutil
 from pathlib import Path
 from unittest.mock import ANY
 
 import numpy as np
 import pytest
+from scipy import stats
 from stored import answers, later_answers, newest_answers
 
 import deconv_cvx as dc
@@ -50,6 +52,7 @@ def test_stored_fits_can_be_refitted_and_drawn(name):
     fit = pickle.loads(ALL[name][0])
     assert fit.bootstrap(2, rng=0).failures == 0
     assert fit.posterior().mean().shape >= (40,)
+    assert np.isfinite(fit.draws(4, rng=0).posterior().mean()).any()
     assert fit.plot().lines
 
 
@@ -106,3 +109,18 @@ def test_format_1_still_opens():
 def test_a_new_format_needs_a_new_version():
     formats = {"0.3": 3, "0.4": 4}
     assert formats[".".join(dc.__version__.split(".")[:2])] == FORMAT
+
+
+def test_an_adjusted_result_without_its_covariates_says_why_it_has_no_draws():
+    results = [
+        pickle.loads(each[0]) for name, each in NEWEST.items() if name.startswith("adjusted")
+    ]
+    with pytest.raises(ValueError, match="stored without its covariates"):
+        next(each for each in results if isinstance(each, dc.Adjusted)).draws()
+
+
+def test_new_results_name_no_private_module_but_the_one_that_restores_them(rng):
+    y, sd = rng.normal(size=60), rng.uniform(0.3, 0.6, 60)
+    draws = dc.adjust(y, stats.norm(scale=sd), {"age": rng.normal(size=60)}).draws(4, rng=0)
+    stored = pickle.dumps([draws, draws.posterior().rank(rng=0)], protocol=0)
+    assert set(re.findall(rb"cdeconv_cvx\S*", stored)) == {b"cdeconv_cvx", b"cdeconv_cvx._storage"}

@@ -197,7 +197,8 @@ class Adjusted(Density):
             self, fit=standard._prior, _regression=wide, _link=wide.link(data, self._columns)
         )
         estimate = Density(self._knots, self._coefficients, _unit=self._unit)
-        return Draws(mean, estimate, data, tuple(drawn), prior)
+        noise = standard._noise * self.std() / self.fit.std()
+        return Draws(mean, estimate, data, tuple(drawn), noise, prior)
 
     @ignoring_underflow
     def plot(self, ax: Axes | None = None) -> Axes:

@@ -222,7 +222,7 @@ class Fit(Density):
         True
         """
         size = whole_number(size, "size", 2, MAX_DRAWS)
-        sampler = Sampler.of(self._model(), self._mode_found)
+        sampler = Sampler.of(model := self._model(), self._mode_found)
         masses = sampler.masses(size, generator(rng), workers, progress)
         mean, *each = populations(sampler, np.vstack([masses.mean(axis=0), masses]), self._unit)
         prior = replace(
@@ -231,7 +231,7 @@ class Fit(Density):
         if allowance := self._allowance:  # twice over, as the fitted rows have shaped this prior
             share, spread = min(2 * allowance.share, 0.5), 2 * allowance.spread
             prior = replace(prior, _allowance=replace(allowance, share=share, spread=spread))
-        return Draws(mean, self._plain(), self._data, tuple(each), prior)
+        return Draws(mean, self._plain(), self._data, tuple(each), model.summary.noise_width, prior)
 
     def bootstrap(
         self,

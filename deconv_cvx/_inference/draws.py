@@ -140,6 +140,7 @@ class Draws(Ensemble):
     _estimate: Density
     _data: Observations
     _refits: tuple[Density, ...]
+    _noise: float  # its usual width, which no sd near 0 exceeds
     _prior: Any  # a fit whose posteriors have the predictive distribution for their prior
 
     def __repr__(self) -> str:
@@ -153,7 +154,7 @@ class Draws(Ensemble):
         share = probability(confidence, "confidence")
         shares = [(1 - share) / 2, (1 + share) / 2, 0.5, share]
         low, high, median, most = _percentiles(self.values(Density.std), shares)
-        return Band(0.0, most) if low < _NEAR_ZERO * median else Band(low, high)
+        return Band(0.0, most) if low < min(_NEAR_ZERO * median, self._noise) else Band(low, high)
 
     def expect(self, func: Callable[[float], float], confidence: float = 0.95) -> Band[float]:
         """An interval for the mean of `func`, which takes one true value and may jump."""

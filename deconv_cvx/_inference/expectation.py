@@ -51,9 +51,8 @@ def approximated(func: Any, breaks: Floats) -> Piecewise:
         x = cells[0] + np.outer(_NODES, cells[1] - cells[0])
         values = values_of(func, x, lenient=True)
         cubics = np.linalg.inv(_POWERS[::2]) @ values[::2]
-        split = np.abs(_POWERS @ cubics - values).max(axis=0) > _ACCURACY * np.abs(values).max(
-            axis=0
-        )
+        errors, lost = np.abs(_POWERS @ cubics - values).max(axis=0), np.isnan(values)
+        split = (errors > _ACCURACY * np.abs(values).max(axis=0)) | (lost != lost[0]).any(axis=0)
         split &= (len(split) < _MOST_CELLS) & (np.diff(x, axis=0) != 0).all(axis=0)
         return np.vstack([cells, cubics]), np.ones_like(split), split
 

@@ -425,9 +425,8 @@ class Posterior(Generic[Value]):
         from scipy.stats import rankdata
 
         tail, rng = (1 - probability(confidence, "confidence")) / 2, generator(rng)
-        quantiles = self._answers(
-            np.tile(special.ndtr(_SCORES)[:, None], len(self._data)), Joint.ppf
-        )
+        shares = self._spread(special.ndtr(_SCORES)[:, None], "shares")
+        quantiles = self._answers(shares, Joint.ppf)
         known = np.flatnonzero(~np.isnan(quantiles[0]))
         ranks = np.empty(
             (int(np.clip(_MOST_RANKS / len(self._data), *_RANKINGS)), len(known)), "f4"

@@ -35,6 +35,9 @@ _UNSEEN_POWER, _LEAST_PRICE = 10, 0.1
 # A point mass and a narrow peak fit alike, and the penalty's random centre favours the peak. So the
 # mass has a reward of √n times ten to a power in this range, less the last number.
 _FOR_MASSES, _AGAINST = (-1.5, 0.7), 0.1
+# A row not yet met is at most so many times as far out as the last, or as two spreads. An endless
+# tail would decide the mean of exp x.
+_FURTHEST = 2
 # So many draws are made together, or the second number if they share one resample of errors.
 _BATCH, _PER_RESAMPLE = 50, 5
 
@@ -44,7 +47,8 @@ class Sampler:
     """Each column of `parts` is a distribution on the cells, and a solve mixes them.
 
     `bends` and `prices` are for the parts, and `amplitudes` are the sds of the penalty's centre.
-    `tails` are the centre, between the usual places of the next extreme rows. `width` is the
+    `tails` are the centre, between the usual places of the next extreme rows, and those lie
+    within `reach`. `width` is the
     data's, once `unbounded`. A mode is `pinned` unless it was searched for. `rows` are kept only
     if their errors must be resampled.
     """
@@ -57,6 +61,7 @@ class Sampler:
     prices: Floats
     start: Floats
     tails: Floats
+    reach: Floats
     width: float
     pinned: bool
     rows: Model | None
@@ -92,6 +97,7 @@ class Sampler:
         tail = min(1 / (count + 1), 0.25)
         tails = pilot.quantile([tail, 0.5, 1 - tail])
         tails[1] = tails[1] if mode is None else mode
+        far = _FURTHEST * np.maximum(np.abs(tails[::2] - tails[1]), 2 * cells.spread)
         # The further out the last rows lie, the less far beyond them the next one is expected.
         tails = tails[1] + (tails - tails[1]) * (2 / np.log(count + 2)) ** 0.5
         around = cells.centre + np.hypot(cells.spread, model.summary.noise_width) * np.r_[-0.5, 0.5]
@@ -104,6 +110,7 @@ class Sampler:
             prices=typical * (1 - seen) ** _UNSEEN_POWER @ parts,
             start=masses @ parts + 0.1 / max(count, 1) / len(masses),
             tails=tails,
+            reach=tails[1] + far * [-1, 1],
             width=np.ptp(unbounded(around.clip(*edges[[0, -1]]), cells, model.domain)),
             pinned=mode is not None and (not mode_found or mode in model.domain.limits),
             rows=few if model.summary.draws else None,
@@ -173,7 +180,8 @@ class Sampler:
         (size, columns), edges = masses.shape, self.cells.edges
         sides = self.tails[2 * rng.integers(2, size=(size, 1))] - self.tails[1]
         lengths = np.where(sides, sides, self.cells.spread) * rng.exponential(size=(size, 1))
-        tail = np.abs(np.diff(np.exp(-((edges - self.tails[1]) / lengths).clip(0))))
+        ends = edges.clip(*self.reach) - self.tails[1]
+        tail = np.abs(np.diff(np.exp(-(ends / lengths).clip(0))))
         tail /= tail.sum(axis=1, keepdims=True).clip(1e-300)
         extra = np.hstack([tail, rng.integers(2, size=(size, columns - len(self.cells)))])
         masses += extra * rng.exponential(size=(size, 1)) / max(self.cells.weights.sum(), 2)

@@ -7,7 +7,7 @@ import math
 import operator
 import re
 import reprlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -16,6 +16,7 @@ import numpy as np
 
 from deconv_cvx._input.units import Unit, unit_of
 from deconv_cvx._limits import MAX_ERRORS, MAX_ROWS
+from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Mask
 
 _ROWS_SHOWN = 5
@@ -106,7 +107,7 @@ def refuse_missing(missing: Mask, name: str) -> None:
     refuse_rows(missing, name, "has missing values (NaN, blank or masked)", remedy)
 
 
-@dataclass(frozen=True, eq=False)
+@stored("Column")
 class Column:
     """One number or a read-only vector, with NaN for missing, and what its container said of it.
 

@@ -45,6 +45,12 @@ def test_the_interval_for_the_sd_starts_at_zero_only_if_the_data_allow(n):
     assert 1 < drawn(5 * scores, stats.norm()).std().low < 24**0.5
 
 
+def test_an_outlier_does_not_make_an_sd_of_zero_possible(y, noise):
+    with pytest.warns(dc.DataWarning, match="far from the rest"):
+        found = drawn(np.append(y, 1e4), noise)
+    assert found.std().low > 0.5
+
+
 def test_they_cover_two_modes_at_half_the_profiles_width():
     truth, x, held = stats.norm([[-1], [1]], 0.5), np.array([-1.5, -0.5, 0.5, 1.5]), []
     for rng in np.random.default_rng(4).spawn(12):
@@ -211,3 +217,9 @@ def test_a_trend_is_level_where_the_rows_say_nothing(rng):
     expected, (low, high) = result.draws(50, rng=0).posterior().rank(0.9, rng=0)
     assert (trials[np.argsort(expected)[[0, -1]]] >= 100).all()
     assert (high - low)[trials < 4].min() > 100
+
+
+def test_values_on_a_logarithmic_scale_have_a_sensible_mean(rng, noise):
+    y = rng.normal(0, 1.25**0.5, 500)
+    low, high = drawn(y, noise).expect(np.exp)
+    assert 1.2 < low < np.exp(0.5) < high < 2.4
