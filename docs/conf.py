@@ -23,7 +23,14 @@ STAGE = DOCS / "_build" / "examples"
 REFERENCE = DOCS / "reference"
 MODULES = [dc, dc.shapes, dc.constraints, dc.paper, dc.study]
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
-FIRST = ["batting", "usual_intake", "winners_curse", "false_discoveries", "next_season"]
+FIRST = [
+    "batting",
+    "meta_analysis",
+    "usual_intake",
+    "winners_curse",
+    "false_discoveries",
+    "next_season",
+]
 LAST = ["framingham", "known_mean", "custom_placement", "cluster_study"]
 REST = sorted({path.stem for path in EXAMPLES} - {*FIRST, *LAST})
 

@@ -16,9 +16,9 @@ table = truth.rvs((300, 1), rng) + rng.laplace(0, 0.6, (300, 4))
 table[:, 1:][rng.random((300, 3)) < 0.5] = np.nan
 
 fit = dc.deconvolve(*dc.from_replicates(table), penalty="adaptive")
-boot = fit.bootstrap(50, rng=0)
-low, high = boot.sf(3, confidence=0.9)
+draws = fit.draws(rng=0)
+low, high = draws.sf(3, confidence=0.9)
 print(f"share above 3: {fit.sf(3):.1%} ({low:.1%} to {high:.1%}), truly {truth.sf(3):.1%}")
 print(fit.certificate)
-boot.plot().figure.savefig("replicates.png")
+draws.plot().figure.savefig("replicates.png")
 fit.plot_diagnostics()[0].figure.savefig("diagnostics.png")

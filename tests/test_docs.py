@@ -26,6 +26,7 @@ EXAMPLES = {
     "false_discoveries": r"zeros: (6[89]|7[0-3])%.*10%; ([89]|1[012])% are false\ncertified",
     "histogram": r"quartiles: \[21\.\d 28\.\d 37\.\d\].*\ncertified",
     "known_mean": r"constraint: mean 2\.000.*without it: mean (?!2\.000).*\ncertified",
+    "meta_analysis": r"draws +-0\.7\d \(-1\.[012]\d to -0\.[23]\d\).*-1\.06 to -0\.36.*\ncertified",
     "natural_limit": r"f\(0\) = (0\.[89]|1\.[01]).*\ncertified",
     "next_season": r"warns: .*adjust.*deconvolve +0\.[34].*adjust +0\.[23].*\ncertified",
     "replicates": r"above 3: 1\d\.\d%.*\ncertified",
