@@ -153,16 +153,14 @@ class Adjusted(Density):
         if y is None:
             if noise is not None or covariates is not None:
                 raise TypeError("noise and covariates describe new observations; pass y too.")
-            data, link = self.fit._data, self._link
-            if self._regression.variance:
-                data = with_tables(
-                    link.applied(self._data), (-np.inf, np.inf), np.array(self.fit.support())
-                )
+            given, link = self._data, self._link
         else:
             given, scalar = new_rows(self._data, y, noise)
             if given.measurement.tabulated or link_for(given) != self.link:
                 raise TypeError("noise must be of the kind that was fitted, as the trend is in it.")
             link = self._regression.for_new(given, covariates, y, noise)
+        data = self.fit._data
+        if y is not None or self._regression.variance:
             data = with_tables(link.applied(given), (-np.inf, np.inf), np.array(self.fit.support()))
         return LinkedPosterior(density, data, scalar, self.fit._allowance, _link=link)
 

@@ -239,12 +239,7 @@ def far_sliver(data: Observations, model: Model, density: Density) -> str | None
         cause = "The noise's own heavy tails can explain them, so"
     if reach is None:
         return None
-    far = np.zeros(len(data), dtype=bool)
-    for index, rows in data.parts():
-        far[index] = (np.abs(rows.outline.centres - summary.centre) > reach) & _surely(
-            rows, summary
-        )
-    far &= data.counts > 0
+    far = data.flagged(lambda rows: _surely(rows, summary, reach))
     if not 0 < data.counts[far].sum() <= _REPEATED * summary.count:
         return None
     values, repeats = np.unique(data.low[far], return_counts=True)
@@ -260,9 +255,10 @@ def far_sliver(data: Observations, model: Model, density: Density) -> str | None
     )
 
 
-def _surely(rows: Kernel, summary: Summary) -> Mask:
-    """Which rows are further from the centre than the body of their noise reaches."""
-    return np.abs(rows.outline.centres - summary.centre) > _WIDTHS * rows.outline.widths
+def _surely(rows: Kernel, summary: Summary, beyond: float = 0.0) -> Mask:
+    """Which rows are further from the centre than that, and than their noise usually reaches."""
+    distances = np.abs(rows.outline.centres - summary.centre)
+    return distances > np.maximum(_WIDTHS * rows.outline.widths, beyond)
 
 
 def _detached(offsets: Floats, weights: Floats) -> float | None:

@@ -1,6 +1,7 @@
 """The caller's data, validated and in the caller's order."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -91,6 +92,13 @@ class Observations:
                     high = None if highs is None else highs[index]
                     weight = pick(1.0 if self.weights is None else self.weights, index)
                     yield index, group.block(self.low[index], high, weight, inside)
+
+    def flagged(self, test: Callable[[Kernel], Any]) -> Mask:
+        """The rows that carry weight and whose kernels pass a test."""
+        result = np.zeros(len(self), dtype=bool)
+        for index, rows in self.parts():
+            result[index] = test(rows) & (rows.weight > 0)
+        return result
 
     def recorded(self, rows: Kernel) -> Kernel:
         """The kernels, times the probability that each true value is recorded at all."""

@@ -22,12 +22,12 @@ from deconv_cvx._input.columns import (
 )
 from deconv_cvx._input.intervals import Intervals, as_intervals, labels_of_rows
 from deconv_cvx._input.units import Unit
-from deconv_cvx._kernels.base import Limits, has_atoms, relative_size, windows
+from deconv_cvx._kernels.base import Kernel, Limits, has_atoms, relative_size, windows
 from deconv_cvx._kernels.diagnostics import values_at_jumps
 from deconv_cvx._noise.additive import as_noise
 from deconv_cvx._noise.base import Description
 from deconv_cvx._noise.conditional import breaks_for_rows
-from deconv_cvx._types import Floats
+from deconv_cvx._types import Floats, Mask
 
 # Past this, J cannot resolve the tolerance.
 _MOST_WEIGHT = 1e12
@@ -124,20 +124,20 @@ def _weights(values: Any, size: int) -> Floats:
 
 def check_places(data: Observations, noise: Any, places: tuple[float, ...]) -> None:
     """A point mass feels a kernel at one place, where the table must agree with the caller."""
-    atomic, poles = np.zeros((2, len(data)), dtype=bool)
-    for index, rows in data.parts() if places else ():
-        atomic[index] = has_atoms(rows) & (rows.weight > 0)
-        poles[index] = bool(rows.tables) and np.isinf(rows.at(np.array(places)[:, None])).any(
-            axis=0
-        )
+    if not places:
+        return
     remedy = "in place of an error sample, discrete noise or a scale of 0, pass a continuous noise"
     if data.table is not None:
         remedy = (
             "the noise of from_replicates is a sample, so pass the errors of the means in its "
             "place, as scipy.stats.norm(scale=sd / np.sqrt(readings)) or StandardErrors(se, df)"
         )
-    refuse_rows(atomic, "noise", "has no density, which point_masses needs,", remedy)
+    refuse_rows(
+        data.flagged(has_atoms), "noise", "has no density, which point_masses needs,", remedy
+    )
     remedy = "give the law some width there, or pass those rows as Intervals"
+    column = np.array(places)[:, None]
+    poles = data.flagged(lambda rows: bool(rows.tables) and np.isinf(rows.at(column)).any(axis=0))
     refuse_rows(poles, "noise", "has an infinite density at a point mass,", remedy)
     for place in places:
         ours = np.full(len(data), np.nan)
@@ -201,12 +201,12 @@ def check_explained_by(
         return
     ends = np.array(support)
     inset = 1e-12 * spread + 4 * np.spacing(np.abs(np.where(np.isinf(ends), 0, ends)))
-    bad = np.zeros(len(data), dtype=bool)
-    for index, rows in data.parts():
+
+    def unexplained(rows: Kernel) -> Mask:
         # Merely touching an end explains nothing, unless an atom meets a free one.
         touch = free and has_atoms(rows)
         size = relative_size(rows, ends if touch else ends + inset * [1, -1])
-        size += sum(relative_size(rows, (place, place)) for place in places)
-        bad[index] = (size < _UNEXPLAINED) & (rows.weight > 0)
+        return size + sum(relative_size(rows, (place, place)) for place in places) < _UNEXPLAINED
+
     cause = f"cannot be explained by this noise and a density on support={support}"
-    refuse_rows(bad, "y", cause, data.measurement.remedy)
+    refuse_rows(data.flagged(unexplained), "y", cause, data.measurement.remedy)

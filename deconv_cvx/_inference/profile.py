@@ -157,14 +157,10 @@ class Profile:
         row = basis.values(x).T @ (weights * values)
         row[basis.splines :] = values_of(func, places)
         # The search judges its accuracy against the size of the row, so that must be its range.
-        centre, values = (
-            row @ basis.population(levels.best),
-            np.append(values, row[basis.splines :]),
-        )
-        ends = [
-            centre + sign * levels.most(sign * (row - centre), allowed).value for sign in (-1, 1)
-        ]
-        return Band(*np.clip(ends, values.min(), values.max()).tolist())
+        centre = row @ basis.population(levels.best)
+        low, high = (levels.most(sign * (row - centre), allowed).value for sign in (-1, 1))
+        values = np.append(values, row[basis.splines :])
+        return Band(*np.clip([centre - low, centre + high], values.min(), values.max()).tolist())
 
     @ignoring_underflow
     def share_seen(self, confidence: float = 0.95) -> Band[float]:
@@ -209,10 +205,8 @@ class Profile:
             if share:
                 ends[:, k] = self._shares(levels, row, share(at[0]), allowed, at)
             else:
-                ends[:, k] = (
-                    0 - levels.most(-row, allowed, 0.0).value,
-                    levels.most(row, allowed).value,
-                )
+                ends[0, k] = abs(levels.most(-row, allowed, 0.0).value)
+                ends[1, k] = levels.most(row, allowed).value
             tick()
         return Band(*(end.reshape(points.shape)[()] for end in ends))
 
@@ -265,20 +259,15 @@ class Profile:
     @cached_property
     def _range(self) -> Limits:
         """Just beyond the data and the fit; or the support, where mass may hide in bulk."""
-        model, summary = self._exact, self._exact.summary
+        model, summary, limits = self._exact, self._exact.summary, self._domain.limits
         ends = np.hstack([[rows.outline.low, rows.outline.high] for rows in model.blocks])
-        hides = np.isinf(ends).any(axis=1) | (
-            model.selection.selective and model.selection.faint[[0, -1]]
-        )
-        ends = ends[
-            np.isfinite(ends) & np.concatenate(list(map(summary.informative, model.blocks)))
-        ]
-        tail = _NEGLIGIBLE / max(summary.count, 1)
+        unseen = model.selection.selective and model.selection.faint[[0, -1]]
+        hides = np.isinf(ends).any(axis=1) | unseen
+        informative = np.concatenate([summary.informative(rows) for rows in model.blocks])
+        ends, tail = ends[np.isfinite(ends) & informative], _NEGLIGIBLE / max(summary.count, 1)
         known = np.r_[ends - summary.scale, ends + summary.scale, model.domain.points]
         known = np.append(known, self._estimate.ppf([tail, 1 - tail]))
-        low, high = np.where(hides, model.domain.limits, [known.min(), known.max()]).clip(
-            *model.domain.limits
-        )
+        low, high = np.where(hides, limits, [known.min(), known.max()]).clip(*limits)
         return low, high
 
     @cached_property

@@ -111,7 +111,7 @@ class Sampler:
             start=masses @ parts + 0.1 / max(count, 1) / len(masses),
             tails=tails,
             reach=tails[1] + far * [-1, 1],
-            width=np.ptp(unbounded(around.clip(*edges[[0, -1]]), cells, model.domain)),
+            width=float(np.ptp(unbounded(around.clip(*edges[[0, -1]]), cells, model.domain))),
             pinned=mode is not None and (not mode_found or mode in model.domain.limits),
             rows=few if model.summary.draws else None,
         )
