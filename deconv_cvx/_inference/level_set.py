@@ -29,6 +29,7 @@ Smooth = Callable[[Floats], tuple[float, Floats]]
 _ACCURACY = 2e-3
 # These stop a search that cycles.
 _MOST_TILTS, _MOST_TANGENTS = 20, 8
+_STEPS = 0.6 ** np.arange(10)[:, None]
 # An end is settled once its outer and inner bounds agree to this share of its distance.
 _AGREEMENT = 0.04
 # An error in J of this size moves an end by under a hundredth of its distance.
@@ -132,8 +133,10 @@ class LevelSet:
         p, centre = self.best, function(self.best)[0]
         for _ in range(_MOST_TANGENTS):
             (here, row), size = function(p), p.sum()
-            outer, tau, level, p = self._most(row, allowed, np.inf, tau)
-            value = function(p)[0] + (outer - row @ p) * size / p.sum()
+            outer, tau, level, far = self._most(row, allowed, np.inf, tau)
+            # A variance can peak on the way there, as Frank and Wolfe's method allows.
+            p = max(p + _STEPS * (far - p), key=lambda each: function(each)[0])
+            value = function(p)[0] + (outer - row @ far) * size / far.sum()
             if abs(value - here - outer) <= _AGREEMENT * (value - centre) or value >= ceiling:
                 break
         assert tau is not None

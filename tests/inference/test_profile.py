@@ -242,3 +242,10 @@ def test_an_interval_widens_steadily_as_lam_falls_though_the_cells_are_narrow():
     highs = [fit.profile(lam=lam).expect(float).high for lam in np.geomspace(1, 0.01, 8)]
     assert min(highs) > 0.1
     assert (np.diff(highs) > 0).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_greatest_sd_under_truncation_mixes_the_seen_and_the_unseen(seed, noise):
+    y = np.random.default_rng([5, seed]).normal(0, 1.25**0.5, 200)
+    profile = dc.deconvolve(y[y > -1], noise, truncation=dc.Truncation(-1)).profile()
+    assert profile.std(0.9).high > 1.15
