@@ -22,7 +22,6 @@ from deconv_cvx._kernels.base import likelihoods
 from deconv_cvx._kernels.compression import convolved
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
 from deconv_cvx._model.domain import Shape, Unimodal
-from deconv_cvx._model.penalty import roughness_of
 from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import EPSILON
@@ -221,7 +220,7 @@ def certify(
     size = 1 / (model.selection.total(pieces) or 1) if model.selection.selective else 1.0
     masses_given, pieces = pieces.point_masses, pieces.scaled(size)
     bounds = ErrorBounds(model, pieces)
-    objective = model.lam * roughness_of(pieces, model.penalty)
+    objective = model.beside_rows(pieces)
     error = bounds.of_selection(0).candidate
     for rows in model.blocks:
         values, errors = convolved(pieces, rows, model.summary.spread / 64)

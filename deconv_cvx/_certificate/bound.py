@@ -17,7 +17,6 @@ from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._kernels.base import Kernel, by_block, row_weights
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import roughness_of
 from deconv_cvx._model.problem import Moments, Problem, log_likelihood
 from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._numerics.piecewise import Piecewise
@@ -130,7 +129,7 @@ def terms_of(
         kernels += bounds.of_rows(rows, own, w)
     contact = dual.atoms @ density(dual.points) + abs(dual.mass * (1 - found.mass))
     return GapTerms(
-        objective=model.lam * roughness_of(density, model.penalty) - log_likelihood(weights, t),
+        objective=model.beside_rows(density) - log_likelihood(weights, t),
         rows=mismatch(weights, dual.rows * t / weights),
         contact=float(contact + max(np.sum(found.contact), 0)),
         point_masses=at_point_masses(

@@ -15,7 +15,6 @@ from deconv_cvx._certificate.errors import ErrorBounds, ErrorTerm
 from deconv_cvx._kernels.base import Blocks, by_block, likelihoods, row_weights
 from deconv_cvx._kernels.compression import Binned, convolved, gauss_bins
 from deconv_cvx._model.model import Model
-from deconv_cvx._model.penalty import roughness_of
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._types import Floats
@@ -87,7 +86,7 @@ def _lifted(
     model: Model, bins: Compression, terms: GapTerms, dual: Dual, density: Piecewise, t: Floats
 ) -> GapTerms:
     """Turn a bound for the compressed rows, whose likelihoods are `t`, into one for all."""
-    objective = model.lam * roughness_of(density, model.penalty)
+    objective = model.beside_rows(density)
     bounds = ErrorBounds(model, density)
     kernels, weighted, rows_term, slack, norm = bounds.of_selection(dual.mass), [], 0.0, 0.0, 0.0
     width = max(2 * bins.width, float(np.median(density.widths)))

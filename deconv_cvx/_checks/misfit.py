@@ -130,11 +130,11 @@ def _recorded_upto(
         first = first[np.unique(np.r_[even, tails - 1, len(first) - tails])]
 
     def upto(rows: Indices, top: Floats) -> Floats:
-        low, high, owner = recorded_ranges(rule or Truncation(), index[rows], data.discrete)
+        low, high, owner, adds = recorded_ranges(rule or Truncation(), index[rows], data.discrete)
         high, result = np.minimum(high, top[owner]), np.zeros(len(rows))
         if (live := low < high).any():
             own = of_ranges(low[live], high[live], inside[rows][owner[live]])
-            np.add.at(result, owner[live], own)
+            np.add.at(result, owner[live], adds[live] * own)
         return result
 
     cdf = upto(first, y[first])

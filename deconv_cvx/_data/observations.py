@@ -22,6 +22,7 @@ class Observations:
 
     `unit` is that of the true values. `truncation` is None if every true value would have given a
     row. `variances` lie behind error bars that were estimated. `name` is that of the column y.
+    Rows that are `failing` its limits were recorded all the same.
     """
 
     low: Floats
@@ -34,6 +35,7 @@ class Observations:
     truncation: Truncation | None = None
     variances: Variances | None = None
     name: str | None = None
+    failing: Mask | None = None
 
     def __len__(self) -> int:
         return len(self.low)
@@ -81,6 +83,13 @@ class Observations:
             for name, values in group.traits.items():
                 result[name][group.index] = values
         return {name: each for name, each in result.items() if np.ptp(each[self.present])}
+
+    @property
+    def log_kept(self) -> Floats:
+        """The logarithm of each row's probability of being recorded, given its y."""
+        if self.failing is None or not self.truncation:
+            return np.zeros(len(self))
+        return self.failing * np.log(self.truncation.otherwise)
 
     def parts(self) -> Iterator[tuple[Indices, Kernel]]:
         """The rows that are present, by law and by kind, with their positions."""

@@ -74,7 +74,8 @@ def observe(
         raise ValueError("y is empty once rows with missing values are omitted; pass some data.")
     data = Observations(low, high, weights, present, found.groups, found.table, unit)
     if rule._has_limits:
-        low, high = cut_to_limits(rule, low, high, data.counts > 0, data.discrete)
+        low, high, failing = cut_to_limits(rule, low, high, data.counts > 0, data.discrete)
+        data = replace(data, failing=failing if failing.any() else None)
     if rule._has_limits or rule.chance or data.measurement.lossy:
         data = replace(data, low=low, high=high, truncation=rule)
     return replace(data, variances=found.variances, name=name or found.name)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -34,6 +35,9 @@ class Truncation:
     chance : callable, optional
         From an array of true values to the probability that each is recorded, as a completeness
         curve is. It acts as well as the limits.
+    otherwise : float
+        The probability that a row which fails the limits is recorded all the same, as a result
+        that is not significant may yet be published.
 
     Examples
     --------
@@ -54,6 +58,7 @@ class Truncation:
     _labels: Any = None
     _breaks: Floats | None = None  # from which a fit tabulates the probability
     _places: tuple[float, ...] = ()
+    otherwise: float = 0.0
 
     def __init__(
         self,
@@ -62,6 +67,7 @@ class Truncation:
         *,
         outside: bool = False,
         chance: Callable[[Floats], ArrayLike] | None = None,
+        otherwise: float = 0.0,
     ) -> None:
         if callable(low):
             raise TypeError("low is a function; pass a chance of being recorded as chance=.")
@@ -72,6 +78,8 @@ class Truncation:
                 f"chance must be a function of the true value, not a {type(chance).__name__}; for "
                 "a table, pass lambda x: np.interp(x, values, chances)."
             )
+        if not (isinstance(otherwise, Real) and 0 <= otherwise <= 1):
+            raise ValueError(f"otherwise must be one probability, from 0 to 1, not {otherwise!r}.")
         if low is None or high is None:
             raise TypeError("low and high must be numbers; pass -np.inf or np.inf for no limit.")
         remedy = "give each one number, or one for each row"
@@ -82,7 +90,7 @@ class Truncation:
         refuse_rows(column.values > highs, "low", "is above high", "swap the limits")
         function = chance and Function(chance, "Truncation's chance")
         set_fields(self, low=column.values, high=highs, outside=bool(outside), _chance=function)
-        set_fields(self, _unit=column.unit, _labels=column.labels)
+        set_fields(self, _unit=column.unit, _labels=column.labels, otherwise=float(otherwise))
 
     @property
     def chance(self) -> Callable[[Floats], ArrayLike] | None:
@@ -92,6 +100,7 @@ class Truncation:
     def __repr__(self) -> str:
         parts = [f"{len(end):,} rows" if end.ndim else f"{end:g}" for end in (self.low, self.high)]
         parts += ["outside=True"] * self.outside + ["with a chance"] * bool(self._chance)
+        parts += [f"otherwise={self.otherwise:g}"] * bool(self.otherwise)
         return f"Truncation({', '.join(parts)})"
 
     def _with(self, **fields: Any) -> Self:
@@ -164,19 +173,24 @@ def limits_of(rule: Truncation | None, index: Indices) -> list[Floats]:
 
 def recorded_ranges(
     rule: Truncation, index: Indices, discrete: bool
-) -> tuple[Floats, Floats, Indices]:
-    """The stretches (low, high] of y that would be recorded, and whose in `index` each is."""
+) -> tuple[Floats, Floats, Indices, Floats]:
+    """Stretches (low, high] of y, whose in `index` each is, and the probability that each adds.
+
+    A row's probability of being recorded is the sum over the stretches that hold its y.
+    """
     low, high = _half_open(rule, index, discrete)
     owner, endless = np.arange(len(index)), np.full(len(index), np.inf)
-    if rule.outside:
-        low, high, owner = np.r_[-endless, high], np.r_[low, endless], np.r_[owner, owner]
-    return low[low < high], high[low < high], owner[low < high]
+    stretches = [(-endless, low), (high, endless)] if rule.outside else [(low, high)]
+    shares = np.repeat([1 - rule.otherwise] * len(stretches) + [rule.otherwise], len(index))
+    low, high = np.hstack([*stretches, (-endless, endless)])
+    used = (low < high) & (shares > 0)
+    return low[used], high[used], np.resize(owner, len(low))[used], shares[used]
 
 
 def cut_to_limits(
     rule: Truncation, low: Floats, high: Floats | None, used: Mask, discrete: bool
-) -> tuple[Floats, Floats | None]:
-    """The rows, with each interval cut to what could be recorded; or a refusal."""
+) -> tuple[Floats, Floats | None, Mask]:
+    """The rows, with each interval cut to what could be recorded, and which fail the limits."""
     everyone, top = np.arange(len(low)), low if high is None else high
     least, most = pick(rule.low, everyone), pick(rule.high, everyone)
     exact = low == top
@@ -198,15 +212,21 @@ def cut_to_limits(
     else:
         start, stop = np.maximum(low, least), np.minimum(top, most)
     side = "between" if rule.outside else "outside"
+    failing, cut = used & np.where(exact, wrong, start >= stop), used & ~exact & (start < stop)
     refuse_rows(
-        used & np.where(exact, wrong, start >= stop),
+        failing & (not rule.otherwise),
         "y",
         f"is {side} its limits of truncation, where it could not have been recorded,",
         "correct the limits, or pass the recorded rows alone. A row that is known to lie "
         "beyond a limit is censored, and belongs in Intervals",
     )
-    cut = used & ~exact
-    return np.where(cut, start, low), None if high is None else np.where(cut, stop, top)
+    refuse_rows(
+        cut & ((start > low) | (stop < top)) & bool(rule.otherwise),
+        "y",
+        "crosses a limit of truncation, whose two sides are recorded at different rates,",
+        "end each interval at the limit",
+    )
+    return np.where(cut, start, low), None if high is None else np.where(cut, stop, top), failing
 
 
 @np.errstate(over="ignore")

@@ -62,11 +62,10 @@ class _Pool:
         if rule is None:
             return counts.sum() * values
         kinds = Pools(limits_of(rule, index), counts)
-        low, high, owner = recorded_ranges(
-            rule, index[kinds.first], self.noise.measurement.discrete
-        )
+        low, high, owner, adds = recorded_ranges(rule, index[kinds.first], self.data.discrete)
         probabilities = self._between(low, high)
-        weights = (kinds.totals / np.bincount(owner, probabilities).clip(1e-300))[owner]
+        totals = np.bincount(owner, adds * probabilities).clip(1e-300)
+        weights = adds * (kinds.totals / totals)[owner]
 
         def passed(ends: Floats, sizes: Floats) -> Floats:
             order = np.argsort(ends)

@@ -15,7 +15,7 @@ from deconv_cvx._kernels.compression import rows_to_visit
 from deconv_cvx._kernels.tabulated import Tabulation
 from deconv_cvx._limits import MAX_SELECTED_ROWS, MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight
+from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight, roughness_of
 from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
 from deconv_cvx._model.summary import Summary, summarised
 from deconv_cvx._numerics.piecewise import Piecewise
@@ -31,7 +31,8 @@ class Model:
     """Minimise -Σ c log ∫ f k + λ ∫ ρ f''² over the f of `domain` that have ∫ f S = 1.
 
     `summary` only steers the effort, and `lam` is NaN until it has been chosen. `given` are the
-    caller's limits, before any end of the domain was chosen.
+    caller's limits, before any end of the domain was chosen. J also has a `constant`, for rows
+    that were less likely than others to be recorded.
     """
 
     blocks: Blocks
@@ -42,6 +43,7 @@ class Model:
     selection: SelectionFunction = EVERYTHING
     additive: bool = False
     given: Limits = (-np.inf, np.inf)
+    constant: float = 0.0
 
     @classmethod
     def of(cls, data: Observations, domain: Domain) -> "Model":
@@ -53,9 +55,8 @@ class Model:
         summary = summarised(blocks)
         check_explained_by(data, domain.limits, free, summary.spread, domain.points)
         model = cls(blocks, summary, domain, selection=SelectionFunction.of(data))
-        model = replace(model, additive=data.measurement.additive, given=domain.limits).within(
-            domain
-        )
+        model = replace(model, additive=data.measurement.additive, given=domain.limits)
+        model = replace(model, constant=-float(data.counts @ data.log_kept)).within(domain)
         _check_points(model)
         return model
 
@@ -77,6 +78,10 @@ class Model:
 
     def tangent_at(self, density: Piecewise) -> "Model":
         return replace(self, selection=self.selection.at(density))
+
+    def beside_rows(self, density: Piecewise) -> float:
+        """The part of J that is not the rows' -Σ c log ∫ f k."""
+        return self.lam * roughness_of(density, self.penalty) + self.constant
 
     @property
     def sampled(self) -> list[Tabulation]:

@@ -244,7 +244,8 @@ class Problem:
 
     def objective(self, coefficients: Floats) -> float:
         penalty = self.lam * np.sum((self.curvature @ coefficients) ** 2)
-        return float(penalty) - log_likelihood(self.weights, self.densities(coefficients))
+        fit = log_likelihood(self.weights, self.densities(coefficients))
+        return float(penalty) + self.model.constant - fit
 
     def tangent(self, probabilities: Floats) -> Self:
         """The same matrices, with the selection function's tangent at these ∫ h Sⱼ."""

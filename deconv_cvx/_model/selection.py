@@ -29,8 +29,8 @@ _PAIRS = 50_000
 class SelectionFunction:
     """S is the sum of the kernels in `blocks` times their `weights`, or 1 if there are none.
 
-    Each kernel is part of the Sⱼ of its `owners`, and `shares` are the weights of those.
-    `grid` divides the support, and `typical` is S where the data lie.
+    Each kernel, times its own weight, is part of the Sⱼ of its `owners`. Those have the weights
+    `shares`. `grid` divides the support, and `typical` is S where the data lie.
     """
 
     blocks: tuple[Kernel, ...] = ()
@@ -54,10 +54,10 @@ class SelectionFunction:
             kinds = Pools(keys, weights[index] * (pick(group.divisor, inside) > 0))
             first, totals = kinds.first, kinds.totals
             _check_size(len(counts) + len(first))
-            low, high, owner = recorded_ranges(rule, index[first], group.measurement.discrete)
+            low, high, owner, adds = recorded_ranges(rule, index[first], data.discrete)
             if (used := totals[owner] > 0).any():
                 rows = group.between(low, high, inside[first][owner])[used]
-                blocks.append(data.recorded(rows))
+                blocks.append(data.recorded(replace(rows, weight=adds[used])))
                 owners.append(len(counts) + (totals > 0).cumsum()[owner[used]] - 1)
                 counts = np.append(counts, totals[totals > 0])
         shares = counts / counts.sum()
@@ -98,7 +98,7 @@ class SelectionFunction:
 
     def gathered(self, each: Callable[[Kernel], Floats]) -> Floats:
         """For each Sⱼ, the sum over its kernels of a value or a row of values."""
-        values = np.concatenate([each(rows) for rows in self.blocks])
+        values = np.concatenate([(each(rows).T * rows.weight).T for rows in self.blocks])
         return Pools([np.concatenate(self.owners)], len(values)).sums(values)
 
     def total(self, density: Piecewise) -> float:
@@ -109,7 +109,8 @@ class SelectionFunction:
     def tangent(self, probabilities: Floats) -> Self:
         """At a density whose ∫ f Sⱼ are these, or any multiple of them."""
         weights = tangent_weights(self.shares, probabilities)
-        return replace(self, weights=tuple(weights[owner] for owner in self.owners))
+        pairs = zip(self.blocks, self.owners, strict=True)
+        return replace(self, weights=tuple(rows.weight * weights[owner] for rows, owner in pairs))
 
     def sampled(self, size: int = 500) -> Self:
         """About so many of the Sⱼ, which stand in for all in a guess or a start."""

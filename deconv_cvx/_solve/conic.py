@@ -57,7 +57,7 @@ def pose(problem: Problem, positivity: Positivity, unit: float) -> Posed:
         x = cp.Variable(size)
         p = x / size
         fit = weights @ cp.log(problem.likelihood.sparse(_CUTOFF) @ x)
-        fit += weights @ np.log(problem.likelihood.norms / size)
+        fit += weights @ np.log(problem.likelihood.norms / size) - problem.model.constant / unit
         penalty = cp.sum_squares(np.sqrt(problem.lam / unit) * problem.curvature @ p)
         mass = problem.basis.mass @ p == 1
         positive = [positivity.matrix @ x >= 0] if positivity.matrix.shape[0] else []

@@ -1,6 +1,7 @@
 """Rows that were selected, against closed forms and against the same data said another way."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import oracles
@@ -213,3 +214,51 @@ def test_other_refusals(monkeypatch):
     monkeypatch.setattr(seen, "MAX_TRUNCATIONS", 4)
     with pytest.raises(ValueError, match="limit of 4"):
         dc.deconvolve(Y, NOISE, truncation=dc.Truncation(Y - 1))
+
+
+def published(rng, se, weight):
+    y = rng.normal(rng.normal(1, 1, len(se)), se)
+    kept = (np.abs(y) > 1.96 * se) | (rng.random(len(se)) < weight)
+    y, se = y[kept], se[kept]
+    return y, se, dc.Truncation(-1.96 * se, 1.96 * se, outside=True, otherwise=weight)
+
+
+@pytest.mark.parametrize("sizes", [[1.0], [0.5, 1.0]], ids=["one error bar", "two"])
+def test_rows_that_fail_the_limits_may_be_recorded_less_often(rng, sizes):
+    y, se, rule = published(rng, rng.choice(sizes, 500), 0.25)
+    noise, options = stats.norm(scale=se), {"truncation": rule, "penalty": "adaptive"}
+    fit = dc.deconvolve(y, noise, **options)
+    x, w = oracles.nodes(np.unique(fit.spline.t))
+    masses, x = w * fit.pdf(x), x[:, None]
+    seen = 1 - 0.75 * masses @ (noise.cdf(1.96 * se - x) - noise.cdf(-1.96 * se - x))
+    kept = np.where(np.abs(y) > 1.96 * se, 1, 0.25)
+
+    assert fit.log_likelihood == pytest.approx(
+        np.log(kept * (masses @ noise.pdf(y - x)) / seen).sum()
+    )
+    assert fit.share_seen == pytest.approx(stats.hmean(seen))
+    assert fit.observed_pdf(0.0) == pytest.approx(np.mean(0.25 * masses @ noise.pdf(-x) / seen))
+    assert fit.mean() == pytest.approx(1, abs=0.25)
+    assert fit.certificate.certified
+    assert stats.kstest(fit.check().residuals, "norm").pvalue > 0.2
+    options |= {"lam": fit.lam, "penalty": fit.penalty}
+    audit = dc.certify(fit.spline, y, noise, **options)
+    assert audit.certified
+    assert audit.objective == pytest.approx(fit.objective, abs=1e-3)
+    assert dc.formulate(y, noise, **options).problem.solve() == pytest.approx(
+        fit.objective, abs=0.01
+    )
+
+
+def test_limits_that_lose_nothing_change_nothing(y, noise):
+    lenient = dc.deconvolve(y, noise, lam=1.0, truncation=dc.Truncation(2, otherwise=1))
+    assert lenient.objective == pytest.approx(dc.deconvolve(y, noise, lam=1.0).objective, abs=2e-3)
+
+
+def test_an_interval_must_lie_on_one_side_of_a_lenient_limit(y, noise):
+    bins, rule = dc.Intervals(np.floor(y), np.floor(y) + 1), partial(dc.Truncation, otherwise=0.5)
+    assert dc.deconvolve(bins, noise, truncation=rule(2)).certificate.certified
+    with pytest.raises(ValueError, match="crosses a limit"):
+        dc.deconvolve(bins, noise, truncation=rule(2.5))
+    with pytest.raises(ValueError, match="otherwise must be one probability"):
+        dc.Truncation(2, otherwise=1.5)
