@@ -21,7 +21,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty, penalty_in_unit, roughness_of
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Tick, progress_bar, silent
-from deconv_cvx._refine.estimate import Estimate, estimate
+from deconv_cvx._refine.estimate import Solved, estimate
 from deconv_cvx._refine.mode import best_mode
 from deconv_cvx._refine.placement import Constraints, estimate_placed, placement_in_unit
 from deconv_cvx._solve.solution import Solver
@@ -132,7 +132,7 @@ def fitted(
     return fit, notes
 
 
-def _fit(settled: Settled, result: Estimate, options: Options) -> Fit:
+def _fit(settled: Settled, result: Solved, options: Options) -> Fit:
     problem, p, objective = result.problem, result.coefficients, result.objective
     model, basis, floor = problem.model, problem.basis, result.lower_bound
     if model.selection.varies:  # report J itself, not its tangent, and widen the gap for that
@@ -171,7 +171,7 @@ def _fit(settled: Settled, result: Estimate, options: Options) -> Fit:
     )
 
 
-def why_uncertified(certificate: Certificate, result: Estimate, model: Model) -> str:
+def why_uncertified(certificate: Certificate, result: Solved, model: Model) -> str:
     """Why a fit is not certified, and what to change."""
     if certificate.min_density < 0:
         return (

@@ -18,14 +18,11 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.selection import FAINT
 from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._tune.cells import Cells, cells_on, fit_on_cells
-from deconv_cvx._tune.choice import by_pilot, rounding_of, without_heaps, without_rounding
-from deconv_cvx._tune.matching import cell_weights
-from deconv_cvx._tune.pilot import on_few_rows
-from deconv_cvx._types import Floats, Indices, ignoring_underflow
+from deconv_cvx._tune.sieve import Sieve
+from deconv_cvx._types import Floats, ignoring_underflow
 
-# Each draw's λ is the adaptive rule's over a power of ten in this range, and its ρ is the rule's to
-# the power that follows. The rule's own smoothing would hide its bias.
-_UNDERSMOOTHING, _FLATTER = (0.5, 2.0), 0.8
+# Each draw's λ is the adaptive rule's over a power of ten in this range, or it would hide its bias.
+_UNDERSMOOTHING = (0.5, 2.0)
 # The penalty is perturbed in full only where so many rows lie, or empty tails would fill with mass.
 _ROWS_NEAR = 10
 # Tails that hold fewer rows than this are left out of the solves. Past so many, rows are pooled.
@@ -47,10 +44,9 @@ class Sampler:
     """Each column of `parts` is a distribution on the cells, and a solve mixes them.
 
     `bends` and `prices` are for the parts, and `amplitudes` are the sds of the penalty's centre.
-    `tails` are the centre, between the usual places of the next extreme rows, and those lie
-    within `reach`. `width` is the
-    data's, once `unbounded`. A mode is `pinned` unless it was searched for. `rows` are kept only
-    if their errors must be resampled.
+    `tails` are the centre, between the usual places of the next extreme rows, and those lie within
+    `reach`. `width` is the data's, once `unbounded`. A mode is `pinned` unless it was searched for.
+    `rows` are kept only if their errors must be resampled.
     """
 
     cells: Cells
@@ -68,31 +64,12 @@ class Sampler:
 
     @classmethod
     def of(cls, model: Model, mode_found: bool) -> Self:
-        mode = model.domain.mode
-        tame = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
-        step, _ = rounding_of(tame)
-        penalty, curve, matching = by_pilot(without_rounding(tame, step), "adaptive")
-        cells, edges = (pilot := matching.pilot).cells, pilot.cells.edges.copy()
-        if mode is not None:  # it takes the place of the nearest inner edge, or of an end
-            inner = 1 + np.abs(edges[1:-1] - mode).argmin()
-            edges[inner if edges[0] < mode < edges[-1] else -int(mode > edges[0])] = mode
-        few = on_few_rows(without_rounding(model, step), cells.spread)
-        cells = cells_on(few, edges, cells.lengths, cells.centre, cells.spread, _MOST_ROWS)
-
-        size, count, shares = len(cells), cells.weights.sum(), pilot.smooth / pilot.smooth.sum()
-        typical = shares @ pilot.selection[:size]
-        seen = (pilot.selection / typical).clip(0, 1)
-        # The pilot's stiffness is a guess where little is seen, so it fades there.
-        logs = np.log(cell_weights(penalty, pilot))
-        logs = shares @ logs + _FLATTER * seen[:size] * (logs - shares @ logs)
-        # One step of EM brings in any rows that the pilot left out.
-        masses = pilot.masses + 1e-30
-        masses *= np.maximum(cells.weights / (cells.matrix @ masses) @ cells.matrix / count, 1)
-        rows = (count * masses * typical * seen)[:size]
+        sieve, mode = Sieve.of(model, _MOST_ROWS), model.domain.mode
+        cells, pilot, seen = sieve.cells, sieve.pilot, sieve.seen
+        size, count = len(cells), cells.weights.sum()
+        rows = (count * sieve.masses * sieve.typical * seen)[:size]
         used = np.minimum(rows.cumsum(), rows[::-1].cumsum()[::-1]) >= min(_EMPTY, rows.max())
-        parts = _parts(cells, np.flatnonzero(used | (seen[:size] < FAINT)), mode)
-        bends = curve.lam**0.5 * matching.weighted(np.exp(logs))
-        bends[:, :size] *= pilot.cells.widths / cells.widths  # for the edge that moved
+        parts = sieve.parts(np.flatnonzero(used | (seen[:size] < FAINT)))
         near = rows / cells.widths * cells.lengths * cells.spread / _ROWS_NEAR
         tail = min(1 / (count + 1), 0.25)
         tails = pilot.quantile([tail, 0.5, 1 - tail])
@@ -105,15 +82,15 @@ class Sampler:
             cells,
             model.domain,
             parts,
-            bends=bends @ parts,
-            amplitudes=np.sqrt(near.clip(0, 1) / 2)[matching.cell_of_bend],
-            prices=typical * (1 - seen) ** _UNSEEN_POWER @ parts,
-            start=masses @ parts + 0.1 / max(count, 1) / len(masses),
+            bends=sieve.bends @ parts,
+            amplitudes=np.sqrt(near.clip(0, 1) / 2)[sieve.cell_of_bend],
+            prices=sieve.typical * (1 - seen) ** _UNSEEN_POWER @ parts,
+            start=sieve.start(parts),
             tails=tails,
             reach=tails[1] + far * [-1, 1],
-            width=float(np.ptp(unbounded(around.clip(*edges[[0, -1]]), cells, model.domain))),
+            width=float(np.ptp(unbounded(around.clip(*cells.edges[[0, -1]]), cells, model.domain))),
             pinned=mode is not None and (not mode_found or mode in model.domain.limits),
-            rows=few if model.summary.draws else None,
+            rows=sieve.model if model.summary.draws else None,
         )
 
     def masses(
@@ -186,17 +163,3 @@ class Sampler:
         extra = np.hstack([tail, rng.integers(2, size=(size, columns - len(self.cells)))])
         masses += extra * rng.exponential(size=(size, 1)) / max(self.cells.weights.sum(), 2)
         return masses / masses.sum(axis=1, keepdims=True)
-
-
-def _parts(cells: Cells, used: Indices, mode: float | None) -> Floats:
-    """The `used` cells and the point masses; or for a shape, uniforms that start at the mode.
-
-    Every density with that mode is a mixture of those (Khintchine).
-    """
-    columns, each = np.eye(cells.matrix.shape[1]), np.arange(len(cells))[:, None]
-    parts = columns[:, np.r_[used, len(cells) : len(columns)]]
-    if mode is not None:
-        peak = np.abs(cells.edges - mode).argmin()
-        within = (each >= np.minimum(used, peak)) & (each < np.maximum(used + 1, peak))
-        parts[: len(cells), : len(used)] = within * cells.widths[:, None] / (cells.widths @ within)
-    return parts

@@ -48,7 +48,7 @@ _KEPT_BESIDE = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Solved:
     problem: Problem
     coefficients: Floats
     objective: float
@@ -70,7 +70,7 @@ def reachable(tol: float, model: Model) -> float:
 
 def estimate(
     model: Model, tol: float, solver: Solver, start: Start | None = None, tick: Tick = silent
-) -> Estimate:
+) -> Solved:
     """Fit the model. `Newton()` as the solver returns the density that refinement ended on."""
     tol, start = reachable(tol, model), start or Start.cold(model)
     if row_count(model.blocks) > MAX_CONIC_ROWS or _entries(model, start.mesh) > MAX_CONIC_ENTRIES:
@@ -90,15 +90,13 @@ def _entries(model: Model, mesh: Mesh) -> int:
     return rows + 4 * factor  # the factor grows faster with the knots
 
 
-def _finished(best: BestRound, solver: Solver, tol: float) -> Estimate:
+def _finished(best: BestRound, solver: Solver, tol: float) -> Solved:
     """The solver's answer on the best knots. Its name says who did the work."""
     bound = best.terms.lower_bound
 
-    def by(solver: Solver) -> Estimate:
+    def by(solver: Solver) -> Solved:
         problem, p = finish(best, solver, tol)
-        return Estimate(
-            problem, p, problem.objective(p), bound, solver.name, best.rounds, best.limit
-        )
+        return Solved(problem, p, problem.objective(p), bound, solver.name, best.rounds, best.limit)
 
     if sum(tile.entries.size for tile in best.problem.likelihood.tiles) > MAX_CONIC_FINAL:
         return by(Newton())  # another would take minutes
@@ -126,7 +124,7 @@ def warm_start(
     return refine(few, Start(first_mesh(few), density=guess), tol, max_rounds=3, tick=tick).as_start
 
 
-def _estimate_large(model: Model, start: Start, tol: float, solver: Solver, tick: Tick) -> Estimate:
+def _estimate_large(model: Model, start: Start, tol: float, solver: Solver, tick: Tick) -> Solved:
     """Go on by Newton from the solver's fit to binned rows, and prove it for the exact ones."""
     model = model.with_rows(tuple(trimmed(rows, model.domain.limits) for rows in model.blocks))
     guess, name = _start(model, solver)
@@ -144,7 +142,7 @@ def _estimate_large(model: Model, start: Start, tol: float, solver: Solver, tick
         if terms.gap <= tol or best.terms.gap > share * tol:
             break
         start = best.as_start
-    return Estimate(problem, p, terms.objective, terms.lower_bound, name, tuple(rounds), best.limit)
+    return Solved(problem, p, terms.objective, terms.lower_bound, name, tuple(rounds), best.limit)
 
 
 def _compressions(model: Model, tol: float) -> Iterator[Compression]:

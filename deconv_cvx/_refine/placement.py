@@ -15,7 +15,7 @@ from deconv_cvx._model.mesh import joined
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
-from deconv_cvx._refine.estimate import Estimate, reachable, solve_with_retries
+from deconv_cvx._refine.estimate import Solved, reachable, solve_with_retries
 from deconv_cvx._refine.exchange import cuts, extremes, repaired, slope_to_mode, violation
 from deconv_cvx._refine.loop import BestRound, Round, Start, limit_passed, refine, refined_mesh
 from deconv_cvx._solve.newton import Newton
@@ -119,7 +119,7 @@ def place(constraints: Constraints, problem: Problem, solver: Solver, floor: flo
     return Placed(problem, positivity, solved, tuple(history), dual.atoms, rises)
 
 
-def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: Solver) -> Estimate:
+def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: Solver) -> Solved:
     refined = reference(model, tol)
     floor = refined.terms.lower_bound.overall
     if isinstance(constraints, Exact | Coefficients):
@@ -133,7 +133,7 @@ def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: 
             if finer is not problem:
                 placed = place(Points(points), finer, solver, floor)
     problem, p, bound = placed.problem, placed.coefficients, LowerBound(floor, floor)
-    return Estimate(problem, p, problem.objective(p), bound, solver.name, placed.rounds)
+    return Solved(problem, p, problem.objective(p), bound, solver.name, placed.rounds)
 
 
 def _knots_for(points: Floats, problem: Problem, solver: Solver, tol: float) -> Problem:

@@ -23,6 +23,7 @@ from deconv_cvx._types import Floats
 _UNIT = 1.3
 # The matrices are dense, so the time grows as the cube of the cells.
 _MOST_CELLS = 200
+# Pooling pays past the first number of rows, and the second stay in cache.
 _MANY_ROWS, _ROWS_AT_ONCE = 600, 300
 # The cells are finest around these quantiles.
 DECILES = np.linspace(0.1, 0.9, 9)
@@ -117,10 +118,10 @@ def cells_on(
         np.diff(edges) / spread / _UNIT / lengths**3,
     )
     guess = np.append(guess, np.full(len(places), guess.sum()))
-    matrix = np.vstack([_columns(rows, edges, places) for rows in model.blocks])
+    matrix = np.vstack([columns_of(rows, edges, places) for rows in model.blocks])
     matrix, weights, _ = _fewer(matrix, row_weights(model.blocks), guess, len(lengths), most)
     selection = model.selection
-    columns = partial(_columns, edges=edges, places=places)
+    columns = partial(columns_of, edges=edges, places=places)
     recorded = selection.gathered(columns) if selection.selective else np.ones((1, len(guess)))
     recorded, shares, size = _fewer(recorded, selection.shares, guess, len(lengths), most)
     return Cells(
@@ -141,7 +142,7 @@ def _fewer(
     return matrix, weights, size
 
 
-def _columns(rows: Kernel, edges: Floats, places: Floats) -> Floats:
+def columns_of(rows: Kernel, edges: Floats, places: Floats) -> Floats:
     chunks = (rows[k : k + _ROWS_AT_ONCE] for k in range(0, len(rows), _ROWS_AT_ONCE))
     masses = np.hstack([chunk.moments(edges[:, None], 1)[0] for chunk in chunks])
     columns = np.maximum(masses, 0) / np.diff(edges)[:, None]

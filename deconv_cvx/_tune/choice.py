@@ -61,8 +61,7 @@ def tuned(
     """The model with its ρ and its λ, each as given or else chosen from the data."""
     if isinstance(penalty, Penalty) and not isinstance(lam, str):
         return replace(model, penalty=penalty).with_lam(lam), None
-    tame = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
-    step, least = rounding_of(tame)
+    tame, step, least = tamed(model)
     # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
     factor = (model.summary.count / tame.summary.count) ** 2
     plain = model.additive and not model.selection.selective and not model.domain.points
@@ -83,6 +82,12 @@ def tuned(
         curve = replace(curve, lam=float(chosen))
     selection = _scaled(curve, factor)
     return replace(model, penalty=penalty, lam=selection.lam), selection
+
+
+def tamed(model: Model) -> tuple[Model, float, float]:
+    """Without the shape and the heaps, which have no say in the smoothing; and `rounding_of` it."""
+    tame = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
+    return tame, *rounding_of(tame)
 
 
 def _believable(model: Model, lam: float) -> float:
