@@ -202,10 +202,13 @@ def on_fewer_rows(model: Model) -> Model:
     return fewer if 2 * row_count(fewer.blocks) < row_count(model.blocks) else model
 
 
-def best_mesh(model: Model) -> Mesh:
-    """Knots on which the least J has settled, with room for the tails to grow."""
-    best = refine(model, Start(first_mesh(model)), reachable(_TOL, model), unproved=True)
-    mesh = best.problem.basis.mesh
+def settled_start(model: Model) -> Start:
+    """Knots on which the least J has settled, and the density there."""
+    return refine(model, Start(first_mesh(model)), reachable(_TOL, model), unproved=True).as_start
+
+
+def with_tails(model: Model, mesh: Mesh) -> Mesh:
+    """With room for the tails to grow."""
     ends = np.array(mesh.gaps)[[1, 0], [0, -1]]
     return with_room(model, mesh, np.nextafter(ends, [-np.inf, np.inf]))
 

@@ -17,10 +17,11 @@ from deconv_cvx._inference.expectation import quadrature, values_of
 from deconv_cvx._inference.level_set import (
     End,
     LevelSet,
-    best_mesh,
     extreme_places,
     on_fewer_rows,
+    settled_start,
     with_room,
+    with_tails,
 )
 from deconv_cvx._inference.proof import Linear, Proof
 from deconv_cvx._input.arguments import probability
@@ -228,7 +229,7 @@ class Profile:
             x = np.nextafter(end + push * (end - start), np.inf * step)
             answer = _upto(x).complement() if side else _upto(x)
             if self._proved(answer, levels.most(tail_at(x), allowed, 1.0), np.array([x])) < tail:
-                return float(np.clip(end if not push else x, *self._domain.limits))
+                return float(np.clip(x if push else end, *self._domain.limits))
         return self._domain.limits[side]
 
     def _shares(
@@ -253,8 +254,8 @@ class Profile:
     def _proof(self) -> Proof | None:
         if self._model.selection.selective:  # then no answer about the population is linear
             return None
-        levels = self._levels
-        return Proof(self._exact, Start(self._mesh, 1, levels.problem.basis.pieces(levels.best)))
+        # Empty room is cheap to bound from outside, and costs thousands of knots from within.
+        return Proof(self._exact, self._start)
 
     @cached_property
     def _range(self) -> Limits:
@@ -280,8 +281,12 @@ class Profile:
         return on_fewer_rows(self._exact)
 
     @cached_property
+    def _start(self) -> Start:
+        return settled_start(self._model)
+
+    @cached_property
     def _levels(self) -> LevelSet:
-        return LevelSet(self._model, best_mesh(self._model))
+        return LevelSet(self._model, with_tails(self._model, self._start.mesh))
 
     @cached_property
     def _widest(self) -> LevelSet:
