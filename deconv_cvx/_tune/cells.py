@@ -142,11 +142,21 @@ def _fewer(
     return matrix, weights, size
 
 
-def columns_of(rows: Kernel, edges: Floats, places: Floats) -> Floats:
+def columns_of(rows: Kernel, edges: Floats, places: Floats, continuous: bool = False) -> Floats:
+    """A `continuous` density joins the heights at the cells' middles by straight lines."""
+    if continuous:
+        edges = np.r_[edges[0], edges[1:] / 2 + edges[:-1] / 2, edges[-1]]
     chunks = (rows[k : k + _ROWS_AT_ONCE] for k in range(0, len(rows), _ROWS_AT_ONCE))
-    masses = np.hstack([chunk.moments(edges[:, None], 1)[0] for chunk in chunks])
-    columns = np.maximum(masses, 0) / np.diff(edges)[:, None]
+    masses, rising = np.dstack([chunk.moments(edges[:, None], 1) for chunk in chunks])
+    widths = np.diff(edges)[:, None]
+    if continuous:
+        masses, widths = _hats(masses, rising), _hats(widths, widths / 2)
+    columns = np.maximum(masses, 0) / widths
     return (np.vstack([columns, rows.at(places)]) if len(places) else columns).T
+
+
+def _hats(whole: Floats, rising: Floats) -> Floats:
+    return np.vstack([whole[:1], rising[1:-1]]) + np.vstack([(whole - rising)[1:-1], whole[-1:]])
 
 
 def _pooled(matrix: Floats, weights: Floats, guess: Floats) -> tuple[Floats, Floats]:
@@ -206,7 +216,13 @@ class _CellSystem:
 
 
 def fit_on_cells(
-    cells: Cells, bends: Floats, curvature: Floats, p: Floats, z: Floats, tilt: Floats | float = 0.0
+    cells: Cells,
+    bends: Floats,
+    curvature: Floats,
+    p: Floats,
+    z: Floats,
+    tilt: Floats | float = 0.0,
+    accuracy: float = _ACCURACY,
 ) -> tuple[Floats, Floats]:
     """The masses that minimise J, and the multipliers of p ≥ 0, from nearby ones.
 
@@ -214,10 +230,14 @@ def fit_on_cells(
     """
     shares = np.full(len(p), 1 / len(p))
     system = _CellSystem(cells, bends, curvature, cells.weights, cells.selection(p), tilt)
-    state = Iterate(system, p, np.maximum(z, _ACCURACY * shares / p), shares)
-    with suppress(np.linalg.LinAlgError, FloatingPointError):
-        for _ in range(_MOST_STEPS):
-            state.step(10 * _ACCURACY)
-            if state.error() < 2 * _ACCURACY:
-                break
+    # A start that is near the wrong face jams, so a second one lies well inside.
+    for start, duals in (p, z), (0.9 * p + 0.1 * p.mean(), cells.weights.sum() * system.mass):
+        state = Iterate(system, start, np.maximum(duals, accuracy * shares / start), shares)
+        with suppress(np.linalg.LinAlgError, FloatingPointError):
+            for _ in range(_MOST_STEPS):
+                state.step(10 * accuracy)
+                if state.error() < 2 * accuracy:
+                    break
+        if state.infeasibility < 0.01:
+            break
     return cells.normalised(state.p), state.duals[len(cells.weights) :]
