@@ -23,6 +23,8 @@ from deconv_cvx._noise.counts import Binomial, Poisson
 from deconv_cvx._noise.replicates import from_replicates
 from deconv_cvx._noise.response import Response
 from deconv_cvx._noise.standard_errors import StandardErrors
+from deconv_cvx._noise.unknown import EmpiricalNull, Unknown
+from deconv_cvx._outer.estimate import Estimate
 from deconv_cvx._research.comparisons import compare_placements, compare_solvers
 from deconv_cvx._research.formulation import Formulation, formulate
 
@@ -40,7 +42,9 @@ __all__ = [
     "DeconvolutionError",
     "Draws",
     "Effect",
+    "EmpiricalNull",
     "ErrorSample",
+    "Estimate",
     "Fit",
     "Formulation",
     "Intervals",
@@ -53,6 +57,7 @@ __all__ = [
     "StandardErrors",
     "Truncation",
     "UncertifiedWarning",
+    "Unknown",
     "adjust",
     "certify",
     "compare_placements",

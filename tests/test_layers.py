@@ -20,6 +20,7 @@ LAYERS = [
     "tune",
     "distribution",
     "checks",
+    "outer",
     "inference",
     "api",
     "adjust",

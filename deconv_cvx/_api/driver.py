@@ -19,6 +19,7 @@ from deconv_cvx._input.arguments import one_of, positive_number
 from deconv_cvx._model.domain import Domain, Shape, Unimodal
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty, penalty_in_unit, roughness_of
+from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Tick, progress_bar, silent
 from deconv_cvx._refine.estimate import Solved, estimate
@@ -61,7 +62,7 @@ class Options:
     weights: ArrayLike | None
     nan_policy: str
     tol: float | None
-    truncation: Truncation | None
+    truncation: Truncation | Unknown | None
 
     def observed(self, y: Any, noise: Any) -> Observations:
         """The data, once the options that need none have been checked."""
@@ -72,6 +73,9 @@ class Options:
         if not isinstance(self.penalty, Penalty):
             one_of(self.penalty, "penalty, if not a Penalty,", ("uniform", "adaptive"))
         return observe(y, noise, self.weights, self.nan_policy, self.truncation)
+
+    def domain(self, data: Observations) -> Domain:
+        return Domain.parse(data, self.support, self.boundary, self.point_masses, self.shape)
 
     def settled(
         self,
@@ -84,7 +88,7 @@ class Options:
 
         An end that is chosen leaves room for any `candidate`, at which the tangent is taken.
         """
-        domain = Domain.parse(data, self.support, self.boundary, self.point_masses, self.shape)
+        domain = self.domain(data)
         held = np.empty(0) if candidate is None else candidate.breaks[[0, -1]]
         data = with_tables(data, domain.limits, np.append(domain.named, held), domain.points)
         check_possible(data)

@@ -11,6 +11,7 @@ from scipy.interpolate import BSpline
 
 from deconv_cvx._api.driver import Lam, Options, Places, Weighting, fitted
 from deconv_cvx._api.fit import Fit
+from deconv_cvx._api.unknowns import Known
 from deconv_cvx._certificate.errors import ErrorBounds
 from deconv_cvx._certificate.verdict import Certificate, LowerBound, certificate_of
 from deconv_cvx._data.truncation import Truncation
@@ -23,6 +24,7 @@ from deconv_cvx._kernels.compression import convolved
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
 from deconv_cvx._model.domain import Shape, Unimodal
 from deconv_cvx._model.problem import log_likelihood
+from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import EPSILON
 from deconv_cvx._refine.estimate import estimate
@@ -46,7 +48,7 @@ def deconvolve(
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Places | None = None,
     shape: Shape | None = None,
-    truncation: Truncation | None = None,
+    truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
@@ -68,7 +70,8 @@ def deconvolve(
         row its own. `StandardErrors` are such error bars that were estimated, and an `ErrorSample`
         holds pure errors. For repeated readings, see `from_replicates`. With `Binomial` or
         `Poisson`, `y` holds counts, and x is the true proportion or rate. `Conditional` is any
-        other likelihood, and `Response` a detector's matrix.
+        other likelihood, and `Response` a detector's matrix. `Unknown` is any of these with
+        parameters to estimate, and `EmpiricalNull` is its case for many tests.
     lam : float, "auto" or "cv"
         The size of the penalty, in the data's units to the fifth power. "auto" is
         stabilised cross-validation. "cv" is plain five-fold likelihood cross-validation, which is
@@ -86,7 +89,7 @@ def deconvolve(
         Places at which a share of the true values may lie exactly, such as ``[0]``.
     shape : object from `deconv_cvx.shapes`, optional
         A shape that the density must have. An automatic `lam` is chosen without it.
-    truncation : Truncation, optional
+    truncation : Truncation or Unknown, optional
         Which rows were recorded, if the rest left no trace. The fit is then of the population.
     weights : array_like, optional
         How many times each row was observed.
@@ -134,11 +137,11 @@ def deconvolve(
     )
     method = solver_named(solver, solver_options)
     check_constraints(constraints, method)
-    data = options.observed(y, noise)
-    fit, notes = fitted(options, data, noise, method, constraints, progress)
+    known = Known.of(options, y, noise)
+    fit, notes = fitted(known.options, known.data, known.noise, method, constraints, progress)
     for note in notes:
         warnings.warn(note, stacklevel=3)
-    return fit
+    return known.completed(fit)
 
 
 @ignoring_underflow
@@ -153,7 +156,7 @@ def certify(
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Mapping[float, float] | None = None,
     shape: Shape | None = None,
-    truncation: Truncation | None = None,
+    truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
@@ -193,14 +196,15 @@ def certify(
     if point_masses is not None and not isinstance(point_masses, Mapping):
         raise TypeError("point_masses must map each place to its mass, as fit.point_masses does.")
     masses = as_floats(list((point_masses or {}).values()), "point_masses")
-    if shape == Unimodal():
-        x = Piecewise.of(spline).extrema()
-        shape = Unimodal(x[spline(x).argmax()])
     lam = positive_number(lam, "lam")  # a candidate is optimal for one λ, which the caller knows
     options = Options(
         lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
     )
-    data = options.observed(y, noise)
+    known = Known.of(options, y, noise)
+    options, noise, data = known.options, known.noise, known.data
+    if shape == Unimodal():
+        x = Piecewise.of(spline).extrema()
+        options = replace(options, shape=Unimodal(x[spline(x).argmax()]))
     places = as_floats(list(point_masses or {}), "point_masses", unit=data.unit).tolist()
     pieces = Piecewise.of(spline, tuple(sorted(zip(places, masses, strict=True))))
     low, high = pieces.breaks[[0, -1]]
@@ -241,10 +245,8 @@ def certify(
             "gap may be overstated."
         )
         warnings.warn(message, UncertifiedWarning, stacklevel=3)
-    floor = best.lower_bound.overall - error
-    return certificate_of(
-        spline, masses_given, objective, LowerBound(floor, floor), model, tol, size
-    )
+    floor = LowerBound(*[best.lower_bound.overall - error] * 2)
+    return known.qualified(certificate_of(spline, masses_given, objective, floor, model, tol, size))
 
 
 def _checked(spline: object) -> BSpline:

@@ -1,5 +1,6 @@
 """The result of a deconvolution."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, overload
@@ -17,7 +18,6 @@ from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap
 from deconv_cvx._inference.draws import Draws, populations
 from deconv_cvx._inference.posterior import Allowance, Posterior
 from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile, doubting_bare_lam
-from deconv_cvx._inference.sampler import Sampler
 from deconv_cvx._input.arguments import generator, whole_number
 from deconv_cvx._input.columns import as_floats, made_whole
 from deconv_cvx._input.intervals import Intervals
@@ -26,12 +26,16 @@ from deconv_cvx._model.domain import Domain, Shape
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
 from deconv_cvx._model.selection import SelectionFunction
+from deconv_cvx._noise.unknown import Unknown
+from deconv_cvx._outer.estimate import Estimate
+from deconv_cvx._outer.family import placed
+from deconv_cvx._outer.null import StatedNull
 from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_diagnostics, plot_fit
 from deconv_cvx._refine.loop import Round
 from deconv_cvx._storage import stored
 from deconv_cvx._tune.choice import Selection
-from deconv_cvx._types import Axes, Floats, ignoring_underflow
+from deconv_cvx._types import Axes, Floats, FrozenDict, ignoring_underflow
 
 _MASSES_SHOWN = 5
 
@@ -88,6 +92,8 @@ class Fit(Density):
     share_seen: float = 1.0
     _adaptive: bool = False
     _mode_found: bool = False
+    _parameters: tuple[tuple[str, Estimate], ...] = ()
+    _alternatives: tuple[Observations, ...] = ()  # the rows, at other values of those
 
     def __repr__(self) -> str:
         (low, high), mean = self.support(), self.mean()
@@ -98,6 +104,7 @@ class Fit(Density):
         penalty = (
             "adaptive" if self._adaptive else "uniform" if self.penalty == UNIFORM else self.penalty
         )
+        estimates = [f"{name}: {each.value:.4g} ± {each.se:.2g}" for name, each in self._parameters]
         stationary = " (stationary only)" * self.certificate.tangent
         parts = {
             "n": f"{self._data.counts.sum():.10g}",
@@ -108,6 +115,7 @@ class Fit(Density):
             "point_masses": masses and f"{{{', '.join(masses)}}}",
             "shape": self.shape,
             "share_seen": self._data.truncation and f"{self.share_seen:.2g} (extrapolated)",
+            "parameters": self._parameters and f"{{{', '.join(estimates)}}}",
             "penalty": repr(penalty),
             "lam": f"{self.lam:.3g}",
             "solver": repr(self.solver),
@@ -115,6 +123,11 @@ class Fit(Density):
             "certified": str(self.certificate.certified) + stationary,
         }
         return f"Fit({', '.join(f'{name}={text}' for name, text in parts.items() if text)})"
+
+    @property
+    def parameters(self) -> Mapping[str, Estimate]:
+        """By name, those of an `Unknown` noise or truncation. Only `draws` varies them."""
+        return FrozenDict(self._parameters)
 
     @property
     def seen(self) -> Density:
@@ -173,6 +186,7 @@ class Fit(Density):
             New observations. The default is the fitted ones.
         noise : distribution or ErrorSample, optional
             The noise of the new observations. It is needed if the fitted rows differ in theirs.
+            An `Unknown` takes the values of `parameters`.
 
         Examples
         --------
@@ -186,11 +200,12 @@ class Fit(Density):
         if y is None:
             if noise is not None:
                 raise TypeError("noise describes new observations; pass them as y too.")
-            return Posterior(density, self._data, False, self._allowance)
+            return Posterior(density, self._data, False, self._allowance, self._null)
+        if isinstance(noise, Unknown) and noise._ranges.keys() <= self.parameters.keys():
+            noise = noise._at({name: each.value for name, each in self._parameters})
         data, scalar = new_rows(self._data, y, noise)
-        limits = self._allowance.limits if self._allowance else self._domain.limits
-        data = with_tables(data, limits, np.array(self.support()), self._domain.points)
-        return Posterior(density, data, scalar, self._allowance)
+        data = with_tables(data, self._given.limits, np.array(self.support()), self._domain.points)
+        return Posterior(density, data, scalar, self._allowance, self._null)
 
     @ignoring_underflow
     def draws(
@@ -198,8 +213,8 @@ class Fit(Density):
     ) -> Draws:
         """Populations that the data cannot tell apart: the recommended route to any interval.
 
-        They keep the support, the point masses and the shape, and allow for an error sample's own
-        uncertainty. They choose their own smoothing, so do not depend on `lam` or `penalty`.
+        They keep the support, the point masses and the shape, and allow for the uncertainty of an
+        error sample and of `parameters`. Their smoothing does not depend on `lam` or `penalty`.
 
         Parameters
         ----------
@@ -222,16 +237,19 @@ class Fit(Density):
         True
         """
         size = whole_number(size, "size", 2, MAX_DRAWS)
-        sampler = Sampler.of(model := self._model(), self._mode_found)
-        masses = sampler.masses(size, generator(rng), workers, progress)
-        mean, *each = populations(sampler, np.vstack([masses.mean(axis=0), masses]), self._unit)
+        models = [Model.of(placed(data, self._given), self._given) for data in self._alternatives]
+        models = models or [self._model()]
+        mean, *each = populations(
+            models, self._mode_found, size, generator(rng), workers, progress, self._unit
+        )
         prior = replace(
             self, _knots=mean._knots, _coefficients=mean._coefficients, _masses=mean._masses
         )
         if allowance := self._allowance:  # twice over, as the fitted rows have shaped this prior
             share, spread = min(2 * allowance.share, 0.5), 2 * allowance.spread
             prior = replace(prior, _allowance=replace(allowance, share=share, spread=spread))
-        return Draws(mean, self._plain(), self._data, tuple(each), model.summary.noise_width, prior)
+        noise = max(model.summary.noise_width for model in models)
+        return Draws(mean, self._plain(), self._data, tuple(each), noise, prior)
 
     def bootstrap(
         self,
@@ -316,6 +334,16 @@ class Fit(Density):
     def _model(self) -> Model:
         model = Model.of(self._data, self._domain).tangent_at(self._pieces)
         return replace(model, lam=self.lam, penalty=self.penalty)
+
+    @property
+    def _given(self) -> Domain:
+        """Before any end was chosen."""
+        return replace(self._domain, limits=(self._allowance or self._domain).limits)
+
+    @cached_property
+    def _null(self) -> StatedNull | None:
+        stated = self._data.measurement.additive and 0 in self.point_masses and not self._parameters
+        return StatedNull(self._data, self._given, self.point_masses[0]) if stated else None
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the data, the density and the reconvolved density, and return the axes."""

@@ -1,6 +1,7 @@
 """The caller's data, validated and in the caller's order."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,17 @@ class Observations:
                     high = None if highs is None else highs[index]
                     weight = pick(1.0 if self.weights is None else self.weights, index)
                     yield index, group.block(self.low[index], high, weight, inside)
+
+    def only(self, index: Indices, weights: Floats) -> "Observations":
+        """These rows, which are sorted and present, with other weights."""
+        wanted, rule = np.zeros(len(self), dtype=bool), self.truncation
+        wanted[index] = True
+        found = ((group, *group.among(wanted)) for group in self.groups)
+        groups = tuple(g.only(own, index.searchsorted(at)) for g, own, at in found if len(own))
+        rule = rule and rule._with(low=pick(rule.low, index), high=pick(rule.high, index))
+        each: Any = {name: getattr(self, name) for name in ("low", "high", "present", "failing")}
+        each = {name: values[index] for name, values in each.items() if values is not None}
+        return replace(self, weights=weights, groups=groups, truncation=rule, table=None, **each)
 
     def flagged(self, test: Callable[[Kernel], Any]) -> Mask:
         """The rows that carry weight and whose kernels pass a test."""

@@ -12,10 +12,12 @@ from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
 from deconv_cvx._distribution.derived import of_cells
 from deconv_cvx._inference.expectation import quadrature, values_of
 from deconv_cvx._inference.posterior import Posterior
-from deconv_cvx._inference.sampler import Sampler
+from deconv_cvx._inference.sampler import Sampler, sampled_masses
 from deconv_cvx._input.arguments import probability
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
+from deconv_cvx._model.model import Model
+from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_fit
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Axes, Floats
@@ -177,18 +179,44 @@ class Draws(Ensemble):
         return cast(Posterior[Any], self._prior.posterior(y, **rows))
 
 
-def populations(sampler: Sampler, masses: Floats, unit: Unit | None) -> list[Drawn]:
-    """From the masses that the sampler gave."""
+def populations(
+    models: list[Model],
+    mode_found: bool,
+    size: int,
+    rng: np.random.Generator,
+    workers: int | Map,
+    progress: bool,
+    unit: Unit | None,
+) -> list[Drawn]:
+    """The mean of so many populations, and then each. They come from all the models alike."""
+    samplers = [Sampler.of(models[k], mode_found) for k in rng.permutation(len(models))[:size]]
+    found = list(zip(samplers, sampled_masses(samplers, size, rng, workers, progress), strict=True))
+    each = [_population(sampler, p, unit) for sampler, masses in found for p in masses]
+    means = [_population(sampler, masses.mean(axis=0), unit) for sampler, masses in found]
+    if len(means) == 1:
+        return [*means, *each]
+    edges = np.concatenate([mean._pieces.breaks for mean in means])
+    edges = np.unique(np.quantile(edges, np.linspace(0, 1, 2 * len(edges) // len(means))))
+
+    def mixed(parts: list[Any]) -> Density:
+        domain = samplers[0].domain
+        masses = [[*np.diff(d._pieces.tails(edges)[0]), *d.point_masses.values()] for d in parts]
+        return of_cells(edges, np.mean(masses, axis=0).clip(0), domain.free, domain.points, unit)
+
+    seen, share = mixed([d.seen for d in means]), float(np.mean([d.share_seen for d in means]))
+    # In their own order, the draws of two groups would pair like parameters with like.
+    return [
+        Drawn(**vars(mixed(means)), _seen=seen, share_seen=share),
+        *(each[k] for k in rng.permutation(size)),
+    ]
+
+
+def _population(sampler: Sampler, p: Floats, unit: Unit | None) -> Drawn:
     cells, domain = sampler.cells, sampler.domain
     free = np.array(domain.free) & (cells.edges[[0, -1]] == domain.limits)
-    whole = [of_cells(cells.edges, each, free, domain.points, unit) for each in masses]
-    if np.allclose(cells.recorded, 1, rtol=0, atol=1e-12):
-        return [Drawn(**vars(each)) for each in whole]
-    seen = [
-        of_cells(cells.edges, p * cells.selection(p), free, domain.points, unit) for p in masses
-    ]
-    shares = 1 / (1 / (masses @ cells.recorded.T) @ cells.shares)
-    return [
-        Drawn(**vars(a), _seen=b, share_seen=min(c, 1.0))
-        for a, b, c in zip(whole, seen, shares.tolist(), strict=True)
-    ]
+    whole = of_cells(cells.edges, p, free, domain.points, unit)
+    if np.abs(cells.recorded - 1).max() <= 1e-12:
+        return Drawn(**vars(whole))
+    seen = of_cells(cells.edges, p * cells.selection(p), free, domain.points, unit)
+    share = 1 / float(cells.shares @ (1 / (cells.recorded @ p)))
+    return Drawn(**vars(whole), _seen=seen, share_seen=min(share, 1.0))

@@ -1,5 +1,6 @@
 """The distribution of each true value, given its observation and the fitted density."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, Generic, NamedTuple, cast, overload
@@ -17,6 +18,7 @@ from deconv_cvx._distribution.density import (
     solve_in_unit_cell,
     with_masses,
 )
+from deconv_cvx._exceptions import DataWarning
 from deconv_cvx._inference.expectation import approximated, values_of
 from deconv_cvx._input.arguments import generator, outer_share, probability
 from deconv_cvx._input.columns import as_floats, refuse_rows
@@ -25,6 +27,7 @@ from deconv_cvx._kernels.compression import interpolated, once_each
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import gauss_rule, transformed
+from deconv_cvx._outer.null import StatedNull
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, ignoring_underflow
 
@@ -274,6 +277,7 @@ class Posterior(Generic[Value]):
     _data: Observations
     _scalar: bool = False
     _allowance: Allowance | None = None
+    _null: StatedNull | None = None
 
     def __repr__(self) -> str:
         return f"Posterior({len(self._data):,} rows)"
@@ -312,12 +316,14 @@ class Posterior(Generic[Value]):
 
         That is zero but at a point mass, or where the posterior is discrete, as under `pdf`.
         """
-        return self._broadcast(self._density._read(x), "x", Joint.pmf)
+        at = self._density._read(x)
+        self._doubt_null(at)
+        return self._broadcast(at, "x", Joint.pmf)
 
     def lfsr(self) -> Value:
         """The local false sign rate: the probability that the likelier sign is wrong, as 0 is."""
-        below, at, above = np.array([self.cdf(0), self.pmf(0), self.sf(0)])
-        return cast(Value, np.minimum(below, at + above))
+        self._doubt_null(0)
+        return cast(Value, self._sign_errors())
 
     def qvalue(self, null: ArrayLike = 0.0) -> Value:
         """The false discovery rate of declaring each row, and all that are less likely null.
@@ -329,6 +335,12 @@ class Posterior(Generic[Value]):
         ----------
         null : float
             The place of no effect, which must be one of the fit's point masses.
+
+        Warns
+        -----
+        DataWarning
+            If a shifted or wider noise would make most rows null, which `EmpiricalNull` allows
+            for. So do `svalue`, `lfsr` and ``pmf(0)``.
 
         Examples
         --------
@@ -346,11 +358,13 @@ class Posterior(Generic[Value]):
                 f"null={place} is not one of the fit's point masses, so no row could be null; fit "
                 f"with deconvolve(..., point_masses=[{place}]), or use svalue(), which needs none."
             )
-        return self._running_mean(self.pmf(place))
+        self._doubt_null(place)
+        return self._running_mean(self._broadcast(place, "null", Joint.pmf))
 
     def svalue(self) -> Value:
         """As `qvalue`, but the rate of wrong signs: the mean of `lfsr` over the rows declared."""
-        return self._running_mean(self.lfsr())
+        self._doubt_null(0)
+        return self._running_mean(self._sign_errors())
 
     def cdf(self, x: ArrayLike) -> Value | Floats:
         """The probability that each true value is at most `x`, which broadcasts with the rows."""
@@ -403,8 +417,9 @@ class Posterior(Generic[Value]):
         True
         """
         result = self._expected(func)
-        lost, remedy = np.isnan(result) & ~np.isnan(self._moments[0]), "make it finite there"
-        refuse_rows(lost, "func", "is not finite where the true value may lie", remedy)
+        if (lost := np.isnan(result)).any():
+            cause, remedy = "is not finite where the true value may lie", "make it finite there"
+            refuse_rows(lost & ~np.isnan(self._moments[0]), "func", cause, remedy)
         return self._shaped(result)
 
     def rank(self, confidence: float = 0.95, rng: Any = None) -> Ranks:
@@ -440,6 +455,15 @@ class Posterior(Generic[Value]):
         result[0, known] = ranks.mean(axis=0, dtype=float)
         result[1:, known] = np.quantile(ranks, [tail, 1 - tail], axis=0, method="inverted_cdf")
         return Ranks(self._shaped(result[0]), Band(*map(self._shaped, result[1:])))
+
+    def _doubt_null(self, place: ArrayLike) -> None:
+        if self._null and not np.any(place) and (doubt := self._null.doubt):
+            warnings.warn(doubt, DataWarning, stacklevel=3)
+
+    def _sign_errors(self) -> Floats:
+        answers = Joint.cdf, Joint.pmf, Joint.sf
+        below, at, above = (self._broadcast(np.zeros(()), "x", each) for each in answers)
+        return np.minimum(below, at + above)
 
     def _expected(self, func: Any) -> Floats:
         curve = approximated(func, self._prior.breaks)

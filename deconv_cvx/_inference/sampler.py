@@ -7,6 +7,7 @@ a few rows make it, so the location and the scale are then drawn from their exac
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -93,24 +94,10 @@ class Sampler:
             rows=sieve.model if model.summary.draws else None,
         )
 
-    def masses(
-        self, size: int, rng: np.random.Generator, workers: int | Map, progress: bool
-    ) -> Floats:
-        """A row for each draw, which sums to 1. Each batch has its own seed, whoever runs it."""
-        batch = _PER_RESAMPLE if self.rows else _BATCH
-        sizes = np.diff(np.arange(0, size, batch), append=size).tolist()
-        jobs = zip(rng.integers(2**63, size=len(sizes)).tolist(), sizes, strict=True)
-        found: list[Floats] = []
-        with mapper(workers, self._batch) as run, progress_bar(progress, "draws", size) as tick:
-            for masses in run(list(jobs)):
-                found += list(masses)
-                for _ in masses:
-                    tick()
-        return np.array(found)
-
     @ignoring_underflow
-    def _batch(self, job: tuple[int, int]) -> Floats:
-        (seed, size), cells = job, self.cells
+    def batch(self, seed: int, size: int) -> Floats:
+        """A row for each draw, which sums to 1."""
+        cells = self.cells
         if model := self.rows:
             kinds = model.blocks, model.selection.blocks
             ours, theirs = (
@@ -163,3 +150,28 @@ class Sampler:
         extra = np.hstack([tail, rng.integers(2, size=(size, columns - len(self.cells)))])
         masses += extra * rng.exponential(size=(size, 1)) / max(self.cells.weights.sum(), 2)
         return masses / masses.sum(axis=1, keepdims=True)
+
+
+def sampled_masses(
+    samplers: list[Sampler], size: int, rng: np.random.Generator, workers: int | Map, progress: bool
+) -> list[Floats]:
+    """The draws of each, in even shares. Each batch has its own seed, whoever runs it."""
+    batch, found = _PER_RESAMPLE if samplers[0].rows else _BATCH, [list[Floats]() for _ in samplers]
+    jobs = [
+        (k, int(rng.integers(2**63)), min(batch, own - done))
+        for k, own in enumerate(np.bincount(np.arange(size) % len(samplers)).tolist())
+        for done in range(0, own, batch)
+    ]
+    with (
+        mapper(workers, partial(_batch, samplers)) as run,
+        progress_bar(progress, "draws", size) as tick,
+    ):
+        for (k, _, _), masses in zip(jobs, run(jobs), strict=True):
+            found[k] += list(masses)
+            for _ in masses:
+                tick()
+    return list(map(np.array, found))
+
+
+def _batch(samplers: list[Sampler], job: tuple[int, int, int]) -> Floats:
+    return samplers[job[0]].batch(*job[1:])

@@ -119,10 +119,14 @@ class Group(ABC):
         """What tells one row's noise from another's."""
         return [getattr(self, name) for name in self.columns]
 
+    def only(self, inside: Indices, rows: Indices | None) -> Self:
+        """The noise of its own rows `inside`, as that of other `rows`."""
+        own: Any = {name: pick(getattr(self, name), inside)[()] for name in self.columns}
+        return replace(self, rows=rows, **own)  # type: ignore[type-var]
+
     def like(self, row: int) -> Self:
         """The noise of one of its rows, for all rows."""
-        own: Any = {name: float(pick(getattr(self, name), np.array(row))) for name in self.columns}
-        return replace(self, rows=None, **own)  # type: ignore[type-var]
+        return self.only(np.array(row), None)
 
     def among(self, wanted: Mask) -> tuple[Indices, Indices]:
         """The group's rows that are `wanted`: their places in it, and among all the rows."""

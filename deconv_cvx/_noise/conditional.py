@@ -368,9 +368,9 @@ class ConditionalGroup(Group):
             )
         return group
 
-    def like(self, row: int) -> Self:
-        own = {name: pick(each, np.array([row]))[0] for name, each in self.values.items()}
-        return replace(self, values=own, rows=None)
+    def only(self, inside: Indices, rows: Indices | None) -> Self:
+        own = {name: pick(each, inside)[()] for name, each in self.values.items()}
+        return replace(self, values=own, rows=rows)
 
     def _question(self, low: Floats, high: Floats, inside: Indices) -> Question:
         columns = {name: pick(each, inside) for name, each in self.values.items()}

@@ -41,10 +41,12 @@ class Pools:
         self.totals = self.sums(self.weights)
 
     @classmethod
-    def at_most(cls, most: int, keys: Callable[[float], list[Any]], weights: Floats) -> Self:
+    def at_most(
+        cls, most: int, keys: Callable[[float], list[Any]], weights: Floats, within: Any = 0
+    ) -> Self:
         """With `keys(factor)` for bins so many times wider, the narrowest that leave few enough."""
         factor = 1.0
-        while len(pools := cls(keys(factor), weights)) > most:
+        while len(pools := cls(keys(factor), weights, within)) > most:
             factor *= 1.5
         return pools
 

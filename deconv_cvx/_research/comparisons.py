@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from deconv_cvx._api.driver import Lam, Options, Places, Weighting
+from deconv_cvx._api.unknowns import Known
 from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DeconvolutionError
@@ -19,6 +20,7 @@ from deconv_cvx._input.units import Unit
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
+from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._plots import clear_legend, draw_points, new_axes
 from deconv_cvx._refine.estimate import final_problem
@@ -114,7 +116,7 @@ def compare_solvers(
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Places | None = None,
     shape: Shape | None = None,
-    truncation: Truncation | None = None,
+    truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
@@ -161,7 +163,7 @@ def compare_solvers(
     options = Options(
         lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
     )
-    settled = options.settled(options.observed(y, noise), noise)
+    settled = Known.of(options, y, noise).settled()
     model, tol = settled.model, settled.tol
 
     refined = reference(model, tol)
@@ -321,7 +323,7 @@ def compare_placements(
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Places | None = None,
     shape: Shape | None = None,
-    truncation: Truncation | None = None,
+    truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
@@ -364,7 +366,7 @@ def compare_placements(
     options = Options(
         lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
     )
-    settled = options.settled(options.observed(y, noise), noise)
+    settled = Known.of(options, y, noise).settled()
     model, tol, unit = settled.model, settled.tol, settled.data.unit
 
     refined = reference(model, tol)

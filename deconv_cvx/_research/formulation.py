@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from deconv_cvx._api.driver import Lam, Options, Places, Weighting
+from deconv_cvx._api.unknowns import Known
 from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._input.arguments import whole_number
 from deconv_cvx._input.columns import as_floats, refuse_rows
@@ -18,6 +19,7 @@ from deconv_cvx._limits import MAX_POINTS
 from deconv_cvx._model.basis import Basis, cdf_rows, moment_row, pdf_rows
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.penalty import Penalty
+from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._refine.estimate import final_problem
 from deconv_cvx._refine.exchange import repaired
 from deconv_cvx._refine.placement import reference
@@ -110,7 +112,7 @@ def formulate(
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Places | None = None,
     shape: Shape | None = None,
-    truncation: Truncation | None = None,
+    truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
@@ -141,7 +143,7 @@ def formulate(
     options = Options(
         lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
     )
-    settled = options.settled(options.observed(y, noise), noise)
+    settled = Known.of(options, y, noise).settled()
     model, tol = settled.model, settled.tol
     # The tails stay, though `deconvolve` would drop them, as a new constraint may need them.
     problem, positivity, _ = final_problem(reference(model, tol), tol, reduced=False)

@@ -1,0 +1,95 @@
+"""The layer above the driver, which puts estimates in the place of an `Unknown`."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from deconv_cvx._api.driver import Options, Settled
+from deconv_cvx._api.fit import Fit
+from deconv_cvx._certificate.verdict import Certificate
+from deconv_cvx._data.observations import Observations
+from deconv_cvx._exceptions import DataWarning
+from deconv_cvx._noise.unknown import Unknown, check_number, in_words
+from deconv_cvx._outer.family import ENDS, NoiseFamily, values_at
+from deconv_cvx._outer.unknowns import Unknowns
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """The options and the noise at any estimates, and the data as those read them."""
+
+    options: Options
+    noise: Any
+    data: Observations
+    unknowns: Unknowns | None = None
+
+    @classmethod
+    def of(cls, options: Options, y: Any, noise: Any) -> Self:
+        """It warns the caller of an entry point about any parameter that is not identified."""
+        unknowns = None
+        if given := [each for each in (noise, options.truncation) if isinstance(each, Unknown)]:
+            options, family = _family(options, y, noise, given)
+            unknowns = Unknowns(family, given[0]._null)
+            for doubt in unknowns.doubts():
+                warnings.warn(doubt, DataWarning, stacklevel=4)
+            options, noise = _made(options, noise, unknowns.values)
+        return cls(options, noise, options.observed(y, noise), unknowns)
+
+    def settled(self) -> Settled:
+        return self.options.settled(self.data, self.noise)
+
+    def qualified(self, certificate: Certificate) -> Certificate:
+        if not self.unknowns:
+            return certificate
+        condition = f"taking as known what was estimated: {in_words(self.unknowns.values)}"
+        return replace(certificate, conditions=(*certificate.conditions, condition))
+
+    def completed(self, fit: Fit) -> Fit:
+        if not (found := self.unknowns):
+            return fit
+        fit = replace(fit, certificate=self.qualified(fit.certificate))
+        return replace(fit, _parameters=found.estimates, _alternatives=found.alternatives())
+
+
+def _made(options: Options, noise: Any, values: Mapping[str, float]) -> tuple[Options, Any]:
+    noise, rule = (
+        each._at(values) if isinstance(each, Unknown) else each
+        for each in (noise, options.truncation)
+    )
+    return replace(options, truncation=rule), noise
+
+
+def _family(
+    options: Options, y: Any, noise: Any, given: list[Unknown]
+) -> tuple[Options, NoiseFamily]:
+    """The options, with any point mass that the noise brings; and the rows at each value."""
+    ranges, kinds = given[0]._ranges | given[-1]._ranges, dict[Any, str]()
+    if any(ranges[name] != ends for name, ends in given[0]._ranges.items()):
+        raise ValueError("noise and truncation give one name two ranges; rename it in one.")
+    check_number(ranges)
+
+    def observe(values: Mapping[str, float], truncated: bool = True) -> Observations | None:
+        own, made = _made(options, noise, values)
+        try:
+            data = (own if truncated else replace(own, truncation=None)).observed(y, made)
+        except ValueError:
+            if truncated and isinstance(options.truncation, Unknown) and observe(values, False):
+                return None  # limits that a row fails
+            raise
+        law = getattr(getattr(made, "dist", None), "name", type(made))
+        kinds.setdefault((law, type(own.truncation), data.discrete), in_words(values))
+        if len(kinds) > 1:
+            raise TypeError(
+                f"Unknown's make gives one kind at {' and another at '.join(kinds.values())}; "
+                "return the same family all over the ranges, and fit each family apart."
+            )
+        return data
+
+    data, _ = (observe(values_at(ranges, np.full(len(ranges), u)), False) for u in ENDS)
+    assert data
+    if given[0]._null:
+        options = replace(options, point_masses=sorted({*options.domain(data).points, 0.0}))
+    return options, NoiseFamily(observe, ranges, options.domain(data))

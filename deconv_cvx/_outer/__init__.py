@@ -1,0 +1,1 @@
+"""A few parameters outside the convex problem: their estimates, and their intervals."""

@@ -1,0 +1,167 @@
+"""Minimise J over a few parameters θ of the kernels, with the density solved for at each.
+
+The cells and the penalty stay as they are while θ moves, so the least J is smooth in θ. Its slope
+is that of the log-likelihood at the fitted density, by the envelope theorem.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import linalg
+
+from deconv_cvx._numerics.iteration import damped_step
+from deconv_cvx._tune.cells import Cells, fit_on_cells
+from deconv_cvx._tune.sieve import Sieve
+from deconv_cvx._types import Floats, Mask
+
+# The slope in θ needs a much better density than the value of J does.
+_ACCURACY = 1e-3
+# Several times what a start from the far end of a range takes.
+_MOST_STEPS = 40
+
+
+class Rows(NamedTuple):
+    """Each row's likelihood is `exp(logs)` times its product with the masses in `cells`."""
+
+    cells: Cells
+    logs: Floats
+
+    def likelihoods(self, masses: Floats) -> Floats:
+        """Their logarithms, given that they were recorded."""
+        lost = self.cells.shares @ np.log(self.cells.recorded @ masses)
+        return np.log(self.cells.matrix @ masses) + self.logs - lost
+
+
+class Slopes(NamedTuple):
+    """Of the log-likelihood: its gradient in θ, and minus that one's slopes in θ and the masses.
+
+    If they came from differences, `nearby` has the step in each parameter, and the rows there.
+    """
+
+    gradient: Floats
+    information: Floats
+    cross: Floats
+    nearby: Sequence[tuple[float, Rows]] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The best density at θ: its `masses`, which mix the parts in the shares `p`."""
+
+    theta: Floats
+    rows: Rows
+    masses: Floats
+    p: Floats
+    duals: Floats
+    misfit: float  # J without the penalty
+    objective: float
+
+
+class Family(Protocol):
+    """Likelihoods for θ within `bounds`, of which no step takes more than the `longest`."""
+
+    bounds: Floats
+    longest: Floats
+
+    def rows(self, theta: Floats, cells: Cells) -> Rows | None:
+        """On these cells; or None if θ cannot have given the data."""
+
+    def slopes(self, point: Point, free: Mask) -> Slopes:
+        """In the `free` parameters alone."""
+
+
+class Search:
+    """The sieve's λ is divided by `relaxed`. A unit of each point mass earns its `rewards`."""
+
+    def __init__(
+        self, family: Family, sieve: Sieve, relaxed: float, rewards: Floats | float = 0.0
+    ) -> None:
+        self.family, self.sieve, size = family, sieve, len(sieve.cells)
+        self.parts = sieve.parts(np.arange(size))
+        self.bends = sieve.bends @ self.parts / relaxed**0.5
+        self.curvature, self.tilt = 2 * self.bends.T @ self.bends, np.zeros(len(self.parts))
+        self.tilt[size:] -= rewards * sieve.pilot.selection[size:]
+
+    def at(self, theta: Floats, near: Point | None = None) -> Point | None:
+        if not (rows := self.family.rows(theta, self.sieve.cells)):
+            return None
+        cells, p = self._mixed(rows.cells), self.sieve.start(self.parts)
+        duals = near.duals if near else np.full(len(p), cells.weights.sum() / 100)
+        start = cells.normalised(0.99 * near.p + 0.01 * p if near else p)
+        p, duals = fit_on_cells(
+            cells, self.bends, self.curvature, start, duals, self.tilt, _ACCURACY
+        )
+        misfit = float(self.tilt @ p - cells.weights @ (np.log(cells.matrix @ p) + rows.logs))
+        objective = misfit + float(np.sum((self.bends @ p) ** 2))
+        return Point(theta, rows, self.parts @ p, p, duals, misfit, objective)
+
+    def best(self, point: Point, free: Mask, settled: float, price: float = 0.0) -> Point:
+        """By Newton's method in the `free` parameters, until a step promises less than `settled`.
+
+        Less noise leaves the density freer to fit chance. So J may be raised by a `price` for each
+        of its effective parameters, which at 1 is Akaike's criterion.
+        """
+        (low, high), trial, axes = self.family.bounds, None, np.eye(len(free))[free]
+
+        def value(theta: Floats) -> float:
+            nonlocal trial
+            trial = self.at(theta.clip(low, high), point)
+            moved = axes @ (theta.clip(low, high) - point.theta)
+            return -trial.objective - float(drift @ moved) if trial else -np.inf
+
+        for _ in range(_MOST_STEPS if free.any() else 0):
+            slopes, drift = self.family.slopes(point, free), np.zeros(len(axes))
+            for k, (h, rows) in enumerate(slopes.nearby if price else ()):
+                drift[k] = (
+                    price * (self.freedom(replace(point, rows=rows)) - self.freedom(point)) / h
+                )
+            gradient, information = slopes.gradient - drift, self.efficient(point, slopes)
+            moves = np.where(gradient > 0, (point.theta < high)[free], (point.theta > low)[free])
+            step = np.linalg.solve(information[np.ix_(moves, moves)], gradient[moves]) @ axes[moves]
+            step /= max(np.abs(step / self.family.longest).max(), 1)
+            gain = gradient @ axes @ ((point.theta + step).clip(low, high) - point.theta)
+            if gradient @ axes @ step < settled or not (
+                moved := damped_step(value, point.theta, -point.objective, step, max(gain, 0))
+            ):
+                break
+            assert trial
+            point, gained = trial, moved[1] + point.objective
+            if gained < settled / 10:
+                break
+        return point
+
+    def efficient(self, point: Point, slopes: Slopes) -> Floats:
+        """The information that is left when the density follows θ."""
+        information, cross = slopes.information, self.parts.T @ slopes.cross
+        left = information - cross.T @ linalg.cho_solve(self._curvatures(point)[1], cross)
+        # Far from the best θ it need not be definite, and where θ is not identified it vanishes.
+        sizes = np.sqrt(np.abs(information.diagonal()) + 1e-9)
+        values, vectors = np.linalg.eigh(left / np.outer(sizes, sizes))
+        vectors *= sizes[:, None]
+        return vectors * np.abs(values).clip(1e-9) @ vectors.T
+
+    def freedom(self, point: Point) -> float:
+        """The density's effective number of parameters."""
+        information, factor = self._curvatures(point)
+        return float(np.trace(linalg.cho_solve(factor, information)))
+
+    def _curvatures(self, point: Point) -> tuple[Floats, Any]:
+        """The data's information about the density; and a factor of J's, at a fixed mass."""
+        cells, p = self._mixed(point.rows.cells), point.p
+        mass = cells.selection(p)
+        scores = (cells.matrix / (cells.matrix @ p)[:, None] - mass) * np.sqrt(cells.weights)[
+            :, None
+        ]
+        information = scores.T @ scores
+        whole = information + self.curvature + 1e3 * cells.weights.sum() * np.outer(mass, mass)
+        whole += np.diag(point.duals / p + 1e-12 * whole.diagonal())
+        return information, linalg.cho_factor(whole, check_finite=False)
+
+    def _mixed(self, cells: Cells) -> Cells:
+        if self.sieve.model.domain.mode is None:
+            return cells
+        return replace(
+            cells, matrix=cells.matrix @ self.parts, recorded=cells.recorded @ self.parts
+        )
