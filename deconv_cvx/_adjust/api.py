@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from deconv_cvx._adjust.design import Regression, check_paired
+from deconv_cvx._adjust.design import Trend, new_columns, with_covariates
 from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._api.driver import Lam, Options, fitted
 from deconv_cvx._api.fit import Fit
@@ -19,13 +19,11 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import new_rows, with_tables
 from deconv_cvx._distribution.density import Density, Number, Value
 from deconv_cvx._distribution.derived import approximation, of_cells
-from deconv_cvx._exceptions import DataWarning
 from deconv_cvx._inference.draws import Drawn, Draws
 from deconv_cvx._inference.expectation import approximated
 from deconv_cvx._inference.posterior import Joint, Posterior, mean_and_sd, mean_and_sd_of
-from deconv_cvx._input.arguments import generator, omits_missing
-from deconv_cvx._input.columns import Column, refuse_missing
-from deconv_cvx._input.covariates import doubt_about_spelling, named_columns, read_covariate
+from deconv_cvx._input.arguments import generator
+from deconv_cvx._input.columns import Column
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._model.domain import Shape
@@ -81,7 +79,7 @@ class Adjusted(Density):
 
     fit: Fit
     _data: Observations
-    _regression: Regression
+    _regression: Trend
     _link: Link
     _columns: dict[str, Column] | None = None
 
@@ -158,7 +156,8 @@ class Adjusted(Density):
             given, scalar = new_rows(self._data, y, noise)
             if given.measurement.tabulated or link_for(given) != self.link:
                 raise TypeError("noise must be of the kind that was fitted, as the trend is in it.")
-            link = self._regression.for_new(given, covariates, y, noise)
+            columns = new_columns(self._regression.covariates, covariates, given.present, y, noise)
+            link = self._regression.link(given, columns)
         data = self.fit._data
         if y is not None or self._regression.variance:
             data = with_tables(link.applied(given), (-np.inf, np.inf), np.array(self.fit.support()))
@@ -174,29 +173,26 @@ class Adjusted(Density):
         """
         if self._columns is None:
             raise ValueError("This result was stored without its covariates; call adjust again.")
-        rng, data, regression = generator(rng), self._data, self._regression
+        rng, data, trend = generator(rng), self._data, self._regression
         standard = self.fit.draws(size, rng=rng, workers=workers, progress=progress)
         pools, used = _pools(self._link, data.counts, _DRAWN_POOLS)
-        design = np.array(
-            [pools.means(x) for x in regression.design(data, self._columns)[used].T]
-        ).T
+        design = np.array([pools.means(x) for x in trend.design(data, self._columns)[used].T]).T
         u = standard.predictive.ppf(special.ndtr(np.linspace(-4.5, 4.5, 41)))
         edges, masses = self._link.spanning(u), []
         for each in standard._refits:
-            link = regression.drawn(design, self.link, rng)
+            link = trend.drawn(design, self.link, rng)
             weights = rng.dirichlet(pools.totals * data.counts.sum())
             masses.append(np.diff(each.cdf(link.standard(edges[:, None])) @ weights).clip(0))
         made = (
             of_cells(edges, p, True, (), self._unit) for p in (np.mean(masses, axis=0), *masses)
         )
         mean, *drawn = (Drawn(**vars(each)) for each in made)
-        wide = replace(regression, variance=standard.predictive.var())
+        wide = replace(trend, variance=standard.predictive.var())
         prior = replace(
             self, fit=standard._prior, _regression=wide, _link=wide.link(data, self._columns)
         )
-        estimate = Density(self._knots, self._coefficients, _unit=self._unit)
         noise = standard._noise * self.std() / self.fit.std()
-        return Draws(mean, estimate, data, tuple(drawn), noise, prior)
+        return Draws(mean, self._plain(), data, tuple(drawn), noise, prior)
 
     @ignoring_underflow
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -204,25 +200,25 @@ class Adjusted(Density):
 
         If the rows share one precision, they are drawn against their fitted medians.
         """
-        data, regression, used = self._data, self._regression, self._data.counts > 0
+        data, trend, used = self._data, self._regression, self._data.counts > 0
         ends = np.array([data.low, data.top])[:, used]
         y = (ends[0] / 2 + ends[1] / 2) / data.divisors[used]
         u = self.fit.ppf([[0.05], [0.5], [0.95]])
         value = titled(data.quantity, data.unit)
-        if regression.precision is None:
+        if trend.precision is None:
             curves = self._link[used].true(u)
             order = np.argsort(curves[1])
             x, dots = curves[1, order], np.array([curves[1], y])
             return plot_trend(
                 ax, (titled("fitted median", data.unit), value), dots, x, curves[:, order], ""
             )
-        sizes = np.exp(regression.precisions(data).values[used])
+        sizes = np.exp(trend.precisions(data).values[used])
         x = np.geomspace(sizes.min(), sizes.max(), 200)
-        curves = regression.along(Column(np.log(x)), self.link).true(u)
-        note = ", at average covariates" * bool(regression.covariates)
+        curves = trend.along(Column(np.log(x)), self.link).true(u)
+        note = ", at average covariates" * bool(trend.covariates)
         unit = data.unit_of_y or (data.unit.exposure if data.unit else None)
         ax = plot_trend(
-            ax, (titled(regression.precision, unit), value), np.array([sizes, y]), x, curves, note
+            ax, (titled(trend.precision, unit), value), np.array([sizes, y]), x, curves, note
         )
         ax.set_xscale("log")
         return ax
@@ -251,11 +247,13 @@ class LinkedPosterior(Posterior[Value]):
         """The mean and the sd of a function, with the prior's cells cut at this grid."""
         prior = self._prior.on(np.union1d(self._prior.breaks, grid.clip(*self._prior.ends)))
 
+        points = function(np.array(list(self._density.point_masses)))
+
         def of_block(index: Indices, rows: Kernel) -> Floats:
             def true(run: slice, u: Floats) -> Floats:
                 return function(self._link[index[run]].true(u))
 
-            return mean_and_sd_of(true, prior, rows, np.empty(0))
+            return mean_and_sd_of(true, prior, rows, points)
 
         return self._for_each_block(2, of_block)
 
@@ -369,27 +367,13 @@ def adjust(
             "y holds ranges of counts, but the trend is fitted to each count's own logit or "
             "logarithm; use deconvolve, on each group of rows if they differ."
         )
-    columns = {k: read_covariate(v, k, len(data)) for k, v in named_columns(covariates)[0].items()}
-    check_paired(columns, y, noise, weights)
-    for name, column in columns.items():
-        name = f"covariates' {name}"
-        missing, codes = np.isnan(column.values), np.nan_to_num(column.values, nan=-1)
-        if not omits_missing(nan_policy):
-            refuse_missing(missing, name)
-        if column.levels and (
-            doubt := doubt_about_spelling(column.levels, codes.astype(int), name)
-        ):
-            warnings.warn(doubt, DataWarning, stacklevel=3)
-        data = replace(data, present=data.present & ~missing)
-    if not data.counts.any():
-        raise ValueError("y is empty once rows with missing values are omitted; pass some data.")
-
-    regression = Regression.of(data, columns)
-    link = regression.link(data, columns)
+    data, columns = with_covariates(data, covariates, nan_policy, y, noise, weights)
+    trend = Trend.of(data, columns)
+    link = trend.link(data, columns)
     fit, notes = fitted(options, link.applied(data), None, method, Adaptive(), progress)
     for note in notes:
         warnings.warn(f"In the standardised values: {note}", type(note), stacklevel=3)
     whole = population(fit, link, data.counts)
     return Adjusted(
-        whole._knots, whole._coefficients, fit, data, regression, link, columns, _unit=data.unit
+        whole._knots, whole._coefficients, fit, data, trend, link, columns, _unit=data.unit
     )

@@ -1,5 +1,7 @@
 """From each row's precision and covariates to its location and scale."""
 
+import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,8 +11,15 @@ from scipy.interpolate import CubicSpline
 from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._adjust.trend import marginals_of, reliabilities, trend_of
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._input.columns import Column, check_aligned, labels_of, refuse_rows
-from deconv_cvx._input.covariates import level_named, named_columns, read_covariate
+from deconv_cvx._exceptions import DataWarning
+from deconv_cvx._input.arguments import omits_missing
+from deconv_cvx._input.columns import Column, check_aligned, labels_of, refuse_missing, refuse_rows
+from deconv_cvx._input.covariates import (
+    doubt_about_spelling,
+    level_named,
+    named_columns,
+    read_covariate,
+)
 from deconv_cvx._input.intervals import labels_of_rows
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Limits
@@ -130,6 +139,25 @@ class Term:
         return (np.eye(len(self.centre))[0] * (self.levels is not None) - self.centre) @ self.mixing
 
 
+def check_names(columns: Iterable[str], ours: set[Any]) -> None:
+    if taken := ours.intersection(columns):
+        raise ValueError(
+            f"covariates has a column named {min(taken)!r}, which is ours; rename or drop it."
+        )
+
+
+def named_effects(terms: Sequence[Term], effects: Floats) -> dict[str, Floats]:
+    """From those of an intercept and of the terms' columns, along the first axis."""
+    origins = [term.origin for term in terms]
+    result = {"intercept": np.concatenate([[1], *origins]) @ effects}
+    parts = np.split(effects[1:], np.cumsum([len(each) for each in origins], dtype=int))
+    for term, part in zip(terms, parts, strict=False):
+        if twice := result.keys() & (own := term.named(part)).keys():
+            raise ValueError(f"covariates give two effects the name {min(twice)!r}; rename one.")
+        result |= own
+    return result
+
+
 def terms_for(columns: dict[str, Column], curved: str | None, weights: Floats) -> tuple[Term, ...]:
     """The column that is `curved` also gets bends."""
     used = weights > 0
@@ -147,12 +175,12 @@ def terms_for(columns: dict[str, Column], curved: str | None, weights: Floats) -
 
 def _check_size(widths: dict[str, int], count: float, rows: int) -> None:
     total, widest = sum(widths.values()) + 1, max(widths, key=widths.__getitem__)
-    remedy = "drop some, or use deconvolve"
+    remedy = "drop some"
     if widths[widest] > 1:
         remedy = f"merge some of the {widths[widest] + 1:,} categories of {widest}, or drop it"
     if total * _ROWS_PER_COLUMN > count:
         raise ValueError(
-            f"covariates, with the precision and an intercept, make {total:,} columns, too many "
+            f"covariates, with an intercept and any precision, make {total:,} columns, too many "
             f"for {count:,.0f} rows, as each needs {_ROWS_PER_COLUMN}; {remedy}."
         )
     if total > MAX_TREND_COLUMNS or total * rows > MAX_TREND_ENTRIES:
@@ -172,12 +200,12 @@ def _check_rank(terms: list[Term], columns: dict[str, Column], used: Mask) -> No
         others = dict.fromkeys(owners[j] for j in np.flatnonzero(parts) if owners[j] != owners[k])
         raise ValueError(
             f"covariates' {owners[k]} is collinear with {' and '.join(others)}, so their effects "
-            "cannot be told apart; drop it. The precision is included without your asking."
+            "cannot be told apart; drop it. adjust includes the precision without your asking."
         )
 
 
 @stored("Regression")
-class Regression:
+class Trend:
     """`precision` names the trait that differs by row. Below `least`, as at zero, it is level.
 
     So is the trend beyond `reach` in its logarithm, where no rows inform it. `root` is that of the
@@ -194,17 +222,14 @@ class Regression:
     variance: float = 0.0
 
     @classmethod
-    def of(cls, data: Observations, columns: dict[str, Column]) -> "Regression":
+    def of(cls, data: Observations, columns: dict[str, Column], precision: bool = True) -> "Trend":
         weights = data.counts * ~np.isnan(data.divisors)
         own = cls(None, 0.0)
-        for trait, values in data.traits.items():
+        for trait, values in data.traits.items() if precision else ():
             positive = values[(weights > 0) & (values > 0)]
             if len(positive) and positive.max() > 1.001 * positive.min():
                 own = cls(trait, float(positive.min()))
-        for ours in {"intercept", own.key} & set(columns):
-            raise ValueError(
-                f"covariates has a column named {ours!r}, which is ours; rename or drop it."
-            )
+        check_names(columns, {"intercept", own.key})
         if not (columns := own._with_precision(data, columns)):
             raise ValueError(
                 "noise is the same for every row and there are no covariates, so there is nothing "
@@ -239,36 +264,6 @@ class Regression:
         for group in data.groups:
             (values[group.index],) = group.traits.values()
         return Column(np.log(np.maximum(values, self.least)))
-
-    def for_new(self, data: Observations, covariates: Any, y: Any, noise: Any) -> Link:
-        names = [term.name for term in self.covariates]
-        if np.ndim(covariates) == 1 == len(data):  # one row of a table, and not a column
-            labels = labels_of(covariates)
-            if labels is not None and set(names) <= set(map(str, labels)):
-                covariates = dict(zip(labels, covariates, strict=True))
-            elif labels is None and len(covariates) == len(names) > 1:
-                covariates = [list(covariates)]
-        given, named = named_columns(covariates)
-        if not named and len(given) == len(names):
-            given = dict(zip(names, given.values(), strict=True))
-        if set(names) - set(given) or (
-            given and not (names and (named or set(given) == set(names)))
-        ):
-            raise ValueError(
-                f"covariates has the columns {list(given)}, but the fit has {names}; pass those "
-                "for the new rows."
-            )
-        columns = {
-            t.name: read_covariate(given[t.name], t.name, len(data), t.unit)
-            for t in self.covariates
-        }
-        check_paired(columns, y, noise)
-        for name, column in columns.items():
-            cause, remedy = "has missing values", "fill them in, or leave those rows out"
-            refuse_rows(
-                np.isnan(column.values) & data.present, f"covariates' {name}", cause, remedy
-            )
-        return self.link(data, columns)
 
     def design(self, data: Observations, columns: dict[str, Column], level: bool = True) -> Floats:
         """A column of ones, and those of the terms."""
@@ -307,16 +302,7 @@ class Regression:
 
     def named(self) -> dict[str, Floats]:
         assert self.effects is not None
-        origins = [term.origin for term in self.terms]
-        result = {"intercept": np.concatenate([[1], *origins]) @ self.effects}
-        parts = np.split(self.effects[1:], np.cumsum([len(each) for each in origins])[:-1])
-        for term, part in zip(self.terms, parts, strict=True):
-            if twice := result.keys() & (own := term.named(part)).keys():
-                raise ValueError(
-                    f"covariates give two effects the name {min(twice)!r}; rename one."
-                )
-            result |= own
-        return result
+        return named_effects(self.terms, self.effects)
 
     def _with_precision(self, data: Observations, columns: dict[str, Column]) -> dict[str, Column]:
         return {self.key: self.precisions(data)} | columns if self.key else columns
@@ -339,10 +325,62 @@ def _informed(values: Floats, reliabilities: Floats, weights: Floats) -> Limits:
     return (low, high) if low < high else (values.min(), values.max())
 
 
+def with_covariates(
+    data: Observations, covariates: Any, nan_policy: str, y: Any, noise: Any, weights: Any
+) -> tuple[Observations, dict[str, Column]]:
+    """The rows that have every covariate, and those by name. It warns an entry point's caller."""
+    columns = {k: read_covariate(v, k, len(data)) for k, v in named_columns(covariates)[0].items()}
+    named = {f"covariates' {name}": column for name, column in columns.items()}
+    check_paired(named, y, noise, weights)
+    for name, column in named.items():
+        data, codes = complete(data, column, name, nan_policy), np.nan_to_num(column.values, nan=-1)
+        if column.levels and (
+            doubt := doubt_about_spelling(column.levels, codes.astype(int), name)
+        ):
+            warnings.warn(doubt, DataWarning, stacklevel=4)
+    return data, columns
+
+
+def complete(data: Observations, column: Column, name: str, nan_policy: str) -> Observations:
+    """Without the rows that lack a value in this column."""
+    if not omits_missing(nan_policy):
+        refuse_missing(np.isnan(column.values), name)
+    if not (data := replace(data, present=data.present & ~np.isnan(column.values))).counts.any():
+        raise ValueError("y is empty once rows with missing values are omitted; pass some data.")
+    return data
+
+
+def new_columns(
+    terms: Sequence[Term], covariates: Any, present: Mask, y: Any, noise: Any
+) -> dict[str, Column]:
+    """The covariates of new rows, for the fitted `terms`."""
+    names = [term.name for term in terms]
+    if np.ndim(covariates) == 1 == len(present):  # one row of a table, and not a column
+        labels = labels_of(covariates)
+        if labels is not None and set(names) <= set(map(str, labels)):
+            covariates = dict(zip(labels, covariates, strict=True))
+        elif labels is None and len(covariates) == len(names) > 1:
+            covariates = [list(covariates)]
+    given, named = named_columns(covariates)
+    if not named and len(given) == len(names):
+        given = dict(zip(names, given.values(), strict=True))
+    if set(names) - set(given) or (given and not (names and (named or set(given) == set(names)))):
+        raise ValueError(
+            f"covariates has the columns {list(given)}, but the fit has {names}; pass those for "
+            "the new rows."
+        )
+    columns = {t.name: read_covariate(given[t.name], t.name, len(present), t.unit) for t in terms}
+    check_paired({f"covariates' {name}": each for name, each in columns.items()}, y, noise)
+    for name, column in columns.items():
+        cause, remedy = "has missing values", "fill them in, or leave those rows out"
+        refuse_rows(np.isnan(column.values) & present, f"covariates' {name}", cause, remedy)
+    return columns
+
+
 def check_paired(columns: dict[str, Column], y: Any, noise: Any, weights: Any = None) -> None:
     """Refuse columns that have the labels of any other argument in another order."""
     rows = {"y": labels_of_rows(y), **as_noise(noise)._labelled, "weights": labels_of(weights)}
     for name, column in columns.items():
-        check_aligned(rows | {f"covariates' {name}": column.labels})
+        check_aligned(rows | {name: column.labels})
         if column.labels is not None:  # the first with labels stands for the rest
-            rows.setdefault("an earlier column of covariates", column.labels)
+            rows.setdefault("an earlier column", column.labels)

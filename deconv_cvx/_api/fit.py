@@ -328,9 +328,6 @@ class Fit(Density):
         """
         return check_of(self, self._data)
 
-    def _plain(self) -> Density:
-        return Density(self._knots, self._coefficients, _unit=self._unit, _masses=self._masses)
-
     def _model(self) -> Model:
         model = Model.of(self._data, self._domain).tangent_at(self._pieces)
         return replace(model, lam=self.lam, penalty=self.penalty)

@@ -293,6 +293,9 @@ class Density:
         heights = np.maximum(pieces.at(slice(None), nodes[:, None]), 0)
         return float(weights @ special.entr(heights) @ pieces.widths)
 
+    def _plain(self) -> "Density":
+        return Density(self._knots, self._coefficients, _unit=self._unit, _masses=self._masses)
+
     def _read(self, x: Any, name: str = "x") -> Floats:
         """The caller's true values, as a new array in the data's unit."""
         jumps = [*self.point_masses, *self._knots[[0, -1]]]

@@ -26,7 +26,7 @@ from deconv_cvx._kernels.base import Kernel, at_masses, has_atoms, in_order, mom
 from deconv_cvx._kernels.compression import interpolated, once_each
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._numerics.sums import gauss_rule, transformed
+from deconv_cvx._numerics.sums import gauss_rule, transformed, two_point_rule
 from deconv_cvx._outer.null import StatedNull
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, ignoring_underflow
@@ -213,15 +213,10 @@ def mean_and_sd_of(
     """
     result = np.empty((2, len(rows)))
     for run, cells, sums in _runs(prior, rows, 3):
-        sizes = sums[0].clip(1e-300)
-        mean = (sums[1] / sizes).clip(0, 1)
-        _, _, square, cube = transformed(sums / sizes, -mean)
-        sd = np.sqrt(square.clip(1e-30, 0.25))
-        half = np.clip(cube / sd**3 / 2, -20, 20)
-        z = half + np.hypot(1, half) * np.array([-1, 1])[:, None, None]
-        weights = np.vstack([*(sums[0].clip(0) / (1 + z**2)), _at_places(prior, rows[run])])
+        u, masses = two_point_rule(sums)
+        weights = np.vstack([*masses, _at_places(prior, rows[run])])
         weights /= np.where((total := weights.sum(axis=0)) > 0, total, np.nan)
-        x = prior.breaks[cells, None] + (mean + sd * z).clip(0, 1) * prior.widths[cells, None]
+        x = prior.breaks[cells, None] + u * prior.widths[cells, None]
         values = np.vstack([*true(run, x), np.outer(at_places, np.ones(len(total)))])
         values[np.isnan(values) & (weights < _IMPOSSIBLE)] = 0
         centre = (weights * values).sum(axis=0)
@@ -515,8 +510,11 @@ class Posterior(Generic[Value]):
         result = np.full((size, len(self._data)), np.nan)
         for index, rows in self._data.parts():
             order = in_order(rows)
-            result[:, index[order]] = answer(index[order], self._data.recorded(rows[order]))
+            result[:, index[order]] = answer(index[order], self._kernel(index, rows)[order])
         return result
+
+    def _kernel(self, index: Indices, rows: Kernel) -> Kernel:
+        return self._data.recorded(rows)
 
     @cached_property
     def _moments(self) -> Floats:

@@ -80,6 +80,16 @@ def transformed(moments: Floats, offset: Floats, factor: Floats | None = None) -
     return moments
 
 
+def two_point_rule(moments: Floats) -> tuple[Floats, Floats]:
+    """The Gauss nodes and weights of measures on [0, 1], from their first four moments."""
+    shares = moments / moments[0].clip(1e-300)
+    _, _, square, cube = transformed(shares, -(mean := shares[1].clip(0, 1)))
+    sd = np.sqrt(square.clip(1e-30, 0.25))
+    half = np.clip(cube / sd / sd**2 / 2, -20, 20)
+    z = half + np.multiply.outer([-1, 1], np.hypot(1, half))
+    return (mean + sd * z).clip(0, 1), moments[0].clip(0) / (1 + z**2)
+
+
 class RunMoments:
     """A disjoint sparse table of prefix sums.
 
