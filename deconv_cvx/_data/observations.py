@@ -8,7 +8,7 @@ import numpy as np
 
 from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._input.units import Unit
-from deconv_cvx._kernels.base import Blocks, Kernel, merged
+from deconv_cvx._kernels.base import Blocks, Kernel, Outline, merged
 from deconv_cvx._kernels.product import Product
 from deconv_cvx._noise.base import Group, Measurement
 from deconv_cvx._noise.standard_errors import Variances
@@ -91,6 +91,15 @@ class Observations:
         if self.failing is None or not self.truncation:
             return np.zeros(len(self))
         return self.failing * np.log(self.truncation.otherwise)
+
+    @property
+    def outline(self) -> Outline:
+        """That of every row, with NaN for a missing one."""
+        found = np.full((4, len(self)), np.nan)
+        for index, rows in self.parts():
+            outline = rows.outline
+            found[:, index] = outline.centres, outline.widths, outline.low, outline.high
+        return Outline(*found)
 
     def parts(self) -> Iterator[tuple[Indices, Kernel]]:
         """The rows that are present, by law and by kind, with their positions."""

@@ -501,8 +501,7 @@ class Posterior(Generic[Value]):
     def _prior(self) -> Piecewise:
         if self._allowance is None:
             return self._density._pieces
-        centres = np.concatenate([rows.outline.centres for _, rows in self._data.parts()])
-        return self._allowance.mixed_with(self._density._pieces, centres)
+        return self._allowance.mixed_with(self._density._pieces, self._data.outline.centres)
 
     @ignoring_underflow
     def _for_each_block(self, size: int, answer: Callable[[Indices, Kernel], Floats]) -> Floats:

@@ -50,7 +50,7 @@ class NoiseFamily:
     """
 
     def __init__(self, observe: Observe, ranges: Mapping[str, Limits], domain: Domain) -> None:
-        self._observe, self.ranges, self.domain, size = observe, ranges, domain, len(ranges)
+        self.observe, self.ranges, self.domain, size = observe, ranges, domain, len(ranges)
         self.bounds = np.outer(ENDS, np.ones(size))
         self.longest = np.full(size, 0.25)
         # Rows that two parameters set apart look alike where those are equal.
@@ -67,12 +67,12 @@ class NoiseFamily:
 
     def pool(self, theta: Floats) -> None:
         """Choose the rows to keep. A narrow noise would fit the gaps that a wide one allows."""
-        data = self._observe(values_at(self.ranges, theta))
+        data = self.observe(values_at(self.ranges, theta))
         assert data
         self._index, self._weights = _representatives([placed(data, self.domain), self._other])
 
     def few(self, theta: Floats) -> Observations | None:
-        data = self._observe(values_at(self.ranges, theta))
+        data = self.observe(values_at(self.ranges, theta))
         return data.only(self._index, self._weights) if data else None
 
     def sieve(self, theta: Floats) -> Sieve:
@@ -126,11 +126,9 @@ def _representatives(versions: list[Observations]) -> tuple[Indices, Floats]:
     data = versions[0]
     used, keys, kinds = np.flatnonzero(data.flagged(lambda _: True)), list[Floats](), []
     for each in versions:
-        outlines = np.zeros((4, len(data)))
-        for index, rows in each.parts():
-            outline = rows.outline
-            outlines[:, index] = outline.centres, outline.widths, outline.low, outline.high
-        centres, widths, *ends = np.nan_to_num(outlines[:, used], posinf=1e60, neginf=-1e60)
+        own = each.outline
+        outlines = np.array([own.centres, own.widths, own.low, own.high])[:, used]
+        centres, widths, *ends = np.nan_to_num(outlines, posinf=1e60, neginf=-1e60)
         spread = np.ptp(np.quantile(centres, [0.1, 0.9]))
         levels = np.log(np.maximum(widths, spread / 50).clip(1e-60))
         keys += [np.array([*ends, *limits_of(each.truncation, used)]), levels]

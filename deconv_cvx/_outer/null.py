@@ -41,7 +41,7 @@ class StatedNull:
 
     def _against_empirical(self) -> str | None:
         data, groups = self.data, list[Any](self.data.groups)
-        width = np.median(np.hstack([rows.outline.widths for _, rows in data.parts()]))
+        width = np.nanmedian(data.outline.widths)
 
         def observe(values: dict[str, float]) -> Observations:
             return replace(data, groups=tuple(g.moved(*values.values(), g.rows) for g in groups))

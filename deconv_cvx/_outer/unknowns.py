@@ -7,6 +7,7 @@ on other truths and seeds than set them.
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from operator import itemgetter
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import special
 
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._exceptions import DeconvolutionError
-from deconv_cvx._outer.estimate import SCORES, Estimate
+from deconv_cvx._outer.estimate import ROUGHLY, SCORES, Estimate, profile_side, score_of
 from deconv_cvx._outer.family import ENDS, NoiseFamily, scaled, values_at
 from deconv_cvx._outer.search import Point, Search
 from deconv_cvx._types import Floats
@@ -28,14 +29,10 @@ _FOR_MASSES, _FOR_NULL = 0.3, 0.7
 _FOR_LOSS = 2
 # The cells are made again once the rows' log-likelihoods have moved by this mean square.
 _FAR, _MOST_SIEVES = 0.05, 4
-# The profile is followed to about these scores, in at most so many tries for each.
-_TARGETS, _NEAR, _MOST_TRIES = (1.7, 2.8), 0.4, 12
-# Its longest step; and that beside point masses, which may suit only a short stretch of the range.
+# The profile's longest step; and that beside point masses, which may suit only a short stretch.
 _STRIDES = 0.25, 0.04
-# A step is left if it promises less than these: for the estimates, and on the profile.
-_SETTLED, _ROUGHLY = 0.01, 0.3
-# A smoother's deviance falls by this for each effective parameter (Hastie and Tibshirani 1990).
-_BY_CHANCE = 1.25
+# A step is left if it promises less than this.
+_SETTLED = 0.01
 # If the profile meets a point that is this much better by Akaike's criterion, it starts again.
 _BETTER = 4
 # The draws choose among so many values of the parameters.
@@ -94,6 +91,12 @@ class Unknowns:
         thetas = np.array([np.interp(z[:, k], SCORES, self.limits[k]) for k in range(size)]).T
         return tuple(filter(None, map(self._family.few, thetas.clip(*self._family.bounds))))
 
+    def at_ends(self) -> Iterator[Observations]:
+        """All the rows, with each parameter in turn at each end of its 95% interval."""
+        for (name, ends), limits in zip(self._family.ranges.items(), self.limits, strict=True):
+            for value in scaled(ends, np.interp([-1.96, 1.96], SCORES, limits).clip(*ENDS)):
+                yield from filter(None, [self._family.observe(self.values | {name: value})])
+
     def doubts(self) -> Iterator[str]:
         """The text of a warning for each parameter that the data leave open."""
         for (name, estimate), limits in zip(self.estimates, self.limits, strict=True):
@@ -120,48 +123,26 @@ class Unknowns:
 
     def _side(self, k: int, sign: int) -> Floats:
         """How far parameter k moves to reach each of the `SCORES` that has this sign."""
-        best, variance = self._best, self._covariance[k, k]
-        room = abs(self._family.bounds[(sign + 1) // 2, k] - best.theta[k])
-        # The others follow as they would if the profile were a parabola.
-        found = [(0.0, 0.0, best, sign * self._covariance[k] / variance)]
-        for target in np.repeat(_TARGETS, _MOST_TRIES):
-            distances, scores = np.array([each[:2] for each in found]).T
-            last = np.flatnonzero(scores < target)[-1]
-            if np.abs(scores - target).min() < _NEAR or distances[last] >= room:
-                continue
-            distance, score, near, way = found[last]
-            if last + 1 < len(found):
-                share = np.clip((target - score) / (scores[last + 1] - score), 0.2, 0.8)
-                step = (distances[last + 1] - distance) * share
-            else:
-                step = distance * (target / max(score, 0.5) - 1) or target * variance**0.5
-                step = min(step, _STRIDES[bool(self._family.domain.points)], room - distance)
-            score, point = self._tested(near.theta + step * way, k, near)
-            way = (point.theta - near.theta) / step if point is not near else way
-            found.insert(last + 1, (min(distance + step * (1 + 1e-9), room), score, point, way))
-        distances, scores = np.array([each[:2] for each in found]).T
-        # A dip does not reject the values beyond it.
-        scores = np.minimum.accumulate(scores[::-1])[::-1] + 1e-9 * np.arange(len(scores))
-        z = (sign * SCORES).clip(0)
-        beyond = (z / max(scores[-1], 1e-9)).clip(1) + (distances[-1] >= room) * (z > scores[-1])
-        return sign * (np.interp(z, scores, distances) * beyond + 2 * ENDS[0] * (z > 0))
+        sd = self._covariance[k, k] ** 0.5
+        room = abs(self._family.bounds[(sign + 1) // 2, k] - self._best.theta[k]) / sd
+        step, stride = sign * self._covariance[k] / sd, _STRIDES[bool(self._family.domain.points)]
+        moves = profile_side(partial(self._tested, k), self._best, step, room, stride / sd)[k]
+        return (moves + sign * 2 * ENDS[0] * (SCORES > 0))[::sign]
 
-    def _tested(self, theta: Floats, k: int, near: Point) -> tuple[float, Point]:
+    def _tested(self, k: int, theta: Floats, near: Point) -> tuple[float, Point]:
         """The normal score of the likelihood ratio against parameter k, and the best point."""
         family, theta = self._family, theta.clip(*self._family.bounds)
         free, points = np.arange(len(theta)) != k, -1 - np.arange(len(family.domain.points))
 
         def scored(search: Search, start: Point | None) -> tuple[float, Point]:
-            point = search.best(start, free, _ROUGHLY) if start else None
+            point = search.best(start, free, ROUGHLY) if start else None
             if not point:
                 return SCORES[-1], near
-            # A density that is freer at the estimate fits better by chance, as any larger model.
             extra = self._freedom - search.freedom(point)
             lost = max(float(np.sum(self._best.masses[points] - point.masses[points])), 0.0)
             worse = point.misfit - self._best.misfit + _FOR_LOSS * family.count**0.5 * lost**2
             self._found.append((worse - extra, point.theta))
-            tail = special.chdtrc(1 + _BY_CHANCE * max(extra, 0), 2 * max(worse, 0))
-            return min(-special.ndtri(tail / 2), SCORES[-1]), point
+            return score_of(worse, extra), point
 
         score, point = scored(self._search, self._search.at(theta, near))
         if score > 1 and point is not near and _far(self._best, point):
