@@ -25,6 +25,8 @@ from deconv_cvx._noise.response import Response
 from deconv_cvx._noise.standard_errors import StandardErrors
 from deconv_cvx._noise.unknown import EmpiricalNull, Unknown
 from deconv_cvx._outer.estimate import Estimate
+from deconv_cvx._regress.fitting import regress
+from deconv_cvx._regress.result import Prediction, Regression
 from deconv_cvx._research.comparisons import compare_placements, compare_solvers
 from deconv_cvx._research.formulation import Formulation, formulate
 
@@ -51,8 +53,10 @@ __all__ = [
     "Penalty",
     "Poisson",
     "Posterior",
+    "Prediction",
     "Profile",
     "Ranks",
+    "Regression",
     "Response",
     "StandardErrors",
     "Truncation",
@@ -67,6 +71,7 @@ __all__ = [
     "formulate",
     "from_replicates",
     "paper",
+    "regress",
     "shapes",
     "study",
 ]

@@ -1,6 +1,7 @@
 """Pictures. matplotlib is imported only when one is drawn."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.derived import Empirical, predicted
 from deconv_cvx._input.units import Unit
 from deconv_cvx._model.selection import FAINT, SelectionFunction
+from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._tune.choice import Selection
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
@@ -125,10 +127,7 @@ def _on_one_scale(data: Observations) -> bool:
     """Whether the observations can be drawn beside the true values."""
     if (known := data.measurement.on_scale) is not None:
         return known
-    y = data.low if data.high is None else np.where(np.isinf(data.low), data.high, data.low)
-    parts = list(data.parts())
-    y = np.concatenate([y[index] for index, _ in parts])
-    x = np.concatenate([rows.outline.centres for _, rows in parts])
+    y, x = np.where(np.isinf(data.low), data.top, data.low), data.outline.centres
     return bool(np.nanmedian(np.abs(x - y)) < np.ptp(np.nanquantile(x, [0.1, 0.9])) / 4)
 
 
@@ -250,6 +249,34 @@ def plot_trend(
     low, high = view(lambda shares: np.quantile(dots[1], shares))
     ax.set(xlabel=names[0], ylabel=names[1], ylim=(min(low, curves.min()), max(high, curves.max())))
     ax.legend(fontsize="small", markerscale=3)
+    return ax
+
+
+def plot_regression(
+    ax: Axes | None,
+    names: tuple[str, str],
+    rows: Floats,
+    grouped: bool,
+    x: Floats,
+    curves: tuple[Floats, ...],
+    labels: tuple[str, str],
+) -> Axes:
+    """`rows` are y, the outcome and the weight. `curves` are ours, its band, and the naive one."""
+    ax = ax or new_axes()
+    (mean, low, high, naive), rows = curves, rows[:, np.isfinite(rows[0])]
+    y, outcome, weights = rows[:, np.argsort(rows[0])]
+    if grouped:  # as outcomes of 0 and 1 show nothing by themselves
+        pools = Pools.strata(int(np.clip(weights.sum() ** 0.5 / 2, 4, 20)), weights)
+        ax.plot(pools.means(y), pools.means(outcome), "o", color="0.6", label="observed shares")
+    else:
+        step = len(y) // _MOST_DOTS + 1
+        ax.plot(y[::step], outcome[::step], ".", color="0.75", ms=3, label="observed")
+    ax.plot(x, naive, "--", color="C1", zorder=4, label="naive")
+    ax.plot(x, mean, color="C0", linewidth=2, zorder=4, label=labels[0])
+    ax.fill_between(x, low, high, color="C0", alpha=0.3, lw=0, zorder=3, label=labels[1])
+    ends = (view(partial(np.quantile, each)) for each in (y, outcome))
+    ax.set(xlabel=names[0], ylabel=names[1], xlim=next(ends), ylim=next(ends))
+    ax.legend(fontsize="small", markerscale=1 if grouped else 3)
     return ax
 
 

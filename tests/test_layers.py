@@ -24,6 +24,7 @@ LAYERS = [
     "inference",
     "api",
     "adjust",
+    "regress",
     "research",
 ]
 
@@ -38,9 +39,9 @@ def test_a_layer_imports_only_lower_ones(layer):
 
 
 def test_no_layer_above_the_kinds_of_noise_names_a_kind_of_kernel():
-    """`adjust` is for two particular kinds, so it is no part of this."""
+    """`adjust` is for two particular kinds, and `regress` adds one, so they are no part of this."""
     root = Path(dc.__file__).parent
-    layers = set(LAYERS[LAYERS.index("noise") + 1 :]) - {"adjust"}
+    layers = set(LAYERS[LAYERS.index("noise") + 1 :]) - {"adjust", "regress"}
     text = "".join(
         path.read_text("utf-8") for k in layers for path in (root / f"_{k}").glob("*.py")
     )

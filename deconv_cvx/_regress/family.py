@@ -1,0 +1,155 @@
+"""The likelihood of y and the outcome together, with its exact slopes in the coefficients."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from deconv_cvx._kernels.base import in_order
+from deconv_cvx._outer.search import Point, Rows, Slopes
+from deconv_cvx._regress.sample import Sample
+from deconv_cvx._tune.cells import Cells
+from deconv_cvx._tune.sieve import Sieve
+from deconv_cvx._types import Floats, Indices, Mask
+
+# So many pairs of a row and a cell stay in cache.
+_PAIRS = 15_000
+# A row ignores the cells in which its kernel is below this share of its peak.
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """Some rows, the cells that they reach, and their nodes there with their log weights."""
+
+    index: Indices
+    cells: Indices
+    x: Floats
+    logs: Floats
+
+
+class OutcomeFamily:
+    """The `Family` whose θ are the coefficients. Its rows are the sample's `index`.
+
+    The `edges` divide the sieve's cells. `heights` takes the sieve's masses to the density on each,
+    which is a broken line, as a sharp outcome would feel a jump; and then to the point masses.
+    """
+
+    bounds: Floats
+    longest: Floats
+
+    def __init__(self, sample: Sample, sieve: Sieve, edges: Floats) -> None:
+        self.sample, self.sieve, self.edges, self.weights = sample, sieve, edges, sample.data.counts
+        self.runs = list(self._runs())
+        self.index = np.concatenate([run.index for run in self.runs])
+        middles, places = edges[1:] / 2 + edges[:-1] / 2, sieve.model.domain.points
+        hats = np.array([np.interp(middles, sieve.cells.x, e) for e in np.eye(len(sieve.cells))]).T
+        self.heights = linalg.block_diag(hats / (np.diff(edges) @ hats), np.eye(len(places)))
+        # Each coefficient acts through η's level, one power of x, or τ.
+        rest = np.arange(1, sample.degree + 1 + sample.outcome.gaussian)
+        self._kinds = np.append(np.zeros(sample.design.shape[1], dtype=int), rest)
+
+    def calibrated(self) -> Floats:
+        """Each row's expected powers of the scaled x, up to at least the square, given y alone."""
+        found, powers = [], range(1, max(self.sample.degree, 2) + 1)
+        for run in self.runs:
+            shares = np.exp(run.logs) * self._density(run, self.sieve.masses)
+            x, shares = self.sample.scaled(run.x), shares / shares.sum(axis=(0, 1))
+            found.append([(shares * x**power).sum(axis=(0, 1)) for power in powers])
+        return np.hstack(found).T
+
+    def rows(self, theta: Floats, cells: Cells) -> Rows:
+        matrix, logs = np.empty((len(self.index), len(self.heights.T))), np.empty(len(self.index))
+        start = 0
+        for run in self.runs:
+            own = slice(start, start := start + len(run.index))
+            _, joint, logs[own] = self._joint(run, theta)
+            matrix[own] = joint.sum(axis=0).T @ self.heights[run.cells]
+        return Rows(replace(cells, matrix=matrix, weights=self.weights[self.index]), logs)
+
+    def slopes(self, point: Point, free: Mask) -> Slopes:
+        """By Louis's (1982) identity for the information when x is not observed."""
+        kinds, size = self._kinds, len(free)
+        gradient, information = np.zeros(size), np.zeros((size, size))
+        cross = np.zeros((len(self.heights), size))
+        for run in self.runs:
+            ratios, second, moves, scores = self._terms(run, point.theta, point.masses)
+            density, factors = self._density(run, point.masses), self._factors(run)
+            by_cell = np.einsum("njr,anjr->ajr", ratios, scores)
+            means, shares = (density * by_cell).sum(axis=1), ratios * density
+            own = np.einsum("anjr,bnjr->abr", shares * second * moves, moves)
+            own += means * means[:, None] - np.einsum("anjr,bnjr->abr", shares * scores, scores)
+            if self.sample.outcome.gaussian:
+                own[-1, -1] -= second**2 / 2
+            by_cell -= means[:, None] * ratios.sum(axis=0)
+            weighted = factors * self.weights[run.index]
+            gradient += (weighted * means[kinds]).sum(axis=1)
+            for kind in range(len(means)):
+                mine = kinds == kind
+                information[mine] += weighted[mine] @ (factors * own[kind, kinds]).T
+                cross[np.ix_(run.cells, mine)] -= by_cell[kind] @ weighted[mine].T
+        cross = self.heights.T @ cross[:, free]
+        return Slopes(gradient[free], information[np.ix_(free, free)], cross)
+
+    def sharpness(self, theta: Floats, masses: Floats) -> Floats:
+        """How many of the outcome's sds lie between each cell's nodes; less if no row is there."""
+        sums = np.zeros((2, len(self.heights)))
+        for run in self.runs:
+            (eta, joint, _), outcome = self._joint(run, theta), self.sample.outcome[run.index]
+            shares = joint * self._density(run, masses)
+            shares /= shares.sum(axis=(0, 1))
+            squares = shares * outcome.slopes(eta, theta[-1])[1] * (eta[1] - eta[0]) ** 2
+            sums[:, run.cells] += squares.sum(axis=(0, 2)), shares.sum(axis=(0, 2))
+        return np.sqrt(sums[0] / (sums[1] + 0.1))[: len(self.edges) - 1]
+
+    def scores(self, point: Point) -> Floats:
+        """Each row's, in the order of `index`."""
+        found = []
+        for run in self.runs:
+            ratios, _, _, scores = self._terms(run, point.theta, point.masses)
+            means = np.einsum("njr,anjr->ar", ratios * self._density(run, point.masses), scores)
+            found.append(means[self._kinds] * self._factors(run))
+        return np.hstack(found).T
+
+    def _runs(self) -> Iterator[_Run]:
+        sample, places = self.sample, np.array(self.sieve.model.domain.points)[:, None]
+        for index, rows in sample.data.parts():
+            order = (order := in_order(rows))[rows.weight[order] > 0]
+            for start in range(0, len(order), size := _PAIRS // len(self.edges)):
+                some = order[start : start + size]
+                x, weights = sample.nodes(rows[some], index[some], self.edges[:, None])
+                if len(places):
+                    x = np.hstack([x, places + 0 * x[:, :1]])
+                    weights = np.hstack([weights, [rows[some].at(places) / 2] * 2])
+                weights[..., ~weights.any(axis=(0, 1))] = 1  # beyond the cells, y says nothing
+                kept = weights > _NEGLIGIBLE * weights.max(axis=(0, 1))
+                logs = np.log(weights, where=kept, out=np.full(x.shape, -np.inf))
+                cells = np.flatnonzero(kept.any(axis=(0, 2)))
+                logs -= logs.max(axis=(0, 1))
+                yield _Run(index[some], cells, x[:, cells], logs[:, cells])
+
+    def _density(self, run: _Run, masses: Floats) -> Floats:
+        return self.heights[run.cells] @ (masses[:, None] + 1e-100)
+
+    def _joint(self, run: _Run, theta: Floats) -> tuple[Floats, Floats, Floats]:
+        """η; the likelihood at the nodes, over each row's greatest; and the logarithm of that."""
+        eta = self.sample.predictor(theta, run.index, run.x)
+        logs = run.logs + self.sample.outcome[run.index].log_likelihood(eta, theta[-1])
+        tops = logs.max(axis=(0, 1))
+        # Numbers near underflow would slow every product with them.
+        return eta, np.exp(logs - tops, where=logs > tops - 100, out=0 * eta), tops
+
+    def _terms(self, run: _Run, theta: Floats, masses: Floats) -> tuple[Floats, ...]:
+        """The posterior over the density; η's curvature; each kind's factor in that; its score."""
+        (eta, joint, _), outcome = self._joint(run, theta), self.sample.outcome[run.index]
+        (first, second), x = outcome.slopes(eta, theta[-1]), self.sample.scaled(run.x)
+        powers = (x**power for power in range(self.sample.degree + 1))
+        scores = (moves := np.array([*powers, *[first] * outcome.gaussian])) * first
+        if outcome.gaussian:
+            scores[-1] = (scores[-1] - second) / 2
+        return joint / (joint * self._density(run, masses)).sum(axis=(0, 1)), second, moves, scores
+
+    def _factors(self, run: _Run) -> Floats:
+        design = self.sample.design[run.index].T
+        return np.vstack([design, np.ones((len(self._kinds) - len(design), len(run.index)))])

@@ -1,0 +1,142 @@
+"""Fit the coefficients and the density together, by the search for unknown parameters.
+
+`examples/benchmarks/regression.py` tests the constants, on other truths and seeds than set them.
+"""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+from scipy import ndimage
+
+from deconv_cvx._numerics.pooling import ranks_within
+from deconv_cvx._numerics.sums import GOLDEN
+from deconv_cvx._outer.estimate import ROUGHLY, profile_side, score_of
+from deconv_cvx._outer.search import Point, Search
+from deconv_cvx._regress.family import OutcomeFamily
+from deconv_cvx._regress.outcome import LEAST_VARIANCE
+from deconv_cvx._regress.result import Curve
+from deconv_cvx._regress.sample import Sample
+from deconv_cvx._tune.sieve import Sieve
+from deconv_cvx._types import Floats
+
+# The adaptive rule's λ is divided by these, for the estimates and for their intervals.
+_FOR_ESTIMATES, _FOR_INTERVALS = 5, 50
+# A step is left if it promises less than this. The rounds are enough for τ to fall by 10⁸.
+_SETTLED, _MOST_ROUNDS = 0.005, 12
+# Cells are divided once their nodes are the first number of the outcome's sds apart, to the second.
+_SHARP, _FINE = 1.0, 0.5
+# There are no more cells than the first number, nor nodes in all than the second.
+_MOST_CELLS, _MOST_NODES = 400, 3e7
+# So many rows are enough to tell how θ follows what was taken as known.
+_ENOUGH = 4000
+# Past this reliability the intervals are the ordinary ones. Past so many rows, the profile is too
+# near a parabola to be worth its time.
+_EXACT, _MANY = 0.999, 20_000
+
+# The rows after a change in something that was estimated beforehand, and how many such changes one
+# sd of its error makes. For the trend, that is a column for each of its errors, whose mean over the
+# rows is zero, so that the density need not follow.
+Variant = tuple[Sample, Floats]
+
+
+def _optimum(family: OutcomeFamily, theta: Floats) -> tuple[OutcomeFamily, Point]:
+    """In rounds, between which the cells are divided as finely as the outcome needs."""
+    size = sum(run.x.size for run in family.runs)
+    most = np.clip(len(family.edges) * _MOST_NODES / size, len(family.edges), _MOST_CELLS)
+    sieve, free, point = family.sieve, np.ones(len(theta), dtype=bool), None
+    for _ in range(_MOST_ROUNDS):
+        sample, edges = family.sample, family.edges
+        gaps = family.sharpness(theta, (point or sieve).masses)
+        extra = ndimage.maximum_filter1d(gaps / _FINE, 3) * (gaps.max() > _SHARP)
+        parts = 1 + (extra * min((most - len(edges)) / max(extra.sum(), 1), 1)).astype(int)
+        if parts.max() > 1:
+            cell, part = ranks_within(parts)
+            edges = np.append(edges[cell] + part * (np.diff(edges) / parts)[cell], edges[-1])
+            family = OutcomeFamily(sample, sieve, edges)
+        elif point and theta[-1] > family.bounds[0, -1]:
+            break
+        family.bounds, family.longest = np.outer([-1, 1], np.inf * free), 1 + np.abs(theta)
+        if sample.outcome.gaussian:  # a much smaller τ could fit the gaps between the nodes
+            share = np.clip((gaps / parts).max() / _SHARP / 2, 0.4, 1) ** 2
+            family.bounds[0, -1] = max(theta[-1] * share, LEAST_VARIANCE)
+        start = (search := Search(family, sieve, _FOR_ESTIMATES)).at(theta, point)
+        assert start
+        theta = (point := search.best(start, free, _SETTLED)).theta
+        if start.objective - point.objective < 10 * _SETTLED:
+            break
+    assert point
+    return family, point
+
+
+def _path(family: OutcomeFamily, point: Point, covariance: Floats) -> Floats:
+    """How θ moves along the profile of the leading coefficient, to each of the `SCORES`."""
+    search, k = Search(family, family.sieve, _FOR_INTERVALS), family.sample.leading
+    best, sd = search.at(point.theta, point) or point, covariance[k, k] ** 0.5
+    free, room = np.arange(len(covariance)) != k, 10 + 3 * abs(point.theta[k]) / sd
+    freedom = search.freedom(best)
+
+    def tested(theta: Floats, near: Point) -> tuple[float, Point]:
+        start = search.at(theta.clip(*search.family.bounds), near) or near
+        found = search.best(start, free, ROUGHLY)
+        return score_of(found.misfit - best.misfit, freedom - search.freedom(found)), found
+
+    low, high = (
+        profile_side(tested, best, s * covariance[k] / sd, room, room / 4) for s in (-1, 1)
+    )
+    return low[:, ::-1] + high
+
+
+def _start(family: OutcomeFamily) -> tuple[Floats, float]:
+    """By regression calibration; and the share of x's variance about its trend that y explains."""
+    sample, index, powers = family.sample, family.index, family.calibrated()
+    weights, (means, squares) = family.weights[index], powers.T[:2]
+    design = np.hstack([sample.design[index], powers[:, : sample.degree]])
+    starts = [sample.outcome[index].regressed(design, weights)[0]]
+    # Far rows may be far by their noise alone, which only the outcome can tell.
+    low, high = np.quantile(means, [0.1, 0.9])
+    if not (near := np.abs(means - (low + high) / 2) < 2 * (high - low)).all():
+        with suppress(ValueError, np.linalg.LinAlgError):
+            starts.append(sample.outcome[index[near]].regressed(design[near], weights[near])[0])
+        search = Search(family, family.sieve, _FOR_ESTIMATES)
+        starts.sort(key=lambda theta: getattr(search.at(theta), "objective", np.inf))
+    root = np.sqrt(weights)
+    left = np.linalg.lstsq(sample.design[index] * root[:, None], means * root)[1].sum()
+    return starts[0], float(left / (left + weights @ (squares - means**2).clip(0)))
+
+
+class JointFit:
+    """The best `point` of the `family`, the `curve` there, and the `reliability` of y.
+
+    `dispersion` is the intercept's scores' variance, over what the information says.
+    """
+
+    def __init__(self, sample: Sample, sieve: Sieve, variants: Iterable[Variant]) -> None:
+        theta, self.reliability = _start(family := OutcomeFamily(sample, sieve, sieve.cells.edges))
+        self.family, self.point = family, point = _optimum(family, theta)
+        slopes = family.slopes(point, np.ones(len(theta), dtype=bool))
+        inverse = np.linalg.inv(Search(family, sieve, _FOR_ESTIMATES).efficient(point, slopes))
+        curve = Curve.of(point.theta, inverse, sample)
+        if self.reliability < _EXACT and len(family.index) < _MANY:
+            curve = replace(curve, path=_path(family, point, inverse))
+        share = min(_ENOUGH / len(family.index), 1)
+        few = sample.data.present & (np.arange(len(sample.data)) * GOLDEN % 1 < share)
+
+        def scores(each: Sample, refit: bool) -> Floats:
+            data = replace(each.data, present=few, weights=sample.data.counts / share)
+            own = OutcomeFamily(replace(each, data=data), sieve, family.edges)
+            found = Search(own, sieve, _FOR_ESTIMATES).at(point.theta, point) if refit else None
+            result = np.zeros((len(few), len(theta)))
+            result[own.index] = own.scores(found or point) * own.weights[own.index, None]
+            return result
+
+        base, covariance = cache(partial(scores, sample)), curve.covariance
+        squares = np.sum(base(False)[:, 0] ** 2 / sample.data.counts.clip(1e-300)) * share
+        self.dispersion = float(squares / slopes.information[0, 0])
+        for other, sizes in variants:
+            change = (scores(other, not sizes.ndim) - base(not sizes.ndim)).T
+            moves = inverse @ (change @ sizes if sizes.ndim else sizes * change.sum(1)[:, None])
+            covariance = covariance + moves @ moves.T
+        self.curve = replace(curve, covariance=covariance)

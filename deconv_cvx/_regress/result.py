@@ -1,0 +1,185 @@
+"""The result of a regression."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import interpolate, special
+
+from deconv_cvx._adjust.design import Term, named_effects, new_columns
+from deconv_cvx._api.fit import Fit
+from deconv_cvx._distribution.density import Band
+from deconv_cvx._inference.posterior import Posterior
+from deconv_cvx._input.arguments import probability
+from deconv_cvx._input.columns import Column
+from deconv_cvx._numerics.sums import transformed
+from deconv_cvx._outer.estimate import SCORES, Estimate
+from deconv_cvx._plots import plot_regression, titled, view
+from deconv_cvx._regress.sample import OutcomePosterior, Sample, design_of
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Axes, Floats, FrozenDict, ignoring_underflow
+
+
+class Prediction(NamedTuple):
+    """The outcome's expected value at each true value, and a pointwise band for that."""
+
+    mean: Any
+    interval: Band[Any]
+
+
+Prediction.__module__ = "deconv_cvx"  # pickles name a class by its module, and this will not move
+
+
+@stored("Curve")
+class Curve:
+    """θ, and its moves to each of the `SCORES` along the `path` of the leading coefficient.
+
+    `covariance` is what is left beside that path.
+    """
+
+    theta: Floats
+    path: Floats
+    covariance: Floats
+
+    @classmethod
+    def of(cls, theta: Floats, covariance: Floats, sample: Sample) -> Self:
+        """For a parabola, with the usual allowance in τ for the coefficients that were fitted."""
+        if sample.outcome.gaussian:
+            count = sample.data.counts.sum()
+            factors = np.append(np.ones(len(theta) - 1), factor := count / (count - len(theta) + 1))
+            theta, covariance = theta * factors, covariance * np.outer(factors, factors) * factor
+        step = covariance[k := sample.leading] / covariance[k, k] ** 0.5
+        return cls(theta, np.outer(step, SCORES), covariance - np.outer(step, step))
+
+    def linear(self, rows: Floats, scores: Floats) -> Floats:
+        """Combinations of the first coefficients, each at these normal scores."""
+        size, signs = rows.shape[1], np.sign(scores)[:, None]
+        path = interpolate.make_interp_spline(SCORES, self.path[:size].T, k=1)
+        along = np.max(signs * path([scores, -scores]) @ rows.T, axis=0).clip(0)
+        variances = (rows @ self.covariance[:size, :size] * rows).sum(axis=1).clip(0)
+        return rows @ self.theta[:size] + signs * np.sqrt(along**2 + np.outer(scores**2, variances))
+
+
+@stored("Regressed")
+class Regression:
+    """An outcome's dependence on the true value, made by `regress`. It prints as a table.
+
+    Attributes
+    ----------
+    fit : Fit
+        The certified distribution of x over the rows, from y alone, with the adaptive penalty.
+    """
+
+    fit: Fit
+    _curves: tuple[Curve, Curve]  # the corrected one, and the naive one
+    _terms: tuple[Term, ...]
+    _posterior: OutcomePosterior
+    _outcome: Column
+
+    def __repr__(self) -> str:
+        sample, naive = self._posterior._sample, self.naive
+        width = max(map(len, naive))
+        lines = [
+            f"Regression(n={sample.data.counts.sum():.10g}, family={sample.outcome.family!r})",
+            f"{'':{width}} {'estimate':>10} {'se':>9} {'95% interval':>22} {'naive':>10} {'se':>9}",
+        ]
+        for name, each in self.coefficients.items():
+            ends = "{:.4g} to {:.4g}".format(*each.interval())
+            plain = f"{naive[name].value:10.4g} {naive[name].se:9.3g}"
+            lines.append(f"{name:{width}} {each.value:10.4g} {each.se:9.3g} {ends:>22} {plain}")
+        return "\n".join(lines)
+
+    @property
+    def coefficients(self) -> Mapping[str, Estimate]:
+        """By name: "intercept", "x", "x^2" and so on, the covariates, and any "scatter".
+
+        They are on the scale of the logit or the logarithm for those families. A category is
+        compared with the first. The scatter is a Gaussian outcome's sd about the curve.
+        """
+        return self._named(self._curves[0])
+
+    @property
+    def naive(self) -> Mapping[str, Estimate]:
+        """The same from an ordinary regression, which takes y for the true value."""
+        return self._named(self._curves[1])
+
+    def predict(self, x: ArrayLike, covariates: Any = None, confidence: float = 0.95) -> Prediction:
+        """The outcome's mean, probability or rate at the true values `x`, with a band.
+
+        Parameters
+        ----------
+        x : array_like
+            True values, and not measurements.
+        covariates : optional
+            The fitted columns, each with one value or one for each x. The default is their means.
+        confidence : float
+            That of the band, which is for the mean and not for a new outcome.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.normal(size=500)
+        >>> result = dc.regress(rng.normal(2 * x), rng.normal(x, 0.5), scipy.stats.norm(scale=0.5))
+        >>> mean, (low, high) = result.predict(1.0)
+        >>> print(low < 2 < high)
+        True
+        """
+        return self._predicted(self._curves[0], x, covariates, confidence)
+
+    def posterior(self) -> Posterior[Floats]:
+        """Each row's true value, given its y, its covariates and its outcome.
+
+        It takes the fitted density and coefficients as known, but for a Gaussian outcome it adds
+        the curve's usual error to the scatter.
+        """
+        return self._posterior
+
+    @ignoring_underflow
+    def plot(self, ax: Axes | None = None, *, confidence: float = 0.95) -> Axes:
+        """Draw the rows, the naive curve, and the corrected one with its band; return the axes."""
+        sample, outcome = self._posterior._sample, self._outcome
+        data, used = sample.data, sample.data.counts > 0
+        low, high = np.clip(view(self.fit.ppf), *self.fit.ppf([1e-3, 1 - 1e-3]))
+        x = np.linspace(low, high, 200)
+        (mean, band), (naive, _) = (self._predicted(c, x, None, confidence) for c in self._curves)
+        rows = np.array([data.outline.centres, outcome.values, data.counts])[:, used]
+        names = titled(data.quantity, data.unit), titled(outcome.name or "outcome", outcome.unit)
+        note = ", at average covariates" * bool(self._terms)
+        labels = f"corrected{note}", f"its {confidence:.0%} band"
+        grouped = sample.outcome.family == "binomial"
+        return plot_regression(ax, names, rows, grouped, x, (mean, *band, naive), labels)
+
+    @ignoring_underflow
+    def _predicted(self, curve: Curve, x: Any, covariates: Any, confidence: float) -> Prediction:
+        sample, points = self._posterior._sample, self.fit._read(x)
+        z = special.ndtri((1 + probability(confidence, "confidence")) / 2)
+        design: Floats = np.eye(1, sample.design.shape[1]).repeat(points.size, axis=0)
+        if covariates is not None:
+            every = np.ones(points.size, dtype=bool)
+            columns = new_columns(self._terms, covariates, every, x, None)
+            design = design_of(self._terms, columns, every)
+        eta = curve.linear(sample.regressors(design, points.ravel()), np.array([0, -z, z]))
+        values = sample.outcome.centre + sample.outcome.spread * sample.outcome.mean(eta)
+        mean, low, high = values.reshape(3, *points.shape)
+        return Prediction(mean, Band(low, high))
+
+    def _named(self, curve: Curve) -> Mapping[str, Estimate]:
+        sample, axes = self._posterior._sample, np.eye(len(curve.theta))
+        size, outcome, left = sample.design.shape[1], sample.outcome, iter(axes)
+        # The first level of each category has no coefficient.
+        fitted = [k > 0 or not t.levels for t in self._terms for k in range(len(t.centre))]
+        effects = np.array([next(left) if each else 0 * axes[0] for each in (True, *fitted)])
+        rest = named_effects(self._terms, effects)
+        own = np.vstack([rest.pop("intercept"), axes[size : size + sample.degree]])
+        raw = transformed(np.eye(len(own)), sample.scaled(np.zeros(1)), np.r_[1 / sample.spread])
+        names = ["intercept", "x", *(f"x^{k}" for k in range(2, len(own)))]
+        rows = dict(zip(names, raw.T @ own, strict=True)) | rest
+        rows |= {"scatter": axes[-1]} if outcome.gaussian else {}
+        values = curve.linear(np.array(list(rows.values())), np.append(0, SCORES))
+        if outcome.gaussian:
+            values[:, -1] = np.sqrt(values[:, -1].clip(0))
+        values = outcome.spread * values + outcome.centre * np.eye(len(rows))[0]
+        pairs = zip(rows, values.T, strict=True)
+        return FrozenDict({name: Estimate._of(each[0], each[1:]) for name, each in pairs})

@@ -1,0 +1,227 @@
+"""Regression on the true value, against statsmodels, closed forms and quadrature."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from astropy import units
+from scipy import integrate, special, stats
+
+import deconv_cvx as dc
+
+NOISE, EXACT = stats.norm(scale=0.7), stats.norm(scale=0)
+RNG = np.random.default_rng(3)
+Z, GROUP = RNG.normal(size=500), RNG.choice(list("abc"), 500)
+X = RNG.gamma(4, 0.5, 500) * np.exp(0.2 * Z)
+Y, OUTCOME = RNG.normal(X, 0.7), RNG.normal(1 + 2 * X)
+OUTCOMES = {
+    "gaussian": OUTCOME - Z,
+    "binomial": RNG.random(500) < special.expit(X - 2 + (GROUP == "b")),
+    "poisson": RNG.poisson(np.exp(0.3 * X - 0.2 * Z)),
+}
+
+
+@pytest.fixture(scope="module")
+def line():
+    return dc.regress(OUTCOME, Y, NOISE)
+
+
+def near(estimate, true, errors=3):
+    return abs(estimate.value - true) < errors * estimate.se
+
+
+@pytest.mark.parametrize("family", OUTCOMES)
+def test_without_noise_it_is_the_glm(family, rng):
+    weights, outcome = rng.integers(0, 3, 500), OUTCOMES[family]
+    covariates = pd.DataFrame({"group": GROUP, "z": 100 + Z})
+    result = dc.regress(outcome, X, EXACT, covariates, family=family, degree=2, weights=weights)
+    design = np.c_[np.ones(500), X, X**2, GROUP == "b", GROUP == "c", 100 + Z]
+    law = getattr(sm.families, family.title())()
+    glm = sm.GLM(1.0 * outcome, design, law, freq_weights=weights).fit(tol=1e-12)
+    names = ["intercept", "x", "x^2", "group[b]", "group[c]", "z"]
+    assert list(result.coefficients) == names + ["scatter"] * (family == "gaussian")
+    for found in result.coefficients, result.naive:
+        ours = np.array([[found[k].value, found[k].se, *found[k].interval(0.9)] for k in names])
+        np.testing.assert_allclose(ours, np.c_[glm.params, glm.bse, glm.conf_int(0.1)], rtol=1e-5)
+        assert family != "gaussian" or found["scatter"].value == pytest.approx(glm.scale**0.5)
+    mean, band = result.predict(X[:4], covariates[:4], confidence=0.8)
+    theirs = glm.get_prediction(design[:4])
+    np.testing.assert_allclose(
+        np.c_[mean, *band], np.c_[theirs.predicted, theirs.conf_int(alpha=0.2)], rtol=1e-5
+    )
+    np.testing.assert_allclose(result.posterior().median(), X, atol=1e-6)
+
+
+def test_a_normal_x_gives_the_closed_form(rng):
+    x = rng.normal(size=4000)
+    y, outcome = rng.normal(x, 0.7), rng.normal(1 + 2 * x)
+    (own, shared), (_, other) = np.cov(y, outcome)
+    slope = shared / (own - 0.49)
+    # Fuller (1987), theorem 1.2.1.
+    left = np.var(outcome - slope * y)
+    se = ((own * left + (0.49 * slope) ** 2) / 4000) ** 0.5 / (own - 0.49)
+    result = dc.regress(outcome, y, NOISE)
+    found = result.coefficients
+    assert found["x"].value == pytest.approx(slope, abs=se / 3)
+    assert found["x"].se == pytest.approx(se, rel=0.2)
+    assert found["scatter"].value == pytest.approx((other - slope * shared) ** 0.5, abs=0.02)
+    precision = 1 + 1 / 0.49 + 4
+    means = (y / 0.49 + 2 * (outcome - 1)) / precision
+    assert np.std(result.posterior().mean() - means) < 0.03
+    assert np.median(result.posterior().std()) == pytest.approx(precision**-0.5, rel=0.08)
+
+
+def test_the_posterior_is_a_distribution_that_the_outcome_sharpens(line):
+    rows, x = line.posterior(), np.linspace(-3, 14, 1701)
+    pdf = rows.pdf(x[:, None])[:, :20]
+    np.testing.assert_allclose(integrate.simpson(pdf, x=x, axis=0), 1, atol=1e-3)
+    np.testing.assert_allclose(integrate.simpson(pdf.T * x, x=x), rows.mean()[:20], atol=2e-3)
+    np.testing.assert_allclose(rows.cdf(rows.ppf(0.3)), 0.3, atol=1e-8)
+    np.testing.assert_allclose(rows.expect(lambda x: x > 2), rows.sf(2), atol=0.02)
+    assert np.std(rows.mean() - X) < 0.75 * np.std(line.fit.posterior().mean() - X)
+    assert line.fit.certificate.certified
+
+
+def kinds(rng):
+    se, counts = rng.choice([0, 0.4, 1.0], 500), rng.poisson(2 * X)
+    cuts, edges = np.r_[-np.inf, 1:9, np.inf], np.arange(25) / 2
+    matrix = np.diff(stats.norm.cdf(cuts[:, None], edges[1:] - 0.25, 0.6), axis=0)
+    return {
+        "error bars": (rng.normal(X, se), stats.norm(scale=se)),
+        "censored": (dc.Intervals(np.where(Y < 1.5, -np.inf, Y), Y.clip(1.5)), NOISE),
+        "replicates": dc.from_replicates(rng.normal(X, 1, (2, 500)).T),
+        "cauchy": (X + 0.3 * rng.standard_cauchy(500), stats.cauchy(scale=0.3)),
+        "top-coded": (
+            dc.Intervals(counts.clip(0, 8), np.where(counts > 8, np.inf, counts)),
+            dc.Poisson(2),
+        ),
+        "conditional": (rng.gamma(6, X / 6), dc.Conditional(lambda x: stats.gamma(6, scale=x / 6))),
+        "response": (np.digitize(rng.normal(X, 0.6), cuts[1:-1]), dc.Response(0.9 * matrix, edges)),
+        "unknown": (rng.normal(X, se), dc.Unknown(lambda k: stats.norm(0, k * se), k=(0.3, 3))),
+    }
+
+
+@pytest.mark.filterwarnings("ignore:In the fit of x")
+@pytest.mark.parametrize("covariate", [False, True])
+@pytest.mark.parametrize("kind", list(kinds(np.random.default_rng(0))))
+def test_every_kind_of_noise_recovers_the_line(rng, kind, covariate):
+    y, noise = kinds(rng)[kind]
+    covariates, support = {"z": Z} if covariate else None, (0, 12 if kind == "response" else np.inf)
+    result = dc.regress(OUTCOME - covariate * Z, y, noise, covariates, support=support)
+    truth = {"intercept": 1, "x": 2, "z": -1, "scatter": 1}
+    assert all(near(each, truth[name]) for name, each in result.coefficients.items())
+    assert result.coefficients["x"].se < 0.6
+    low, high = result.posterior().interval(0.9)
+    assert low.min() > -1e-9
+    assert np.mean((low < X + 1e-6) & (high > X - 1e-6)) > 0.75  # it takes the slope as known
+
+
+def test_a_curve_is_found_where_x_has_two_peaks(rng):
+    x = rng.normal(rng.choice([-1, 1], 2000), 0.5)
+    found = dc.regress(rng.normal(x**2, 0.7), rng.normal(x, 0.7), NOISE, degree=2)
+    assert found.naive["x^2"].value < 0.4
+    assert found.coefficients["x^2"].value == pytest.approx(1, abs=0.15)
+    assert near(found.coefficients["x^2"], 1, 2)
+
+
+def test_x_may_follow_a_covariate_that_does_nothing_itself(rng):
+    z = rng.normal(size=2000)
+    x = z + rng.exponential(size=2000)
+    outcome = rng.random(2000) < special.expit(x - 1)
+    result = dc.regress(outcome, rng.normal(x, 0.7), NOISE, {"z": z}, family="binomial")
+    assert not near(result.naive["z"], 0)
+    assert near(result.coefficients["z"], 0, 2)
+    assert near(result.coefficients["x"], 1, 2)
+
+
+def test_a_small_error_sample_adds_what_its_sd_would_move():
+    errors, change = NOISE.ppf((np.arange(30) + 0.5) / 30), 60**-0.5
+    samples = [errors, *(np.tile(errors * (1 + k * change), 300) for k in (0, -1, 1))]
+    few, many, low, high = (
+        dc.regress(OUTCOME, Y, dc.ErrorSample(each)).coefficients["x"] for each in samples
+    )
+    assert few.se == pytest.approx(np.hypot(many.se, (high.value - low.value) / 2), rel=0.2)
+    assert few.se > 1.2 * many.se
+
+
+def test_error_bars_of_the_outcome_are_not_scatter(rng):
+    se = rng.choice([0.2, 2], 500)
+    outcome = rng.normal(1 + 2 * X, np.hypot(se, 0.5)) * units.m
+    assert near(
+        dc.regress(outcome, Y, NOISE, outcome_se=100 * se * units.cm).coefficients["scatter"], 0.5
+    )
+    exact = dc.regress(outcome, X, EXACT, outcome_se=se).coefficients
+    weights = 1 / (se**2 + exact["scatter"].value ** 2)
+    assert exact["x"].value == pytest.approx(
+        np.polyfit(X, outcome.value, 1, w=weights**0.5)[0], 1e-3
+    )
+
+
+def test_an_outcome_without_scatter_gives_no_false_certainty():
+    result = dc.regress(1 + 2 * X, Y, NOISE)
+    assert result.coefficients["scatter"].interval().low == 0
+    assert near(result.coefficients["x"], 2)
+    assert result.coefficients["x"].se > 0.7 * 2 * 0.7 / X.std() / 500**0.5
+
+
+def test_units_order_and_omitted_rows_change_nothing(line):
+    outcome, y = (
+        np.append(1e6 * OUTCOME[::-1], [np.nan, 0]),
+        np.append(1e3 + Y[::-1] / 1e3, [5, np.nan]),
+    )
+    other = dc.regress(outcome, y, stats.norm(scale=7e-4), nan_policy="omit")
+    expected = np.multiply(1e9, line.coefficients["x"].interval())
+    assert other.coefficients["x"].interval() == pytest.approx(expected, rel=2e-3)
+    assert other.predict(1e3 + 2e-3).mean == pytest.approx(1e6 * line.predict(2).mean, rel=1e-3)
+    assert np.isnan(other.posterior().mean()).tolist() == [False] * 500 + [True] * 2
+
+
+def test_it_prints_plots_and_pickles(line):
+    copy = pickle.loads(pickle.dumps(line))
+    assert repr(copy) == repr(line)
+    assert f"{line.naive['x'].value:.4g}" in repr(line).splitlines()[3]
+    np.testing.assert_array_equal(copy.posterior().mean(), line.posterior().mean())
+    curves = {each.get_label(): each.get_data() for each in line.plot().lines}
+    assert np.polyfit(*curves["naive"], 1) == pytest.approx(np.polyfit(Y, OUTCOME, 1))
+    assert np.polyfit(*curves["corrected"], 1)[0] == pytest.approx(line.coefficients["x"].value)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "options", "words"),
+    [
+        (OUTCOME[1:], {}, "outcome has 499 values, but y has 500"),
+        (np.where(Z > 2, np.nan, OUTCOME), {}, "outcome has missing values"),
+        (np.ones(500), {}, "same in every row"),
+        (OUTCOMES["poisson"], {"family": "binomial"}, "is not 0 or 1"),
+        (OUTCOME, {"family": "poisson"}, "is not a whole number"),
+        (OUTCOME, {"family": "gamma"}, "family must be"),
+        (OUTCOME, {"degree": 0}, "degree must be"),
+        (OUTCOME, {"outcome_se": -1}, "outcome_se is negative"),
+        (OUTCOMES["poisson"], {"family": "poisson", "outcome_se": 1}, "for a Gaussian outcome"),
+        (OUTCOME, {"covariates": {"x": Z}}, "which is ours"),
+        (OUTCOME, {"covariates": {"copy": Y}}, "covariates determine it"),
+        (Y > 2, {"family": "binomial"}, "separated"),
+        (
+            OUTCOMES["poisson"] * (GROUP != "c"),
+            {"family": "poisson", "covariates": GROUP},
+            "separated",
+        ),
+        (pd.Series(OUTCOME)[::-1], {"weights": pd.Series(np.ones(500))}, "another order"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_refusals(outcome, options, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        dc.regress(outcome, Y, NOISE, **options)
+
+
+@pytest.mark.filterwarnings("ignore:The data hardly bound")
+def test_what_the_data_cannot_tell_is_warned_of(rng):
+    with pytest.warns(dc.DataWarning, match="swamps x"):
+        dc.regress(OUTCOMES["binomial"], rng.normal(X, 6), stats.norm(scale=6), family="binomial")
+    with pytest.warns(dc.DataWarning, match="x may separate them"):
+        dc.regress(X > 2, Y, NOISE, family="binomial")
+    with pytest.warns(dc.DataWarning, match="as much as Poisson ones"):
+        dc.regress(rng.poisson(rng.exponential(5 + X)), Y, NOISE, family="poisson")
