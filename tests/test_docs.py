@@ -24,6 +24,7 @@ EXAMPLES = {
     "error_bars": r"truth: (8[89]|9[012])%\ncertified",
     "error_sample": r"sd (0\.9|1\.0)\d \(truly.*\ncertified",
     "false_discoveries": r"zeros: (6[89]|7[0-3])%.*10%; ([89]|1[012])% are false\ncertified",
+    "fibre_and_weight": r"n=4296.*\nx +-2\.[012]\d+ .* -1\.311 .*30\.5 at 10 g.*\ncertified",
     "histogram": r"quartiles: \[21\.\d 28\.\d 37\.\d\].*\ncertified",
     "known_mean": r"constraint: mean 2\.000.*without it: mean (?!2\.000).*\ncertified",
     "meta_analysis": r"draws +-0\.7\d \(-1\.[012]\d to -0\.[23]\d\).*-1\.06 to -0\.36.*\ncertified",
