@@ -43,5 +43,5 @@ def frozen(values: ArrayLike) -> Floats:
     return copy
 
 
-# Tails underflow by design, whatever the caller has told numpy to raise. It adds one stack frame.
+# Tails underflow by design, whatever the caller has told numpy to raise.
 ignoring_underflow = np.errstate(under="ignore")

@@ -1,6 +1,5 @@
 """`adjust`, and its result: the population over all rows, and each row's posterior."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import field, replace
 from functools import cached_property
@@ -19,6 +18,7 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import new_rows, with_tables
 from deconv_cvx._distribution.density import Density, Number, Value
 from deconv_cvx._distribution.derived import approximation, of_cells
+from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.draws import Drawn, Draws
 from deconv_cvx._inference.expectation import approximated
 from deconv_cvx._inference.posterior import Joint, Posterior, mean_and_sd, mean_and_sd_of
@@ -372,7 +372,7 @@ def adjust(
     link = trend.link(data, columns)
     fit, notes = fitted(options, link.applied(data), None, method, Adaptive(), progress)
     for note in notes:
-        warnings.warn(f"In the standardised values: {note}", type(note), stacklevel=3)
+        warn(f"In the standardised values: {note}", type(note))
     whole = population(fit, link, data.counts)
     return Adjusted(
         whole._knots, whole._coefficients, fit, data, trend, link, columns, _unit=data.unit

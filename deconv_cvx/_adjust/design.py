@@ -1,6 +1,5 @@
 """From each row's precision and covariates to its location and scale."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -11,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._adjust.trend import marginals_of, reliabilities, trend_of
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._exceptions import DataWarning
+from deconv_cvx._exceptions import warn
 from deconv_cvx._input.arguments import omits_missing
 from deconv_cvx._input.columns import Column, check_aligned, labels_of, refuse_missing, refuse_rows
 from deconv_cvx._input.covariates import (
@@ -328,7 +327,7 @@ def _informed(values: Floats, reliabilities: Floats, weights: Floats) -> Limits:
 def with_covariates(
     data: Observations, covariates: Any, nan_policy: str, y: Any, noise: Any, weights: Any
 ) -> tuple[Observations, dict[str, Column]]:
-    """The rows that have every covariate, and those by name. It warns an entry point's caller."""
+    """The rows that have every covariate, and those by name."""
     columns = {k: read_covariate(v, k, len(data)) for k, v in named_columns(covariates)[0].items()}
     named = {f"covariates' {name}": column for name, column in columns.items()}
     check_paired(named, y, noise, weights)
@@ -337,7 +336,7 @@ def with_covariates(
         if column.levels and (
             doubt := doubt_about_spelling(column.levels, codes.astype(int), name)
         ):
-            warnings.warn(doubt, DataWarning, stacklevel=4)
+            warn(doubt)
     return data, columns
 
 

@@ -1,6 +1,5 @@
 """The main entry point, and the audit of somebody else's density."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -15,7 +14,7 @@ from deconv_cvx._api.unknowns import Known
 from deconv_cvx._certificate.errors import ErrorBounds
 from deconv_cvx._certificate.verdict import Certificate, LowerBound, certificate_of
 from deconv_cvx._data.truncation import Truncation
-from deconv_cvx._exceptions import UncertifiedWarning
+from deconv_cvx._exceptions import UncertifiedWarning, warn
 from deconv_cvx._input.arguments import positive_number
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.intervals import Intervals
@@ -140,7 +139,7 @@ def deconvolve(
     known = Known.of(options, y, noise)
     fit, notes = fitted(known.options, known.data, known.noise, method, constraints, progress)
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warn(note, type(note))
     return known.completed(fit)
 
 
@@ -244,7 +243,7 @@ def certify(
             "The optimum, or the candidate's own J, could not be located to within tol, so the "
             "gap may be overstated."
         )
-        warnings.warn(message, UncertifiedWarning, stacklevel=3)
+        warn(message, UncertifiedWarning)
     floor = LowerBound(*[best.lower_bound.overall - error] * 2)
     return known.qualified(certificate_of(spline, masses_given, objective, floor, model, tol, size))
 

@@ -1,6 +1,5 @@
 """The layer above the driver, which puts estimates in the place of an `Unknown`."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -11,7 +10,7 @@ from deconv_cvx._api.driver import Options, Settled
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._exceptions import DataWarning
+from deconv_cvx._exceptions import warn
 from deconv_cvx._noise.unknown import Unknown, check_number, in_words
 from deconv_cvx._outer.family import ENDS, NoiseFamily, values_at
 from deconv_cvx._outer.unknowns import Unknowns
@@ -28,13 +27,13 @@ class Known:
 
     @classmethod
     def of(cls, options: Options, y: Any, noise: Any) -> Self:
-        """It warns the caller of an entry point about any parameter that is not identified."""
+        """It warns of any parameter that is not identified."""
         unknowns = None
         if given := [each for each in (noise, options.truncation) if isinstance(each, Unknown)]:
             options, family = _family(options, y, noise, given)
             unknowns = Unknowns(family, given[0]._null)
             for doubt in unknowns.doubts():
-                warnings.warn(doubt, DataWarning, stacklevel=4)
+                warn(doubt)
             options, noise = _made(options, noise, unknowns.values)
         return cls(options, noise, options.observed(y, noise), unknowns)
 

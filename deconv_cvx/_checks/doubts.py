@@ -244,10 +244,10 @@ def far_sliver(data: Observations, model: Model, density: Density) -> str | None
         return None
     values, repeats = np.unique(data.low[far], return_counts=True)
     what = f"the value {values[repeats.argmax()]:g}"
-    if repeats.max() > 1:
-        what += f" {repeats.max():,} times"
-    elif len(values) > 1:
+    if len(values) > 1:
         what = f"values out to {values[np.abs(values - summary.centre).argmax()]:.4g}"
+    if repeats.max() > 1 < len(values):
+        what += f", of which the commonest is {values[repeats.argmax()]:g}"
     return (
         f"y has {what}, far from the rest, at {name_rows(far)} (counting from 0). That sliver "
         f"dominates the fit's variance of {density.var():.3g}. {cause} report quantiles, such as "

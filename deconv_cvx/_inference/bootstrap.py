@@ -1,6 +1,5 @@
 """Sampling uncertainty, from refits to resampled data."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from deconv_cvx._certificate.verdict import default_tol
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
-from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning
+from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning, warn
 from deconv_cvx._inference.draws import Ensemble
 from deconv_cvx._input.arguments import generator, whole_number
 from deconv_cvx._limits import MAX_RESAMPLES
@@ -85,10 +84,9 @@ def bootstrap(
             "Almost no resample had a certified fit; use a larger lam or a wider support."
         )
     if len(refits) < count:
-        warnings.warn(
+        warn(
             f"{count - len(refits)} of {count} resamples had no certified fit, and are left out.",
             UncertifiedWarning,
-            stacklevel=3,
         )
     return Bootstrap(count, count - len(refits), model.lam, fitted, data, tuple(refits))
 

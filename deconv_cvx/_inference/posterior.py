@@ -1,6 +1,5 @@
 """The distribution of each true value, given its observation and the fitted density."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, Generic, NamedTuple, cast, overload
@@ -18,7 +17,7 @@ from deconv_cvx._distribution.density import (
     solve_in_unit_cell,
     with_masses,
 )
-from deconv_cvx._exceptions import DataWarning
+from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.expectation import approximated, values_of
 from deconv_cvx._input.arguments import generator, outer_share, probability
 from deconv_cvx._input.columns import as_floats, refuse_rows
@@ -453,7 +452,7 @@ class Posterior(Generic[Value]):
 
     def _doubt_null(self, place: ArrayLike) -> None:
         if self._null and not np.any(place) and (doubt := self._null.doubt):
-            warnings.warn(doubt, DataWarning, stacklevel=3)
+            warn(doubt)
 
     def _sign_errors(self) -> Floats:
         answers = Joint.cdf, Joint.pmf, Joint.sf

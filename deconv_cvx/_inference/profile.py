@@ -1,6 +1,5 @@
 """Intervals from the densities that fit nearly as well as the best one."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial, wraps
@@ -12,7 +11,7 @@ from scipy import special
 
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
-from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
+from deconv_cvx._exceptions import UncertifiedWarning, warn
 from deconv_cvx._inference.expectation import quadrature, values_of
 from deconv_cvx._inference.level_set import (
     End,
@@ -247,7 +246,7 @@ class Profile:
             return end.value
         if np.isnan(bound := self._proof.most(answer, end, near[np.isfinite(near)])):
             message = "An end of the interval could not be proved, so it is the search's own."
-            warnings.warn(message, UncertifiedWarning, stacklevel=2)
+            warn(message, UncertifiedWarning)
         return end.value if np.isnan(bound) else bound
 
     @cached_property
@@ -315,7 +314,7 @@ def doubting_bare_lam(method: _Method) -> _Method:
                 f"{fit.lam / UNDERSMOOTHING:.2g}. A confidence goes to each question, as in "
                 f"fit.profile().sf(x, confidence=0.95). For the penalty, write lam={lam:g}."
             )
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
         return profile
 
     return cast(_Method, checked)

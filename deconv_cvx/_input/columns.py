@@ -10,6 +10,7 @@ import reprlib
 from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -179,18 +180,18 @@ def as_floats(
     values: Any,
     name: str,
     limit: int = MAX_ROWS,
-    unit: Unit | None = None,
+    unit: Unit | EllipsisType | None = ...,
     flags: bool = False,
     **conversion: Any,
 ) -> Floats:
     """A new array of any shape, with NaN for missing values.
 
-    Values that carry a unit are converted to `unit`, with the options of `Unit.converted`.
-    With `flags`, booleans count as 0 and 1.
+    Values that carry a unit are converted to `unit`, or else to the first's, with the options of
+    `Unit.converted`. With `flags`, booleans count as 0 and 1.
     """
     _check_size(values, name, limit)
+    unit = first_unit(values) if unit is ... else unit
     if _holds_containers(values):
-        unit = unit or first_unit(values)
         values = [as_floats(part, name, limit, unit, flags, **conversion) for part in values]
     numbers, mask = bare(values)
     array = _plain(numbers, name, limit, flags)

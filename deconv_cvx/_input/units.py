@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deconv_cvx._exceptions import warn
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 
@@ -58,6 +59,7 @@ class Unit:
 
         Otherwise 68 °F would miss a point mass or a limit at 20 °C.
         """
+        self.doubt_dropping(target, name)
         factor, offset = self.conversion(target or self, name, difference=difference)
         if (factor, offset) == (1, 0):
             return values
@@ -67,6 +69,13 @@ class Unit:
             for near in _shortened(exact, size), _nearest(exact, anchors):
                 result = np.where(np.abs(near - exact) <= slack, near, result)
         return np.where(np.isfinite(exact), result, exact)
+
+    def doubt_dropping(self, target: "Unit | None", name: str) -> None:
+        if target is None and not self.is_number:
+            warn(
+                f"{name} is in {self.name}, but the data have no unit, so it is read as a plain "
+                "number. Give y its unit, or pass plain numbers on the scale of y."
+            )
 
     def conversion(self, target: "Unit", name: str, *, difference: bool) -> tuple[float, float]:
         """The factor and the offset that take the argument `name` to the `target` unit."""

@@ -1,7 +1,6 @@
 """Learn the noise from a table of repeated readings, and look for what would break that model."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import field
 from itertools import combinations
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from deconv_cvx._exceptions import DataWarning
+from deconv_cvx._exceptions import warn
 from deconv_cvx._input.columns import (
     as_floats,
     bare,
@@ -132,7 +131,7 @@ def from_replicates(
     else:
         readings, labels, misspelt = widened(table, subjects)
         if misspelt:
-            warnings.warn(misspelt, DataWarning, stacklevel=3)
+            warn(misspelt)
     if readings.ndim != 2 or readings.shape[1] < 2:
         raise ValueError(
             f"table has shape {readings.shape}; pass one row per subject and two or more "
@@ -145,7 +144,7 @@ def from_replicates(
             "pass the noise to deconvolve as a distribution or an ErrorSample."
         )
     for doubt in doubts_about_readings(readings, ordered=subjects is None):
-        warnings.warn(doubt, DataWarning, stacklevel=3)
+        warn(doubt)
     noise = ReplicateNoise(readings, first_unit(table), labels, name_of(table))
     return subject_means(readings), noise
 

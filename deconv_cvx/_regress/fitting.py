@@ -1,6 +1,5 @@
 """`regress`: read the rows, fit the trend and the density of x, and then the curve."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal
@@ -14,7 +13,7 @@ from deconv_cvx._api.driver import Options, fitted
 from deconv_cvx._api.unknowns import Known
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.derived import of_cells
-from deconv_cvx._exceptions import DataWarning
+from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.posterior import Allowance
 from deconv_cvx._input.arguments import one_of, whole_number
 from deconv_cvx._input.columns import Column, read_column, refuse_rows
@@ -136,7 +135,7 @@ def regress(
     method = solver_named("clarabel", None)
     fit, notes = fitted(known.options, data, known.noise, method, Adaptive(), False)
     for note in notes:
-        warnings.warn(f"In the fit of x: {note}", type(note), stacklevel=3)
+        warn(f"In the fit of x: {note}", type(note))
 
     if trend:
         plain, share = (
@@ -151,7 +150,7 @@ def regress(
         sieve = sieve_for(data, domain)
     joint = JointFit(sample, sieve, _variants(sample, trend, columns, known, domain))
     for doubt in _doubts(joint):
-        warnings.warn(doubt, DataWarning, stacklevel=3)
+        warn(doubt)
     posterior = _posterior(joint, regressors)
     curves = joint.curve, naive
     column = replace(column, labels=None)

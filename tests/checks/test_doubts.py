@@ -18,7 +18,9 @@ def one_warning(match, call, *args, **options):
 @pytest.mark.parametrize(("code", "count"), [(-999, 9), (99, 2), (9999, 40)])
 def test_codes(y, noise, code, count):
     coded = np.r_[np.full(count, code), y]
-    one_warning(f"value {code} {count} times.*rows 0, 1.*quantiles", dc.deconvolve, coded, noise)
+    one_warning(
+        f"the value {code}, far from the rest, at rows 0, 1.*quantiles", dc.deconvolve, coded, noise
+    )
 
 
 def test_a_total_row(y, noise):

@@ -152,3 +152,16 @@ def test_conversion_moves_other_values_by_no_more_than_rounding():
     values = np.append(RNG.normal(size=10_000), [0, np.inf, np.nan, 1e-300, 1e300])
     converted = as_floats(values * u.km, "x", unit=first_unit(1 * u.m))
     np.testing.assert_allclose(converted, 1000 * values, rtol=2e-15)
+
+
+def test_a_unit_that_the_data_lack_is_not_dropped_in_silence(fit, y, noise):
+    for call in (
+        lambda: fit.cdf(2 * u.cm),
+        lambda: fit.posterior([2] * u.cm),
+        lambda: fit.posterior().sf(2 * u.cm),
+        lambda: fit.observed_pdf(2 * u.cm),
+        lambda: dc.deconvolve(y, noise, lam=1.0, point_masses=[2] * u.cm),
+    ):
+        with pytest.warns(dc.DataWarning, match="is in cm, but the data have no unit") as seen:
+            call()
+        assert {each.filename for each in seen} == {__file__}
