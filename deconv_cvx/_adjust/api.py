@@ -13,14 +13,15 @@ from deconv_cvx._adjust.design import Trend, new_columns, with_covariates
 from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._api.driver import Lam, Options, fitted
 from deconv_cvx._api.fit import Fit
+from deconv_cvx._axes import titled
 from deconv_cvx._checks.misfit import Check
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import new_rows, with_tables
 from deconv_cvx._distribution.density import Density, Number, Value
 from deconv_cvx._distribution.derived import approximation, of_cells
+from deconv_cvx._distribution.expectation import approximated
 from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.draws import Drawn, Draws
-from deconv_cvx._inference.expectation import approximated
 from deconv_cvx._inference.posterior import Joint, Posterior, mean_and_sd, mean_and_sd_of
 from deconv_cvx._input.arguments import generator
 from deconv_cvx._input.columns import Column
@@ -29,7 +30,7 @@ from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._parallel import Map
-from deconv_cvx._plots import plot_trend, titled
+from deconv_cvx._plots import plot_trend
 from deconv_cvx._solve import solver_named
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Axes, Floats, FrozenDict, Indices, Mask, frozen, ignoring_underflow

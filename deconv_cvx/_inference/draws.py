@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
 from deconv_cvx._distribution.derived import of_cells
-from deconv_cvx._inference.expectation import quadrature, values_of
+from deconv_cvx._distribution.expectation import quadrature, values_of
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._inference.sampler import Sampler, sampled_masses
 from deconv_cvx._input.arguments import probability

@@ -17,8 +17,8 @@ from deconv_cvx._distribution.density import (
     solve_in_unit_cell,
     with_masses,
 )
+from deconv_cvx._distribution.expectation import approximated, values_of
 from deconv_cvx._exceptions import warn
-from deconv_cvx._inference.expectation import approximated, values_of
 from deconv_cvx._input.arguments import generator, outer_share, probability
 from deconv_cvx._input.columns import as_floats, refuse_rows
 from deconv_cvx._kernels.base import Kernel, at_masses, has_atoms, in_order, moments_on

@@ -11,8 +11,8 @@ from scipy import special
 
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
+from deconv_cvx._distribution.expectation import quadrature, values_of
 from deconv_cvx._exceptions import UncertifiedWarning, warn
-from deconv_cvx._inference.expectation import quadrature, values_of
 from deconv_cvx._inference.level_set import (
     End,
     LevelSet,

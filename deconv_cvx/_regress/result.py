@@ -9,13 +9,14 @@ from scipy import interpolate, special
 
 from deconv_cvx._adjust.design import Term, named_effects, new_columns
 from deconv_cvx._api.fit import Fit
+from deconv_cvx._axes import titled, view
 from deconv_cvx._distribution.density import Band
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._input.arguments import probability
 from deconv_cvx._input.columns import Column
 from deconv_cvx._numerics.sums import transformed
 from deconv_cvx._outer.estimate import SCORES, Estimate
-from deconv_cvx._plots import plot_regression, titled, view
+from deconv_cvx._plots import plot_regression
 from deconv_cvx._regress.sample import OutcomePosterior, Sample, design_of
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Axes, Floats, FrozenDict, ignoring_underflow

@@ -11,6 +11,7 @@ from scipy.interpolate import BSpline
 
 from deconv_cvx._api.driver import Lam, Options, Places, Weighting
 from deconv_cvx._api.unknowns import Known
+from deconv_cvx._axes import clear_legend, new_axes
 from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DeconvolutionError
@@ -22,7 +23,7 @@ from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._plots import clear_legend, draw_points, new_axes
+from deconv_cvx._plots import draw_points
 from deconv_cvx._refine.estimate import final_problem
 from deconv_cvx._refine.exchange import extremes, repaired
 from deconv_cvx._refine.placement import (
