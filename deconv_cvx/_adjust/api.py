@@ -21,8 +21,9 @@ from deconv_cvx._distribution.density import Density, Number, Value
 from deconv_cvx._distribution.derived import approximation, of_cells
 from deconv_cvx._distribution.expectation import approximated
 from deconv_cvx._exceptions import warn
+from deconv_cvx._inference.bayes import Joint, mean_and_sd, mean_and_sd_of
 from deconv_cvx._inference.draws import Drawn, Draws
-from deconv_cvx._inference.posterior import Joint, Posterior, mean_and_sd, mean_and_sd_of
+from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._input.arguments import generator
 from deconv_cvx._input.columns import Column
 from deconv_cvx._input.intervals import Intervals
