@@ -13,7 +13,7 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._exceptions import warn
 from deconv_cvx._noise.unknown import Unknown, check_number, in_words
 from deconv_cvx._outer.family import ENDS, NoiseFamily, values_at
-from deconv_cvx._outer.unknowns import Unknowns
+from deconv_cvx._outer.unknowns import MOSTLY, Unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,12 @@ class Known:
     def completed(self, fit: Fit) -> Fit:
         if not (found := self.unknowns):
             return fit
+        if found.null and (share := fit.point_masses[0]) < MOSTLY - 0.1:
+            warn(
+                "EmpiricalNull assumes that most rows are null, but its null holds only "
+                f"{share:.0%} of these, so the discoveries may be mostly false. If the bulk of y "
+                "is skewed or heavy-tailed, transform it, or use Unknown with a law of that shape."
+            )
         fit = replace(fit, certificate=self.qualified(fit.certificate))
         return replace(fit, _parameters=found.estimates, _alternatives=found.alternatives())
 

@@ -12,7 +12,7 @@ from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._noise.unknown import null_ranges
 from deconv_cvx._outer.family import NoiseFamily, values_at
-from deconv_cvx._outer.unknowns import optimum, rewards_for
+from deconv_cvx._outer.unknowns import optimum, rewards_for, share_at_zero
 from deconv_cvx._storage import stored
 from deconv_cvx._types import ignoring_underflow
 
@@ -50,9 +50,7 @@ class StatedNull:
         search, best = optimum(family, rewards_for(family, null=True), family.start)
         stated = search.at(np.full(2, 0.5), best)
         gain = stated.misfit - best.misfit - search.tilt @ (stated.p - best.p) if stated else np.inf
-        share = (
-            best.masses[len(search.sieve.cells) + self.domain.points.index(0)] / best.masses.sum()
-        )
+        share = share_at_zero(family, best)
         if share < max(_MOST, self.share + _MORE) or gain < _GAIN:
             return None
         shift, scale = values_at(family.ranges, best.theta).values()

@@ -25,6 +25,9 @@ _FOR_ESTIMATES, _FOR_INTERVALS = 5, 1000
 # A point mass in wide noise fits like a narrow peak in less. So its share earns this times √n; or
 # under an empirical null, where most rows are taken to be null, the second number.
 _FOR_MASSES, _FOR_NULL = 0.3, 0.7
+# A skewed bulk would still pass for a small null beside many effects. So that reward is tripled, up
+# to so many times, until the null holds this share.
+_MOST_RAISES, MOSTLY = 3, 0.7
 # A narrow peak is far freer than a mass, so a large share that is lost to one costs this as well.
 _FOR_LOSS = 2
 # The cells are made again once the rows' log-likelihoods have moved by this mean square.
@@ -59,6 +62,11 @@ def optimum(family: NoiseFamily, rewards: Floats, theta: Floats) -> tuple[Search
     return search, point
 
 
+def share_at_zero(family: NoiseFamily, point: Point) -> float:
+    places = family.domain.points
+    return float(point.masses[places.index(0) - len(places)] / point.masses.sum())
+
+
 def _far(best: Point, other: Point) -> bool:
     change = best.rows.likelihoods(best.masses) - other.rows.likelihoods(best.masses)
     return bool(np.average(change**2, weights=best.rows.cells.weights) > _FAR)
@@ -69,9 +77,13 @@ class Unknowns:
 
     def __init__(self, family: NoiseFamily, null: bool) -> None:
         self._family, self._rewards = family, rewards_for(family, null)
-        self._found = [(0.0, family.start)]
+        self._found, self.null = [(0.0, family.start)], null
         for _ in range(2):
             search, point = optimum(family, self._rewards, min(self._found, key=itemgetter(0))[1])
+            for _ in range(_MOST_RAISES):
+                if null and share_at_zero(family, point) < MOSTLY:
+                    self._rewards = 3 * self._rewards
+                    search, point = optimum(family, self._rewards, family.start)
             self._profile_around(Search(family, search.sieve, _FOR_INTERVALS, self._rewards), point)
             if min(loss for loss, _ in self._found) > -_BETTER:
                 break

@@ -253,3 +253,12 @@ def test_a_doubtful_null_gets_one_warning_for_each_question(rng, shift, scale, d
             question()
         assert ["EmpiricalNull" in str(each.message) for each in seen] == [True] * due
         assert all(each.filename == __file__ for each in seen)
+
+
+def test_the_empirical_null_holds_most_rows_or_says_that_it_cannot(rng):
+    skewed = rng.gamma(10, 10**-0.5, 6000) - 10**0.5
+    fit = dc.deconvolve(skewed, dc.EmpiricalNull(), **QUICK)
+    assert fit.point_masses[0] > 0.7
+    assert np.mean(fit.posterior().qvalue() <= 0.1) < 0.1
+    with pytest.warns(dc.DataWarning, match="its null holds only 5.%"):
+        dc.deconvolve(rng.normal(6 * (rng.random(2000) < 0.45)), dc.EmpiricalNull(), **QUICK)
