@@ -47,6 +47,8 @@ _SHARES = np.r_[0.25, 0.75, np.arange(1, 16) / 16, 1e-6, 1e-4, 0.01, 0.99, 1 - 1
 _LEFT_OUT = 1e-12
 # A histogram is first tried at so many even places and quantiles.
 _PROBES = 2**15
+# A sample is smoothed by this many of its widths, over the cube root of its size.
+_BANDWIDTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -295,6 +297,20 @@ def atoms(points: Floats, masses: Floats, draws: int = 0) -> tuple[DiscreteLaw, 
     loc = exact_centre(points)
     scale = float(np.ldexp(1.0, np.frexp(np.abs(points - loc).max())[1]))
     return DiscreteLaw((points - loc) / scale, masses, draws), loc, scale
+
+
+def smoothed(law: DiscreteLaw) -> TabulatedLaw:
+    """A sample with a normal about each point, drawn in so that it keeps its variance."""
+    mean, width = law.masses @ law.points, _BANDWIDTH * law.width / law.draws ** (1 / 3)
+    variance = law.masses @ (law.points - mean) ** 2
+    points = mean + (law.points - mean) * max(1 - width**2 / variance, 0) ** 0.5
+
+    def mixture(curve: Curve, sign: int = 1) -> Curve:
+        return lambda z: curve(sign * (z[..., None] - points) / width) @ law.masses
+
+    pdf = mixture(lambda z: normal_pdf(z) / width)
+    curves = Curves(pdf, (-np.inf, np.inf), mixture(special.ndtr), mixture(special.ndtr, -1))
+    return tabulate(replace(curves, quantiles=(law.quantile,)))
 
 
 def histogram(curves: Curves) -> tuple[TabulatedLaw, float]:

@@ -18,7 +18,7 @@ from deconv_cvx._inference.posterior import Allowance
 from deconv_cvx._input.arguments import one_of, whole_number
 from deconv_cvx._input.columns import Column, read_column, refuse_rows
 from deconv_cvx._input.intervals import Intervals
-from deconv_cvx._kernels.tabulation import standard_normal
+from deconv_cvx._kernels.tabulation import smoothed, standard_normal
 from deconv_cvx._limits import MAX_POWER, MAX_REGRESSION_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._noise.additive import ErrorGroup
@@ -39,6 +39,8 @@ from deconv_cvx.constraints import Adaptive
 _FOR_CELLS = 2000
 # The trend is moved by this share of the scale, to see how the coefficients follow.
 _NUDGE = 0.05
+# Fewer errors than this are smoothed, or their sample's gaps and ends would bias the slope.
+_FEW_ERRORS = 400
 # The noise swamps x below this reliability, or if x's variance is within so many errors of zero.
 _RELIABLE, _CLEAR = 0.1, 3
 # With nodes so many of the outcome's sds apart, a row's likelihood is wrong by a fifth.
@@ -188,6 +190,11 @@ def _sample(
     spread = weighted_variance(x[used], data.counts[used]) ** 0.5 or 1.0
     # A row without noise may lie on the very end.
     low, high = domain.limits + 1e-12 * spread * np.r_[-1, 1] * data.measurement.additive
+    if 0 < data.groups[0].draws < _FEW_ERRORS:
+        groups = (
+            replace(g, law=smoothed(g.law)) if g.law.width else g for g in list[Any](data.groups)
+        )
+        data = replace(data, groups=tuple(groups))
     sample = Sample(data, outcome, design, link, (low, high), centre, spread, degree)
     return trend, sample, np.nan_to_num(x, nan=centre)
 
@@ -221,7 +228,7 @@ def _variants(
         yield replace(sample, link=moved), sizes[:, 0]
         yield replace(sample, link=replace(link, scale=link.scale * np.exp(_NUDGE))), sizes[:, 1]
     groups = list[Any](data.groups)
-    if draws := groups[0].draws:
+    if draws := known.data.groups[0].draws:
         z = groups[0].law.quantile((np.arange(1000) + 0.5) / 1000)
         squares = (z - z.mean()) ** 2
         stretch = squares.std() / (squares.mean() or 1) / 2 / draws**0.5
