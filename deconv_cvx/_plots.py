@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from deconv_cvx._axes import clear_legend, label_density, new_axes, view
+from deconv_cvx._axes import (
+    Canvas,
+    clear_legend,
+    label_density,
+    make_logarithmic,
+    new_axes,
+    titled,
+    view,
+)
 from deconv_cvx._checks.misfit import everywhere, ranks_of
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
@@ -17,59 +25,33 @@ from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._tune.choice import Selection
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
-_MOST_NAMED = 4
 _MOST_DOTS = 5000
+# Up to the first number of rows each is named, and up to the second each has a marker.
+_NAMED_ROWS, _MARKED_ROWS = 40, 150
 
 
 @ignoring_underflow
 def plot_fit(
     density: Density,
-    data: Observations,
-    ax: Axes | None,
+    data: Observations | None,
+    canvas: Canvas,
     band: Callable[[Floats], Any] | None = None,
-    label: str = "",
+    confidence: float = 0.0,
 ) -> Axes:
-    ax = ax or new_axes()
-    seen = Empirical(data)
-    ends = view(density.ppf)
-    if _on_one_scale(data):
-        low, high = view(seen.quantile)
-        ends = min(ends[0], low), max(ends[1], high)
-        _draw_observed(ax, density, data, seen, *ends)
-    x = np.linspace(
-        max(ends[0], data.measurement.limits[0]), min(ends[1], data.measurement.limits[1]), 600
-    )
-    x = np.union1d(x, density.ppf(np.linspace(0.01, 0.99, 300)).clip(x[0], x[-1]))
-    if band:
-        ax.fill_between(x, *band(x), color="C0", alpha=0.25, linewidth=0, label=label)
-    ax.plot(x, density.pdf(x), color="C0", linewidth=2, label="deconvolved density")
+    if data is None:
+        return canvas.with_density(density, "value", density._unit, None, band, confidence)
+    ends = canvas.view(density.ppf, density.cdf(0.0))
+    if on_one_scale(data):
+        low, high = canvas.view((seen := Empirical(data)).quantile, seen.cdf(0.0))
+        ends = np.array([min(ends[0], low), max(ends[1], high)])
+        _draw_observed(canvas, density, data, seen, *ends)
+    x = canvas.points_for(density, ends.clip(*data.measurement.limits))
     if data.truncation:
-        _draw_unseen(ax, density, data, x)
-    if density.point_masses:
-        _draw_masses(ax, density)
-    # A mass on the very end needs room for its marker.
-    room = 0.02 * np.ptp(x) * np.isin(x[[0, -1]], list(density.point_masses))
-    ax.set_xlim(x[0] - room[0], x[-1] + room[1])
-    label_density(ax, data.quantity, data.unit)
-    clear_legend(ax)
-    return ax
+        _draw_unseen(canvas, density, data, x)
+    return canvas.with_density(density, data.quantity, data.unit, x, band, confidence)
 
 
-def _draw_masses(ax: Axes, density: Density) -> None:
-    """A share has no height as a density, so it is read from an axis of its own."""
-    top, masses = ax.dataLim.y1, density.point_masses
-    for k, (place, mass) in enumerate(masses.items()):
-        label = f"{mass:.0%} exactly at {place:g}"
-        if len(masses) > _MOST_NAMED:
-            label = "" if k else f"{sum(masses.values()):.0%} in point masses"
-        ax.plot([place, place], [0, mass * top], "o-", color="C3", markevery=[1], label=label)
-    right = ax.secondary_yaxis("right", functions=(lambda y: y / top, lambda share: share * top))
-    right.set_yticks(shares := np.linspace(0, 1, 5), [f"{share:.0%}" for share in shares])
-    right.set_ylabel("share at a point mass", color="C3")
-    right.tick_params(colors="C3")
-
-
-def _on_one_scale(data: Observations) -> bool:
+def on_one_scale(data: Observations) -> bool:
     """Whether the observations can be drawn beside the true values."""
     if (known := data.measurement.on_scale) is not None:
         return known
@@ -77,14 +59,16 @@ def _on_one_scale(data: Observations) -> bool:
     return bool(np.nanmedian(np.abs(x - y)) < np.ptp(np.nanquantile(x, [0.1, 0.9])) / 4)
 
 
-def _draw_unseen(ax: Axes, density: Density, data: Observations, x: Floats) -> None:
+def _draw_unseen(canvas: Canvas, density: Density, data: Observations, x: Floats) -> None:
     seen = SelectionFunction.of(data).at(density._pieces)
     recorded, heights = seen(x.clip(*density.support())), density.pdf(x)
     recorded = heights * recorded / seen.total(density._pieces)
-    ax.plot(x, recorded, ":", color="C0", label="among those recorded")
+    ax, stretch, color = canvas.ax, canvas.stretch(x), canvas.color
+    if not canvas.shared:
+        ax.plot(x, recorded * stretch, ":", color=color, label="among those recorded")
     if (faint := (recorded < FAINT * recorded.max()) & (heights > 0)).any():
-        style: Any = {"facecolor": "none", "edgecolor": "C0", "hatch": "///", "linewidth": 0}
-        ax.fill_between(x, heights, where=faint, label="extrapolated", **style)
+        style: Any = {"facecolor": "none", "edgecolor": color, "hatch": "///", "linewidth": 0}
+        ax.fill_between(x, heights * stretch, where=faint, label="extrapolated", **style)
 
 
 @ignoring_underflow
@@ -95,7 +79,7 @@ def plot_diagnostics(
     if len(axes) != 3:
         raise ValueError(f"axes has {len(axes)} entries; pass three, as from subplots(1, 3).")
     seen = Empirical(data)
-    _draw_observed(axes[0], density, data, seen, *view(seen.quantile))
+    _draw_observed(Canvas.of(axes[0], False, None, None), density, data, seen, *view(seen.quantile))
     rates = data.measurement.on_scale
     name = data.quantity if rates else data.name or "value"
     label_density(axes[0], f"observed {name}", data.unit if rates else data.unit_of_y)
@@ -107,33 +91,28 @@ def plot_diagnostics(
 
 
 def _draw_observed(
-    ax: Axes, density: Density, data: Observations, seen: Empirical, low: float, high: float
+    canvas: Canvas, density: Density, data: Observations, seen: Empirical, low: float, high: float
 ) -> None:
-    heights, edges = seen.histogram(low, high)
+    ax, (heights, edges) = canvas.ax, seen.histogram(low, high, canvas.log)
+    if canvas.shared:
+        ax.stairs(heights, edges, fill=True, color=canvas.color, alpha=0.12)
+        return
     label = "observed rates" if data.discrete and data.measurement.on_scale else "observations"
-    if censored := seen.below + seen.above:
-        label += (
-            f" ({censored:.0%} censored, not drawn)"
-            if censored > 0.005
-            else " (a few censored, not drawn)"
-        )
+    for share, why in (
+        (seen.below + seen.above, "censored"),
+        (canvas.log * seen.cdf(0.0), "not above 0"),
+    ):
+        label += f" ({f'{share:.0%}' if share > 0.005 else 'a few'} {why}, not drawn)" * bool(share)
     ax.stairs(heights, edges, fill=True, color="0.85", label=label)
+    style: Any = {"linestyle": "--", "color": "C1", "label": "fit plus noise"}
     if data.discrete:
         cuts = np.where(edges == seen.limits[0], -np.inf, edges)  # the first bin holds the zeros
-        expected = np.diff(_cdf(density, data, cuts)) / np.diff(edges)
-        ax.stairs(
-            expected, edges, baseline=None, linestyle="--", color="C1", label="fit plus noise"
-        )
+        widths = np.diff(np.log10(edges) if canvas.log else edges)
+        ax.stairs(np.diff(_cdf(density, data, cuts)) / widths, edges, baseline=None, **style)
         return
-    y = np.union1d(np.linspace(low, high, 200), seen.quantile(np.linspace(0.02, 0.98, 100)))
+    y = np.union1d(canvas.grid(low, high, 200), seen.quantile(np.linspace(0.02, 0.98, 100)))
     y = y[(y >= low) & (y <= high)]
-    ax.plot(
-        y,
-        predicted(density._pieces, data, y, cumulative=False),
-        "--",
-        color="C1",
-        label="fit plus noise",
-    )
+    ax.plot(y, predicted(density._pieces, data, y, cumulative=False) * canvas.stretch(y), **style)
 
 
 def _cdf(density: Density, data: Observations, x: Floats) -> Floats:
@@ -162,44 +141,99 @@ def _draw_residuals(ax: Axes, density: Density, data: Observations) -> None:
 
 
 def _draw_selection(ax: Axes, selection: Selection | None) -> None:
-    from matplotlib import ticker
-
     ax.set(title="Choice of λ")
     if selection is None:
         ax.text(0.5, 0.5, "λ was given", ha="center", va="center", transform=ax.transAxes)
         ax.set_axis_off()
         return
     ax.semilogx(selection.lams, selection.scores - selection.scores.min(), "o-", color="C0")
-    # Over a short range matplotlib labels the minor ticks too, and they overprint.
-    decades = np.log10(selection.lams[-1] / selection.lams[0])
-    ax.xaxis.set_major_locator(
-        ticker.LogLocator(subs=(1,) if decades > 2.1 else (1, 3), numticks=6)
-    )
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    make_logarithmic(ax)
     ax.axvline(selection.lam, color="C1", linestyle="--")
     ax.set(xlabel="λ", ylabel="score above its minimum", title=f"Choice of λ: {selection.lam:.3g}")
 
 
 def plot_trend(
-    ax: Axes | None, names: tuple[str, str], dots: Floats, x: Floats, curves: Floats, note: str
+    canvas: Canvas, names: tuple[str, str], dots: Floats, x: Floats, curves: Floats, note: str
 ) -> Axes:
     """`curves` are the 5%, 50% and 95% points of the true values at each x."""
-    ax = ax or new_axes()
-    dots = dots[:, np.isfinite(dots).all(axis=0)]
-    ax.plot(*dots[:, :: dots.shape[1] // _MOST_DOTS + 1], ".", color="0.7", ms=3, label="observed")
-    ax.fill_between(
-        x, *curves[::2], color="C0", alpha=0.3, lw=0, zorder=3, label="90% of true values"
-    )
-    ax.plot(x, curves[1], color="C0", linewidth=2, zorder=4, label=f"their median{note}")
-    low, high = view(lambda shares: np.quantile(dots[1], shares))
-    ax.set(xlabel=names[0], ylabel=names[1], ylim=(min(low, curves.min()), max(high, curves.max())))
+    ax, dots = canvas.ax, dots[:, np.isfinite(dots).all(axis=0)]
+    _draw_dots(canvas, *dots)
+    label = "" if canvas.shared else "90% of true values"
+    ax.fill_between(x, *curves[::2], color=canvas.color, alpha=0.3, lw=0, zorder=3, label=label)
+    canvas.curve(x, curves[1], canvas.label or f"their median{note}")
+    ends = canvas.view(partial(np.quantile, dots[1]), np.mean(dots[1] <= 0) + 1 / dots[1].size)
+    ends = np.r_[
+        ends, curves[(curves > 0) | (not canvas.log)], ax.get_ylim() * bool(canvas.earlier)
+    ]
+    ax.set(xlabel=names[0], ylabel=names[1], ylim=(ends.min(), ends.max()))
+    if canvas.log:
+        make_logarithmic(ax, "y")
     ax.legend(fontsize="small", markerscale=3)
     return ax
 
 
+def _draw_dots(canvas: Canvas, x: Floats, y: Floats) -> None:
+    style: Any = {"color": canvas.color, "alpha": 0.25} if canvas.shared else {"color": "0.72"}
+    step, label = len(x) // _MOST_DOTS + 1, "" if canvas.shared else "observed"
+    canvas.ax.plot(x[::step], y[::step], ".", ms=3, label=label, **style)
+
+
+def plot_rows(
+    canvas: Canvas, columns: dict[str, Floats], names: Any, title: str, confidence: float
+) -> Axes:
+    """Each row's raw value, mean and interval, sorted by the mean."""
+    from matplotlib.colors import to_rgb
+
+    ax, order = (
+        canvas.ax,
+        np.argsort(columns["mean"])[: np.count_nonzero(~np.isnan(columns["mean"]))],
+    )
+    count, step = len(order), len(order) // (2 * _MOST_DOTS) + 1
+    raw, mean, low, high = (columns[key][order[::step]] for key in ("raw", "mean", "low", "high"))
+    rank, marked = np.arange(1, count + 1)[::step], count <= _MARKED_ROWS
+    # An opaque tint stays light where thousands of lines overlap, as a transparent one would not.
+    width, tint = np.clip(150 / count, 0.4, 2.5), 0.6 + 0.4 * np.array(to_rgb(canvas.color))
+    label = "" if canvas.shared else f"{confidence:.0%} interval"
+    ax.hlines(rank, low, high, color=tuple(tint), lw=width, label=label, zorder=1)
+    style: Any = {"marker": "o", "ms": 2 * width, "linestyle": ""} if marked else {}
+    canvas.curve(mean, rank, canvas.label or "posterior mean", **style)
+    style = {"marker": "x", "ms": 2.4 * width} if marked else {"marker": ".", "ms": 2, "mew": 0}
+    ax.plot(
+        raw, rank, linestyle="", color="0.35", label="" if canvas.shared else "raw value", **style
+    )
+    values = np.r_[raw, low, high]
+    values = values[np.isfinite(values) & ((values > 0) | (not canvas.log))]
+    ends = canvas.view(partial(np.quantile, mean), np.mean(mean <= 0) * canvas.log)
+    ends = np.r_[
+        ends, canvas.view(partial(np.quantile, values)), mean[(mean > 0) | (not canvas.log)]
+    ]
+    ax.set_xlabel(title)
+    if not marked:  # or a few wild rows would squeeze the rest
+        ax.set_xlim(ends.min(), ends.max())
+    if canvas.log:
+        make_logarithmic(ax)
+    if count <= _NAMED_ROWS and not canvas.earlier:
+        size = "small" if count <= _NAMED_ROWS / 2 else "xx-small"
+        ax.set_yticks(rank, [titled(str(each), None) for each in names[order]], fontsize=size)
+    else:
+        ax.set_ylabel("rank of the posterior mean")
+    # The rows fill the axes from corner to corner, so the legend goes above them.
+    legend: Any = ax.legend(
+        fontsize="small",
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        borderaxespad=0,
+        columnspacing=1,
+    )
+    for handle in legend.get_lines():
+        handle.set(linewidth=2, markersize=5)
+    return ax
+
+
 def plot_regression(
-    ax: Axes | None,
+    canvas: Canvas,
     names: tuple[str, str],
     rows: Floats,
     grouped: bool,
@@ -208,20 +242,31 @@ def plot_regression(
     labels: tuple[str, str],
 ) -> Axes:
     """`rows` are y, the outcome and the weight. `curves` are ours, its band, and the naive one."""
-    ax = ax or new_axes()
-    (mean, low, high, naive), rows = curves, rows[:, np.isfinite(rows[0])]
+    ax, (mean, low, high, naive), rows = canvas.ax, curves, rows[:, np.isfinite(rows[0])]
     y, outcome, weights = rows[:, np.argsort(rows[0])]
+    label, color = (f"{canvas.label}, ", canvas.color) if canvas.shared else ("", None)
     if grouped:  # as outcomes of 0 and 1 show nothing by themselves
         pools = Pools.strata(int(np.clip(weights.sum() ** 0.5 / 2, 4, 20)), weights)
-        ax.plot(pools.means(y), pools.means(outcome), "o", color="0.6", label="observed shares")
+        ax.plot(
+            pools.means(y),
+            pools.means(outcome),
+            "o",
+            color=color or "0.6",
+            label=f"{label}observed shares",
+        )
     else:
-        step = len(y) // _MOST_DOTS + 1
-        ax.plot(y[::step], outcome[::step], ".", color="0.75", ms=3, label="observed")
-    ax.plot(x, naive, "--", color="C1", zorder=4, label="naive")
-    ax.plot(x, mean, color="C0", linewidth=2, zorder=4, label=labels[0])
-    ax.fill_between(x, low, high, color="C0", alpha=0.3, lw=0, zorder=3, label=labels[1])
-    ends = (view(partial(np.quantile, each)) for each in (y, outcome))
-    ax.set(xlabel=names[0], ylabel=names[1], xlim=next(ends), ylim=next(ends))
+        _draw_dots(canvas, y, outcome)
+    ax.plot(x, naive, "--", color=color or "C1", zorder=4, label=f"{label}naive")
+    canvas.curve(x, mean, canvas.label or labels[0])
+    label = "" if canvas.shared else labels[1]
+    ax.fill_between(x, low, high, color=canvas.color, alpha=0.3, lw=0, zorder=3, label=label)
+    ax.set(xlabel=names[0], ylabel=names[1])
+    if not canvas.shared:
+        ax.set_xlim(*canvas.view(partial(np.quantile, y), np.mean(y <= 0) + 1 / len(y)))
+    if canvas.log:
+        make_logarithmic(ax)
+    if not (canvas.shared or grouped):
+        ax.set_ylim(view(partial(np.quantile, outcome)))
     ax.legend(fontsize="small", markerscale=1 if grouped else 3)
     return ax
 

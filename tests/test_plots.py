@@ -33,6 +33,17 @@ def test_the_ticks_of_lam_do_not_overprint(y, scale, penalty):
     assert not any(box.count_overlaps(boxes[:k]) for k, box in enumerate(boxes))
 
 
+@pytest.mark.parametrize("sd", [0.05, 0.3, 0.7, 3])
+def test_nor_do_those_of_a_logarithmic_axis(fit, sd):
+    ax = fit.transform(lambda x: np.exp(sd * x)).plot(log=True)
+    ax.figure.canvas.draw()
+    low, high = ax.get_xlim()
+    texts = [t for t in ax.get_xticklabels(which="both") if low <= t.get_position()[0] <= high]
+    boxes = [text.get_window_extent() for text in texts if text.get_text()]
+    assert len(boxes) >= 2
+    assert not any(box.count_overlaps(boxes[:k]) for k, box in enumerate(boxes))
+
+
 def test_censored_rows_are_noted(y, noise):
     fit = quick(dc.Intervals(np.where(y < 1, -np.inf, y), np.maximum(y, 1)), noise)
     for ax in fit.plot(), fit.plot_diagnostics()[0]:
@@ -108,3 +119,44 @@ def test_a_printed_fit_has_its_masses_its_penalty_and_its_unit(fit, y, noise):
     assert "penalty='uniform'" in str(fit)
     assert "unit=" not in str(fit)
     assert "penalty=Penalty(1 breaks" in str(quick(y, noise, penalty=dc.Penalty([2], [1, 9])))
+
+
+def test_a_logarithmic_axis_keeps_areas_as_shares(rng):
+    x = rng.lognormal(2, 1, 600)
+    counts, law = rng.poisson(x), dc.Conditional(lambda x: stats.gamma(9, scale=x / 9))
+    for fit in (
+        quick(counts, dc.Poisson()),
+        quick(rng.gamma(9, x / 9), law, support=(0, np.inf), penalty="adaptive"),
+    ):
+        ax = fit.plot(log=True)
+        assert (ax.get_xscale(), ax.get_ylabel()) == ("log", "density per decade")
+        points, heights = ax.lines[-1].get_data()
+        assert np.trapezoid(heights, np.log10(points)) == pytest.approx(
+            np.ptp(fit.cdf(points)), 1e-3
+        )
+        heights, edges, _ = ax.patches[0].get_data()
+        assert 0.93 < heights @ np.diff(np.log10(edges)) <= 1
+    with pytest.raises(ValueError, match="needs positive values"):
+        quick(x - 20, stats.norm(), penalty="adaptive").plot(log=True)
+
+
+def test_fits_share_axes_each_with_its_label_and_colour(fit, y, noise):
+    ax = fit.plot(label="before")
+    quick(y + 9, noise).draws(5, rng=0).plot(ax, label="after", color="green")
+    fit.transform(np.negative).plot(ax)
+    assert labels(ax) == ["before", "after", "fit 3"]
+    assert [line.get_color() for line in ax.lines] == ["C0", "green", "C2"]
+    assert ax.get_xlim()[0] < -3 < 12 < ax.get_xlim()[1]
+
+
+def test_a_posteriors_rows_are_sorted_and_named(fit):
+    y = pd.Series([3.0, 0.5, np.nan, 2.0], list("abcd"), name="dose")
+    rows = fit.posterior(y)
+    ax, order = rows.plot(confidence=0.5), [1, 3, 0]
+    assert [each.get_text() for each in ax.get_yticklabels()] == list("bda")
+    assert ax.get_xlabel() == "dose"
+    np.testing.assert_allclose(
+        [line.get_xdata() for line in ax.lines], np.array([rows.mean(), y])[:, order]
+    )
+    ends = np.array(ax.collections[0].get_segments())[..., 0]
+    np.testing.assert_allclose(ends.T, np.array(rows.interval(0.5))[:, order])

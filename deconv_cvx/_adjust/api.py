@@ -1,6 +1,6 @@
 """`adjust`, and its result: the population over all rows, and each row's posterior."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, overload
@@ -13,7 +13,7 @@ from deconv_cvx._adjust.design import Trend, new_columns, with_covariates
 from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._api.driver import Lam, Options, fitted
 from deconv_cvx._api.fit import Fit
-from deconv_cvx._axes import titled
+from deconv_cvx._axes import Canvas, titled
 from deconv_cvx._checks.misfit import Check
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import new_rows, with_tables
@@ -34,7 +34,8 @@ from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_trend
 from deconv_cvx._solve import solver_named
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Axes, Floats, FrozenDict, Indices, Mask, frozen, ignoring_underflow
+from deconv_cvx._tables import Named, html
+from deconv_cvx._types import Axes, Floats, Indices, Mask, frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive
 
 # Cells are at most this wide on the link's scale, out to the second distance.
@@ -61,6 +62,9 @@ class Effect(NamedTuple):
 
     location: float
     log_scale: float
+
+    def _cells(self, confidence: float) -> dict[str, float]:
+        return self._asdict()
 
 
 Effect.__module__ = "deconv_cvx"  # pickles name a class by its module, and this one will not move
@@ -97,6 +101,9 @@ class Adjusted(Density):
         lines += [f"{k:{width}} {a:11.4g} {b:11.4g}" for k, (a, b) in self.coefficients.items()]
         return "\n".join(lines)
 
+    def _repr_html_(self) -> str:
+        return html(repr(self).splitlines()[0], self.coefficients, self.coefficients._columns())
+
     @property
     def link(self) -> Name:
         """The scale of the trend: "identity", or "logit" for proportions, or "log" for rates."""
@@ -113,14 +120,15 @@ class Adjusted(Density):
         return frozen(self._link.scale)
 
     @property
-    def coefficients(self) -> Mapping[str, Effect]:
+    def coefficients(self) -> Named[Effect]:
         """By name: for a unit of each number, and for each category against the first.
 
         They are shrunk towards zero, to predict well. The precision's bends are orthonormal
-        curves, which leave its linear coefficient as the overall slope.
+        curves, which leave its linear coefficient as the overall slope. ``to_frame()`` on the
+        mapping gives a table.
         """
         named = self._regression.named()
-        return FrozenDict({name: Effect(*each.tolist()) for name, each in named.items()})
+        return Named({name: Effect(*each.tolist()) for name, each in named.items()})
 
     def check(self) -> Check:
         """Test whether the data contradict the adjusted model, as `Fit.check` does."""
@@ -163,7 +171,7 @@ class Adjusted(Density):
         data = self.fit._data
         if y is not None or self._regression.variance:
             data = with_tables(link.applied(given), (-np.inf, np.inf), np.array(self.fit.support()))
-        return LinkedPosterior(density, data, scalar, self.fit._allowance, _link=link)
+        return LinkedPosterior(density, data, scalar, self.fit._allowance, _given=given, _link=link)
 
     @ignoring_underflow
     def draws(
@@ -197,22 +205,30 @@ class Adjusted(Density):
         return Draws(mean, self._plain(), data, tuple(drawn), noise, prior)
 
     @ignoring_underflow
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        log: bool = False,
+        label: str | None = None,
+        color: Any = None,
+    ) -> Axes:
         """Draw the rows and the true values against the precision, and return the axes.
 
-        If the rows share one precision, they are drawn against their fitted medians.
+        If the rows share one precision, they are drawn against their fitted medians. The options
+        are as for `Fit.plot`, and `log` is for the values' axis.
         """
         data, trend, used = self._data, self._regression, self._data.counts > 0
         ends = np.array([data.low, data.top])[:, used]
         y = (ends[0] / 2 + ends[1] / 2) / data.divisors[used]
         u = self.fit.ppf([[0.05], [0.5], [0.95]])
-        value = titled(data.quantity, data.unit)
+        value, canvas = titled(data.quantity, data.unit), Canvas.of(ax, log, label, color)
         if trend.precision is None:
             curves = self._link[used].true(u)
             order = np.argsort(curves[1])
             x, dots = curves[1, order], np.array([curves[1], y])
             return plot_trend(
-                ax, (titled("fitted median", data.unit), value), dots, x, curves[:, order], ""
+                canvas, (titled("fitted median", data.unit), value), dots, x, curves[:, order], ""
             )
         sizes = np.exp(trend.precisions(data).values[used])
         x = np.geomspace(sizes.min(), sizes.max(), 200)
@@ -220,7 +236,7 @@ class Adjusted(Density):
         note = ", at average covariates" * bool(trend.covariates)
         unit = data.unit_of_y or (data.unit.exposure if data.unit else None)
         ax = plot_trend(
-            ax, (titled(trend.precision, unit), value), np.array([sizes, y]), x, curves, note
+            canvas, (titled(trend.precision, unit), value), np.array([sizes, y]), x, curves, note
         )
         ax.set_xscale("log")
         return ax
@@ -240,10 +256,10 @@ class LinkedPosterior(Posterior[Value]):
         mean, sd = self._for_each_block(2, lambda _, rows: mean_and_sd(self._prior, rows))
         return np.array([self._link.true(mean), self._link.scale * sd])
 
-    def _expected(self, func: Any) -> Floats:
+    def _mean_and_sd(self, func: Any) -> Floats:
         """A jump has another place in each row, so the cells are narrow all over."""
         curve = approximated(func, self._link.spanning(self._prior.breaks))
-        return self._of(curve, np.sinh(np.linspace(-3, 3, _FOR_JUMPS)))[0]
+        return self._of(curve, np.sinh(np.linspace(-3, 3, _FOR_JUMPS)))
 
     def _of(self, function: Callable[[Floats], Floats], grid: Floats) -> Floats:
         """The mean and the sd of a function, with the prior's cells cut at this grid."""

@@ -356,8 +356,8 @@ def new_columns(
     names = [term.name for term in terms]
     if np.ndim(covariates) == 1 == len(present):  # one row of a table, and not a column
         labels = labels_of(covariates)
-        if labels is not None and set(names) <= set(map(str, labels)):
-            covariates = dict(zip(labels, covariates, strict=True))
+        if labels is not None and set(names) <= set(map(str, labels.values)):
+            covariates = dict(zip(labels.values, covariates, strict=True))
         elif labels is None and len(covariates) == len(names) > 1:
             covariates = [list(covariates)]
     given, named = named_columns(covariates)

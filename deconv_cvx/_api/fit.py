@@ -1,6 +1,5 @@
 """The result of a deconvolution."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, overload
@@ -8,6 +7,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deconv_cvx._axes import Canvas
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._checks.misfit import Check, check_of
 from deconv_cvx._data.observations import Observations
@@ -34,8 +34,9 @@ from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_diagnostics, plot_fit
 from deconv_cvx._refine.loop import Round
 from deconv_cvx._storage import stored
+from deconv_cvx._tables import Named, html
 from deconv_cvx._tune.choice import Selection
-from deconv_cvx._types import Axes, Floats, FrozenDict, ignoring_underflow
+from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 _MASSES_SHOWN = 5
 
@@ -96,6 +97,12 @@ class Fit(Density):
     _alternatives: tuple[Observations, ...] = ()  # the rows, at other values of those
 
     def __repr__(self) -> str:
+        return f"Fit({', '.join(f'{name}={text}' for name, text in self._parts().items())})"
+
+    def _repr_html_(self) -> str:
+        return html("Fit", parts := self._parts(), {"": parts.values()})
+
+    def _parts(self) -> dict[str, Any]:
         (low, high), mean = self.support(), self.mean()
         # Enough digits to tell the ends apart, however far they are from zero.
         digits = 4 + max(0, int(np.log10(max(abs(mean) / (abs(self.var()) ** 0.5 or 1), 1))))
@@ -122,12 +129,15 @@ class Fit(Density):
             "gap": f"{self.certificate.gap:.1e}",
             "certified": str(self.certificate.certified) + stationary,
         }
-        return f"Fit({', '.join(f'{name}={text}' for name, text in parts.items() if text)})"
+        return {name: text for name, text in parts.items() if text}
 
     @property
-    def parameters(self) -> Mapping[str, Estimate]:
-        """By name, those of an `Unknown` noise or truncation. Only `draws` varies them."""
-        return FrozenDict(self._parameters)
+    def parameters(self) -> Named[Estimate]:
+        """By name, those of an `Unknown` noise or truncation. Only `draws` varies them.
+
+        Their ``to_frame()`` gives a table.
+        """
+        return Named(self._parameters)
 
     @property
     def seen(self) -> Density:
@@ -342,9 +352,26 @@ class Fit(Density):
         stated = self._data.measurement.additive and 0 in self.point_masses and not self._parameters
         return StatedNull(self._data, self._given, self.point_masses[0]) if stated else None
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the data, the density and the reconvolved density, and return the axes."""
-        return plot_fit(self, self._data, ax)
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        log: bool = False,
+        label: str | None = None,
+        color: Any = None,
+    ) -> Axes:
+        """Draw the data, the density and the reconvolved density, and return the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. Several fits can share them, and each then takes the next colour.
+        log : bool
+            Whether the axis is logarithmic. Densities are then per decade, so areas are shares.
+        label, color : optional
+            For the curve. With a label, only that and a faint histogram are drawn.
+        """
+        return plot_fit(self, self._data, Canvas.of(ax, log, label, color))
 
     def plot_diagnostics(self, axes: Any = None) -> Any:
         """Draw the reconvolved fit, the residuals' QQ plot and the λ curve; return the axes."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -86,6 +87,9 @@ class Certificate:
             f"minimum {self.min_density:.1e}, mass error {self.mass_error:.1e}",
         ]
         return "\n".join([*lines, *self.conditions])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
 
 
 @dataclass(frozen=True)

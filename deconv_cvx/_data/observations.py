@@ -23,7 +23,7 @@ class Observations:
 
     `unit` is that of the true values. `truncation` is None if every true value would have given a
     row. `variances` lie behind error bars that were estimated. `name` is that of the column y.
-    Rows that are `failing` its limits were recorded all the same.
+    Rows that are `failing` its limits were recorded all the same. `labels` are the caller's.
     """
 
     low: Floats
@@ -37,6 +37,7 @@ class Observations:
     variances: Variances | None = None
     name: str | None = None
     failing: Mask | None = None
+    labels: Any = None
 
     def __len__(self) -> int:
         return len(self.low)
@@ -121,7 +122,9 @@ class Observations:
         rule = rule and rule._with(low=pick(rule.low, index), high=pick(rule.high, index))
         each: Any = {name: getattr(self, name) for name in ("low", "high", "present", "failing")}
         each = {name: values[index] for name, values in each.items() if values is not None}
-        return replace(self, weights=weights, groups=groups, truncation=rule, table=None, **each)
+        return replace(
+            self, weights=weights, groups=groups, truncation=rule, table=None, labels=None, **each
+        )
 
     def flagged(self, test: Callable[[Kernel], Any]) -> Mask:
         """The rows that carry weight and whose kernels pass a test."""

@@ -46,7 +46,7 @@ def observe(
     """Validate the data. New rows for a fit take the unit of the `fitted` ones."""
     omit, intervals, noise = omits_missing(nan_policy), as_intervals(y), as_noise(noise)
     others = {"weights": labels_of(weights), "truncation": getattr(truncation, "_labels", None)}
-    check_aligned({"y": labels_of_rows(y), **noise._labelled, **others})
+    check_aligned(labelled := {"y": labels_of_rows(y), **noise._labelled, **others})
     own_unit, name = (
         (intervals._unit, intervals._name) if intervals else (first_unit(y), name_of(y))
     )
@@ -80,7 +80,8 @@ def observe(
         data = replace(data, failing=failing if failing.any() else None)
     if rule._has_limits or rule.chance or data.measurement.lossy:
         data = replace(data, low=low, high=high, truncation=rule)
-    return replace(data, variances=found.variances, name=name or found.name)
+    labels = next((each for each in labelled.values() if np.shape(each) == low.shape), None)
+    return replace(data, variances=found.variances, name=name or found.name, labels=labels)
 
 
 def new_rows(fitted: Observations, y: Any, noise: Any) -> tuple[Observations, bool]:

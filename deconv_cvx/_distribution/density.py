@@ -12,6 +12,8 @@ from scipy import optimize, special
 from scipy.interpolate import BSpline
 from scipy.optimize import elementwise
 
+from deconv_cvx._axes import Canvas
+from deconv_cvx._distribution.monotone import Monotone
 from deconv_cvx._input.arguments import generator, outer_share, whole_number
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
@@ -19,7 +21,7 @@ from deconv_cvx._model.basis import Basis
 from deconv_cvx._numerics.piecewise import Piecewise, PointMasses
 from deconv_cvx._numerics.sums import gauss_rule, horner
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, FrozenDict, frozen, ignoring_underflow
+from deconv_cvx._types import Axes, Floats, FrozenDict, frozen, ignoring_underflow
 
 Value = TypeVar("Value", covariant=True)
 Number = float | np.floating[Any] | np.integer[Any]
@@ -95,9 +97,8 @@ def pointwise(function: Callable[[Floats], Floats], values: Floats) -> Any:
 def solve_in_unit_cell(excess: Callable[..., Floats], *args: Any) -> Floats:
     """The u in [0, 1] at which a rising function crosses zero, or the nearer end if it does not."""
     ends = np.zeros(len(args[0])), np.ones(len(args[0]))
-    if len(args[0]) == 1 and excess(ends[0], *args) < 0 < excess(
-        ends[1], *args
-    ):  # ten times quicker
+    # For one root, Brent's method is ten times quicker.
+    if len(args[0]) == 1 and excess(ends[0], *args) < 0 < excess(ends[1], *args):
         return np.array(
             [optimize.brentq(lambda u: excess(np.array([u]), *args)[0], 0, 1, xtol=1e-14)]
         )
@@ -117,6 +118,8 @@ def with_masses(
 
 @stored("Density")
 class Density:
+    """A distribution of true values, with the methods of a frozen scipy distribution."""
+
     _knots: Floats
     _coefficients: Floats
     _unit: Unit | None = field(default=None, kw_only=True)
@@ -292,6 +295,49 @@ class Density:
         pieces, (nodes, weights) = self._pieces, gauss_rule(24)
         heights = np.maximum(pieces.at(slice(None), nodes[:, None]), 0)
         return float(weights @ special.entr(heights) @ pieces.widths)
+
+    @ignoring_underflow
+    def transform(self, func: Callable[[float], float]) -> "Density":
+        """The distribution of a function of the true value, with all of these methods.
+
+        Parameters
+        ----------
+        func : callable
+            It takes one true value, and must strictly rise or strictly fall where those may lie.
+            It is tabulated to about nine digits, and is not kept. The result has no unit.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> logs = np.random.default_rng(0).normal(2, 0.5, 500)
+        >>> fit = dc.deconvolve(logs, scipy.stats.norm(scale=0.2))
+        >>> round(fit.transform(np.exp).median())
+        7
+        """
+        return self._moved(self._tabulated(func))
+
+    @ignoring_underflow
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        log: bool = False,
+        label: str | None = None,
+        color: Any = None,
+    ) -> Axes:
+        """Draw the density, with the options of `Fit.plot`, and return the axes."""
+        return Canvas.of(ax, log, label, color).with_density(self, "value", self._unit)
+
+    def _tabulated(self, func: Any) -> Monotone:
+        return Monotone.of(func, self._breaks, self, self.median())
+
+    def _moved(self, func: Monotone) -> "Density":
+        knots, coefficients = map(frozen, func.pushed(self._pieces))
+        return Density(knots, coefficients, _masses=func.moved(self._masses))
+
+    @property
+    def _breaks(self) -> Floats:
+        return np.union1d(self._pieces.breaks, list(self.point_masses))
 
     def _plain(self) -> "Density":
         return Density(self._knots, self._coefficients, _unit=self._unit, _masses=self._masses)

@@ -130,9 +130,18 @@ class Empirical:
     def quantile(self, share: Floats) -> Floats:
         return np.interp(share, self._cdf, self._x)
 
-    def histogram(self, low: float, high: float) -> tuple[Floats, Floats]:
+    def cdf(self, x: Any) -> Any:
+        return np.interp(x, self._x, self._cdf, left=0)
+
+    def histogram(self, low: float, high: float, log: bool) -> tuple[Floats, Floats]:
         """Heights and edges. Bins span whole steps of rounded data, which would otherwise alias."""
         bins = int(np.clip(2.5 * self.count ** (1 / 3), 8, 80))
+        if log:  # the heights are per decade, and each edge lies between two values
+            between = np.r_[low, self.values[1:] / 2 + self.values[:-1] / 2, high].clip(low, high)
+            edges = np.unique(between[self.values.searchsorted(np.geomspace(low, high, bins))])
+            edges = np.union1d(edges, [low, high])
+            shares = np.clip(self.cdf(edges), self.below, 1 - self.above)
+            return np.diff(shares) / np.diff(np.log10(edges)), edges
         # A long tail must not blur the peak, whose width is that of the densest third.
         shares = np.linspace(self.below, 1 - self.above, 31)
         third = np.min(self.quantile(shares[10:]) - self.quantile(shares[:-10]))
@@ -148,7 +157,7 @@ class Empirical:
         edges = anchor + width * np.arange(
             np.floor((low - anchor) / width), np.ceil((high - anchor) / width) + 1
         )
-        shares = np.clip(np.interp(edges, self._x, self._cdf, left=0), self.below, 1 - self.above)
+        shares = np.clip(self.cdf(edges), self.below, 1 - self.above)
         # No rate is beyond the limits, and a sliver of a bin beside one would be a spike.
         edges = edges.clip(*self.limits)
         kept = np.abs(edges[:, None] - self.limits).min(axis=1) > 0.499 * width

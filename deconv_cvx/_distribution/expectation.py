@@ -44,7 +44,7 @@ def quadrature(func: Any, breaks: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 @np.errstate(all="ignore")
-def approximated(func: Any, breaks: Floats) -> Piecewise:
+def approximated(func: Any, breaks: Floats, accuracy: float = _ACCURACY) -> Piecewise:
     """On cells that isolate any jump. The cubics are NaN where `func` is not finite."""
 
     def examine(cells: Floats, _: bool) -> tuple[Floats, Mask, Mask]:
@@ -52,7 +52,7 @@ def approximated(func: Any, breaks: Floats) -> Piecewise:
         values = values_of(func, x, lenient=True)
         cubics = np.linalg.inv(_POWERS[::2]) @ values[::2]
         errors, lost = np.abs(_POWERS @ cubics - values).max(axis=0), np.isnan(values)
-        split = (errors > _ACCURACY * np.abs(values).max(axis=0)) | (lost != lost[0]).any(axis=0)
+        split = (errors > accuracy * np.abs(values).max(axis=0)) | (lost != lost[0]).any(axis=0)
         split &= (len(split) < _MOST_CELLS) & (np.diff(x, axis=0) != 0).all(axis=0)
         return np.vstack([cells, cubics]), np.ones_like(split), split
 

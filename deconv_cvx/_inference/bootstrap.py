@@ -50,7 +50,7 @@ class Bootstrap(Ensemble):
     failures: int
     lam: float
     _estimate: Density
-    _data: Observations
+    _data: Observations | None
     _refits: tuple[Density, ...]
 
     def __repr__(self) -> str:

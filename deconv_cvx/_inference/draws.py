@@ -1,37 +1,43 @@
 """Intervals from many distributions: what `Draws` and `Bootstrap` share, and `Draws` itself."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deconv_cvx._axes import Canvas
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
 from deconv_cvx._distribution.derived import of_cells
 from deconv_cvx._distribution.expectation import quadrature, values_of
+from deconv_cvx._distribution.monotone import Monotone
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._inference.sampler import Sampler, sampled_masses
-from deconv_cvx._input.arguments import probability
+from deconv_cvx._input.arguments import Function, probability
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
 from deconv_cvx._model.model import Model
 from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_fit
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Axes, Floats
+from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 # An equal-tailed interval cannot hold an sd of 0. One whose lower end is this share of the median
 # belongs to a posterior that is still high at 0.
 _NEAR_ZERO = 0.25
+# A function is tabulated from so many even steps, beside the fit's own knots. Its accuracy is less
+# than for one fit, as every draw has the table's cells.
+_STEPS, _ACCURACY = 50, 1e-7
 
 
 class Ensemble:
     """Pointwise percentile intervals over the `_refits`, which vary about the `_estimate`."""
 
     _estimate: Density
-    _data: Observations
+    _data: Observations | None  # none once the values are on another scale
     _refits: tuple[Density, ...]
 
     def values(self, statistic: Callable[[Any], ArrayLike]) -> Floats:
@@ -100,10 +106,49 @@ class Ensemble:
         """An interval for the mean."""
         return self.interval(Density.mean, confidence)
 
-    def plot(self, ax: Axes | None = None, *, confidence: float = 0.95) -> Axes:
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        confidence: float = 0.95,
+        log: bool = False,
+        label: str | None = None,
+        color: Any = None,
+    ) -> Axes:
         """Draw the fit as `Fit.plot` does, with the band for its density."""
         band = partial(self.pdf, confidence=probability(confidence, "confidence"))
-        return plot_fit(self._estimate, self._data, ax, band, f"{confidence:.0%} pointwise band")
+        return plot_fit(
+            self._estimate, self._data, Canvas.of(ax, log, label, color), band, confidence
+        )
+
+    @ignoring_underflow
+    def transform(self, func: Callable[[float], float]) -> Self:
+        """The same for a monotone function of the true value, as in `Fit.transform`.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> logs = np.random.default_rng(0).normal(2, 0.5, 500)
+        >>> draws = dc.deconvolve(logs, scipy.stats.norm(scale=0.2)).draws(50, rng=0)
+        >>> low, high = draws.transform(np.exp).mean()
+        >>> print(7 < low < high < 9)
+        True
+        """
+        # One table serves them all, so it must reach as far as any.
+        ends = np.array([each.support() for each in self._refits])
+        breaks = np.linspace(ends.min(), ends.max(), _STEPS)
+        breaks = np.union1d(breaks, self._estimate._breaks)
+        return self._moved(
+            Monotone.of(func, breaks, self._usual, self._estimate.median(), _ACCURACY), func
+        )
+
+    @property
+    def _usual(self) -> Density:
+        return self._estimate
+
+    def _moved(self, table: Monotone, func: Any) -> Self:
+        refits, record = tuple(each._moved(table) for each in self._refits), cast(Any, self)
+        return replace(record, _estimate=self._estimate._moved(table), _refits=refits, _data=None)
 
 
 def _percentiles(values: Floats, shares: ArrayLike) -> Floats:
@@ -123,6 +168,10 @@ class Drawn(Density):
         """The distribution of the true values among the rows that would be recorded."""
         return self._seen or self
 
+    def _moved(self, func: Monotone) -> "Drawn":
+        seen = self._seen and self._seen._moved(func)
+        return Drawn(**vars(super()._moved(func)), _seen=seen, share_seen=self.share_seen)
+
 
 @stored("Draws")
 class Draws(Ensemble):
@@ -140,10 +189,11 @@ class Draws(Ensemble):
 
     predictive: Density
     _estimate: Density
-    _data: Observations
+    _data: Observations | None
     _refits: tuple[Density, ...]
     _noise: float  # its usual width, which no sd near 0 exceeds
     _prior: Any  # a fit whose posteriors have the predictive distribution for their prior
+    _functions: tuple[Function, ...] = ()  # by which its posteriors are then transformed
 
     def __repr__(self) -> str:
         return f"Draws({len(self):,} populations)"
@@ -176,7 +226,20 @@ class Draws(Ensemble):
 
         The prior is `predictive`, with twice the fit's allowance for tails.
         """
-        return cast(Posterior[Any], self._prior.posterior(y, **rows))
+        posterior: Posterior[Any] = self._prior.posterior(y, **rows)
+        for func in self._functions:
+            posterior = posterior.transform(func.call)
+        return posterior
+
+    @property
+    def _usual(self) -> Density:
+        return self.predictive
+
+    def _moved(self, table: Monotone, func: Any) -> Self:
+        noise = abs(np.diff(table(self.predictive.median() + self._noise * np.r_[-0.5, 0.5]))[0])
+        own = {"predictive": self.predictive._moved(table), "_noise": noise}
+        functions = *self._functions, Function(func, "transform's func")
+        return replace(super()._moved(table, func), _functions=functions, **own)
 
 
 def populations(

@@ -1,6 +1,7 @@
 """The distribution of each true value, given its observation and the fitted density."""
 
 from collections.abc import Callable
+from dataclasses import field, replace
 from functools import cached_property, partial
 from typing import Any, Generic, NamedTuple, cast, overload
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from deconv_cvx._axes import Canvas, titled
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import (
     Band,
@@ -16,6 +18,7 @@ from deconv_cvx._distribution.density import (
     Value,
 )
 from deconv_cvx._distribution.expectation import approximated, values_of
+from deconv_cvx._distribution.monotone import Monotone
 from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.bayes import Joint, answered, mean_and_sd, mean_and_sd_of, places_of
 from deconv_cvx._input.arguments import generator, outer_share, probability
@@ -26,13 +29,19 @@ from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._outer.null import StatedNull
+from deconv_cvx._plots import on_one_scale, plot_rows
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices, ignoring_underflow
+from deconv_cvx._tables import frame, html
+from deconv_cvx._types import Axes, Floats, Indices, ignoring_underflow
 
 # The t₂ is cut off this many spreads out, or well beyond the farthest row if that is further.
 _T_REACH = 1e3
 # Cells that grow by this much let cubics follow its tail.
 _CELL_RATIO = 1.5
+# A function is tabulated out to this quantile of every row.
+_TAIL = 1e-9
+# A notebook shows so many rows, unless there are more than the second number to work out.
+_ROWS_SHOWN, _MOST_SHOWN = 10, 20_000
 # Ranks are simulated from so many quantiles of each row, so many times, in about so many numbers.
 _SCORES, _RANKINGS, _MOST_RANKS = np.linspace(-3.6, 3.6, 25), (100, 2000), 2e7
 
@@ -101,9 +110,17 @@ class Posterior(Generic[Value]):
     _scalar: bool = False
     _allowance: Allowance | None = None
     _null: StatedNull | None = None
+    _given: Observations | None = None  # the caller's rows, if the data stand in for them
 
     def __repr__(self) -> str:
         return f"Posterior({len(self._data):,} rows)"
+
+    def _repr_html_(self) -> str | None:
+        if len(self._data) > _MOST_SHOWN:
+            return None
+        columns = {name: each[:_ROWS_SHOWN] for name, each in self._columns(0.95).items()}
+        caption = f"{self!r}: the first, with 95% intervals"
+        return html(caption, self._labels[:_ROWS_SHOWN], columns)
 
     def mean(self) -> Value:
         """The expected true values."""
@@ -239,7 +256,7 @@ class Posterior(Generic[Value]):
         >>> np.allclose(rows.expect(lambda x: x > 1), rows.sf(1))
         True
         """
-        result = self._expected(func)
+        result = self._mean_and_sd(func)[0]
         if (lost := np.isnan(result)).any():
             cause, remedy = "is not finite where the true value may lie", "make it finite there"
             refuse_rows(lost & ~np.isnan(self._moments[0]), "func", cause, remedy)
@@ -279,6 +296,100 @@ class Posterior(Generic[Value]):
         result[1:, known] = np.quantile(ranks, [tail, 1 - tail], axis=0, method="inverted_cdf")
         return Ranks(self._shaped(result[0]), Band(*map(self._shaped, result[1:])))
 
+    def transform(self, func: Callable[[float], float]) -> "Posterior[Value]":
+        """The posteriors of a monotone function of each true value, as in `Fit.transform`.
+
+        A row with an open interval or a heavy-tailed noise keeps the prior's long tail, so for a
+        function such as exp, report its median and not its mean.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> logs = np.random.default_rng(0).normal(2, 0.5, 500)
+        >>> rows = dc.deconvolve(logs, scipy.stats.norm(scale=0.2)).posterior()
+        >>> np.allclose(rows.transform(np.exp).median(), np.exp(rows.median()))
+        True
+        """
+        shares = self._spread(np.array([[_TAIL], [0.5], [1 - _TAIL]]), "shares")
+        quantiles = self._answers(shares, Joint.ppf)
+        raw = np.sort(self._raw[np.isfinite(self._raw) & on_one_scale(self._rows)])
+        breaks = np.nanquantile(quantiles, np.linspace(0, 1, 61))
+        # Rounding must not put a discrete posterior's last value beyond the table.
+        breaks = np.append(breaks, breaks[[0, -1]] + 1e-9 * np.abs(breaks).max() * np.r_[-1, 1])
+        breaks = np.union1d(breaks, [*self._density.point_masses, *raw[:1], *raw[-1:]])
+        rows = replace(self, _scalar=False)
+        table = Monotone.of(func, breaks, rows, np.nanmedian(quantiles[1]))
+        density = replace(self._density, _unit=None, _masses=table.moved(self._density._masses))
+        return Transformed(density, self._rows, self._scalar, _inner=self, _table=table)
+
+    def to_frame(self, confidence: float = 0.95) -> Any:
+        """A pandas data frame with a row for each observation, under the caller's index.
+
+        It has the ``raw`` value, and the posterior's ``mean``, ``sd``, ``low`` and ``high``. A
+        count's raw value is its rate. A range has none, but ``raw_low`` and ``raw_high``. With a
+        mass at zero it has ``lfdr``, which is ``pmf(0)``, and ``qvalue``, ``lfsr`` and ``svalue``.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(size=200)
+        >>> list(dc.deconvolve(y, scipy.stats.norm(scale=0.5)).posterior().to_frame())
+        ['raw', 'mean', 'sd', 'low', 'high']
+        """
+        columns = self._columns(confidence)
+        if 0 in self._density.point_masses:
+            null, sign = self.pmf(0), self._sign_errors()
+            columns |= {"lfdr": null, "qvalue": self._running_mean(null)}
+            columns |= {"lfsr": sign, "svalue": self._running_mean(sign)}
+        return frame({k: np.atleast_1d(each) for k, each in columns.items()}, self._rows.labels)
+
+    @ignoring_underflow
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        confidence: float = 0.95,
+        log: bool = False,
+        label: str | None = None,
+        color: Any = None,
+    ) -> Axes:
+        """Draw each row's raw value, mean and interval, sorted by the mean; return the axes.
+
+        Up to 40 rows are named by their labels. The other options are as for `Fit.plot`.
+        """
+        columns, canvas = self._columns(confidence), Canvas.of(ax, log, label, color)
+        if not on_one_scale(self._rows):
+            columns["raw"] = np.nan * columns["raw"]
+        return plot_rows(canvas, columns, self._labels, self._title, confidence)
+
+    def _columns(self, confidence: float) -> dict[str, Any]:
+        low, high = self._raw
+        columns = {"raw": np.where(low == high, low, np.nan)}
+        if (low < high).any():
+            columns |= {"raw_low": low, "raw_high": high}
+        ends = np.array(self.interval(probability(confidence, "confidence"))).reshape(2, -1)
+        names = "mean", "sd", "low", "high"
+        return columns | dict(zip(names, [*self._moments, *ends], strict=True))
+
+    @property
+    def _rows(self) -> Observations:
+        return self._given or self._data
+
+    @property
+    def _raw(self) -> Floats:
+        """The ends of each observation, on the scale of the true values if it has one."""
+        rows = self._rows
+        return np.array([rows.low, rows.top]) / np.where(rows.present, rows.divisors, 1)
+
+    @property
+    def _labels(self) -> Any:
+        labels = self._rows.labels
+        return np.arange(len(self._data)) if labels is None else np.asarray(labels)
+
+    @property
+    def _title(self) -> str:
+        return titled(self._rows.quantity, self._rows.unit)
+
     def _doubt_null(self, place: ArrayLike) -> None:
         if self._null and not np.any(place) and (doubt := self._null.doubt):
             warn(doubt)
@@ -288,12 +399,12 @@ class Posterior(Generic[Value]):
         below, at, above = (self._broadcast(np.zeros(()), "x", each) for each in answers)
         return np.minimum(below, at + above)
 
-    def _expected(self, func: Any) -> Floats:
+    def _mean_and_sd(self, func: Any) -> Floats:
         curve = approximated(func, self._prior.breaks)
         prior = self._prior.on(curve.breaks)
         points = values_of(func, places_of(prior))
         answer = partial(mean_and_sd_of, lambda _, x: curve(x), prior, at_places=points)
-        return self._for_each_block(1, lambda _, rows: once_each(answer, rows)[:1])[0]
+        return self._for_each_block(2, lambda _, rows: once_each(answer, rows))
 
     def _running_mean(self, probabilities: Any) -> Any:
         """Each row's mean of the probabilities that are at most its own."""
@@ -357,3 +468,45 @@ class Posterior(Generic[Value]):
             return answered(self._prior, answer, grid[:, index], rows)
 
         return self._for_each_block(len(grid), for_block)
+
+
+@stored("TransformedPosterior")
+class Transformed(Posterior[Value]):
+    """Of its own density, only the places of the point masses are used."""
+
+    _inner: Posterior[Any] = field(kw_only=True)
+    _table: Monotone = field(kw_only=True)
+
+    @cached_property
+    def _moments(self) -> Floats:
+        return self._inner._mean_and_sd(self._table)
+
+    def _mean_and_sd(self, func: Any) -> Floats:
+        values_of(func, np.empty(0))  # which refuses what is no function
+        return self._inner._mean_and_sd(lambda x: func(float(self._table(x))))
+
+    def _answers(self, grid: Floats, answer: Callable[..., Floats]) -> Floats:
+        table, inner = self._table, self._inner._answers
+        if answer is Joint.ppf:
+            return table(inner(grid if table.sign > 0 else 1 - grid, answer))
+        x = table.inverse(grid)
+        if answer is Joint.pdf:
+            return inner(x, answer) * table.stretch(grid)
+        if table.sign > 0 or answer is Joint.pmf:
+            return inner(x, answer)
+        if answer is Joint.cdf:
+            return inner(x, Joint.sf) + inner(x, Joint.pmf)
+        return (inner(x, Joint.cdf) - inner(x, Joint.pmf)).clip(0)
+
+    def _doubt_null(self, place: ArrayLike) -> None:
+        self._inner._doubt_null(self._table.inverse(place))
+
+    @property
+    def _raw(self) -> Floats:
+        raw, (low, high) = self._inner._raw, self._table.places[[0, -1]]
+        beyond = np.where(np.isinf(raw), self._table.sign * raw, np.nan)
+        return np.where((raw >= low) & (raw <= high), self._table(raw), beyond)[:: self._table.sign]
+
+    @property
+    def _title(self) -> str:
+        return "value"

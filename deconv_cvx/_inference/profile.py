@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from deconv_cvx._axes import Canvas
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
 from deconv_cvx._distribution.expectation import quadrature, values_of
@@ -172,13 +173,20 @@ class Profile:
         return Band(max(low, 0.0), min(high, 1.0))
 
     def plot(
-        self, ax: Axes | None = None, *, confidence: float = 0.95, progress: bool = False
+        self,
+        ax: Axes | None = None,
+        *,
+        confidence: float = 0.95,
+        progress: bool = False,
+        log: bool = False,
+        label: str | None = None,
+        color: Any = None,
     ) -> Axes:
         """Draw the fit as `Fit.plot` does, with the intervals for its density at 40 points.
 
         That takes about a hundred fits, and `progress` shows a bar.
         """
-        label = f"{probability(confidence, 'confidence'):.0%} pointwise band"
+        probability(confidence, "confidence")
 
         def band(x: Floats) -> list[Floats]:
             few = x[np.linspace(0, len(x) - 1, _PLOTTED).astype(int)]
@@ -186,7 +194,9 @@ class Profile:
                 ends = self._band(few, confidence, _heights, tick=tick)
             return [np.interp(x, few, end) for end in ends]
 
-        return plot_fit(self._estimate, self._data, ax, band, label)
+        return plot_fit(
+            self._estimate, self._data, Canvas.of(ax, log, label, color), band, confidence
+        )
 
     @ignoring_underflow
     def _band(

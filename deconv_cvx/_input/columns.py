@@ -48,14 +48,25 @@ def only_column(values: Any) -> Any:
     return values.iloc[:, 0] if single else values
 
 
+@stored("Labels")
+class Labels:
+    """Those of some rows, with the name of each level. Older records hold the bare array."""
+
+    values: Any
+    names: tuple[Any, ...]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(self.values, dtype, copy=copy)
+
+
 def labels_of(values: Any) -> Any:
-    """The row labels of a Series, DataFrame or DataArray, as an array; or else None."""
+    """The `Labels` of a Series, DataFrame or DataArray; or else None."""
     index = None
     if hasattr(values, "iloc"):
         index = values.index
     elif hasattr(values, "indexes") and getattr(values, "dims", None):
         index = values.indexes.get(values.dims[0])
-    return None if index is None else np.array(index)
+    return None if index is None else Labels(np.array(index), tuple(index.names))
 
 
 def name_of(values: Any) -> str | None:
@@ -69,7 +80,7 @@ def name_of(values: Any) -> str | None:
 
 def check_aligned(labels: dict[str, Any]) -> None:
     """Refuse arguments that have the same labels in different orders."""
-    known = [(name, each) for name, each in labels.items() if each is not None]
+    known = [(name, np.asarray(each)) for name, each in labels.items() if each is not None]
     for k, (name, mine) in enumerate(known):
         for other, theirs in known[:k]:
             if len(mine) == len(theirs) and _reordered(mine, theirs):

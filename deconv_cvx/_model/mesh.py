@@ -16,7 +16,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty, Ruler
 from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._model.summary import Summary
-from deconv_cvx._numerics.pooling import ranks_within
+from deconv_cvx._numerics.pooling import subdivide
 from deconv_cvx._types import Floats, Indices, Mask
 
 # A stretch that joins an island starts with at most so many cells, as most will stay empty.
@@ -186,12 +186,6 @@ def even_breaks(starts: Floats, stops: Floats, spacings: Floats, penalty: Penalt
     low, high = ends[:-1][kept], ends[1:][kept]
     parts = np.maximum(np.ceil((high - low) / wanted(low / 2 + high / 2) - 1e-3), 1).astype(int)
     return np.union1d(subdivide(low, high, parts), ends)
-
-
-def subdivide(starts: Floats, stops: Floats, parts: Indices) -> Floats:
-    """The left ends of `parts[i]` equal pieces of each stretch."""
-    owner, rank = ranks_within(parts)
-    return starts[owner] + (stops - starts)[owner] * (rank / parts[owner])
 
 
 def covered(x: Floats, starts: Floats, stops: Floats) -> Mask:

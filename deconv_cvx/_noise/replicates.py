@@ -12,6 +12,7 @@ from scipy import special
 
 from deconv_cvx._exceptions import warn
 from deconv_cvx._input.columns import (
+    Labels,
     as_floats,
     bare,
     check_aligned,
@@ -64,7 +65,7 @@ class ReplicateNoise(ErrorSample):
     @property
     def subjects(self) -> NDArray[Any]:
         """Whose each row is: the ids of the long format, or a wide table's labels or positions."""
-        return np.arange(len(self.table)) if self._labels is None else self._labels.copy()
+        return np.arange(len(self.table)) if self._labels is None else np.array(self._labels)
 
     @property
     def _labelled(self) -> dict[str, Any]:
@@ -256,7 +257,8 @@ def widened(values: Any, subjects: Any) -> tuple[Floats, Any, str | None]:
     table = np.full((len(names), counts.max()), np.nan)
     table[ranks_within(counts)] = readings[order]
     texts = [level_named(name) for name in names.tolist()] if names.dtype.kind in "OUST" else []
-    return table, names, doubt_about_spelling(texts, owner, "subjects") if texts else None
+    doubt = doubt_about_spelling(texts, owner, "subjects") if texts else None
+    return table, Labels(names, (name_of(subjects),)), doubt
 
 
 def _subjects(subjects: Any, size: int) -> tuple[Any, Indices]:

@@ -103,6 +103,12 @@ def ranks_within(sizes: Indices) -> tuple[Indices, Indices]:
     return run, np.arange(len(run)) - (sizes.cumsum() - sizes)[run]
 
 
+def subdivide(starts: Floats, stops: Floats, parts: Indices) -> Floats:
+    """The left ends of `parts[i]` equal pieces of each stretch."""
+    owner, rank = ranks_within(parts)
+    return starts[owner] + (stops - starts)[owner] * (rank / parts[owner])
+
+
 def weighted_quantile(values: Floats, weights: Floats, share: ArrayLike) -> Floats:
     """Of sorted values. It joins the middles of the weights, so is continuous in the data."""
     cumulative = weights.cumsum()

@@ -82,7 +82,7 @@ def transformed(moments: Floats, offset: Floats, factor: Floats | None = None) -
 
 def two_point_rule(moments: Floats) -> tuple[Floats, Floats]:
     """The Gauss nodes and weights of measures on [0, 1], from their first four moments."""
-    shares = moments / moments[0].clip(1e-300)
+    shares = moments / np.where(moments[0] > 1e-300, moments[0], np.inf)
     _, _, square, cube = transformed(shares, -(mean := shares[1].clip(0, 1)))
     sd = np.sqrt(square.clip(1e-30, 0.25))
     half = np.clip(cube / sd / sd**2 / 2, -20, 20)

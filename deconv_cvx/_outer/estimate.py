@@ -47,6 +47,9 @@ class Estimate:
         low, high = self.interval()
         return f"Estimate({self.value:.4g}, se={self.se:.2g}, 95% from {low:.4g} to {high:.4g})"
 
+    def _cells(self, confidence: float) -> dict[str, float]:
+        return {"value": self.value, "se": self.se} | self.interval(confidence)._asdict()
+
     def interval(self, confidence: float = 0.95) -> Band[float]:
         """The values that the data do not reject at this confidence."""
         z = special.ndtri((1 + probability(confidence, "confidence")) / 2)

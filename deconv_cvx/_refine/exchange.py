@@ -6,10 +6,11 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from deconv_cvx._model.basis import Basis
-from deconv_cvx._model.mesh import Mesh, subdivide
+from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.positivity import Positivity, at_mode, levelled, met
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._numerics.piecewise import Piecewise
+from deconv_cvx._numerics.pooling import subdivide
 from deconv_cvx._refine.majorise import majorised
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution

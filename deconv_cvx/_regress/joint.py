@@ -11,7 +11,7 @@ from functools import cache, partial
 import numpy as np
 from scipy import ndimage
 
-from deconv_cvx._numerics.pooling import ranks_within
+from deconv_cvx._numerics.pooling import subdivide
 from deconv_cvx._numerics.sums import GOLDEN
 from deconv_cvx._outer.estimate import ROUGHLY, profile_side, score_of
 from deconv_cvx._outer.search import Point, Search
@@ -53,8 +53,7 @@ def _optimum(family: OutcomeFamily, theta: Floats) -> tuple[OutcomeFamily, Point
         extra = ndimage.maximum_filter1d(gaps / _FINE, 3) * (gaps.max() > _SHARP)
         parts = 1 + (extra * min((most - len(edges)) / max(extra.sum(), 1), 1)).astype(int)
         if parts.max() > 1:
-            cell, part = ranks_within(parts)
-            edges = np.append(edges[cell] + part * (np.diff(edges) / parts)[cell], edges[-1])
+            edges = np.append(subdivide(edges[:-1], edges[1:], parts), edges[-1])
             family = OutcomeFamily(sample, sieve, edges)
         elif point and theta[-1] > family.bounds[0, -1]:
             break

@@ -1,6 +1,5 @@
 """The result of a regression."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy import interpolate, special
 
 from deconv_cvx._adjust.design import Term, named_effects, new_columns
 from deconv_cvx._api.fit import Fit
-from deconv_cvx._axes import titled, view
+from deconv_cvx._axes import Canvas, titled
 from deconv_cvx._distribution.density import Band
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._input.arguments import probability
@@ -19,7 +18,8 @@ from deconv_cvx._outer.estimate import SCORES, Estimate
 from deconv_cvx._plots import plot_regression
 from deconv_cvx._regress.sample import OutcomePosterior, Sample, design_of
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Axes, Floats, FrozenDict, ignoring_underflow
+from deconv_cvx._tables import Named, frame, html
+from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 
 class Prediction(NamedTuple):
@@ -91,8 +91,22 @@ class Regression:
             lines.append(f"{name:{width}} {each.value:10.4g} {each.se:9.3g} {ends:>22} {plain}")
         return "\n".join(lines)
 
+    def _repr_html_(self) -> str:
+        return html(repr(self).splitlines()[0], self.naive, self._columns(0.95))
+
+    def to_frame(self, confidence: float = 0.95) -> Any:
+        """A pandas data frame of the coefficients with their intervals, beside the naive ones."""
+        return frame(self._columns(confidence), list(self.naive))
+
+    def _columns(self, confidence: float) -> dict[str, list[float]]:
+        naive = self.naive._columns(confidence)
+        return self.coefficients._columns(confidence) | {
+            "naive": naive["value"],
+            "naive_se": naive["se"],
+        }
+
     @property
-    def coefficients(self) -> Mapping[str, Estimate]:
+    def coefficients(self) -> Named[Estimate]:
         """By name: "intercept", "x", "x^2" and so on, the covariates, and any "scatter".
 
         They are on the scale of the logit or the logarithm for those families. A category is
@@ -101,7 +115,7 @@ class Regression:
         return self._named(self._curves[0])
 
     @property
-    def naive(self) -> Mapping[str, Estimate]:
+    def naive(self) -> Named[Estimate]:
         """The same from an ordinary regression, which takes y for the true value."""
         return self._named(self._curves[1])
 
@@ -138,19 +152,32 @@ class Regression:
         return self._posterior
 
     @ignoring_underflow
-    def plot(self, ax: Axes | None = None, *, confidence: float = 0.95) -> Axes:
-        """Draw the rows, the naive curve, and the corrected one with its band; return the axes."""
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        confidence: float = 0.95,
+        log: bool = False,
+        label: str | None = None,
+        color: Any = None,
+    ) -> Axes:
+        """Draw the rows, the naive curve, and the corrected one with its band; return the axes.
+
+        The other options are as for `Fit.plot`.
+        """
         sample, outcome = self._posterior._sample, self._outcome
         data, used = sample.data, sample.data.counts > 0
-        low, high = np.clip(view(self.fit.ppf), *self.fit.ppf([1e-3, 1 - 1e-3]))
-        x = np.linspace(low, high, 200)
+        canvas = Canvas.of(ax, log, label, color)
+        ends = canvas.view(self.fit.ppf, self.fit.cdf(0.0)).clip(*self.fit.ppf([1e-3, 1 - 1e-3]))
+        x = canvas.grid(ends[0], ends[1], 200)
         (mean, band), (naive, _) = (self._predicted(c, x, None, confidence) for c in self._curves)
         rows = np.array([data.outline.centres, outcome.values, data.counts])[:, used]
-        names = titled(data.quantity, data.unit), titled(outcome.name or "outcome", outcome.unit)
+        grouped = sample.outcome.family == "binomial"
+        name = "probability of " * grouped + (outcome.name or "outcome")
+        names = titled(data.quantity, data.unit), titled(name, outcome.unit)
         note = ", at average covariates" * bool(self._terms)
         labels = f"corrected{note}", f"its {confidence:.0%} band"
-        grouped = sample.outcome.family == "binomial"
-        return plot_regression(ax, names, rows, grouped, x, (mean, *band, naive), labels)
+        return plot_regression(canvas, names, rows, grouped, x, (mean, *band, naive), labels)
 
     @ignoring_underflow
     def _predicted(self, curve: Curve, x: Any, covariates: Any, confidence: float) -> Prediction:
@@ -166,7 +193,7 @@ class Regression:
         mean, low, high = values.reshape(3, *points.shape)
         return Prediction(mean, Band(low, high))
 
-    def _named(self, curve: Curve) -> Mapping[str, Estimate]:
+    def _named(self, curve: Curve) -> Named[Estimate]:
         sample, axes = self._posterior._sample, np.eye(len(curve.theta))
         size, outcome, left = sample.design.shape[1], sample.outcome, iter(axes)
         # The first level of each category has no coefficient.
@@ -183,4 +210,4 @@ class Regression:
             values[:, -1] = np.sqrt(values[:, -1].clip(0))
         values = outcome.spread * values + outcome.centre * np.eye(len(rows))[0]
         pairs = zip(rows, values.T, strict=True)
-        return FrozenDict({name: Estimate._of(each[0], each[1:]) for name, each in pairs})
+        return Named({name: Estimate._of(each[0], each[1:]) for name, each in pairs})

@@ -1,0 +1,56 @@
+"""Results as data frames, and as tables in a notebook. pandas is imported only for a frame."""
+
+from collections.abc import Iterable, Mapping
+from html import escape
+from typing import Any, TypeVar
+
+import numpy as np
+
+from deconv_cvx._input.arguments import probability
+from deconv_cvx._types import FrozenDict
+
+_Record = TypeVar("_Record")
+
+
+def frame(columns: Mapping[str, Any], labels: Any = None) -> Any:
+    """Under the caller's labels, with any names that their index had."""
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas; run: pip install pandas") from error
+    index, names = (
+        None if labels is None else pd.Index(np.asarray(labels)),
+        getattr(labels, "names", [None]),
+    )
+    if index is not None:
+        index = (
+            pd.MultiIndex.from_tuples(index, names=names) if names[1:] else index.rename(names[0])
+        )
+    return pd.DataFrame(columns, index=index)
+
+
+def html(caption: str, labels: Iterable[Any], columns: Mapping[str, Iterable[Any]]) -> str:
+    def cells(tag: str, values: Iterable[Any]) -> str:
+        texts = (f"{each:.4g}" if isinstance(each, float) else escape(str(each)) for each in values)
+        return "".join(f"<{tag}>{text}</{tag}>" for text in texts)
+
+    lines = zip(labels, *columns.values(), strict=True)
+    body = "".join(f"<tr>{cells('th', [str(k)])}{cells('td', rest)}</tr>" for k, *rest in lines)
+    head = f"<thead><tr>{cells('th', ['', *columns])}</tr></thead>" * any(columns)
+    return f"<table><caption>{escape(caption)}</caption>{head}<tbody>{body}</tbody></table>"
+
+
+class Named(FrozenDict[str, _Record]):
+    """Records by name, which make a table."""
+
+    def to_frame(self, confidence: float = 0.95) -> Any:
+        """A pandas data frame with a row for each name, and intervals at this confidence."""
+        return frame(self._columns(probability(confidence, "confidence")), list(self))
+
+    def _columns(self, confidence: float = 0.95) -> dict[str, list[float]]:
+        records: Any = self.values()
+        rows = [each._cells(confidence) for each in records]
+        return {name: [row[name] for row in rows] for name in next(iter(rows), ())}
+
+    def _repr_html_(self) -> str:
+        return html("", self, self._columns())
