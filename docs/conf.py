@@ -118,7 +118,7 @@ def for_the_site(app: Any, page: str, source: list[str]) -> None:
         app.env.note_dependency(readme := DOCS.parent / "README.md")
         text = readme.read_text("utf-8").replace("](examples/", "](../examples/") + "\n" + text
         text = text.replace("](docs/", "](")
-    text = re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](gallery/\1.rst)", text)
+    text = re.sub(r"\]\((\.\./)+examples/(\w+)\.py\)", r"](/gallery/\2.rst)", text)
     source[0] = re.sub(r"(?<!\[)`(\w+)(\([^`]*\))?`", linked, text) if page == "api" else text
 
 

@@ -3,6 +3,7 @@
 import pkgutil
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from test_layers import LAYERS
 import deconv_cvx as dc
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+JOBS = sorted((ROOT / "docs" / "jobs").glob("*.md"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *JOBS]
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
 # What each example must print.
 EXAMPLES = {
@@ -47,6 +49,7 @@ def run_example(name, monkeypatch, capsys, *arguments):
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")
 
 
 @pytest.mark.parametrize(
@@ -59,7 +62,16 @@ def test_pages_run_without_a_warning_and_print_numbers(page, capsys):
         fits |= {each for each in names.values() if isinstance(each, dc.Fit)}
     assert any(type(each).__module__.startswith("deconv_cvx") for each in names.values())
     assert all(fit.certificate.certified for fit in fits)
-    assert not re.search(r"\bnan\b|object at 0x", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    assert not re.search(r"\bnan\b|object at 0x", printed)
+    if page in JOBS:  # whose sentence is what it prints, but for the draws' rounding
+        (stated,) = re.findall("^> (.*\n)", page.read_text("utf-8"), re.MULTILINE)
+        words, numbers = (
+            [f(r"\d[\d.]*\d|\d", t) for t in (printed, stated)] for f in (re.split, re.findall)
+        )
+        assert words[0] == words[1]
+        assert list(map(float, numbers[0])) == pytest.approx(list(map(float, numbers[1])), rel=0.1)
+        assert Path(f"{page.stem}.png").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
