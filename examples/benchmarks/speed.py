@@ -121,13 +121,13 @@ def main() -> None:
         if k % 6 == 0:  # a shared machine's speed drifts
             units.append(isolated(baseline, path))
         plain, adaptive = (isolated(measured, name, each) for each in ("uniform", "adaptive"))
-        growth = ""
+        growth, taken = "", f"{plain[0]:.2g}"
         if n > 500:
             tenth = isolated(measured, name, "uniform", 10)
             growth = f"{plain[0] / tenth[0]:.1f}, {plain[1] / tenth[1]:.1f}"
-        rows.append([name, ratio(*plain), ratio(*adaptive), f"{plain[1]:,.0f}", growth])
+        rows.append([name, taken, ratio(*plain), ratio(*adaptive), f"{plain[1]:,.0f}", growth])
         print(rows[-1], flush=True)
-    header = ["Work", "Time ÷ baseline", 'With `"adaptive"`', "MiB", "Time and MiB ÷ a tenth's"]
+    header = ["Work", "Seconds", "÷ baseline", 'With `"adaptive"`', "MiB", "Both ÷ a tenth's"]
     notes = f"The baseline took {min(units):.1f} to {max(units):.1f} s. {hardware()}"
     publish("performance.md", "speed", f"{table(header, rows)}\n\n{notes}")
 
