@@ -54,7 +54,8 @@ class Monotone:
         # Rounding can level a cell that is next to nothing beside its neighbours.
         with np.errstate(all="ignore"):
             kept = np.abs(np.diff(values, prepend=np.inf)) > 4 * np.spacing(np.abs(values))
-            kept |= np.isnan(np.diff(values, prepend=0)) | np.isin(x, breaks)
+            kept |= np.isnan(np.diff(values, prepend=0))
+            kept |= np.diff(x, prepend=0) > 1e-7 * np.ptp(x)
             x, values, slopes = x[kept], values[kept], curve(x[kept], 1)
             signs, cell = np.sign(np.diff(values)), x[1:-1].searchsorted(middle)
         faults = np.flatnonzero((signs != signs[cell]) | (signs == 0))

@@ -101,5 +101,5 @@ def test_usual_intake_is_the_lognormal_closed_form(rng):
 
 
 def test_discrete_posteriors_keep_their_last_values(fit, rng):
-    rows = fit.posterior(rng.uniform(1, 3, 50), noise=dc.ErrorSample([-0.3, 0.1, 0.7]))
+    rows = fit.posterior(rng.uniform(1, 3, 50).round(1), noise=dc.ErrorSample([-0.3, 0.1, 0.7]))
     np.testing.assert_allclose(rows.transform(np.exp).mean(), rows.expect(np.exp), rtol=1e-6)
