@@ -89,6 +89,15 @@ class DiscreteLaw(_Law):
         counts = rng.multinomial(self.draws, self.masses / self.masses.sum())
         return replace(self, masses=(1 - _TRACE) * counts / self.draws + _TRACE * self.masses)
 
+    def tilted(self, degree: int) -> Self:
+        """With the mean of the orthonormal polynomial of this degree off by its standard error."""
+        powers = np.vander(self.points - self.median, degree + 1, increasing=True)
+        basis, root = np.linalg.qr(powers * np.sqrt(self.masses)[:, None])
+        change = np.sign(root[-1, -1]) * basis[:, -1] * (len(self.points) > degree)
+        masses = self.masses + change * np.sqrt(self.masses / self.draws)
+        masses = np.maximum(masses, _TRACE * self.masses)
+        return replace(self, masses=masses / masses.sum())
+
     def mass(self, low: Floats, high: Floats) -> Floats:
         """The probability of (low, high]."""
         before, after = self._tails

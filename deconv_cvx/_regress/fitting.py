@@ -190,13 +190,19 @@ def _sample(
     spread = weighted_variance(x[used], data.counts[used]) ** 0.5 or 1.0
     # A row without noise may lie on the very end.
     low, high = domain.limits + 1e-12 * spread * np.r_[-1, 1] * data.measurement.additive
-    if 0 < data.groups[0].draws < _FEW_ERRORS:
-        groups = (
-            replace(g, law=smoothed(g.law)) if g.law.width else g for g in list[Any](data.groups)
-        )
-        data = replace(data, groups=tuple(groups))
+    data = replace(data, groups=_errors(data))
     sample = Sample(data, outcome, design, link, (low, high), centre, spread, degree)
     return trend, sample, np.nan_to_num(x, nan=centre)
+
+
+def _errors(data: Observations, moment: int = 0) -> tuple[Any, ...]:
+    """The groups, with a small sample of errors smoothed, and any `moment` off by its own sd."""
+
+    def changed(law: Any) -> Any:
+        law = law.tilted(moment) if moment else law
+        return smoothed(law) if law.draws < _FEW_ERRORS and law.width else law
+
+    return tuple(replace(g, law=changed(g.law)) if g.draws else g for g in list[Any](data.groups))
 
 
 def _plain(data: Observations) -> Observations:
@@ -218,7 +224,7 @@ def _plain(data: Observations) -> Observations:
 def _variants(
     sample: Sample, trend: Trend | None, columns: dict[str, Column], known: Known, domain: Domain
 ) -> Iterator[Variant]:
-    """For the trend, an error sample's scale and mean, and any unknown parameters."""
+    """For the trend, an error sample's first moments, and any unknown parameters."""
     data, link = sample.data, sample.link
     if trend and trend.root is not None:
         sizes = np.tensordot(trend.design(data, columns), trend.root, 1) / _NUDGE
@@ -227,16 +233,10 @@ def _variants(
         moved = replace(link, location=link.location + _NUDGE * link.scale)
         yield replace(sample, link=moved), sizes[:, 0]
         yield replace(sample, link=replace(link, scale=link.scale * np.exp(_NUDGE))), sizes[:, 1]
-    groups = list[Any](data.groups)
-    if draws := known.data.groups[0].draws:
-        z = groups[0].law.quantile((np.arange(1000) + 0.5) / 1000)
-        squares = (z - z.mean()) ** 2
-        stretch = squares.std() / (squares.mean() or 1) / 2 / draws**0.5
-        changes = [(-stretch * z.mean(), 1 + stretch)]
-        changes += [(z.std() / draws**0.5, 1.0)] * (data.table is None)  # replicates have no bias
-        for shift, factor in changes:
-            own = [replace(g, loc=g.loc + shift * g.scale, scale=g.scale * factor) for g in groups]
-            yield replace(sample, data=replace(data, groups=tuple(own))), np.ones(())
+    # The noise of replicates is symmetric, so only its even moments are uncertain.
+    moments = (1, 2, 3, 4) if data.table is None else (2, 4)
+    for moment in moments if known.data.groups[0].draws else ():
+        yield replace(sample, data=replace(data, groups=_errors(known.data, moment))), np.ones(())
     for other in known.unknowns.at_ends() if known.unknowns else ():
         yield replace(sample, data=placed(other, domain)), np.array(1 / 1.96 / 2**0.5)
 
