@@ -24,7 +24,7 @@ from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Limits
 from deconv_cvx._limits import MAX_TREND_COLUMNS, MAX_TREND_ENTRIES
 from deconv_cvx._noise.additive import as_noise
-from deconv_cvx._numerics.sums import GOLDEN
+from deconv_cvx._numerics.sums import systematic_sample
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Mask
 
@@ -238,7 +238,7 @@ class Trend:
         blocks = own._blocks(columns, data)
         rows = np.flatnonzero(weights)
         share = max(_ENOUGH, _FOR_EACH * sum(block.shape[1] for block in blocks)) / len(rows)
-        rows = rows[np.arange(len(rows)) * GOLDEN % 1 < share]  # which no order of rows defeats
+        rows = rows[systematic_sample(len(rows), share)]
         marginals, bends = marginals_of(data, rows), [t.knots is not None for t in own.terms]
         if own.key:
             shares = reliabilities(marginals, [each[rows] for each in blocks], weights[rows])

@@ -5,11 +5,16 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from deconv_cvx._types import Floats, Indices
+from deconv_cvx._types import Floats, Indices, Mask
 
 EPSILON = float(np.finfo(float).eps)
 # The fractional parts of the multiples of this spread evenly.
 GOLDEN = (5**0.5 - 1) / 2
+
+
+def systematic_sample(count: int, shares: Floats | float) -> Mask:
+    """Each of so many items with its probability, in a way that no order of the items defeats."""
+    return np.arange(count) * GOLDEN % 1 < shares
 
 
 @cache

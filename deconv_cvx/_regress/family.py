@@ -38,6 +38,7 @@ class OutcomeFamily:
 
     bounds: Floats
     longest: Floats
+    _latest: tuple[Point, Slopes] | None = None  # a search ends where the covariance is wanted
 
     def __init__(self, sample: Sample, sieve: Sieve, edges: Floats) -> None:
         self.sample, self.sieve, self.edges, self.weights = sample, sieve, edges, sample.data.counts
@@ -69,8 +70,14 @@ class OutcomeFamily:
         return Rows(replace(cells, matrix=matrix, weights=self.weights[self.index]), logs)
 
     def slopes(self, point: Point, free: Mask) -> Slopes:
+        if not (self._latest and self._latest[0] is point):
+            self._latest = point, self._slopes(point)
+        gradient, information, cross, _ = self._latest[1]
+        return Slopes(gradient[free], information[np.ix_(free, free)], cross[:, free])
+
+    def _slopes(self, point: Point) -> Slopes:
         """By Louis's (1982) identity for the information when x is not observed."""
-        kinds, size = self._kinds, len(free)
+        kinds, size = self._kinds, len(point.theta)
         gradient, information = np.zeros(size), np.zeros((size, size))
         cross = np.zeros((len(self.heights), size))
         for run in self.runs:
@@ -89,8 +96,7 @@ class OutcomeFamily:
                 mine = kinds == kind
                 information[mine] += weighted[mine] @ (factors * own[kind, kinds]).T
                 cross[np.ix_(run.cells, mine)] -= by_cell[kind] @ weighted[mine].T
-        cross = self.heights.T @ cross[:, free]
-        return Slopes(gradient[free], information[np.ix_(free, free)], cross)
+        return Slopes(gradient, information, self.heights.T @ cross)
 
     def sharpness(self, theta: Floats, masses: Floats) -> Floats:
         """How many of the outcome's sds lie between each cell's nodes; less if no row is there."""

@@ -24,7 +24,7 @@ from deconv_cvx._model.domain import Domain
 from deconv_cvx._noise.additive import ErrorGroup
 from deconv_cvx._noise.counts import CountGroup
 from deconv_cvx._numerics.pooling import weighted_variance
-from deconv_cvx._numerics.sums import GOLDEN
+from deconv_cvx._numerics.sums import systematic_sample
 from deconv_cvx._outer.estimate import SCORES
 from deconv_cvx._outer.family import placed, sieve_for
 from deconv_cvx._regress.joint import JointFit, Variant
@@ -140,14 +140,10 @@ def regress(
         warn(f"In the fit of x: {note}", type(note))
 
     if trend:
-        plain, share = (
-            _plain(data),
-            _FOR_CELLS / used.sum() if sample.link.name != "identity" else 1,
-        )
-        few = replace(plain, present=plain.present & (np.arange(len(data)) * GOLDEN % 1 < share))
-        sieve = sieve_for(
-            few := sample.link.applied(few), Domain.parse(few, None, None, None, None)
-        )
+        share = _FOR_CELLS / used.sum() if sample.link.name != "identity" else 1
+        few = replace(_plain(data), present=data.present & systematic_sample(len(data), share))
+        few = sample.link.applied(few)
+        sieve = sieve_for(few, Domain.parse(few, None, None, None, None))
     else:
         sieve = sieve_for(data, domain)
     joint = JointFit(sample, sieve, _variants(sample, trend, columns, known, domain))

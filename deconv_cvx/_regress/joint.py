@@ -12,7 +12,6 @@ import numpy as np
 from scipy import ndimage
 
 from deconv_cvx._numerics.pooling import subdivide
-from deconv_cvx._numerics.sums import GOLDEN
 from deconv_cvx._outer.estimate import ROUGHLY, profile_side, score_of
 from deconv_cvx._outer.search import Point, Search
 from deconv_cvx._regress.family import OutcomeFamily
@@ -30,7 +29,7 @@ _SETTLED, _MOST_ROUNDS = 0.005, 12
 _SHARP, _FINE = 1.0, 0.5
 # There are no more cells than the first number, nor nodes in all than the second.
 _MOST_CELLS, _MOST_NODES = 400, 3e7
-# So many rows are enough to tell how θ follows what was taken as known.
+# So many rows are enough for a start, and to tell how θ follows what was taken as known.
 _ENOUGH = 4000
 # Past this reliability the intervals are the ordinary ones. Past so many rows, the profile is too
 # near a parabola to be worth its time.
@@ -42,16 +41,14 @@ _EXACT, _MANY = 0.999, 20_000
 Variant = tuple[Sample, Floats]
 
 
-def _optimum(family: OutcomeFamily, theta: Floats) -> tuple[OutcomeFamily, Point]:
-    """In rounds, between which the cells are divided as finely as the outcome needs."""
-    size = sum(run.x.size for run in family.runs)
-    most = np.clip(len(family.edges) * _MOST_NODES / size, len(family.edges), _MOST_CELLS)
+def _optimum(family: OutcomeFamily, theta: Floats, most: float) -> tuple[OutcomeFamily, Point]:
+    """In rounds, between which the cells are divided as the outcome needs, up to the `most`."""
     sieve, free, point = family.sieve, np.ones(len(theta), dtype=bool), None
     for _ in range(_MOST_ROUNDS):
         sample, edges = family.sample, family.edges
         gaps = family.sharpness(theta, (point or sieve).masses)
         extra = ndimage.maximum_filter1d(gaps / _FINE, 3) * (gaps.max() > _SHARP)
-        parts = 1 + (extra * min((most - len(edges)) / max(extra.sum(), 1), 1)).astype(int)
+        parts = 1 + (extra * np.clip((most - len(edges)) / max(extra.sum(), 1), 0, 1)).astype(int)
         if parts.max() > 1:
             edges = np.append(subdivide(edges[:-1], edges[1:], parts), edges[-1])
             family = OutcomeFamily(sample, sieve, edges)
@@ -113,18 +110,26 @@ class JointFit:
     """
 
     def __init__(self, sample: Sample, sieve: Sieve, variants: Iterable[Variant]) -> None:
-        theta, self.reliability = _start(family := OutcomeFamily(sample, sieve, sieve.cells.edges))
-        self.family, self.point = family, point = _optimum(family, theta)
+        few, rows = sample.subsample(_ENOUGH), np.count_nonzero(sample.data.counts)
+        first = replace(sample, data=few) if rows >= _MANY else sample
+        theta, self.reliability = _start(family := OutcomeFamily(first, sieve, sieve.cells.edges))
+        size = sum(run.x.size for run in family.runs) * rows / len(family.index)
+        most = min(len(family.edges) * _MOST_NODES / size, _MOST_CELLS)
+        family, point = _optimum(family, theta, most)
+        if first is not sample:
+            # Fewer rows may lose a small τ in its error, and the search cannot climb from zero.
+            least = 3 * theta[-1] / _ENOUGH**0.5 if sample.outcome.gaussian else -np.inf
+            theta = np.append(point.theta[:-1], max(point.theta[-1], least))
+            family, point = _optimum(OutcomeFamily(sample, sieve, family.edges), theta, 0)
+        self.family, self.point = family, point
         slopes = family.slopes(point, np.ones(len(theta), dtype=bool))
         inverse = np.linalg.inv(Search(family, sieve, _FOR_ESTIMATES).efficient(point, slopes))
         curve = Curve.of(point.theta, inverse, sample)
-        if self.reliability < _EXACT and len(family.index) < _MANY:
+        if self.reliability < _EXACT and rows < _MANY:
             curve = replace(curve, path=_path(family, point, inverse))
-        share = min(_ENOUGH / len(family.index), 1)
-        few = sample.data.present & (np.arange(len(sample.data)) * GOLDEN % 1 < share)
 
         def scores(each: Sample, refit: bool) -> Floats:
-            data = replace(each.data, present=few, weights=sample.data.counts / share)
+            data = replace(each.data, present=few.present, weights=few.weights)
             own = OutcomeFamily(replace(each, data=data), sieve, family.edges)
             found = Search(own, sieve, _FOR_ESTIMATES).at(point.theta, point) if refit else None
             result = np.zeros((len(few), len(theta)))
@@ -132,7 +137,7 @@ class JointFit:
             return result
 
         base, covariance = cache(partial(scores, sample)), curve.covariance
-        squares = np.sum(base(False)[:, 0] ** 2 / sample.data.counts.clip(1e-300)) * share
+        squares = np.sum(base(False)[:, 0] ** 2 / few.counts.clip(1e-300))
         self.dispersion = float(squares / slopes.information[0, 0])
         for other, sizes in variants:
             change = (scores(other, not sizes.ndim) - base(not sizes.ndim)).T

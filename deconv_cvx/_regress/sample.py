@@ -17,7 +17,7 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._input.columns import Column
 from deconv_cvx._kernels.base import Kernel, KernelError, Limits, Outline, Region
 from deconv_cvx._model.selection import SelectionFunction
-from deconv_cvx._numerics.sums import horner, two_point_rule
+from deconv_cvx._numerics.sums import horner, systematic_sample, two_point_rule
 from deconv_cvx._regress.outcome import Outcome
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask
@@ -54,6 +54,17 @@ class Sample:
     def leading(self) -> int:
         """The place in θ of the highest power's coefficient."""
         return self.design.shape[1] + self.degree - 1
+
+    def subsample(self, count: int) -> Observations:
+        """About so many rows, weighted to stand for all. Rare categories and outcomes are kept."""
+        counts = self.data.counts
+        if np.count_nonzero(counts) <= count:
+            return self.data
+        columns = np.nan_to_num(np.column_stack([self.design, self.outcome.values]))
+        leverages = np.sum(np.linalg.qr(columns * np.sqrt(counts)[:, None])[0] ** 2, axis=1)
+        shares = np.clip(count * leverages / leverages.sum(), 1e-12, 1)
+        kept = self.data.present & systematic_sample(len(counts), shares)
+        return replace(self.data, present=kept, weights=counts / shares)
 
     def scaled(self, x: Floats) -> Floats:
         return (x - self.centre) / self.spread

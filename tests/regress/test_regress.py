@@ -10,6 +10,7 @@ from astropy import units
 from scipy import integrate, special, stats
 
 import deconv_cvx as dc
+from deconv_cvx._regress import joint
 
 NOISE, EXACT = stats.norm(scale=0.7), stats.norm(scale=0)
 RNG = np.random.default_rng(3)
@@ -231,3 +232,17 @@ def test_a_small_error_sample_gives_the_slope_of_its_law(line):
     errors = NOISE.ppf((np.arange(30) + 0.5) / 30)
     found = dc.regress(OUTCOME, Y, dc.ErrorSample(errors * 0.7 / errors.std())).coefficients["x"]
     assert found.value == pytest.approx(line.coefficients["x"].value, abs=0.02)
+
+
+@pytest.mark.parametrize("family", OUTCOMES)
+def test_a_start_from_some_rows_ends_where_one_from_all_does(family, monkeypatch):
+    rare = np.where(np.arange(500) % 50 == 7, "rare", "usual")
+    columns = {"z": Z, "kind": rare}
+    monkeypatch.setattr(joint, "_ENOUGH", 60)
+    monkeypatch.setattr(joint, "_EXACT", 0)  # so that neither takes its errors from a profile
+    whole = dc.regress(OUTCOMES[family], Y, NOISE, columns, family=family)
+    monkeypatch.setattr(joint, "_MANY", 100)
+    part = dc.regress(OUTCOMES[family], Y, NOISE, columns, family=family)
+    for name, each in whole.coefficients.items():
+        assert part.coefficients[name].value == pytest.approx(each.value, abs=each.se / 10)
+        assert part.coefficients[name].se == pytest.approx(each.se, rel=0.03)
