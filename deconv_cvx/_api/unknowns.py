@@ -71,29 +71,41 @@ def _family(
     options: Options, y: Any, noise: Any, given: list[Unknown]
 ) -> tuple[Options, NoiseFamily]:
     """The options, with any point mass that the noise brings; and the rows at each value."""
-    ranges, kinds = given[0]._ranges | given[-1]._ranges, dict[Any, str]()
+    ranges, first = given[0]._ranges | given[-1]._ranges, dict[str, Any]()
     if any(ranges[name] != ends for name, ends in given[0]._ranges.items()):
         raise ValueError("noise and truncation give one name two ranges; rename it in one.")
     check_number(ranges)
 
-    def observe(values: Mapping[str, float], truncated: bool = True) -> Observations | None:
+    def check_same(aspect: str, kind: Any, values: Mapping[str, float]) -> None:
+        earlier, where = first.setdefault(aspect, (kind, values))
+        if kind != earlier:
+            raise TypeError(
+                f"Unknown's make gives one kind at {in_words(where)} and another at "
+                f"{in_words(values)}; return the same family all over the ranges, and fit each "
+                "family apart."
+            )
+
+    def made_at(values: Mapping[str, float]) -> tuple[Options, Any]:
         own, made = _made(options, noise, values)
+        law = getattr(getattr(made, "dist", None), "name", type(made))
+        check_same("law", (law, type(own.truncation)), values)
+        return own, made
+
+    def observe(values: Mapping[str, float], truncated: bool = True) -> Observations | None:
+        own, made = made_at(values)
         try:
             data = (own if truncated else replace(own, truncation=None)).observed(y, made)
         except ValueError:
             if truncated and isinstance(options.truncation, Unknown) and observe(values, False):
                 return None  # limits that a row fails
             raise
-        law = getattr(getattr(made, "dist", None), "name", type(made))
-        kinds.setdefault((law, type(own.truncation), data.discrete), in_words(values))
-        if len(kinds) > 1:
-            raise TypeError(
-                f"Unknown's make gives one kind at {' and another at '.join(kinds.values())}; "
-                "return the same family all over the ranges, and fit each family apart."
-            )
+        check_same("discrete", data.discrete, values)
         return data
 
-    data, _ = (observe(values_at(ranges, np.full(len(ranges), u)), False) for u in ENDS)
+    corners = [values_at(ranges, np.full(len(ranges), u)) for u in ENDS]
+    for values in corners:  # before y is read, or a change of kind would be blamed on y
+        made_at(values)
+    data, _ = (observe(values, False) for values in corners)
     assert data
     if given[0]._null:
         options = replace(options, point_masses=sorted({*options.domain(data).points, 0.0}))

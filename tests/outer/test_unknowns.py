@@ -202,6 +202,8 @@ def test_bad_ranges_are_refused(ranges, words):
         (lambda b: stats.norm(), ValueError, "make raised TypeError"),
         (lambda a: stats.norm(scale=1 / int(a < 1.9)), ValueError, "ZeroDivisionError.*a=2"),
         (lambda a: (stats.norm if a < 1 else stats.laplace)(0, a), TypeError, "one kind at a=0.5"),
+        (lambda a: stats.norm(0, a) if a < 1 else dc.Poisson(a), TypeError, "one kind at a=0.5"),
+        (lambda a: stats.norm(0, a) if a > 1 else dc.Poisson(a), TypeError, "one kind at a=0.5"),
         (lambda a: stats.norm(scale=a - 1), ValueError, "must not be negative"),
         (lambda a: a, TypeError, "noise is a float"),
         (lambda a: dc.EmpiricalNull(a), TypeError, "cannot be estimated here"),
