@@ -1,6 +1,6 @@
 """How much a density could gain by putting mass between the islands, or beyond them.
 
-It uses the two inequalities of `windows`, on windows of width δ.
+It uses the two inequalities of `errors`, on windows of width δ.
 Mass costs ν S. If δ is wide enough for that cost to outweigh the ∫φ terms, the gain from the
 data and from an island end's force and torque is at most a multiple of ‖φ''‖, like a residual's.
 """

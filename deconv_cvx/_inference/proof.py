@@ -37,7 +37,6 @@ class Linear:
     def complement(self) -> "Linear":
         return Linear(lambda x: 1 - 1.0 * self.function(x), self.breaks)
 
-    @np.errstate(divide="ignore")
     def kernel(self, weight: float, places: tuple[float, ...]) -> TabulatedKernel:
         edges = np.unique(np.clip([-_FAR, *self.breaks, _FAR], -_FAR, _FAR))
         first, second = 1.0 * self.function(edges[:-1] + np.outer([1 / 3, 2 / 3], np.diff(edges)))

@@ -365,7 +365,9 @@ def _changing_scatter(table: Floats) -> str | None:
     level, scatter = np.nanmean(repeated, axis=1), np.nanstd(repeated, axis=1, ddof=1)
     if not (np.ptp(level) and np.ptp(scatter)):
         return None
-    rho = np.corrcoef(_ranks(level), _ranks(scatter))[0, 1]
+    from scipy import stats  # which is slow to import
+
+    rho = stats.spearmanr(level, scatter).statistic
     critical = -special.ndtri(_FALSE_ALARM_RATE / 2) / math.sqrt(len(level) - 1)
     if abs(rho) < max(critical, _HARMFUL_CORRELATION):
         return None
@@ -374,11 +376,6 @@ def _changing_scatter(table: Floats) -> str | None:
         f"level (rank correlation {rho:.2f}), but the error is taken to be alike for all subjects, "
         "which can give false modes. Work on a scale where it is even, such as logarithms."
     )
-
-
-def _ranks(values: Floats) -> Floats:
-    ordered = np.sort(values)
-    return (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / 2
 
 
 def _drift(table: Floats) -> str | None:

@@ -82,9 +82,9 @@ def _check(matrix: Floats, bins: int) -> None:
         remedy = transposed if turned else "give it a column for each true bin"
         raise ValueError(f"matrix has shape {matrix.shape}, but edges make {bins} bins; {remedy}.")
     bad = ~(np.isfinite(matrix) & (matrix >= 0))
-    refuse_rows(bad, "matrix", "is negative or not a number", "pass chances, with 0 for none")
+    refuse_rows(bad, "matrix", "is negative or not a number", "pass probabilities, with 0 for none")
     if not matrix.any():
-        raise ValueError("matrix is all zeros, so nothing could be recorded; pass chances.")
+        raise ValueError("matrix is all zeros, so nothing could be recorded; pass probabilities.")
     if (sums := matrix.sum(axis=0)).max() <= 1 + _ROUNDED:
         return
     counted = (
@@ -94,7 +94,7 @@ def _check(matrix: Floats, bins: int) -> None:
     remedy = transposed if matrix.sum(axis=1).max() <= 1 + _ROUNDED else counted
     raise ValueError(
         f"matrix's column {sums.argmax()} sums to {sums.max():.4g}, but its entries are the "
-        f"chances of one true bin, which sum to at most 1; {remedy}."
+        f"probabilities for one true bin, which sum to at most 1; {remedy}."
     )
 
 
@@ -114,7 +114,7 @@ class ResponseGroup(Group):
             lossy=bool(np.abs(self.matrix.sum(axis=0) - 1).max() > 1e-12),
             tabulated=True,
             quantity=("true value", "true value"),
-            remedy="those bins have no chance in matrix, so leave them out, or add the background",
+            remedy="matrix gives those bins no probability, so leave them out, or add a background",
         )
 
     def possible(self, y: Floats) -> Mask:
