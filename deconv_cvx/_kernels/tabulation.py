@@ -49,6 +49,8 @@ _LEFT_OUT = 1e-12
 _PROBES = 2**15
 # A sample is smoothed by this many of its widths, over the cube root of its size.
 _BANDWIDTH = 1.5
+# The tails that it has missed are this many times as wide as it is.
+_UNSEEN = 3
 
 
 @dataclass(frozen=True)
@@ -299,16 +301,23 @@ def atoms(points: Floats, masses: Floats, draws: int = 0) -> tuple[DiscreteLaw, 
     return DiscreteLaw((points - loc) / scale, masses, draws), loc, scale
 
 
-def smoothed(law: DiscreteLaw) -> TabulatedLaw:
-    """A sample with a normal about each point, drawn in so that it keeps its variance."""
+def smoothed(law: DiscreteLaw, rows: float) -> TabulatedLaw:
+    """A sample with a normal about each point, drawn in so that it keeps its variance.
+
+    If it serves more `rows` than it has draws, their errors reach beyond its ends, and a likelihood
+    would read those as far true values. So up to one more draw is added, from a wide normal.
+    """
     mean, width = law.masses @ law.points, _BANDWIDTH * law.width / law.draws ** (1 / 3)
     variance = law.masses @ (law.points - mean) ** 2
-    points = mean + (law.points - mean) * max(1 - width**2 / variance, 0) ** 0.5
+    points = mean + np.append(law.points - mean, 0) * max(1 - width**2 / variance, 0) ** 0.5
+    widths = np.append(np.full(len(law.points), width), _UNSEEN * variance**0.5)
+    unseen = max(1 - law.draws / rows, 0)
+    masses = np.append(law.masses * law.draws, unseen) / (law.draws + unseen)
 
     def mixture(curve: Curve, sign: int = 1) -> Curve:
-        return lambda z: curve(sign * (z[..., None] - points) / width) @ law.masses
+        return lambda z: curve(sign * (z[..., None] - points) / widths) @ masses
 
-    pdf = mixture(lambda z: normal_pdf(z) / width)
+    pdf = mixture(lambda z: normal_pdf(z) / widths)
     curves = Curves(pdf, (-np.inf, np.inf), mixture(special.ndtr), mixture(special.ndtr, -1))
     return tabulate(replace(curves, quantiles=(law.quantile,)))
 

@@ -41,6 +41,9 @@ _FOR_CELLS = 2000
 _NUDGE = 0.05
 # Fewer errors than this are smoothed, or their sample's gaps and ends would bias the slope.
 _FEW_ERRORS = 400
+# A sample that misses the tails also understates its moments' errors, so their variances are
+# raised by this number over its size.
+_UNSURE = 25
 # The noise swamps x below this reliability, or if x's variance is within so many errors of zero.
 _RELIABLE, _CLEAR = 0.1, 3
 # With nodes so many of the outcome's sds apart, a row's likelihood is wrong by a fifth.
@@ -196,7 +199,7 @@ def _errors(data: Observations, moment: int = 0) -> tuple[Any, ...]:
 
     def changed(law: Any) -> Any:
         law = law.tilted(moment) if moment else law
-        return smoothed(law) if law.draws < _FEW_ERRORS and law.width else law
+        return smoothed(law, data.counts.sum()) if law.draws < _FEW_ERRORS and law.width else law
 
     return tuple(replace(g, law=changed(g.law)) if g.draws else g for g in list[Any](data.groups))
 
@@ -230,9 +233,10 @@ def _variants(
         yield replace(sample, link=moved), sizes[:, 0]
         yield replace(sample, link=replace(link, scale=link.scale * np.exp(_NUDGE))), sizes[:, 1]
     # The noise of replicates is symmetric, so only its even moments are uncertain.
-    moments = (1, 2, 3, 4) if data.table is None else (2, 4)
-    for moment in moments if known.data.groups[0].draws else ():
-        yield replace(sample, data=replace(data, groups=_errors(known.data, moment))), np.ones(())
+    moments, draws = (1, 2, 3, 4) if data.table is None else (2, 4), known.data.groups[0].draws
+    for moment in moments if draws else ():
+        tilted = replace(data, groups=_errors(known.data, moment))
+        yield replace(sample, data=tilted), np.array((1 + _UNSURE / draws) ** 0.5)
     for other in known.unknowns.at_ends() if known.unknowns else ():
         yield replace(sample, data=placed(other, domain)), np.array(1 / 1.96 / 2**0.5)
 

@@ -128,11 +128,11 @@ def harder(job: tuple[str, int]) -> list[bool]:
     z = rng.normal(size=n) * (design == DESIGNS[1])
     outcome, y = simulated("Linear", x := TRUTHS["skewed"](rng, n) + 0.7 * z, rng)
     rows: Any = y, NOISE, z if z.any() else None
-    if design == DESIGNS[2]:
-        rows = dc.from_replicates(rng.normal(x, 2**0.5 * SD, (2, n)).T)
-    if design == DESIGNS[3]:
-        rows = y, dc.ErrorSample(rng.normal(0, SD, 50))
     with warnings.catch_warnings(action="ignore"):
+        if design == DESIGNS[2]:
+            rows = dc.from_replicates(rng.normal(x, 2**0.5 * SD, (2, n)).T)
+        if design == DESIGNS[3]:
+            rows = y, dc.ErrorSample(rng.normal(0, SD, 50))
         found = dc.regress(outcome, *rows).coefficients
     truth = {"intercept": 1, "x": 1, "scatter": 0.7}
     ends = np.array([found[name].interval(0.9) for name in truth]).T - list(truth.values())

@@ -228,9 +228,9 @@ def test_what_the_data_cannot_tell_is_warned_of(rng):
         dc.regress(rng.poisson(rng.exponential(5 + X)), Y, NOISE, family="poisson")
 
 
-def test_a_small_error_sample_gives_the_slope_of_its_law(line):
-    errors = NOISE.ppf((np.arange(30) + 0.5) / 30)
-    found = dc.regress(OUTCOME, Y, dc.ErrorSample(errors * 0.7 / errors.std())).coefficients["x"]
+def test_the_average_small_error_sample_gives_the_slope_of_its_law(line, rng):
+    errors = np.sort(NOISE.rvs((20_000, 30), rng)).mean(axis=0)
+    found = dc.regress(OUTCOME, Y, dc.ErrorSample(errors)).coefficients["x"]
     assert found.value == pytest.approx(line.coefficients["x"].value, abs=0.02)
 
 
