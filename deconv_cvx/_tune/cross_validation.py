@@ -94,7 +94,7 @@ class PenaltyPath:
             spacing, self.lowest = spacing * 1.5, self.lowest * 1.5**4
         self.problem = assemble(binned, mesh)
         self.positivity = Positivity.at_points(self.problem.basis, dense_points(mesh.breaks, 1))
-        self._rows, self.last = self.problem.likelihood.dense(), dict[int, Solution]()
+        self._rows, self.last = self.problem.likelihood.dense(), dict[int | None, Solution]()
 
     def leave_one_out(self, lam: float) -> float:
         """Minus the held-out log-likelihood, by one Newton step for each row left out."""
@@ -125,7 +125,7 @@ class PenaltyPath:
             tile = Tile(slice(0, len(rows)), slice(0, basis.splines), rows)
             likelihood = Likelihood((tile,), whole.norms[kept], whole.size, whole.border[kept])
             training = replace(problem, likelihood=likelihood, weights=weights[kept])
-            p = self._solve(training, fold, _FOLD_ACCURACY).coefficients
+            p = self._solve(training, fold).coefficients
             score -= float(held_out @ np.log(np.maximum(problem.densities(p), 0) + floor))
         return score
 
@@ -149,10 +149,12 @@ class PenaltyPath:
             shares *= c / (rows @ shares) @ rows / c.sum()
         return log_likelihood(c, rows @ shares) - log_likelihood(c, rows[:, 0])
 
-    def _solve(self, problem: Problem, fold: int = 0, accuracy: float = _ACCURACY) -> Solution:
-        newton = Newton(accuracy)
+    def _solve(self, problem: Problem, fold: int | None = None) -> Solution:
+        newton = Newton(_ACCURACY if fold is None else _FOLD_ACCURACY)
         if last := self.last.get(fold):
-            newton = replace(newton, start=last.coefficients, duals=last.multipliers)
+            # Folds go down to rough fits, whose zeros move so far that old multipliers mislead.
+            duals = last.multipliers if fold is None else None
+            newton = replace(newton, start=last.coefficients, duals=duals)
         self.last[fold] = solution = newton.solve(problem, self.positivity)
         return solution
 

@@ -41,7 +41,7 @@ def curves(seed: int) -> Floats:
     target, rows = truth.pdf(x), []
     for g in GRID[::-1]:
         loss = path.leave_one_out(spread**5 * 10**g)
-        fitted = np.nan_to_num(path.problem.basis.spline(path.last[0].coefficients)(x))
+        fitted = np.nan_to_num(path.problem.basis.spline(path.last[None].coefficients)(x))
         ise = np.trapezoid((fitted - target) ** 2, x)
         rows.append([loss, ise, n, model.summary.noise_width / spread, n / errors if errors else 0])
     return np.array(rows[::-1]).T
