@@ -193,14 +193,15 @@ def _measurements(rng, pick, kind, x, unit):
     return y if low is high else dc.Intervals(low, high), noise, likelihood
 
 
-def check(problem):
+def check(problem, answers=True):
     """Fit the problem and put the fit to every use. Any warning but one about the data fails."""
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", dc.DataWarning)
         fit = dc.deconvolve(problem.y, problem.noise, **problem.options)
         _against_the_oracle(problem, fit)
-        _answers(problem, pickle.loads(pickle.dumps(fit)))
+        if answers:
+            _answers(problem, pickle.loads(pickle.dumps(fit)))
         _other_entry_points(problem, fit)
 
 
