@@ -94,8 +94,7 @@ class NormalMatrix:
         size = self._size
         square = np.zeros((size, size))
         for tile in self._tiles:  # to the upper triangle, which is LAPACK's lower one
-            weighted = tile.entries * root[tile.rows, None]
-            square[tile.columns, tile.columns] += blas.dsyrk(1, weighted.T, lower=1).T
+            _add_products(square.T[tile.columns, tile.columns], tile, root)
         for k in range(min(4, size)):
             square.ravel()[k :: size + 1][: size - k] += diagonals[: size - k, k]
         cholesky = _cholesky(square, ridge)
@@ -130,9 +129,7 @@ class NormalMatrix:
             while tall and tall[-1].columns.start < own.stop:
                 tile = tall.pop()
                 span = slice(tile.columns.start - own.start, tile.columns.stop - own.start)
-                front[span, span] += blas.dsyrk(
-                    1, (tile.entries * root[tile.rows, None]).T, lower=1
-                )
+                _add_products(front[span, span], tile, root)
             corner, below = front[:count, :count], front[count:, :count]
             if len(rows):
                 theirs = blas.dsymm(1, front[size:, size:], entries, lower=1)
@@ -174,10 +171,16 @@ def _rows_within(tiles: list[Tile], columns: slice, root: Floats) -> tuple[Indic
     return rows, entries * root[rows, None]
 
 
+def _add_products(lower: Floats, tile: Tile, root: Floats) -> None:
+    """Add a tile's weighted AᵀA. On a whole matrix BLAS works in place, which saves two copies."""
+    weighted = tile.entries * root[tile.rows, None]
+    lower[:] = blas.dsyrk(1, weighted.T, 1, lower, lower=1, overwrite_c=1)
+
+
 def _cholesky(upper: Floats, ridge: float) -> Floats:
-    """The lower factor, from a symmetric matrix's upper triangle."""
+    """The lower factor, from a symmetric matrix's upper triangle, which it overwrites."""
     upper.ravel()[:: len(upper) + 1] *= 1 + ridge
-    factor, failed = lapack.dpotrf(upper.T, lower=1, clean=0)
+    factor, failed = lapack.dpotrf(upper.T, lower=1, clean=0, overwrite_a=1)
     if failed:
         raise np.linalg.LinAlgError("the Newton matrix is not positive definite")
     return factor
