@@ -108,6 +108,13 @@ class Canvas:
     def shared(self) -> bool:
         return self.label is not None
 
+    def if_alone(self, label: str) -> str:
+        """The label of a detail, which a shared legend has no room for."""
+        return "" if self.shared else label
+
+    def drawable(self, values: Floats) -> Floats:
+        return values[np.isfinite(values) & ((values > 0) | (not self.log))]
+
     def curve(self, x: Floats, y: Any, label: str, **style: Any) -> None:
         style = {"color": self.color, "linewidth": 2, "zorder": 4} | style
         self.ax.plot(x, y, label=label, gid=_MARK, **style)
@@ -147,7 +154,7 @@ class Canvas:
         ax, hidden = self.ax, density.cdf(0.0)
         x = self.points_for(density, self.view(density.ppf, hidden)) if x is None else x
         if band:
-            label = "" if self.shared else f"{confidence:.0%} pointwise band"
+            label = self.if_alone(f"{confidence:.0%} pointwise band")
             heights = np.array(band(x)) * self.stretch(x)
             ax.fill_between(x, *heights, color=self.color, alpha=0.25, linewidth=0, label=label)
         label = self.label or "deconvolved density"

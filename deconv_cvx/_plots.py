@@ -158,13 +158,10 @@ def plot_trend(
     """`curves` are the 5%, 50% and 95% points of the true values at each x."""
     ax, dots = canvas.ax, dots[:, np.isfinite(dots).all(axis=0)]
     _draw_dots(canvas, *dots)
-    label = "" if canvas.shared else "90% of true values"
-    ax.fill_between(x, *curves[::2], color=canvas.color, alpha=0.3, lw=0, zorder=3, label=label)
+    _draw_band(canvas, x, curves[0], curves[2], "90% of true values")
     canvas.curve(x, curves[1], canvas.label or f"their median{note}")
     ends = canvas.view(partial(np.quantile, dots[1]), np.mean(dots[1] <= 0) + 1 / dots[1].size)
-    ends = np.r_[
-        ends, curves[(curves > 0) | (not canvas.log)], ax.get_ylim() * bool(canvas.earlier)
-    ]
+    ends = np.r_[ends, canvas.drawable(curves), ax.get_ylim() * bool(canvas.earlier)]
     ax.set(xlabel=names[0], ylabel=names[1], ylim=(ends.min(), ends.max()))
     if canvas.log:
         make_logarithmic(ax, "y")
@@ -174,8 +171,13 @@ def plot_trend(
 
 def _draw_dots(canvas: Canvas, x: Floats, y: Floats) -> None:
     style: Any = {"color": canvas.color, "alpha": 0.25} if canvas.shared else {"color": "0.72"}
-    step, label = len(x) // _MOST_DOTS + 1, "" if canvas.shared else "observed"
-    canvas.ax.plot(x[::step], y[::step], ".", ms=3, label=label, **style)
+    step = len(x) // _MOST_DOTS + 1
+    canvas.ax.plot(x[::step], y[::step], ".", ms=3, label=canvas.if_alone("observed"), **style)
+
+
+def _draw_band(canvas: Canvas, x: Floats, low: Floats, high: Floats, label: str) -> None:
+    label = canvas.if_alone(label)
+    canvas.ax.fill_between(x, low, high, color=canvas.color, alpha=0.3, lw=0, zorder=3, label=label)
 
 
 def plot_rows(
@@ -184,29 +186,22 @@ def plot_rows(
     """Each row's raw value, mean and interval, sorted by the mean."""
     from matplotlib.colors import to_rgb
 
-    ax, order = (
-        canvas.ax,
-        np.argsort(columns["mean"])[: np.count_nonzero(~np.isnan(columns["mean"]))],
-    )
+    ax = canvas.ax
+    order = np.argsort(columns["mean"])[: np.count_nonzero(~np.isnan(columns["mean"]))]
     count, step = len(order), len(order) // (2 * _MOST_DOTS) + 1
     raw, mean, low, high = (columns[key][order[::step]] for key in ("raw", "mean", "low", "high"))
     rank, marked = np.arange(1, count + 1)[::step], count <= _MARKED_ROWS
     # An opaque tint stays light where thousands of lines overlap, as a transparent one would not.
     width, tint = np.clip(150 / count, 0.4, 2.5), 0.6 + 0.4 * np.array(to_rgb(canvas.color))
-    label = "" if canvas.shared else f"{confidence:.0%} interval"
+    label = canvas.if_alone(f"{confidence:.0%} interval")
     ax.hlines(rank, low, high, color=tuple(tint), lw=width, label=label, zorder=1)
     style: Any = {"marker": "o", "ms": 2 * width, "linestyle": ""} if marked else {}
     canvas.curve(mean, rank, canvas.label or "posterior mean", **style)
     style = {"marker": "x", "ms": 2.4 * width} if marked else {"marker": ".", "ms": 2, "mew": 0}
-    ax.plot(
-        raw, rank, linestyle="", color="0.35", label="" if canvas.shared else "raw value", **style
-    )
-    values = np.r_[raw, low, high]
-    values = values[np.isfinite(values) & ((values > 0) | (not canvas.log))]
+    ax.plot(raw, rank, linestyle="", color="0.35", label=canvas.if_alone("raw value"), **style)
+    values = canvas.drawable(np.r_[raw, low, high])
     ends = canvas.view(partial(np.quantile, mean), np.mean(mean <= 0) * canvas.log)
-    ends = np.r_[
-        ends, canvas.view(partial(np.quantile, values)), mean[(mean > 0) | (not canvas.log)]
-    ]
+    ends = np.r_[ends, canvas.view(partial(np.quantile, values)), canvas.drawable(mean)]
     ax.set_xlabel(title)
     if not marked:  # or a few wild rows would squeeze the rest
         ax.set_xlim(ends.min(), ends.max())
@@ -247,19 +242,13 @@ def plot_regression(
     label, color = (f"{canvas.label}, ", canvas.color) if canvas.shared else ("", None)
     if grouped:  # as outcomes of 0 and 1 show nothing by themselves
         pools = Pools.strata(int(np.clip(weights.sum() ** 0.5 / 2, 4, 20)), weights)
-        ax.plot(
-            pools.means(y),
-            pools.means(outcome),
-            "o",
-            color=color or "0.6",
-            label=f"{label}observed shares",
-        )
+        means = pools.means(y), pools.means(outcome)
+        ax.plot(*means, "o", color=color or "0.6", label=f"{label}observed shares")
     else:
         _draw_dots(canvas, y, outcome)
     ax.plot(x, naive, "--", color=color or "C1", zorder=4, label=f"{label}naive")
     canvas.curve(x, mean, canvas.label or labels[0])
-    label = "" if canvas.shared else labels[1]
-    ax.fill_between(x, low, high, color=canvas.color, alpha=0.3, lw=0, zorder=3, label=label)
+    _draw_band(canvas, x, low, high, labels[1])
     ax.set(xlabel=names[0], ylabel=names[1])
     if not canvas.shared:
         ax.set_xlim(*canvas.view(partial(np.quantile, y), np.mean(y <= 0) + 1 / len(y)))

@@ -18,15 +18,12 @@ def frame(columns: Mapping[str, Any], labels: Any = None) -> Any:
         import pandas as pd
     except ImportError as error:
         raise ImportError("to_frame needs pandas; run: pip install pandas") from error
-    index, names = (
-        None if labels is None else pd.Index(np.asarray(labels)),
-        getattr(labels, "names", [None]),
-    )
-    if index is not None:
-        index = (
-            pd.MultiIndex.from_tuples(index, names=names) if names[1:] else index.rename(names[0])
-        )
-    return pd.DataFrame(columns, index=index)
+    if labels is None:
+        return pd.DataFrame(columns)
+    index, names = pd.Index(np.asarray(labels)), getattr(labels, "names", [None])
+    if len(names) > 1:
+        return pd.DataFrame(columns, index=pd.MultiIndex.from_tuples(index, names=names))
+    return pd.DataFrame(columns, index=index.rename(names[0]))
 
 
 def html(caption: str, labels: Iterable[Any], columns: Mapping[str, Iterable[Any]]) -> str:

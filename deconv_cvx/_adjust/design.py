@@ -58,19 +58,17 @@ class Term:
     def of(cls, name: str, column: Column, weights: Floats) -> Self:
         used = weights > 0
         values = column.values[used]
-        single = (values.clip(-1e38, 1e38).astype(np.float32) == values).all() and (
-            values % 1
-        ).any()
-        if np.ptp(values) <= _ROUNDING[bool(single)] * np.abs(values).max():
+        single = (values.clip(-1e38, 1e38).astype(np.float32) == values).all()
+        if np.ptp(values) <= _ROUNDING[bool(single and (values % 1).any())] * np.abs(values).max():
             raise ValueError(
                 f"covariates' {name} is the same in every row, or differs only by rounding; drop "
                 "it, as the trend has its own intercept."
             )
         if column.levels is None:
-            centre = np.average(column.values[used], weights=weights[used])
-            sd = np.average((column.values[used] - centre) ** 2, weights=weights[used]) ** 0.5
+            centre = np.average(values, weights=weights[used])
+            sd = np.average((values - centre) ** 2, weights=weights[used]) ** 0.5
             return cls(name, np.array([centre]), np.array([[1 / sd]]), unit=column.unit)
-        codes, kind = np.unique(column.values[used].astype(int), return_inverse=True)
+        codes, kind = np.unique(values.astype(int), return_inverse=True)
         shares = np.bincount(kind, weights[used]) / weights.sum()
         return cls(name, shares, np.eye(len(codes)), tuple(column.levels[k] for k in codes))
 

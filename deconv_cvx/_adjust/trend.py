@@ -66,7 +66,7 @@ def marginals_of(data: Observations, rows: Indices) -> Marginals:
         )
         parts[:, :, group.index] = own
         plain &= not np.ptp(means) + np.ptp(variances)
-    low, high = data.low[rows], (data.top)[rows]
+    low, high = data.low[rows], data.top[rows]
     return _Errors(low, high, *parts[:, : 1 if plain else _PARTS, None, rows])
 
 
@@ -126,9 +126,8 @@ class _Counts:
     @property
     def rough(self) -> tuple[Floats, Floats]:
         rest = self.size if self.name == "log" else self.size - self.count + 0.5
-        return np.log((self.count + 0.5) / rest), 1 / (self.count + 0.5) + (
-            self.name != "log"
-        ) / rest
+        variance = 1 / (self.count + 0.5) + (self.name != "log") / rest
+        return np.log((self.count + 0.5) / rest), variance
 
     def __call__(self, mean: Floats, sd: Floats) -> tuple[Floats, Floats, Floats]:
         """By Gauss and Hermite's rule around the mode."""

@@ -81,9 +81,8 @@ class _Pool:
         result, live = np.zeros(len(y)), np.flatnonzero(self.noise.possible(y))
         if len(live):
             rows = self.data.recorded(self.noise.block(y[live], None, np.ones(len(live)), live))
-            result[live] = convolved(self.density, rows, float(np.median(self.density.widths)) / 4)[
-                0
-            ]
+            width = float(np.median(self.density.widths)) / 4
+            result[live], _ = convolved(self.density, rows, width)
         return result
 
     def _upto(self, y: Floats) -> Floats:
@@ -103,11 +102,8 @@ class Empirical:
 
     def __init__(self, data: Observations) -> None:
         low, high = data.low, data.top
-        self.limits = (
-            data.measurement.limits
-            if data.discrete and data.measurement.on_scale
-            else (-np.inf, np.inf)
-        )
+        rates = data.discrete and data.measurement.on_scale
+        self.limits = data.measurement.limits if rates else (-np.inf, np.inf)
         if data.discrete:  # a range of counts is centred on them
             low, high = (end + 0.5 * (low < high) for end in (low, high))
         ends = np.array([low, high]) / data.divisors
@@ -121,8 +117,8 @@ class Empirical:
         self.values, place = np.unique(np.append(low, high), return_inverse=True)
         exact = low == high
         ties = np.bincount(place[: len(low)], weights * exact, len(self.values))
-        rates = np.divide(weights, high - low, out=np.zeros(len(low)), where=~exact)
-        heights = np.bincount(place, np.append(rates, -rates)).cumsum()[:-1]
+        steps = np.divide(weights, high - low, out=np.zeros(len(low)), where=~exact)
+        heights = np.bincount(place, np.append(steps, -steps)).cumsum()[:-1]
         after = ties.cumsum() + np.append(0, (heights * np.diff(self.values)).cumsum())
         self._x = np.repeat(self.values, 2)
         self._cdf = np.column_stack([after - ties, after]).ravel()
@@ -146,17 +142,15 @@ class Empirical:
         shares = np.linspace(self.below, 1 - self.above, 31)
         third = np.min(self.quantile(shares[10:]) - self.quantile(shares[:-10]))
         if third > 0:
-            bins = int(
-                np.clip(2.5 * (high - low) / third, bins, max(bins, min(self.count / 2, 400)))
-            )
+            most = max(bins, min(self.count / 2, 400))
+            bins = int(np.clip(2.5 * (high - low) / third, bins, most))
         step = float(np.median(np.diff(self.values))) if len(self.values) > 1 else high - low
         width = step * np.ceil((high - low) / bins / step)
         anchor = self.values[len(self.values) // 2]
         if self._cdf[len(self.values) // 2 * 2 + 1] > self._cdf[len(self.values) // 2 * 2]:
             anchor += step / 2
-        edges = anchor + width * np.arange(
-            np.floor((low - anchor) / width), np.ceil((high - anchor) / width) + 1
-        )
+        first, last = np.floor((low - anchor) / width), np.ceil((high - anchor) / width)
+        edges = anchor + width * np.arange(first, last + 1)
         shares = np.clip(self.cdf(edges), self.below, 1 - self.above)
         # No rate is beyond the limits, and a sliver of a bin beside one would be a spike.
         edges = edges.clip(*self.limits)
@@ -237,8 +231,6 @@ def of_cells(
     inner = (ends + 2 * (3 * means - ends.sum(axis=0)).clip(0)) / 3
     first, last = np.flatnonzero(smooth)[[0, -1]]
     cubics = np.array([ends[0], *inner, ends[1]]).T[first : last + 1]
-    knots, at_places = (
-        np.repeat(edges[first : last + 2], 4),
-        zip(places, points.tolist(), strict=True),
-    )
+    knots = np.repeat(edges[first : last + 2], 4)
+    at_places = zip(places, points.tolist(), strict=True)
     return Density(frozen(knots), frozen(cubics.ravel()), _unit=unit, _masses=tuple(at_places))

@@ -59,10 +59,8 @@ class Monotone:
             x, values, slopes = x[kept], values[kept], curve(x[kept], 1)
             signs, cell = np.sign(np.diff(values)), x[1:-1].searchsorted(middle)
         faults = np.flatnonzero((signs != signs[cell]) | (signs == 0))
-        first, last = (
-            max(faults[faults <= cell], default=-1) + 1,
-            min(faults[faults >= cell], default=len(signs)),
-        )
+        first = max(faults[faults <= cell], default=-1) + 1
+        last = min(faults[faults >= cell], default=len(signs))
         ends = np.array([[np.nextafter(x[first], -np.inf)], [x[last]]])
         beyond = np.nanmax([distribution.cdf(ends[0]), distribution.sf(ends[1])], axis=1)
         if first >= last or beyond.max() > _NEGLIGIBLE:
@@ -102,10 +100,8 @@ class Monotone:
         slope, bend = (
             np.lib.stride_tricks.sliding_window_view(self._forwards(x, k), 2).T for k in (1, 2)
         )
-        heights, means = (
-            density.at(slice(None), _ENDS) / slope,
-            density.masses().clip(0) / np.diff(y),
-        )
+        heights = density.at(slice(None), _ENDS) / slope
+        means = density.masses().clip(0) / np.diff(y)
         rises = (density.at(slice(None), _ENDS, 1) - heights * bend) / slope**2 * np.diff(y) / 3
         cubics = np.array([heights[0], heights[0] + rises[0], heights[1] - rises[1], heights[1]])
         shapes = np.nan_to_num(cubics / means, nan=1).clip(1e-300, 4)

@@ -4,10 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from deconv_cvx._distribution.density import (
-    solve_in_unit_cell,
-    with_masses,
-)
+from deconv_cvx._distribution.density import solve_in_unit_cell, with_masses
 from deconv_cvx._kernels.base import Kernel, at_masses, has_atoms, moments_on
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import transformed, two_point_rule
@@ -38,9 +35,8 @@ class Joint:
             return (self.at_places[:, row] * (self.places == x)).sum(axis=0) / self.total[row]
         rows, inside = self.rows[row], x.clip(*self.prior.ends)
         met = np.abs(self.places - x) <= _slack(rows, self.places)
-        mass = (self.at_places[:, row] * met).sum(axis=0) + self._height(x) * _atoms_at(
-            rows, inside
-        )
+        mass = (self.at_places[:, row] * met).sum(axis=0)
+        mass += self._height(x) * _atoms_at(rows, inside)
         return np.minimum(mass / self.total[row], 1)
 
     def cdf(self, row: Indices, x: Floats) -> Floats:

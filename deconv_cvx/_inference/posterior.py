@@ -11,12 +11,7 @@ from scipy import special
 
 from deconv_cvx._axes import Canvas, titled
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._distribution.density import (
-    Band,
-    Density,
-    Number,
-    Value,
-)
+from deconv_cvx._distribution.density import Band, Density, Number, Value
 from deconv_cvx._distribution.expectation import approximated, values_of
 from deconv_cvx._distribution.monotone import Monotone
 from deconv_cvx._exceptions import warn
@@ -57,12 +52,8 @@ class Allowance:
 
     @classmethod
     def of(cls, summary: Summary, limits: tuple[float, float]) -> "Allowance":
-        return cls(
-            1 / max(summary.count, 2),
-            float(np.clip(summary.centre, *limits)),
-            summary.spread,
-            limits,
-        )
+        centre = float(np.clip(summary.centre, *limits))
+        return cls(1 / max(summary.count, 2), centre, summary.spread, limits)
 
     def mixed_with(self, fit: Piecewise, centres: Floats) -> Piecewise:
         """The prior, as cubics on the fit's cells and on growing ones out past the `centres`."""
@@ -283,9 +274,8 @@ class Posterior(Generic[Value]):
         shares = self._spread(special.ndtr(_SCORES)[:, None], "shares")
         quantiles = self._answers(shares, Joint.ppf)
         known = np.flatnonzero(~np.isnan(quantiles[0]))
-        ranks = np.empty(
-            (int(np.clip(_MOST_RANKS / len(self._data), *_RANKINGS)), len(known)), "f4"
-        )
+        rankings = int(np.clip(_MOST_RANKS / len(self._data), *_RANKINGS))
+        ranks = np.empty((rankings, len(known)), "f4")
         for each in ranks:
             place = np.interp(rng.normal(size=len(known)), _SCORES, np.arange(len(_SCORES)))
             below = place.astype(int).clip(None, len(_SCORES) - 2)

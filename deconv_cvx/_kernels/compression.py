@@ -199,9 +199,8 @@ def _nodes(rows: AdditiveKernel, sizes: Indices, finest: float) -> AdditiveKerne
         half = np.sqrt(variance + lean**2)
         side = (np.arange(2 ** len(coordinates)) >> axis & 1) * 2 - 1
         places[name] = (first[:, None] + ((mean + lean)[:, None] + np.outer(half, side))).ravel()
-        upper = (deviations - np.repeat(lean, sizes)) / np.repeat(
-            np.where(half, 2 * half, 1), sizes
-        )
+        gaps = np.repeat(np.where(half, 2 * half, 1), sizes)
+        upper = (deviations - np.repeat(lean, sizes)) / gaps
         shares = [share * (0.5 + sign * upper) for sign in (-1, 1) for share in shares]
     weight = np.column_stack([bin_sums(share, sizes) for share in shares]).ravel()
     value, scale = places["value"], places.get("scale", np.full(len(weight), rows.scale[0]))
@@ -242,9 +241,8 @@ def convolved(density: Piecewise, rows: Kernel, width: float) -> tuple[Floats, F
     rough = bounds > _CUBIC_ACCURACY * np.abs(values)
     if rough.any():
         # The error falls as the fourth power of the width, and most rows should then be done.
-        excess = (
-            np.quantile(bounds[rough] / np.abs(values[rough]).clip(1e-200), 0.7) / _CUBIC_ACCURACY
-        )
+        shares = bounds[rough] / np.abs(values[rough]).clip(1e-200)
+        excess = np.quantile(shares, 0.7) / _CUBIC_ACCURACY
         finer = width / np.clip(1.2 * excess**0.25, 2, 64)
         values[rough], bounds[rough] = convolved(density, rows[rough], finer)
     return values, bounds

@@ -62,23 +62,18 @@ class Product(Kernel):
         cell, row = np.divmod(parts.stretch, edges.shape[1])
         if shared:
             cuts = np.union1d(parts.low, parts.high)
-            own = self.inner.moments(cuts[:, None], degree + more - 1)[
-                :, cuts.searchsorted(parts.low)
-            ]
+            own = self.inner.moments(cuts[:, None], degree + more - 1)
+            own = own[:, cuts.searchsorted(parts.low)]
         else:
             ends = np.array([parts.low, parts.high])
             own = self.inner[row].moments(ends, degree + more - 1).transpose(0, 2, 1)
-        curve = (
-            table.pieces.restricted(parts.cell, parts.low, parts.high - parts.low) * table.scales
-        )
+        offset, length = parts.low - starts[parts.stretch], parts.high - parts.low
+        curve = table.pieces.restricted(parts.cell, parts.low, length) * table.scales
         sums = np.array(
             [np.einsum("pj,pji->ji", curve, own[p : p + more]) for p in range(degree + 1)]
         )
-        offset, length = (np.array([parts.low, parts.high]) - [starts[parts.stretch], parts.low])[
-            ..., None
-        ]
-        width = (stops - starts)[parts.stretch, None]
-        moved = transformed(sums, offset / width, length / width)
+        width = (stops - starts)[parts.stretch]
+        moved = transformed(sums, (offset / width)[:, None], (length / width)[:, None])
         index: Any = (slice(None), cell) if shared else (slice(None), cell[:, None], row[:, None])
         np.add.at(result, index, moved)
         return np.maximum(result, 0)
@@ -93,7 +88,7 @@ class Product(Kernel):
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
         top = self.curve.envelope(starts, stops)[0]
-        (height, mass) = self.inner.envelope(starts, stops)
+        height, mass = self.inner.envelope(starts, stops)
         return height * top, mass * top
 
     def error(self, reach: Region) -> KernelError:

@@ -210,9 +210,7 @@ def cdf_rows(basis: Basis, x: Floats) -> Floats:
         left = mesh.breaks[np.minimum(first + step, len(mesh.inside) - 1)]
         length = np.clip(x - left, 0, mesh.widths[mesh.cell_of(left)]) * (first + step <= cell)
         for node, weight in zip(nodes, weights, strict=True):
-            rows += (
-                basis.values(left + node * length).multiply((weight * length)[:, None]).toarray()
-            )
+            rows += basis.values(left + node * length).toarray() * (weight * length)[:, None]
     rows[:, : basis.splines][ends <= x[:, None]] = 1
     rows[:, basis.splines :] = np.array(mesh.domain.points) <= x[:, None]
     return rows
@@ -224,11 +222,9 @@ def moment_row(
     """A value beyond the ends of `within` counts as if it lay on one."""
     mesh, (nodes, weights) = basis.mesh, gauss_rule((order + 5) // 2)
     cuts = np.union1d(mesh.breaks, np.clip(within, *mesh.support))
-    x, sizes = (
-        (cuts[:-1] + np.outer(nodes, np.diff(cuts))).ravel(),
-        np.outer(weights, np.diff(cuts)),
-    )
-    row = basis.values(x).T @ (sizes.ravel() * (x.clip(*within) - centre) ** order)
+    x = (cuts[:-1] + np.outer(nodes, np.diff(cuts))).ravel()
+    sizes = np.outer(weights, np.diff(cuts)).ravel()
+    row = basis.values(x).T @ (sizes * (x.clip(*within) - centre) ** order)
     row[basis.splines :] = (np.clip(mesh.domain.points, *within) - centre) ** order
     return row
 

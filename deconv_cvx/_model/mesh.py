@@ -190,9 +190,7 @@ def even_breaks(starts: Floats, stops: Floats, spacings: Floats, penalty: Penalt
 
 def covered(x: Floats, starts: Floats, stops: Floats) -> Mask:
     """Which points lie in any of the stretches."""
-    return np.searchsorted(np.sort(starts), x, "right") > np.searchsorted(
-        np.sort(stops), x, "right"
-    )
+    return np.sort(starts).searchsorted(x, "right") > np.sort(stops).searchsorted(x, "right")
 
 
 def union(starts: Floats, stops: Floats, least_gap: float) -> tuple[Floats, Floats]:

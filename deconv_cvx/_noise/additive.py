@@ -128,16 +128,12 @@ class ErrorGroup(Group):
         )
 
     def between(self, low: Floats, high: Floats, inside: Indices) -> Kernel:
-        rows = self.block(low, high, np.ones(len(low)), inside)
-        assert isinstance(rows, IntervalKernel)
-        return rows
+        return self.block(low, high, np.ones(len(low)), inside)
 
     def _bins(self, keys: list[Floats], distinct: Pools) -> list[Any]:
         loc, level = keys[0], np.floor(np.log(keys[1]) / ALIKE)
-        return [
-            bin_of(loc, loc[0], np.maximum(np.exp(level * ALIKE), loc.std()) * 4 * ALIKE),
-            level,
-        ]
+        widths = np.maximum(np.exp(level * ALIKE), loc.std()) * 4 * ALIKE
+        return [bin_of(loc, loc[0], widths), level]
 
     def _standing_for(self, rows: Indices, means: list[float]) -> Self:
         return replace(self, loc=means[0], scale=means[1])

@@ -203,9 +203,8 @@ def through(breaks: Floats, named: Floats) -> Floats:
 
 
 def _holding(breaks: Floats, named: Floats, width: float, limits: Limits) -> Floats:
-    outer = np.append(breaks, np.add.outer(named, _WIDTHS * width * np.array([-1, 1]))).clip(
-        *limits
-    )
+    around = np.add.outer(named, _WIDTHS * width * np.array([-1, 1]))
+    outer = np.append(breaks, around).clip(*limits)
     return np.union1d(breaks, [outer.min(), outer.max()])
 
 
@@ -332,9 +331,8 @@ class ConditionalGroup(Group):
     def probabilities_at(self, low: Floats, high: Floats, inside: Indices, x: Floats) -> Floats:
         """Without a table."""
         row, x = np.broadcast_arrays(np.arange(len(low)), x)
-        return (
-            self._question(low, high, inside).probability(row.ravel(), x.ravel()).reshape(x.shape)
-        )
+        question = self._question(low, high, inside)
+        return question.probability(row.ravel(), x.ravel()).reshape(x.shape)
 
     def placed(
         self,
@@ -386,10 +384,8 @@ class ConditionalGroup(Group):
             kinds = Pools([*(pick(v, inside) for v in self.keys), high, low], len(low))
             first, kind = kinds.first, kinds.kind
             _check_size(len(first))
-            table = self._question(low[first], high[first], inside[first]).table(
-                accuracy, self.places
-            )
-            rows = TabulatedKernel.of(table, self.counts)[kind]
+            question = self._question(low[first], high[first], inside[first])
+            rows = TabulatedKernel.of(question.table(accuracy, self.places), self.counts)[kind]
         tables[key] = rows
         for old in list(tables)[:-_TABLES_KEPT]:
             tables.pop(old, None)

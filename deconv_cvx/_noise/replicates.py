@@ -192,12 +192,10 @@ def errors_of_means(table: Floats, counts: Indices) -> list[Floats]:
     for count in counts:
         if count == 1:
             sample = _thinned(_symmetrised(residuals * np.sqrt(sizes / (sizes - 1))))
+        elif count < 4:
+            sample = halves
         else:
-            sample = (
-                halves
-                if count < 4
-                else _symmetrised(_sum_of_draws(halves, min(count // 2, _MOST_TERMS)))
-            )
+            sample = _symmetrised(_sum_of_draws(halves, min(count // 2, _MOST_TERMS)))
         if sample.any() and not (count == 2 and present.max() == 2):
             sample = sample * math.sqrt(variance / count / np.mean(sample**2))
         samples.append(sample)
@@ -293,12 +291,7 @@ def _subjects(subjects: Any, size: int) -> tuple[Any, Indices]:
 def check_wide(table: Any) -> None:
     """Refuse a table in which one column plainly names the subjects, again and again."""
     shape: Any = getattr(table, "shape", ())
-    if (
-        len(shape) != 2
-        or shape[0] < _LEAST_LONG_ROWS
-        or not 2 <= shape[1] <= 4
-        or shape[0] > MAX_ERRORS
-    ):
+    if not (len(shape) == 2 and _LEAST_LONG_ROWS <= shape[0] <= MAX_ERRORS and 2 <= shape[1] <= 4):
         return
     cells = np.asarray(bare(table)[0])[:10_000]
     columns = [_numbers(column) for column in cells.T]
@@ -359,7 +352,7 @@ def _one_value(table: Floats) -> str | None:
 
 def _changing_scatter(table: Floats) -> str | None:
     """Spearman's test between each subject's mean and standard deviation."""
-    repeated = table[np.isfinite(table).sum(axis=1) > 1]
+    repeated = table[reading_counts(table) > 1]
     if len(repeated) < _LEAST_SUBJECTS:
         return None
     level, scatter = np.nanmean(repeated, axis=1), np.nanstd(repeated, axis=1, ddof=1)

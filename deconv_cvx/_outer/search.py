@@ -114,9 +114,8 @@ class Search:
         for _ in range(_MOST_STEPS if free.any() else 0):
             slopes, drift = self.family.slopes(point, free), np.zeros(len(axes))
             for k, (h, rows) in enumerate(slopes.nearby if price else ()):
-                drift[k] = (
-                    price * (self.freedom(replace(point, rows=rows)) - self.freedom(point)) / h
-                )
+                change = self.freedom(replace(point, rows=rows)) - self.freedom(point)
+                drift[k] = price * change / h
             gradient, information = slopes.gradient - drift, self.efficient(point, slopes)
             moves = np.where(gradient > 0, (point.theta < high)[free], (point.theta > low)[free])
             step = np.linalg.solve(information[np.ix_(moves, moves)], gradient[moves]) @ axes[moves]
@@ -151,9 +150,8 @@ class Search:
         """The data's information about the density; and a factor of J's, at a fixed mass."""
         cells, p = self._mixed(point.rows.cells), point.p
         mass = cells.selection(p)
-        scores = (cells.matrix / (cells.matrix @ p)[:, None] - mass) * np.sqrt(cells.weights)[
-            :, None
-        ]
+        scores = cells.matrix / (cells.matrix @ p)[:, None] - mass
+        scores *= np.sqrt(cells.weights)[:, None]
         information = scores.T @ scores
         whole = information + self.curvature + 1e3 * cells.weights.sum() * np.outer(mass, mass)
         whole += np.diag(point.duals / p + 1e-12 * whole.diagonal())

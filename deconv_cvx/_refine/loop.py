@@ -225,7 +225,6 @@ def _worth_taking(outside: Exterior, wanted: Mask, ruler: Ruler, spacing: float)
     for low, high in runs.T[runs[1] - runs[0] > _LONG]:
         run = np.flatnonzero((starts >= low) & (stops <= high))
         peak = run[gains[run].argmax()]
-        taken[run] = (stops[run] > starts[peak] - _AROUND_PEAK) & (
-            starts[run] < stops[peak] + _AROUND_PEAK
-        )
+        first, last = starts[peak] - _AROUND_PEAK, stops[peak] + _AROUND_PEAK
+        taken[run] = (stops[run] > first) & (starts[run] < last)
     return taken

@@ -146,7 +146,7 @@ def regress(
         share = _FOR_CELLS / used.sum() if sample.link.name != "identity" else 1
         few = replace(_plain(data), present=data.present & systematic_sample(len(data), share))
         few = sample.link.applied(few)
-        sieve = sieve_for(few, Domain.parse(few, None, None, None, None))
+        sieve = sieve_for(few, Domain.parse(few, None, None))
     else:
         sieve = sieve_for(data, domain)
     joint = JointFit(sample, sieve, _variants(sample, trend, columns, known, domain))
@@ -273,12 +273,11 @@ def _doubts(joint: JointFit) -> Iterator[str]:
             + "The noise could explain all the overlap of the outcomes, and x may separate them."
             * (outcome.family == "binomial")
         ).strip()
-    if (
-        outcome.family == "poisson"
-        and np.mean(family.sharpness(point.theta, point.masses)) > _TOO_SHARP
-    ):
+    if outcome.family != "poisson":
+        return
+    if np.mean(family.sharpness(point.theta, point.masses)) > _TOO_SHARP:
         yield "The counts are so large that the fit is rough; regress their logarithms instead."
-    if outcome.family == "poisson" and joint.dispersion > 1.3 + 5 * (2 / count) ** 0.5:
+    if joint.dispersion > 1.3 + 5 * (2 / count) ** 0.5:
         yield (
             f"The counts vary {joint.dispersion:.1f} times as much as Poisson ones would. The "
             "intervals are too narrow, and the slope may be too steep. Add the covariates that "

@@ -100,10 +100,8 @@ class Regression:
 
     def _columns(self, confidence: float) -> dict[str, list[float]]:
         naive = self.naive._columns(confidence)
-        return self.coefficients._columns(confidence) | {
-            "naive": naive["value"],
-            "naive_se": naive["se"],
-        }
+        beside = {"naive": naive["value"], "naive_se": naive["se"]}
+        return self.coefficients._columns(confidence) | beside
 
     @property
     def coefficients(self) -> Named[Estimate]:

@@ -86,10 +86,8 @@ class Sample:
         places, weights = two_point_rule(rows.moments(x))
         # A link or a limit may close a cell, or widen it until its moments overflow.
         valid = (widths > 0) & np.isfinite(places + weights * stretch)
-        x, weights = (
-            x[:-1] + np.where(valid, places, 0) * widths,
-            np.where(valid, weights * stretch, 0),
-        )
+        x = x[:-1] + np.where(valid, places, 0) * widths
+        weights = np.where(valid, weights * stretch, 0)
         if self.has_trend and self.data.truncation:  # the trend is that of the recorded rows
             weights /= SelectionFunction.of(self.data)(x).clip(1e-12)
         return x, weights

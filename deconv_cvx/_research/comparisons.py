@@ -282,9 +282,8 @@ class PlacementComparison(Records[PlacementRecord]):
     def plot(self, axes: Any = None) -> Any:
         """Draw each density above its points and their multipliers; return one axes for each."""
         if axes is None:
-            axes = new_axes(
-                len(self), 1, figsize=(8, 1 + 1.7 * len(self)), sharex=True, squeeze=False
-            )[:, 0]
+            size = 8, 1 + 1.7 * len(self)
+            axes = new_axes(len(self), 1, figsize=size, sharex=True, squeeze=False)[:, 0]
         for ax, record, detail in zip(np.ravel(axes), self, self.details, strict=True):
             ax.set_title(record.placement, loc="left", fontsize="medium")
             if detail:
@@ -298,12 +297,8 @@ class PlacementComparison(Records[PlacementRecord]):
         ax = ax or new_axes()
         for record, detail in zip(self, self.details, strict=True):
             if detail and detail.violations.any():
-                ax.plot(
-                    np.arange(len(detail.violations)) + 1,
-                    detail.violations,
-                    "o-",
-                    label=record.placement,
-                )
+                rounds = np.arange(len(detail.violations)) + 1
+                ax.plot(rounds, detail.violations, "o-", label=record.placement)
         ax.set(xlabel="round", ylabel="worst dip below zero")
         ax.locator_params(axis="x", integer=True)
         if ax.lines:
@@ -376,11 +371,8 @@ def compare_placements(
     exact = place(Exact(), problem, solver_named("clarabel"), floor).coefficients
     records, details = [], []
     for placement in placements:
-        name = (
-            type(placement).__name__
-            if type(placement).__repr__ is object.__repr__
-            else repr(placement)
-        )
+        kind = type(placement)
+        name = kind.__name__ if kind.__repr__ is object.__repr__ else repr(placement)
         began = time.perf_counter()
         try:
             placed = place(placement_in_unit(placement, unit), problem, method, floor)
@@ -407,11 +399,8 @@ def _describe(
     least = 1e-6 * problem.weights.sum() / peak
     active = (placed.multipliers > least) & (spline(points) < 1e-6 * peak)
     active.flags.writeable = False
-    rises = (
-        None
-        if mode is None
-        else frozen(placed.rises * (placed.rises > least * problem.basis.mesh.spacing))
-    )
+    binding = placed.rises > least * problem.basis.mesh.spacing
+    rises = None if mode is None else frozen(placed.rises * binding)
     record = PlacementRecord(
         placement=name,
         objective=problem.objective(placed.coefficients),

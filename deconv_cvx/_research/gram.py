@@ -11,6 +11,7 @@ from scipy import linalg
 from scipy.interpolate import PPoly
 
 from deconv_cvx._kernels.base import Kernel
+from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._solve.conic import POSING, run_cvxpy
 from deconv_cvx._solve.solution import SolverFailure
@@ -53,11 +54,7 @@ class Expansion:
 
     def objective(self, curvature: Floats, lam: float) -> float:
         t = self.h.T @ curvature
-        return (
-            float(lam * curvature @ curvature - self.weights @ np.log(t))
-            if (t > 0).all()
-            else np.inf
-        )
+        return float(lam * curvature @ curvature - log_likelihood(self.weights, t))
 
     def solve(self, chosen: Indices, lam: float) -> Floats:
         """The coordinates of the best f'' in the span of the chosen basis.
@@ -109,9 +106,8 @@ class Expansion:
         widths = np.diff(self.edges).reshape(-1, *[1] * (curvature.ndim - 1))
         level, tilt = np.split(curvature, 2) / np.sqrt(widths)
         tilt = tilt * np.sqrt(3)
-        return PPoly(
-            [2 * tilt / widths, level - tilt], self.edges, extrapolate=False
-        ).antiderivative(2)
+        lines = PPoly([2 * tilt / widths, level - tilt], self.edges, extrapolate=False)
+        return lines.antiderivative(2)
 
     def _span(self, chosen: Indices | slice) -> Floats:
         return linalg.orth(_unit(self.columns(chosen)), _RANK)

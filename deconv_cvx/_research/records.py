@@ -29,10 +29,8 @@ class Records(Sequence[Record]):
         columns = []
         for field in dataclasses.fields(records[0]):
             values = [getattr(record, field.name) for record in records]
-            cells = [
-                field.name,
-                *(format(value, field.metadata.get("format", "")) for value in values),
-            ]
+            spec = field.metadata.get("format", "")
+            cells = [field.name, *(format(value, spec) for value in values)]
             align = str.ljust if isinstance(values[0], str) else str.rjust
             columns.append([align(cell, max(map(len, cells))) for cell in cells])
         return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))

@@ -94,20 +94,10 @@ class Conic:
         coefficients = np.array(posed.variable.value) / size
         with np.errstate(divide="ignore"):
             rows = problem.weights / (problem.likelihood @ coefficients)
-        multipliers = (
-            size * unit * np.ravel([constraint.dual_value for constraint in posed.positive])
-        )
+        multipliers = size * unit * np.ravel([each.dual_value for each in posed.positive])
+        nu = unit * float(posed.mass.dual_value)
         compiling = time.perf_counter() - began - seconds
-        return Solution(
-            coefficients,
-            rows,
-            multipliers,
-            unit * float(posed.mass.dual_value),
-            status,
-            iterations,
-            compiling,
-            seconds,
-        )
+        return Solution(coefficients, rows, multipliers, nu, status, iterations, compiling, seconds)
 
 
 def run_cvxpy(posed: Any, name: str, options: dict[str, Any]) -> tuple[str, int, float]:
@@ -134,9 +124,8 @@ def run_cvxpy(posed: Any, name: str, options: dict[str, Any]) -> tuple[str, int,
         raise SolverFailure(result.status)
     if not all(np.isfinite(value).all() for value in result.primal_vars.values()):
         raise SolverFailure(f"{result.status}, with values that are not numbers")
-    with np.errstate(
-        all="ignore"
-    ):  # cvxpy evaluates the logs, even at a point outside their domain
+    # cvxpy evaluates the logs, even at a point outside their domain.
+    with np.errstate(all="ignore"):
         posed.unpack(result)
     return result.status, int(result.attr.get(cp.settings.NUM_ITERS) or 0), seconds
 

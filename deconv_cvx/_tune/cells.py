@@ -113,10 +113,8 @@ def cells_on(
     most: int = _MANY_ROWS,
 ) -> Cells:
     """Past the `most` rows, those that say nearly the same are pooled."""
-    places, guess = (
-        np.array(model.domain.points)[:, None],
-        np.diff(edges) / spread / _UNIT / lengths**3,
-    )
+    places = np.array(model.domain.points)[:, None]
+    guess = np.diff(edges) / spread / _UNIT / lengths**3
     guess = np.append(guess, np.full(len(places), guess.sum()))
     matrix = np.vstack([columns_of(rows, edges, places) for rows in model.blocks])
     matrix, weights, _ = _fewer(matrix, row_weights(model.blocks), guess, len(lengths), most)

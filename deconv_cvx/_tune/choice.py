@@ -188,10 +188,10 @@ def without_heaps(model: Model) -> Model:
     shares = summary.unheaped / summary.weights
 
     def cut(rows: Kernel) -> Kernel:
-        place = np.searchsorted(summary.values[:-1], rows.outline.centres)
-        heaped = (summary.values[place] == rows.outline.centres) & np.isfinite(
-            rows.outline.high - rows.outline.low
-        )
+        outline = rows.outline
+        place = np.searchsorted(summary.values[:-1], outline.centres)
+        closed = np.isfinite(outline.high - outline.low)
+        heaped = closed & (summary.values[place] == outline.centres)
         return replace(rows, weight=rows.weight * np.where(heaped, shares[place], 1))
 
     blocks = tuple(map(cut, model.blocks))

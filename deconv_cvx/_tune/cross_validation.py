@@ -135,12 +135,8 @@ class PenaltyPath:
         basis, c = problem.basis, problem.weights
         z = (basis.sites - summary.quantile(np.linspace(0, 1, _BELLS))[:, None]) / summary.spread
         bells = np.array([basis.of_heights(np.exp(-2 * each**2) + 1e-200) for each in z])
-        parts = np.vstack(
-            [
-                self._solve(problem).coefficients,
-                np.pad(bells, ((0, 0), (0, basis.size - basis.splines))),
-            ]
-        )
+        bells = np.pad(bells, ((0, 0), (0, basis.size - basis.splines)))
+        parts = np.vstack([self._solve(problem).coefficients, bells])
         rows = self._rows @ parts.T / (parts @ basis.mass)
         if not (rows[:, 0] > 0).all():  # the solve stalled, which says nothing about λ
             return 0.0
@@ -163,7 +159,7 @@ def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
     """Leave out isolated rows. They hold almost no mass, but would need most of the knots."""
     if summary.count < _FEW:
         return blocks
-    reach = 2 * summary.scale
+    reach, enough = 2 * summary.scale, max(2, _COMPANY * summary.informative_count)
     cumulative = np.append(0, summary.weights.cumsum())
 
     def in_company(rows: Kernel) -> Kernel:
@@ -171,9 +167,7 @@ def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
         before, after = (
             np.searchsorted(summary.values, centres + side) for side in (-reach, reach)
         )
-        kept = cumulative[after] - cumulative[before] >= max(
-            2, _COMPANY * summary.informative_count
-        )
+        kept = cumulative[after] - cumulative[before] >= enough
         kept |= ~summary.informative(rows) | (rows.outline.high - rows.outline.low > reach)
         return rows if kept.all() else rows[kept]
 

@@ -71,9 +71,8 @@ class LogDensity:
         self.B, self.s = cells.recorded, cells.shares * self.c.sum()
         self.selection = cells.shares @ cells.recorded
         self.selection = self.selection.clip(1e-12 * self.selection.max())
-        self.entropy = min(
-            PilotConstants.entropy, self.c.sum() / 8
-        )  # or few rows could not hold it
+        # Few rows could not hold out against the whole reward.
+        self.entropy = min(PilotConstants.entropy, self.c.sum() / 8)
         z, spare = cells.z, len(domain.points)
         # The bend of θ may fall a little with the distance for free, and tails are stiff.
         decay = np.hypot(1, z[1:-1, None] / 1.5) ** PilotConstants.decay

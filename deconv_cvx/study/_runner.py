@@ -113,19 +113,17 @@ def summarise(trials: Iterable[Trial]) -> Results:
     for scenario, group in groups.items():
         errors = [trial.ise for trial in group if not trial.error]
         others = figures.get(scenario, {"pmle": math.nan})
-        scores.append(
-            Score(
-                **vars(scenario),
-                mise=float(np.mean(errors)) if errors else math.nan,
-                se=float(np.std(errors, ddof=1) / len(errors) ** 0.5)
-                if len(errors) > 1
-                else math.nan,
-                failures=len(group) - len(errors),
-                uncertified=sum(trial.certified is False for trial in group),
-                pmle=others["pmle"],
-                best_published=min(others.values()),
-            )
+        sd = float(np.std(errors, ddof=1)) if len(errors) > 1 else math.nan
+        score = Score(
+            **vars(scenario),
+            mise=float(np.mean(errors)) if errors else math.nan,
+            se=sd / max(len(errors), 1) ** 0.5,
+            failures=len(group) - len(errors),
+            uncertified=sum(trial.certified is False for trial in group),
+            pmle=others["pmle"],
+            best_published=min(others.values()),
         )
+        scores.append(score)
     return Results(tuple(scores), trials)
 
 
@@ -205,13 +203,8 @@ def _trial(estimator: Callable[..., Any], seed: int, job: tuple[Scenario, int]) 
         estimate = estimator(y, noise, **options)
         error = ise(estimate, scenario)
     except Exception as failure:  # anybody's estimator may fail in any way, and each is counted
-        return Trial(
-            scenario,
-            replicate,
-            math.nan,
-            None,
-            " ".join(f"{type(failure).__name__}: {failure}".split()),
-        )
+        reason = " ".join(f"{type(failure).__name__}: {failure}".split())
+        return Trial(scenario, replicate, math.nan, None, reason)
     if not math.isfinite(error):
         return Trial(scenario, replicate, math.nan, None, "the estimate is not finite everywhere")
     certified = getattr(getattr(estimate, "certificate", None), "certified", None)
@@ -244,12 +237,11 @@ def journal(
 
     with path.open("a", encoding="utf-8", newline="", buffering=1) as file:
         writer = csv.writer(file, lineterminator="\n")
-        yield (
-            done,
-            lambda t: writer.writerow(
-                [*astuple(t.scenario), t.replicate, t.ise, t.certified, t.error]
-            ),
-        )
+
+        def save(t: Trial) -> None:
+            writer.writerow([*astuple(t.scenario), t.replicate, t.ise, t.certified, t.error])
+
+        yield done, save
 
 
 def _parse(line: str, number: int, path: Path) -> Trial:
