@@ -1,12 +1,16 @@
 """Slow, plain calculations that share no code with the library."""
 
+from functools import cache
+
 import cvxpy as cp
 import numpy as np
 from scipy.interpolate import BSpline
 
+_gauss_rule = cache(np.polynomial.legendre.leggauss)
+
 
 def nodes(breaks, per_cell=8):
-    x, w = np.polynomial.legendre.leggauss(per_cell)
+    x, w = _gauss_rule(per_cell)
     half = np.diff(breaks)[:, None] / 2
     return (breaks[:-1, None] + half * (x + 1)).ravel(), (half * w).ravel()
 

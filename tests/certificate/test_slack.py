@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
-from building import model_of, refine_exactly
+from building import model_of
 from numpy.polynomial import legendre
 from scipy import stats
 
@@ -47,7 +47,10 @@ def test_a_shape_reaches_far_outliers_with_few_knots(rng, penalty):
 @pytest.mark.parametrize("domain", [Domain(mode=2.0), Domain((0, 400), (True, True), mode=0.0)])
 def test_bounds_that_use_the_slack_stay_below_the_optimum(rng, domain):
     model = model_of(*far_outliers(rng, 300), 5.0, domain)
-    optimum, used = refine_exactly(model, 1e-5).terms.objective, 0
+    # Later rounds only add knots that rounding makes useless.
+    best = refine(model, Start.cold(model), 1e-5, max_rounds=11)
+    assert best.terms.gap < 2e-5
+    optimum, used = best.terms.objective, 0
     for rounds in range(1, 9):
         rough = refine(model, Start(first_mesh(model)), 1e-3, max_rounds=rounds)
         mesh = rough.problem.basis.mesh

@@ -56,14 +56,14 @@ def test_continuous_noise_matches_adaptive_quadrature(name, scale):
         cuts = np.unique(cuts.clip(edges.min(), edges.max()).clip(*standard.support()))
 
         def integrand(z, value=value):
-            return together(value - scale * z) * standard.pdf(z)
+            return together(value - scale * z[:, 0]) * standard.pdf(z)
 
-        expected.append(
-            sum(
-                integrate.quad_vec(integrand, a, b, epsabs=1e-15, epsrel=1e-12)[0]
-                for a, b in pairwise(cuts)
-            )
-        )
+        parts = [
+            integrate.cubature(integrand, [a], [b], atol=1e-15, rtol=1e-12)
+            for a, b in pairwise(cuts)
+        ]
+        assert all(part.status == "converged" for part in parts)
+        expected.append(sum(part.estimate for part in parts))
     assert_rows_close(matrix(Y, standard.dist(*standard.args, scale=scale)), np.array(expected))
 
 
