@@ -61,12 +61,12 @@ def on_one_scale(data: Observations) -> bool:
 
 def _draw_unseen(canvas: Canvas, density: Density, data: Observations, x: Floats) -> None:
     seen = SelectionFunction.of(data).at(density._pieces)
-    recorded, heights = seen(x.clip(*density.support())), density.pdf(x)
-    recorded = heights * recorded / seen.total(density._pieces)
+    probabilities, heights = seen(x.clip(*density.support())), density.pdf(x)
+    recorded = heights * probabilities / seen.total(density._pieces)
     ax, stretch, color = canvas.ax, canvas.stretch(x), canvas.color
     if not canvas.shared:
         ax.plot(x, recorded * stretch, ":", color=color, label="among those recorded")
-    if (faint := (recorded < FAINT * recorded.max()) & (heights > 0)).any():
+    if (faint := (probabilities < FAINT * probabilities.max()) & (heights > 0)).any():
         style: Any = {"facecolor": "none", "edgecolor": color, "hatch": "///", "linewidth": 0}
         ax.fill_between(x, heights * stretch, where=faint, label="extrapolated", **style)
 

@@ -74,6 +74,19 @@ def test_the_plot_marks_the_extrapolation(cut):
     assert len(cut[1].plot_diagnostics()) == 3
 
 
+@pytest.mark.parametrize(
+    ("rule", "low", "high"), [(ABOVE, -np.inf, -0.3 - 0.641), (SIGNIFICANT, -1.319, 1.319)]
+)
+def test_the_hatching_is_where_under_a_tenth_is_recorded(rng, rule, low, high):
+    """And not in a tail that is recorded in full, but has few rows."""
+    fit = dc.deconvolve(recorded(rng, 2, 0.5, rule, 400), NOISE, truncation=rule, lam=30)
+    ax = fit.plot()
+    (hatched,) = (each for each in ax.collections if each.get_label() == "extrapolated")
+    x = np.concatenate([path.vertices[:, 0] for path in hatched.get_paths()])
+    assert x.max() == pytest.approx(high, abs=0.05)
+    assert np.isinf(low) or x.min() == pytest.approx(low, abs=0.05)
+
+
 def test_limits_that_hide_nothing_change_nothing(y, noise, fit):
     same = dc.deconvolve(y, noise, truncation=dc.Truncation(-np.inf, np.inf))
     assert (same.objective, same.share_seen) == (fit.objective, 1)
