@@ -21,27 +21,34 @@ def labels(ax):
     return ax.get_legend_handles_labels()[1]
 
 
-@pytest.mark.parametrize("scale", [1e-4, 0.37, 1, 137])
-@pytest.mark.parametrize("penalty", ["uniform", "adaptive"])
-def test_the_ticks_of_lam_do_not_overprint(y, scale, penalty):
-    ax = quick(y * scale, stats.norm(scale=scale / 2), penalty=penalty).plot_diagnostics()[2]
+def assert_ticks_apart(ax):
     ax.figure.canvas.draw()
     low, high = ax.get_xlim()
     texts = [t for t in ax.get_xticklabels(which="both") if low <= t.get_position()[0] <= high]
     boxes = [text.get_window_extent() for text in texts if text.get_text()]
     assert len(boxes) >= 2
     assert not any(box.count_overlaps(boxes[:k]) for k, box in enumerate(boxes))
+
+
+@pytest.mark.parametrize("scale", [1e-4, 0.37, 1, 137])
+@pytest.mark.parametrize("penalty", ["uniform", "adaptive"])
+def test_the_ticks_of_lam_do_not_overprint(y, scale, penalty):
+    fit = quick(y * scale, stats.norm(scale=scale / 2), penalty=penalty)
+    assert_ticks_apart(fit.plot_diagnostics()[2])
 
 
 @pytest.mark.parametrize("sd", [0.05, 0.3, 0.7, 3])
 def test_nor_do_those_of_a_logarithmic_axis(fit, sd):
-    ax = fit.transform(lambda x: np.exp(sd * x)).plot(log=True)
-    ax.figure.canvas.draw()
-    low, high = ax.get_xlim()
-    texts = [t for t in ax.get_xticklabels(which="both") if low <= t.get_position()[0] <= high]
-    boxes = [text.get_window_extent() for text in texts if text.get_text()]
-    assert len(boxes) >= 2
-    assert not any(box.count_overlaps(boxes[:k]) for k, box in enumerate(boxes))
+    assert_ticks_apart(fit.transform(lambda x: np.exp(sd * x)).plot(log=True))
+
+
+@pytest.mark.parametrize("least", [0.002, 0.2, 0.6])
+def test_nor_do_those_of_the_precision(rng, least):
+    sd = rng.uniform(least, 0.9, 100)
+    ax = dc.adjust(rng.normal(0, np.hypot(1, sd)), stats.norm(scale=sd), solver="newton").plot()
+    ax.figure.set_size_inches(3, 3)
+    assert ax.get_xscale() == "log"
+    assert_ticks_apart(ax)
 
 
 def test_censored_rows_are_noted(y, noise):
@@ -119,6 +126,22 @@ def test_a_printed_fit_has_its_masses_its_penalty_and_its_unit(fit, y, noise):
     assert "penalty='uniform'" in str(fit)
     assert "unit=" not in str(fit)
     assert "penalty=Penalty(1 breaks" in str(quick(y, noise, penalty=dc.Penalty([2], [1, 9])))
+
+
+def test_logarithmic_bins_end_where_the_rows_do(rng):
+    y = rng.normal(rng.lognormal(1, 0.6, 500), 0.5)
+    y = y[(y > 2) & (y < 7)]
+    fit = quick(y, stats.norm(scale=0.5), truncation=dc.Truncation(2, 7), support=(0, 12))
+    heights, edges, _ = fit.plot(log=True).patches[0].get_data()
+    assert edges[[0, -1]] == pytest.approx([2, 7], abs=0.1)
+    assert heights * np.diff(np.log10(edges)) == pytest.approx(np.histogram(y, edges)[0] / len(y))
+
+
+def test_proportions_of_one_get_no_logarithmic_bin_of_their_own(rng):
+    trials = rng.integers(1, 40, 400)
+    fit = quick(rng.binomial(trials, rng.beta(2, 1, 400)), dc.Binomial(trials))
+    _, edges, _ = fit.plot(log=True).patches[0].get_data()
+    assert edges[-2] < 0.9 < edges[-1] == 1
 
 
 def test_a_logarithmic_axis_keeps_areas_as_shares(rng):

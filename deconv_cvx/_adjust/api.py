@@ -13,7 +13,7 @@ from deconv_cvx._adjust.design import Trend, new_columns, with_covariates
 from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._api.driver import Lam, Options, fitted
 from deconv_cvx._api.fit import Fit
-from deconv_cvx._axes import Canvas, titled
+from deconv_cvx._axes import Canvas, make_logarithmic, titled
 from deconv_cvx._checks.misfit import Check
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import new_rows, with_tables
@@ -238,7 +238,7 @@ class Adjusted(Density):
         ax = plot_trend(
             canvas, (titled(trend.precision, unit), value), np.array([sizes, y]), x, curves, note
         )
-        ax.set_xscale("log")
+        make_logarithmic(ax)
         return ax
 
 

@@ -132,10 +132,12 @@ class Empirical:
     def histogram(self, low: float, high: float, log: bool) -> tuple[Floats, Floats]:
         """Heights and edges. Bins span whole steps of rounded data, which would otherwise alias."""
         bins = int(np.clip(2.5 * self.count ** (1 / 3), 8, 80))
-        if log:  # the heights are per decade, and each edge lies between two values
-            between = np.r_[low, self.values[1:] / 2 + self.values[:-1] / 2, high].clip(low, high)
-            edges = np.unique(between[self.values.searchsorted(np.geomspace(low, high, bins))])
-            edges = np.union1d(edges, [low, high])
+        if log:  # the heights are per decade, and each edge lies half a gap from a value
+            padded = np.pad(self.values, 1, "reflect", reflect_type="odd")
+            between = padded[1:] / 2 + padded[:-1] / 2 if len(self.values) > 1 else [low, high]
+            between = np.clip(between, low, min(high, self.limits[1]))
+            even = np.geomspace(between[0], between[-1], bins)[1:-1]
+            edges = np.union1d(between[self.values.searchsorted(even)], between[[0, -1]])
             shares = np.clip(self.cdf(edges), self.below, 1 - self.above)
             return np.diff(shares) / np.diff(np.log10(edges)), edges
         # A long tail must not blur the peak, whose width is that of the densest third.

@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 
 from deconv_cvx._api.driver import Lam, Options, Places, Weighting
 from deconv_cvx._api.unknowns import Known
-from deconv_cvx._axes import clear_legend, new_axes
+from deconv_cvx._axes import clear_legend, make_logarithmic, new_axes
 from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DeconvolutionError
@@ -97,9 +97,8 @@ class SolverComparison(Records[SolverRecord]):
             distance = record.gap if np.isnan(record.distance) else max(record.distance, 1e-14)
             ax.plot(seconds, distance, "o", markersize=9, label=f"{record.solver}: {record.status}")
         ax.axhline(self.tol, color="0.5", linestyle="--", label="tolerance")
-        ax.set(
-            xscale="log", yscale="log", xlabel="seconds", ylabel="distance from the finite optimum"
-        )
+        ax.set(yscale="log", xlabel="seconds", ylabel="distance from the finite optimum")
+        make_logarithmic(ax)
         clear_legend(ax, framed=True)  # or its markers would pass for results
         return ax
 
