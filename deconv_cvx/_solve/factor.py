@@ -94,7 +94,10 @@ class NormalMatrix:
         size = self._size
         square = np.zeros((size, size))
         for tile in self._tiles:  # to the upper triangle, which is LAPACK's lower one
-            _add_products(square.T[tile.columns, tile.columns], tile, root)
+            weighted = tile.entries * root[tile.rows, None]
+            # On the whole matrix BLAS works in place, which saves two copies.
+            lower = square.T[tile.columns, tile.columns]
+            lower[:] = blas.dsyrk(1, weighted.T, 1, lower, lower=1, overwrite_c=1)
         for k in range(min(4, size)):
             square.ravel()[k :: size + 1][: size - k] += diagonals[: size - k, k]
         cholesky = _cholesky(square, ridge)
@@ -135,7 +138,8 @@ class NormalMatrix:
             while tall and tall[-1].columns.start < own.stop:
                 tile = tall.pop()
                 span = slice(tile.columns.start - own.start, tile.columns.stop - own.start)
-                _add_products(front[span, span], tile, root)
+                weighted = tile.entries * root[tile.rows, None]
+                front[span, span] += blas.dsyrk(1, weighted.T, lower=1)
             corner, below = front[:count, :count], front[count:, :count]
             if len(rows):
                 theirs = blas.dsymm(1, front[size:, size:], entries, lower=1)
@@ -175,12 +179,6 @@ def _rows_within(tiles: list[Tile], columns: slice, root: Floats) -> tuple[Indic
         part = tile.entries[:, max(-shift, 0) : entries.shape[1] - shift]
         entries[top : top + len(part), max(shift, 0) : max(shift, 0) + part.shape[1]] = part
     return rows, entries * root[rows, None]
-
-
-def _add_products(lower: Floats, tile: Tile, root: Floats) -> None:
-    """Add a tile's weighted AᵀA. On a whole matrix BLAS works in place, which saves two copies."""
-    weighted = tile.entries * root[tile.rows, None]
-    lower[:] = blas.dsyrk(1, weighted.T, 1, lower, lower=1, overwrite_c=1)
 
 
 def _cholesky(upper: Floats, ridge: float) -> Floats:
