@@ -101,13 +101,7 @@ class NormalMatrix:
         for k in range(min(4, size)):
             square.ravel()[k :: size + 1][: size - k] += diagonals[: size - k, k]
         cholesky = _cholesky(square, ridge)
-
-        def solve(right: Floats) -> Floats:
-            """For one column, this is two or three times quicker than `dpotrs`."""
-            half = lapack.dtrtrs(cholesky, right, lower=1)[0]
-            return lapack.dtrtrs(cholesky, half, lower=1, trans=1)[0]
-
-        return solve
+        return lambda right: lapack.dpotrs(cholesky, right, lower=1)[0]
 
     def _frontal(self, root: Floats, diagonals: Floats, ridge: float) -> Solve:
         """Cholesky by blocks of columns, for a band that is wide only in places or for few rows.
