@@ -47,10 +47,12 @@ def test_a_shape_reaches_far_outliers_with_few_knots(rng, penalty):
 @pytest.mark.parametrize("domain", [Domain(mode=2.0), Domain((0, 400), (True, True), mode=0.0)])
 def test_bounds_that_use_the_slack_stay_below_the_optimum(rng, domain):
     model = model_of(*far_outliers(rng, 300), 5.0, domain)
-    # Later rounds only add knots that rounding makes useless.
-    best = refine(model, Start.cold(model), 1e-5, max_rounds=11)
-    assert best.terms.gap < 2e-5
-    optimum, used = best.terms.objective, 0
+    # Any density's J is a valid yardstick. On this long an island, rounding decides whether a gap
+    # of 1e-5 can be proved, so the proof is to 1e-4, and finer knots then only lower J.
+    proved = refine(model, Start.cold(model), 1e-4)
+    assert proved.terms.gap < 1e-4
+    finer = refine(model, proved.as_start, 1e-5, max_rounds=3, unproved=True)
+    optimum, used = min(proved.terms.objective, finer.terms.objective), 0
     for rounds in range(1, 9):
         rough = refine(model, Start(first_mesh(model)), 1e-3, max_rounds=rounds)
         mesh = rough.problem.basis.mesh
