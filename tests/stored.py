@@ -60,10 +60,10 @@ def answers(thing):
     return [thing]
 
 
-def later_answers(thing):
+def format_2_answers(thing):
     """Those, and what it gives through the methods and fields that came with format 2."""
     if isinstance(thing, dc.Fit):
-        rest = [*thing.point_masses, *thing.point_masses.values(), *later_answers(thing.penalty)]
+        rest = [*thing.point_masses, *thing.point_masses.values(), *format_2_answers(thing.penalty)]
         rest += [repr(thing.shape), str(thing.certificate), thing.observed_pdf(X), thing.sf(X)]
         return answers([thing, rest, thing.posterior().mean()])
     if isinstance(thing, dc.Posterior):
@@ -88,16 +88,16 @@ def completeness(x):
     return 0.9 * special.expit(2 * (x - 1))
 
 
-def newest_answers(thing):
+def format_3_answers(thing):
     """Those, and what it gives through the methods and fields that came with format 3."""
     if isinstance(thing, dc.Adjusted):
         rest = [thing.location, thing.scale, thing.link, list(thing.coefficients.values())]
         return answers([thing.cdf(X), rest, thing.posterior().mean(), thing.fit, repr(thing)])
     if isinstance(thing, dc.Fit):
         rest = [thing.share_seen, thing.seen.mean(), thing.check().residuals]
-        return answers([later_answers(thing), rest, repr(thing)])
+        return answers([format_2_answers(thing), rest, repr(thing)])
     if isinstance(thing, dc.Posterior):
-        return answers([later_answers(thing), thing.svalue()])
+        return answers([format_2_answers(thing), thing.svalue()])
     if isinstance(thing, dc.Truncation):
         chances = thing.chance(X) if thing.chance else []
         return answers([repr(thing), thing.low, thing.high, thing.outside, chances])
@@ -107,4 +107,44 @@ def newest_answers(thing):
         return answers([repr(thing), thing.matrix, thing.edges])
     if isinstance(thing, dc.StandardErrors):
         return answers([repr(thing), thing.se, thing.df])
-    return later_answers(thing)
+    return format_2_answers(thing)
+
+
+def scaled_error(factor):
+    """A stored `Unknown` names this function, so it stays in this module."""
+    return stats.norm(scale=factor)
+
+
+def format_4_answers(thing):
+    """Those, and what it gives through the classes, methods and fields that came with format 4."""
+    if isinstance(thing, dc.Regression):
+        estimates = [*thing.coefficients.values(), *thing.naive.values()]
+        rest = [list(thing.coefficients), thing.predict(X), thing.posterior().mean()]
+        return answers([[format_4_answers(each) for each in [*estimates, thing.fit]], rest])
+    if isinstance(thing, dc.Estimate):
+        return [thing.value, thing.se, *thing.interval(0.8)]
+    if isinstance(thing, dc.Draws):
+        bands = [thing.cdf(X, 0.5), thing.mean(0.5), thing.std(0.5), thing.share_seen(0.5)]
+        return answers([bands, thing.predictive.cdf(X), thing.posterior().mean(), len(thing)])
+    if isinstance(thing, dc.Bootstrap):
+        return answers([thing.pdf(X, 0.5), thing.mean(0.5), thing.failures, thing.lam])
+    if isinstance(thing, dc.Fit):
+        parameters = [format_4_answers(each) for each in thing.parameters.values()]
+        rest = [list(thing.parameters), thing.certificate.conditions]
+        return answers([format_3_answers(thing), parameters, rest])
+    if isinstance(thing, dc.Posterior):
+        index = thing.to_frame().index
+        return answers(
+            [format_3_answers(thing), list(map(repr, index[:3])), repr(list(index.names))]
+        )
+    if isinstance(thing, dc.Unknown):
+        return [repr(thing)]
+    if isinstance(thing, dc.Formulation):
+        values = [thing.log_likelihood.value, thing.roughness.value, thing.problem.objective.value]
+        duals = [each.dual_value for each in thing.problem.constraints]
+        return answers([format_2_answers(thing), values, duals, str(thing.problem.status)])
+    if isinstance(thing, dc.ErrorSample) and hasattr(thing, "subjects"):
+        return answers([thing, list(map(repr, thing.subjects))])
+    if hasattr(thing, "ppf") and not isinstance(thing, dc.Adjusted | dc.Profile):
+        return answers([thing.cdf(X), thing.mean(), thing.std()])
+    return format_3_answers(thing)

@@ -11,21 +11,29 @@ from unittest.mock import ANY
 import numpy as np
 import pytest
 from scipy import stats
-from stored import answers, later_answers, newest_answers
+from stored import answers, format_2_answers, format_3_answers, format_4_answers
 
 import deconv_cvx as dc
 from deconv_cvx._storage import FORMAT, restore
 
 DATA = Path(__file__).parent / "releases"
-# For each name: the object's pickle, and what the object answered when it was stored.
-KINDS, LATER, NEWEST = (
-    pickle.loads(gzip.decompress((DATA / f"format_{number}_kinds.pickle.gz").read_bytes()))
-    for number in (1, 2, 3)
-)
-ALL = {f"{name}, 1": (*each, answers) for name, each in KINDS.items()}
-ALL |= {f"{name}, 2": (*each[:2], later_answers) for name, each in LATER.items()}
-ALL |= {f"{name}, 3": (*each[:2], newest_answers) for name, each in NEWEST.items()}
-PROFILES = {name: each for name, each in (LATER | NEWEST).items() if name.startswith("profile")}
+ANSWERS = {1: answers, 2: format_2_answers, 3: format_3_answers, 4: format_4_answers}
+# By format and name: the object's pickle, and what the object answered when it was stored.
+KINDS = {
+    number: pickle.loads(gzip.decompress((DATA / f"format_{number}_kinds.pickle.gz").read_bytes()))
+    for number in ANSWERS
+}
+ALL = {
+    f"{name}, {number}": (*each[:2], ANSWERS[number])
+    for number, kinds in KINDS.items()
+    for name, each in kinds.items()
+}
+PROFILES = {
+    f"{name}, {number}": each
+    for number, kinds in KINDS.items()
+    for name, each in kinds.items()
+    if name.startswith("profile")
+}
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -33,7 +41,7 @@ def test_every_kind_answers_as_it_did(name):
     stored, expected, ask = ALL[name]
     thing = pickle.loads(stored)
     # Earlier releases printed a stationary point as an optimum, which has been corrected.
-    reworded = isinstance(thing, dc.Fit) and thing.certificate.tangent
+    reworded = isinstance(thing, dc.Fit) and thing.certificate.tangent and name.endswith("3")
     for copy in thing, pickle.loads(pickle.dumps(thing)):
         assert not reworded or copy.certificate.conditions[0].startswith("to first order only")
         assert ask(copy) == [
@@ -64,33 +72,34 @@ def test_stored_profiles_give_their_intervals(name):
 
 
 def test_stored_calls_still_find_their_functions():
-    stored = pickle.loads(LATER["entry points"][2])
+    stored = pickle.loads(KINDS[2]["entry points"][2])
     assert stored == [dc.deconvolve, dc.certify, dc.formulate, dc.from_replicates, dc.paper.fit]
 
 
-def test_every_public_function_and_class_is_found_where_it_was():
-    stored = pickle.loads(NEWEST["public names"][2])
+@pytest.mark.parametrize("number", [3, 4])
+def test_every_public_function_and_class_is_found_where_it_was(number):
+    stored = pickle.loads(KINDS[number]["public names"][2])
     assert len(stored) > 40
     assert stored == {name: pkgutil.resolve_name(name) for name in stored}
 
 
 def test_stored_inputs_can_be_fitted():
-    noise, limits = (pickle.loads(NEWEST[name][0]) for name in ("conditional", "own limits"))
+    noise, limits = (pickle.loads(KINDS[3][name][0]) for name in ("conditional", "own limits"))
     y = limits.low + np.linspace(0.1, 2, len(limits.low))
     assert dc.deconvolve(y, noise, truncation=limits, support=(0, np.inf)).certificate.certified
 
 
 def test_stored_comparisons_keep_their_details():
-    placements = pickle.loads(KINDS["placements"][0])
+    placements = pickle.loads(KINDS[1]["placements"][0])
     assert placements.details[0].density.pdf(2.0) > 0.1
     assert len(placements.plot()) == 6
-    assert pickle.loads(KINDS["solvers"][0]).plot().lines
+    assert pickle.loads(KINDS[1]["solvers"][0]).plot().lines
 
 
 def test_a_study_file_resumes(tmp_path):
     path = shutil.copy(DATA / "format_1_study.csv", tmp_path)
     results = dc.study.run(lambda y, noise: 1 / 0, dc.study.SCENARIOS[:2], replicates=2, path=path)
-    assert results.trials == pickle.loads(KINDS["study"][0]).trials
+    assert results.trials == pickle.loads(KINDS[1]["study"][0]).trials
 
 
 def test_format_1_still_opens():
@@ -113,7 +122,7 @@ def test_a_new_format_needs_a_new_version():
 
 def test_an_adjusted_result_without_its_covariates_says_why_it_has_no_draws():
     results = [
-        pickle.loads(each[0]) for name, each in NEWEST.items() if name.startswith("adjusted")
+        pickle.loads(each[0]) for name, each in KINDS[3].items() if name.startswith("adjusted")
     ]
     with pytest.raises(ValueError, match="stored without its covariates"):
         next(each for each in results if isinstance(each, dc.Adjusted)).draws()
