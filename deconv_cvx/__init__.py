@@ -30,7 +30,7 @@ from deconv_cvx._regress.result import Prediction, Regression
 from deconv_cvx._research.comparisons import compare_placements, compare_solvers
 from deconv_cvx._research.formulation import Formulation, formulate
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Adjusted",

@@ -3,6 +3,10 @@
 A stored record is a name, a format version and a dict of fields, so its class may move or gain
 caches. A field that an older format lacks takes its default, and other changes have a migration.
 Pickles refer to `restore`, which must therefore keep its name and its module.
+
+A record whose fields hold another library's objects stores plain ones in their place. It then has
+a method `_to_storage()` and a class method `_from_storage(fields, version)`, which give the fields
+on the way out and on the way in.
 """
 
 import dataclasses
@@ -13,7 +17,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
 
-FORMAT = 4
+FORMAT = 5
 
 # Pickles name a function or a class by its module. Earlier releases had public ones in these.
 _FORMER_MODULES = {
@@ -42,8 +46,8 @@ def stored(name: str, *, eq: bool = False) -> Callable[[_Class], _Class]:
     """Make a frozen dataclass that is pickled under `name`, which must never change."""
 
     def reduce(record: Any) -> tuple[Any, ...]:
-        fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-        return restore, (name, FORMAT, fields)
+        to_storage = getattr(type(record), "_to_storage", fields_of)
+        return restore, (name, FORMAT, to_storage(record))
 
     def register(cls: _Class) -> _Class:
         plain = cls.__repr__ is object.__repr__
@@ -52,6 +56,11 @@ def stored(name: str, *, eq: bool = False) -> Callable[[_Class], _Class]:
         return cls
 
     return register
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    """A dataclass's fields by name, without copies."""
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
 def answer_for_former_modules(*public: ModuleType) -> None:
@@ -74,13 +83,30 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
         return fields
     if version < 4:
         name, fields = _to_format_4(name, fields)
+    if version < 5:
+        fields = _to_format_5(fields)
     record: Any = object.__new__(_CLASSES[name])
+    if hasattr(record, "_from_storage"):
+        fields = record._from_storage(fields, version)
     for field, value in fields.items():
         if isinstance(value, np.ndarray):
             value = value.view()
             value.flags.writeable = False
         object.__setattr__(record, field, value)
     return record
+
+
+def _to_format_5(fields: dict[str, Any]) -> dict[str, Any]:
+    """Early labels were bare arrays, which would carry pandas' objects into a new pickle."""
+
+    def as_record(labels: Any) -> Any:
+        if isinstance(labels, dict):
+            return {name: as_record(each) for name, each in labels.items()}
+        if isinstance(labels, np.ndarray):
+            return restore("Labels", FORMAT, {"values": labels, "names": (None,)})
+        return labels
+
+    return fields | {key: as_record(fields[key]) for key in fields.keys() & {"labels", "_labels"}}
 
 
 def _to_format_4(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -90,12 +116,14 @@ def _to_format_4(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]
         return "Truncation", limits | own | {"outside": fields["outside"]}
     if name == "Certificate":
         modes = [] if fields.get("mode") is None else [AT_MODE.format(fields["mode"])]
-        fields |= {"conditions": (*[STATIONARY] * fields.get("tangent", False), *modes)}
+        stationary = [STATIONARY] if fields.get("tangent") else []
+        fields |= {"conditions": (*stationary, *modes)}
     renamed = {"recording": "truncation", "marks": "breaks"}
     return name, {renamed.get(key, key): value for key, value in fields.items()}
 
 
 def _to_format_3(name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    if name == "Group" and (counting := fields.pop("counting", None)):
+    counting = fields.pop("counting", None) if name == "Group" else None
+    if counting:
         return "CountGroup", {**counting, "size": fields["scale"], "rows": fields["rows"]}
     return name, {"_masses" if key == "_atoms" else key: value for key, value in fields.items()}

@@ -1,19 +1,23 @@
 """Whatever a release stored opens whole. The files in releases/ are never rewritten."""
 
 import gzip
+import importlib.util
+import io
 import pickle
 import pkgutil
-import re
 import shutil
+import sys
 from pathlib import Path
 from unittest.mock import ANY
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import stats
+from astropy import units
 from stored import answers, format_2_answers, format_3_answers, format_4_answers
 
 import deconv_cvx as dc
+from deconv_cvx._data.reading import observe
 from deconv_cvx._storage import FORMAT, restore
 
 DATA = Path(__file__).parent / "releases"
@@ -36,7 +40,16 @@ PROFILES = {
 }
 
 
-@pytest.mark.parametrize("name", ALL)
+def opened(name):
+    return pickle.loads(ALL[name][0])
+
+
+def unreadable(name):
+    """Format 2's Formulation holds a BSpline of scipy 1.17, which later ones cannot open."""
+    return name == "formulation, 2" and not importlib.util.find_spec("scipy._lib.array_api_compat")
+
+
+@pytest.mark.parametrize("name", [name for name in ALL if not unreadable(name)])
 def test_every_kind_answers_as_it_did(name):
     stored, expected, ask = ALL[name]
     thing = pickle.loads(stored)
@@ -116,7 +129,7 @@ def test_format_1_still_opens():
 
 
 def test_a_new_format_needs_a_new_version():
-    formats = {"0.3": 3, "0.4": 4}
+    formats = {"0.3": 3, "0.4": 4, "0.5": 5}
     assert formats[".".join(dc.__version__.split(".")[:2])] == FORMAT
 
 
@@ -128,8 +141,80 @@ def test_an_adjusted_result_without_its_covariates_says_why_it_has_no_draws():
         next(each for each in results if isinstance(each, dc.Adjusted)).draws()
 
 
-def test_new_results_name_no_private_module_but_the_one_that_restores_them(rng):
-    y, sd = rng.normal(size=60), rng.uniform(0.3, 0.6, 60)
-    draws = dc.adjust(y, stats.norm(scale=sd), {"age": rng.normal(size=60)}).draws(4, rng=0)
-    stored = pickle.dumps([draws, draws.posterior().rank(rng=0)], protocol=0)
-    assert set(re.findall(rb"cdeconv_cvx\S*", stored)) == {b"cdeconv_cvx", b"cdeconv_cvx._storage"}
+def modules_named_by(thing):
+    names = set()
+
+    class Watcher(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add(module)
+            return super().find_class(module, name)
+
+    Watcher(io.BytesIO(pickle.dumps(thing))).load()
+    return names
+
+
+def test_whatever_is_stored_again_names_no_private_module_and_no_other_library():
+    things = [opened(name) for name in ALL if not unreadable(name)]
+    names = {name for name in modules_named_by(things) if not name.startswith("numpy")}
+    ours = {"deconv_cvx", "deconv_cvx._storage", "deconv_cvx.constraints"}
+    assert names <= ours | {"builtins", "stored"}
+
+
+DAYS = pd.date_range("2020-03-27", periods=4)
+LABELS = {
+    "a named zone": DAYS.tz_localize("Europe/Paris").as_unit("ns") + pd.Timedelta(1, "ns"),
+    "a fixed offset": DAYS.tz_localize("+05:30"),
+    "months": pd.period_range("2020-11", periods=4, freq="M"),
+    "bins": pd.interval_range(DAYS[0], periods=4),
+    "levels": pd.MultiIndex.from_arrays([DAYS, DAYS - DAYS[0]], names=[DAYS[0], "lag"]),
+    "gaps": pd.Index(["a", pd.NA, pd.NaT, DAYS[0]]),
+}
+
+
+@pytest.mark.parametrize("kind", LABELS)
+def test_labels_are_stored_without_pandas_and_come_back_as_they_were(fit, kind):
+    column = pd.Series([1.0, 2, 3, 4], LABELS[kind])
+    rows = fit.posterior(column)
+    inputs = dc.EmpiricalNull(column), dc.Poisson(column), dc.Truncation(column)
+    packages = {name.split(".")[0] for name in modules_named_by([rows, inputs])}
+    assert packages <= {"deconv_cvx", "numpy", "datetime"}
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(rows)).to_frame(), rows.to_frame())
+
+
+def test_a_stored_empirical_null_keeps_its_labels_and_its_unit(rng):
+    y = rng.normal(size=200)
+    with pytest.raises(ValueError, match="same labels as y in another order"):
+        dc.deconvolve(pd.Series(y, np.arange(200)[::-1] + 7), opened("empirical null by row, 4"))
+    noise = opened("empirical null with a unit, 4")._at({"shift": 20.0, "scale": 2.0})
+    (group,) = observe(y * units.m, noise).groups
+    np.testing.assert_allclose(group.loc, 0.2)
+    np.testing.assert_allclose(group.scale, np.linspace(1, 3, 200))
+
+
+@pytest.mark.parametrize("name", [name for name in ALL if name.startswith("formulation")])
+def test_a_stored_formulation_solves_to_the_best_of_its_densities(name):
+    if unreadable(name):
+        with pytest.raises(
+            ModuleNotFoundError, match=r"Formulation was stored by.*formulate again"
+        ):
+            opened(name)
+        return
+    form, twin = opened(name), opened(name)
+    stored = form.problem.objective.value
+    assert form.problem.solve(max_step_fraction=0.9) <= stored + 1e-5
+    assert form.spline().integrate(-1e3, 1e3) + sum(form.point_masses().values()) == pytest.approx(
+        1
+    )
+    assert form.coefficients.id != twin.coefficients.id
+
+
+def test_an_old_formulation_that_names_a_lost_module_says_why():
+    hooks = list(sys.meta_path)
+    stored = ALL["formulation, 4"][0].replace(
+        b"cvxpy.atoms.affine.promote", b"cvxpy.gone" + b"_" * 16
+    )
+    with pytest.raises(ModuleNotFoundError, match=r"Formulation was stored by.*cvxpy\.gone"):
+        pickle.loads(stored)
+    assert sys.meta_path == hooks
+    assert opened("formulation, 4").lam == 1
+    assert sys.meta_path == hooks

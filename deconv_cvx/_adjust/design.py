@@ -12,7 +12,7 @@ from deconv_cvx._adjust.trend import marginals_of, reliabilities, trend_of
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._exceptions import warn
 from deconv_cvx._input.arguments import omits_missing
-from deconv_cvx._input.columns import Column, check_aligned, labels_of, refuse_missing, refuse_rows
+from deconv_cvx._input.columns import Column, refuse_missing, refuse_rows
 from deconv_cvx._input.covariates import (
     doubt_about_spelling,
     level_named,
@@ -20,6 +20,7 @@ from deconv_cvx._input.covariates import (
     read_covariate,
 )
 from deconv_cvx._input.intervals import labels_of_rows
+from deconv_cvx._input.labels import check_aligned, labels_of
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Limits
 from deconv_cvx._limits import MAX_TREND_COLUMNS, MAX_TREND_ENTRIES

@@ -10,10 +10,8 @@ from deconv_cvx._data.truncation import Truncation, cut_to_limits, for_values
 from deconv_cvx._input.arguments import omits_missing
 from deconv_cvx._input.columns import (
     as_counts,
-    check_aligned,
     first_unit,
     for_rows,
-    labels_of,
     made_whole,
     name_of,
     read_column,
@@ -21,6 +19,7 @@ from deconv_cvx._input.columns import (
     refuse_rows,
 )
 from deconv_cvx._input.intervals import Intervals, as_intervals, labels_of_rows
+from deconv_cvx._input.labels import check_aligned, labels_of
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Kernel, Limits, has_atoms, relative_size, windows
 from deconv_cvx._kernels.diagnostics import values_at_jumps

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from deconv_cvx._input.labels import check_aligned, labels_of
 from deconv_cvx._input.units import Unit, unit_of
 from deconv_cvx._limits import MAX_ERRORS, MAX_ROWS
 from deconv_cvx._storage import stored
@@ -48,27 +49,6 @@ def only_column(values: Any) -> Any:
     return values.iloc[:, 0] if single else values
 
 
-@stored("Labels")
-class Labels:
-    """Those of some rows, with the name of each level. Older records hold the bare array."""
-
-    values: Any
-    names: tuple[Any, ...]
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return np.array(self.values, dtype, copy=copy)
-
-
-def labels_of(values: Any) -> Any:
-    """The `Labels` of a Series, DataFrame or DataArray; or else None."""
-    index = None
-    if hasattr(values, "iloc"):
-        index = values.index
-    elif hasattr(values, "indexes") and getattr(values, "dims", None):
-        index = values.indexes.get(values.dims[0])
-    return None if index is None else Labels(np.array(index), tuple(index.names))
-
-
 def name_of(values: Any) -> str | None:
     """What a column of pandas, xarray or astropy is called."""
     column = only_column(values)
@@ -76,29 +56,6 @@ def name_of(values: Any) -> str | None:
     names = [attrs.get("long_name")] if isinstance(attrs, dict) else []
     names += [getattr(owner, "name", None) for owner in (column, getattr(column, "info", None))]
     return next((name for name in names if isinstance(name, str) and name.strip()), None)
-
-
-def check_aligned(labels: dict[str, Any]) -> None:
-    """Refuse arguments that have the same labels in different orders."""
-    known = [(name, np.asarray(each)) for name, each in labels.items() if each is not None]
-    for k, (name, mine) in enumerate(known):
-        for other, theirs in known[:k]:
-            if len(mine) == len(theirs) and _reordered(mine, theirs):
-                raise ValueError(
-                    f"{name} has the same labels as {other} in another order, but rows are paired "
-                    "by position. Align them first, with .reindex_like(...) or by taking both "
-                    "from one table; or pass .to_numpy() to pair them by position."
-                )
-
-
-def _reordered(first: Any, second: Any) -> bool:
-    if first.dtype.kind != second.dtype.kind or first.dtype.kind not in "iuMm":
-        # As text, mixed labels can be sorted, and a missing label equals itself.
-        first, second = (
-            np.array([repr(float(v) if isinstance(v, int) else v) for v in each.tolist()])
-            for each in (first, second)
-        )
-    return not np.array_equal(first, second) and np.array_equal(np.sort(first), np.sort(second))
 
 
 def name_rows(bad: Mask) -> str:

@@ -10,12 +10,12 @@ from deconv_cvx._input.columns import (
     Column,
     bare,
     for_rows,
-    labels_of,
     name_rows,
     only_column,
     read_column,
     refuse_rows,
 )
+from deconv_cvx._input.labels import labels_of
 from deconv_cvx._input.units import Unit
 from deconv_cvx._limits import MAX_TREND_COLUMNS, MAX_TREND_ENTRIES
 from deconv_cvx._types import Indices

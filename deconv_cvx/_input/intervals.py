@@ -5,14 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._input.columns import (
-    as_floats,
-    labels_of,
-    name_of,
-    only_column,
-    read_pair,
-    refuse_rows,
-)
+from deconv_cvx._input.columns import as_floats, name_of, only_column, read_pair, refuse_rows
+from deconv_cvx._input.labels import labels_of
 from deconv_cvx._input.units import Unit
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, set_fields

@@ -11,11 +11,11 @@ from deconv_cvx._input.columns import (
     as_floats,
     first_unit,
     for_rows,
-    labels_of,
     read_column,
     refuse_missing,
     refuse_rows,
 )
+from deconv_cvx._input.labels import labels_of
 from deconv_cvx._input.units import Unit, stretch_to
 from deconv_cvx._kernels.additive import IntervalKernel, value_kernel
 from deconv_cvx._kernels.base import Kernel

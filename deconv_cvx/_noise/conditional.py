@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._input.arguments import Function
-from deconv_cvx._input.columns import first_unit, for_rows, labels_of, read_column
+from deconv_cvx._input.columns import first_unit, for_rows, read_column
+from deconv_cvx._input.labels import labels_of
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Kernel, Limits
 from deconv_cvx._kernels.sampling import (

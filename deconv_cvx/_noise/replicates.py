@@ -12,18 +12,16 @@ from scipy import special
 
 from deconv_cvx._exceptions import warn
 from deconv_cvx._input.columns import (
-    Labels,
     as_floats,
     bare,
-    check_aligned,
     first_unit,
-    labels_of,
     name_of,
     only_column,
     read_column,
     refuse_rows,
 )
 from deconv_cvx._input.covariates import doubt_about_spelling, level_named, order_of
+from deconv_cvx._input.labels import Labels, check_aligned, labels_of
 from deconv_cvx._input.units import Unit, stretch_to
 from deconv_cvx._limits import MAX_ERRORS, MAX_ROWS
 from deconv_cvx._noise.additive import ErrorSample, sampled

@@ -2,18 +2,19 @@
 
 import reprlib
 from collections.abc import Callable, Mapping
-from copy import deepcopy
+from dataclasses import dataclass
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._input.arguments import Function
-from deconv_cvx._input.columns import as_floats, first_unit, only_column, read_column, refuse_rows
+from deconv_cvx._input.columns import Column, as_floats, first_unit, read_column, refuse_rows
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Limits
 from deconv_cvx._limits import MAX_UNKNOWNS
-from deconv_cvx._noise.base import Noise
+from deconv_cvx._noise.additive import Distribution
+from deconv_cvx._noise.base import Description, Noise
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, set_fields
 
@@ -131,12 +132,12 @@ class EmpiricalNull(Unknown):
     _null = True
 
     def __init__(self, se: ArrayLike = 1) -> None:
-        sizes = (column := read_column(se, "se", scalar=True)).values
+        column = read_column(se, "se", scalar=True)
+        sizes = column.values
         refuse_rows((sizes <= 0) | np.isinf(sizes), "se", "is not above 0 and finite", "correct it")
         if np.isnan(sizes).all():
             raise ValueError("se is missing in every row; pass 1 for z-values.")
-        plain = column.unit is None and column.labels is None
-        make = Function(_Shifted(sizes if plain else deepcopy(only_column(se)), sizes), "se")
+        make = Function(_Shifted(column), "se")
         set_fields(self, _make=make, _ranges=null_ranges(float(np.nanmedian(sizes))))
 
 
@@ -147,12 +148,39 @@ def null_ranges(width: float) -> dict[str, Limits]:
 
 @stored("Shifted")
 class _Shifted:
-    """`se` has any unit and labels that it came with, and `sizes` are its bare numbers."""
+    """What `EmpiricalNull` makes its noise with."""
 
-    se: Any
-    sizes: Floats
+    se: Column
 
-    def __call__(self, shift: float, scale: float) -> Any:
+    def __call__(self, shift: float, scale: float) -> Noise:
+        return _ShiftedNormal(self.se, shift, scale)
+
+    @classmethod
+    def _from_storage(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        if version < 5:  # which held the caller's own container
+            return {"se": read_column(fields["se"], "se", scalar=True)}
+        return fields
+
+
+@dataclass(frozen=True, eq=False)
+class _ShiftedNormal(Noise):
+    """A normal error whose mean is `shift`, in the unit of `se`, and whose sd is `scale * se`."""
+
+    se: Column
+    shift: float
+    scale: float
+
+    @property
+    def _labelled(self) -> dict[str, Any]:
+        return {"noise's se": self.se.labels}
+
+    def _described(self, y: Floats, unit: Unit | None, variances: Any) -> Description:
         from scipy import stats
 
-        return stats.norm(shift * (self.se / self.sizes), scale * self.se)
+        loc = np.full_like(self.se.values, self.shift)
+        sd = np.asarray(self.scale * self.se.values)
+        own = self.se.unit
+        if own:
+            loc = own.converted(loc, unit or own, "noise's shift", difference=True)
+            sd = own.converted(sd, unit or own, "noise's se", difference=True)
+        return Distribution(stats.norm(loc, sd))._described(y, unit, variances)

@@ -1,8 +1,7 @@
 """The finite problem in cvxpy, for researchers to extend."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,20 +22,25 @@ from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._refine.estimate import final_problem
 from deconv_cvx._refine.exchange import repaired
 from deconv_cvx._refine.placement import reference
-from deconv_cvx._solve.conic import pose
-from deconv_cvx._types import Floats, FrozenDict, ignoring_underflow
+from deconv_cvx._research import stored_problems
+from deconv_cvx._solve.conic import Matrices, pose
+from deconv_cvx._storage import stored
+from deconv_cvx._types import Floats, FrozenDict, ignoring_underflow, set_fields
 
 if TYPE_CHECKING:
     import cvxpy as cp
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@stored("Formulation")
 class Formulation:
     """The problem that `deconvolve` solves, made by `formulate`. All is in the data's units.
 
     If rows can be lost, the variable is the density over the share that is seen, and `pdf`, `cdf`
     and `moment` are of that. So a known mean m is ``moment(1) == m * moment(0)``. `spline` and
     `point_masses` are always the population's.
+
+    A pickle or a copy is posed afresh, with the current values and a variable of its own. So
+    expressions that you made from the original must be made again from it.
 
     Attributes
     ----------
@@ -60,6 +64,29 @@ class Formulation:
     shape: Shape | None
     _basis: Basis
     _unit: Unit | None
+    _matrices: Matrices
+
+    def __new__(cls, *fields: Any, **named: Any) -> Self:
+        formulation = super().__new__(cls)
+        if not (fields or named):  # only a pickle of format 4 or earlier makes an empty one
+            stored_problems.explain_missing_modules(formulation)
+        return formulation
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Those earlier formats held cvxpy's own objects, whose numbers clash with new ones."""
+        fields = stored_problems.from_cvxpy(state)
+        set_fields(self, **self._from_storage(fields, 4))
+
+    def _to_storage(self) -> dict[str, Any]:
+        return stored_problems.plain_fields(vars(self), self._matrices)
+
+    @classmethod
+    def _from_storage(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        matrices = stored_problems.matrices_of(fields["matrices"])
+        posed = _posed(matrices, fields["lam"])
+        stored_problems.assign_values(posed["problem"], fields["values"])
+        options = {name: fields[name] for name in ("lam", "penalty", "shape", "_unit")}
+        return posed | options | {"_basis": stored_problems.basis_of(fields["mesh"])}
 
     def __repr__(self) -> str:
         return f"Formulation({self._basis.size:,} coefficients, lam={self.lam:.3g})"
@@ -99,6 +126,18 @@ class Formulation:
         if self.coefficients.value is None:
             raise ValueError("coefficients have no value yet; solve the problem first.")
         return repaired(self._basis, self.coefficients.value / self._basis.size)
+
+
+def _posed(matrices: Matrices, lam: float) -> dict[str, Any]:
+    """The fields of a `Formulation` that follow from its matrices."""
+    posed = pose(matrices)
+    return {
+        "problem": posed.problem,
+        "coefficients": posed.variable,
+        "log_likelihood": posed.log_likelihood,
+        "roughness": posed.penalty / lam,
+        "_matrices": matrices,
+    }
 
 
 @ignoring_underflow
@@ -147,15 +186,11 @@ def formulate(
     model, tol = settled.model, settled.tol
     # The tails stay, though `deconvolve` would drop them, as a new constraint may need them.
     problem, positivity, _ = final_problem(reference(model, tol), tol, reduced=False)
-    posed = pose(problem, positivity, 1.0)
     return Formulation(
-        posed.problem,
-        posed.variable,
-        posed.log_likelihood,
-        posed.penalty / model.lam,
-        model.lam,
-        model.penalty,
-        settled.shape,
-        problem.basis.with_mass(None),
-        settled.data.unit,
+        lam=model.lam,
+        penalty=model.penalty,
+        shape=settled.shape,
+        _basis=problem.basis.with_mass(None),
+        _unit=settled.data.unit,
+        **_posed(Matrices.of(problem, positivity), model.lam),
     )

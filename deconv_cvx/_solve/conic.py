@@ -4,13 +4,15 @@ import threading
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
+from deconv_cvx._types import Floats
 
 # Smaller entries only slow the factorisation. The certificate uses the whole matrix regardless.
 _CUTOFF = 1e-10
@@ -37,6 +39,38 @@ _CLARABEL_RETRIES: tuple[dict[str, Any], ...] = (
 
 
 @dataclass(frozen=True, eq=False)
+class Matrices:
+    """All that cvxpy is given. For n coefficients p, the variable is x = n p, which is about 1.
+
+    minimise    ‖curvature @ p‖² - weights @ log(likelihood @ x) - constant
+    subject to  mass @ p = 1,  positivity @ x ≥ 0,  and any `cones` as in `Positivity`.
+    """
+
+    likelihood: sparse.csr_array
+    weights: Floats
+    constant: float
+    curvature: sparse.csr_array
+    mass: Floats
+    positivity: sparse.csr_array
+    cones: tuple[sparse.csr_array, ...] = ()
+
+    @classmethod
+    def of(cls, problem: Problem, positivity: Positivity, unit: float = 1.0) -> Self:
+        """To minimise J / `unit`; the mean weight as a unit keeps the weights near 1."""
+        weights = problem.weights / unit
+        log_norms = np.log(problem.likelihood.norms / problem.basis.size)
+        return cls(
+            likelihood=problem.likelihood.sparse(_CUTOFF),
+            weights=weights,
+            constant=weights @ log_norms - problem.model.constant / unit,
+            curvature=np.sqrt(problem.lam / unit) * problem.curvature,
+            mass=problem.basis.mass,
+            positivity=positivity.matrix,
+            cones=positivity.cones,
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Posed:
     """A problem in cvxpy. Its `variable` is the coefficients times their number, so is about 1."""
 
@@ -48,20 +82,17 @@ class Posed:
     positive: list[Any]
 
 
-def pose(problem: Problem, positivity: Positivity, unit: float) -> Posed:
-    """Minimise J / `unit`; the mean weight as a unit keeps the weights near 1."""
+def pose(matrices: Matrices) -> Posed:
     with POSING:
         import cvxpy as cp
 
-        size, weights = problem.basis.size, problem.weights / unit
-        x = cp.Variable(size)
-        p = x / size
-        fit = weights @ cp.log(problem.likelihood.sparse(_CUTOFF) @ x)
-        fit += weights @ np.log(problem.likelihood.norms / size) - problem.model.constant / unit
-        penalty = cp.sum_squares(np.sqrt(problem.lam / unit) * problem.curvature @ p)
-        mass = problem.basis.mass @ p == 1
-        positive = [positivity.matrix @ x >= 0] if positivity.matrix.shape[0] else []
-        cones = _nonnegative_cubics(*(b @ x for b in positivity.cones)) if positivity.cones else []
+        x = cp.Variable(len(matrices.mass))
+        p = x / len(matrices.mass)
+        fit = matrices.weights @ cp.log(matrices.likelihood @ x) + matrices.constant
+        penalty = cp.sum_squares(matrices.curvature @ p)
+        mass = matrices.mass @ p == 1
+        positive = [matrices.positivity @ x >= 0] if matrices.positivity.shape[0] else []
+        cones = _nonnegative_cubics(*(b @ x for b in matrices.cones)) if matrices.cones else []
         whole = cp.Problem(cp.Minimize(penalty - fit), [mass, *positive, *cones])
         return Posed(whole, x, fit, penalty, mass, positive)
 
@@ -81,7 +112,7 @@ class Conic:
     def solve(self, problem: Problem, positivity: Positivity) -> Solution:
         began = time.perf_counter()
         size, unit = problem.basis.size, problem.weights.mean()
-        posed = pose(problem, positivity, unit)
+        posed = pose(Matrices.of(problem, positivity, unit))
         options = {**DEFAULTS.get(self.name, {}), **self.retry, **self.options}
         try:
             status, iterations, seconds = run_cvxpy(posed.problem, self.name, options)

@@ -1,5 +1,7 @@
 """The problem in cvxpy is the one that deconvolve solves, with expressions that are true."""
 
+import pickle
+
 import clarabel
 import cvxpy as cp
 import numpy as np
@@ -61,3 +63,34 @@ def test_each_solver_has_its_own_distance(y, noise, prepared):
     distances = {record.solver: record.distance for record in result}
     assert len(distances) == len(result)
     assert max(distances["clarabel"], distances["newton"]) < 1e-6 < distances["scs"]
+
+
+def test_a_pickle_is_posed_afresh_with_the_values_of_its_solves(y, noise):
+    form = dc.formulate(y[:40], noise, lam=1.0, point_masses=[2])
+    unsolved = pickle.loads(pickle.dumps(form))
+    assert (unsolved.problem.status, unsolved.coefficients.value) == (None, None)
+    least = form.problem.solve()
+    cp.Problem(form.problem.objective, [*form.problem.constraints, form.moment(1) == 2.4]).solve()
+    stored = pickle.dumps(form)
+    assert b"cvxpy" not in stored
+    assert b"scipy" not in stored
+
+    again = pickle.loads(stored)
+    assert (again.problem.status, again.problem.value) == ("optimal", least)
+    assert again.moment(1).value == pytest.approx(2.4)
+    for ours, theirs in zip(again.problem.constraints, form.problem.constraints, strict=True):
+        np.testing.assert_array_equal(ours.dual_value, theirs.dual_value)
+    assert unsolved.problem.solve() == pytest.approx(least, abs=1e-7)
+
+
+def test_a_reopened_problem_takes_new_variables_whatever_their_numbers(y, noise):
+    """A new process numbers cvxpy's objects from 1 again, so a stored number would clash."""
+    form = dc.formulate(y[:40], noise, lam=1.0)
+    again = pickle.loads(pickle.dumps(form))
+    values = []
+    for each in form, again:
+        mean = cp.Variable() if each is form else cp.Variable(var_id=form.coefficients.id)
+        known = [*each.problem.constraints, each.moment(1) == mean, mean >= 2.4]
+        values.append(cp.Problem(each.problem.objective, known).solve(max_step_fraction=0.9))
+    assert values[1] == pytest.approx(values[0], abs=1e-6)
+    assert again.moment(1).value == pytest.approx(2.4, abs=1e-5)

@@ -1,0 +1,140 @@
+"""The caller's labels for rows: reading them, storing them, and comparing two sets.
+
+pandas and xarray are not dependencies, so their objects are known by their looks.
+"""
+
+import operator
+from datetime import timezone
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from deconv_cvx._storage import stored
+
+
+@stored("Labels")
+class Labels:
+    """Those of some rows, with the name of each level.
+
+    In a stored record, any of pandas' scalars among them are `_PandasScalar`s.
+    """
+
+    values: Any
+    names: tuple[Any, ...]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(self._revived_values, dtype, copy=copy)
+
+    @property
+    def level_names(self) -> tuple[Any, ...]:
+        return tuple(map(_revived, self.names))
+
+    @cached_property
+    def _revived_values(self) -> NDArray[Any]:
+        return _for_each_object(_revived, self.values)
+
+    def _to_storage(self) -> dict[str, Any]:
+        return {"values": _for_each_object(_plain, self.values), "names": _plain(self.names)}
+
+
+def labels_of(values: Any) -> Labels | None:
+    """Those of a Series, DataFrame or DataArray."""
+    index = None
+    if hasattr(values, "iloc"):
+        index = values.index
+    elif hasattr(values, "indexes") and getattr(values, "dims", None):
+        index = values.indexes.get(values.dims[0])
+    return None if index is None else Labels(np.array(index), tuple(index.names))
+
+
+def check_aligned(labels: dict[str, Any]) -> None:
+    """Refuse arguments that have the same labels in different orders."""
+    known = [(name, np.asarray(each)) for name, each in labels.items() if each is not None]
+    for k, (name, mine) in enumerate(known):
+        for other, theirs in known[:k]:
+            if len(mine) == len(theirs) and _reordered(mine, theirs):
+                raise ValueError(
+                    f"{name} has the same labels as {other} in another order, but rows are paired "
+                    "by position. Align them first, with .reindex_like(...) or by taking both "
+                    "from one table; or pass .to_numpy() to pair them by position."
+                )
+
+
+def _reordered(first: Any, second: Any) -> bool:
+    if first.dtype.kind != second.dtype.kind or first.dtype.kind not in "iuMm":
+        # As text, mixed labels can be sorted, and a missing label equals itself.
+        first, second = (
+            np.array([repr(float(v) if isinstance(v, int) else v) for v in each.tolist()])
+            for each in (first, second)
+        )
+    return not np.array_equal(first, second) and np.array_equal(np.sort(first), np.sort(second))
+
+
+@stored("PandasScalar")
+class _PandasScalar:
+    """One of pandas' scalars, as the name of its public class and plain arguments.
+
+    pandas' own pickles name its private modules, and those of a time zone's library.
+    """
+
+    kind: str
+    parts: tuple[Any, ...] = ()
+
+
+def _plain(label: Any) -> Any:
+    """A label without any object of pandas."""
+    if isinstance(label, tuple):
+        parts = tuple(map(_plain, label))
+        return label if all(map(operator.is_, parts, label)) else parts
+    kind = type(label).__name__
+    if not type(label).__module__.startswith("pandas"):
+        return label
+    if kind == "Timestamp":
+        return _PandasScalar(kind, (label.to_datetime64(), _plain_zone(label.tz)))
+    if kind == "Timedelta":
+        return _PandasScalar(kind, (label.to_timedelta64(),))
+    if kind == "Period":
+        return _PandasScalar(kind, (label.ordinal, label.freqstr))
+    if kind == "Interval":
+        return _PandasScalar(kind, _plain((label.left, label.right, label.closed)))
+    if kind in ("NAType", "NaTType"):
+        return _PandasScalar(kind.removesuffix("Type"))
+    return label
+
+
+def _plain_zone(zone: Any) -> Any:
+    """A time zone by its name, as zoneinfo and pytz give it, or else by its fixed offset."""
+    if zone is None or isinstance(zone, timezone):
+        return zone
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    offset = zone.utcoffset(None)
+    return name or (zone if offset is None else timezone(offset))
+
+
+def _revived(label: Any) -> Any:
+    """The inverse of `_plain`, which needs pandas only if the label came from it."""
+    if isinstance(label, tuple):
+        parts = tuple(map(_revived, label))
+        return label if all(map(operator.is_, parts, label)) else parts
+    if not isinstance(label, _PandasScalar):
+        return label
+    import pandas as pd
+
+    if label.kind == "Timestamp":
+        moment, zone = label.parts
+        stamp = pd.Timestamp(moment)
+        return stamp if zone is None else stamp.tz_localize("UTC").tz_convert(zone)
+    if label.kind == "Period":
+        ordinal, frequency = label.parts
+        return pd.Period(ordinal=ordinal, freq=frequency)
+    maker = getattr(pd, label.kind)
+    return maker(*_revived(label.parts)) if label.parts else maker
+
+
+def _for_each_object(function: Any, values: NDArray[Any]) -> NDArray[Any]:
+    """An array of numbers, dates or text holds no objects, so it stays as it is."""
+    if values.dtype != object or set(map(type, values)) <= {str}:
+        return values
+    return np.fromiter(map(function, values), object, len(values))
