@@ -1,14 +1,12 @@
-"""Run many jobs as scipy does: here, in a pool of processes, or through the caller's map."""
+"""Run many jobs as scipy does: here, in other processes, or through the caller's map."""
 
-import os
 import pickle
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import Any
 
-from deconv_cvx._input.arguments import whole_number
+from deconv_cvx._input.arguments import functions_by_value, whole_number
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Tick = Callable[[], object]
@@ -44,24 +42,34 @@ def mapper(
     if callable(workers):
         yield lambda items: map(_resolved, workers(job, items))
         return
-    count = (os.cpu_count() or 1) if workers == -1 else workers
-    if whole_number(count, "workers", 1, _MOST_WORKERS) == 1:
+    count = -1 if workers == -1 else whole_number(workers, "workers", 1, _MOST_WORKERS)
+    if count == 1:
         yield lambda items: map(job, items)
         return
+    import joblib  # which is slow to import
+
+    packed = _packed(job)
+    with joblib.Parallel(count, return_as="generator") as parallel:
+        yield lambda items: parallel(joblib.delayed(_run_packed)(packed, item) for item in items)
+
+
+def _packed(job: Callable[[Any], Any]) -> bytes:
+    """The job, and the caller's filters, which decide whether a warning in it is an error."""
+    import joblib
+
+    parcel = joblib.wrap_non_picklable_objects((job, warnings.filters), keep_wrapper=False)
     try:
-        pickle.dumps(job)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        with functions_by_value():
+            return pickle.dumps(parcel)
+    except (pickle.PicklingError, TypeError) as error:
         raise TypeError(
-            f"workers={workers} must send the job to other processes, but it cannot be pickled "
-            f"({error}); use a function defined at the top of a module, or workers=1."
+            f"workers must send the job to other processes, but it cannot be sent ({error}). Keep "
+            "open files, locks and connections out of your function, or use workers=1."
         ) from error
-    pool = ProcessPoolExecutor(count)
-    try:
-        yield lambda items: pool.map(job, items)
-    except BrokenProcessPool as error:
-        raise BrokenProcessPool(
-            f"A process for workers={workers} died. On macOS and Windows each one imports your "
-            'script afresh, so put the call under `if __name__ == "__main__":`, or use workers=1.'
-        ) from error
-    finally:
-        pool.shutdown(cancel_futures=True)  # or Ctrl-C would wait for the whole queue
+
+
+def _run_packed(packed: bytes, item: Any) -> Any:
+    job, filters = pickle.loads(packed)
+    with warnings.catch_warnings():
+        warnings.filters = filters
+        return job(item)

@@ -3,7 +3,9 @@
 import math
 import pickle
 import reprlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -13,6 +15,18 @@ from numpy.lib import NumpyVersion
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._storage import FORMAT, restore, stored
 from deconv_cvx._types import Floats
+
+_BY_VALUE = ContextVar("functions_by_value", default=False)
+
+
+@contextmanager
+def functions_by_value() -> Iterator[None]:
+    """While joblib packs a job, with the code of any lambda. Stored results hold only names."""
+    token = _BY_VALUE.set(True)
+    try:
+        yield
+    finally:
+        _BY_VALUE.reset(token)
 
 
 @stored("Function")
@@ -57,6 +71,11 @@ class Function:
         return self
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        if not _BY_VALUE.get():
+            self._check_has_name()
+        return restore, ("Function", FORMAT, {"call": self.call, "name": self.name})
+
+    def _check_has_name(self) -> None:
         try:
             pickle.dumps(self.call)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -64,7 +83,6 @@ class Function:
                 f"This holds the function given as {self.name}, which cannot be pickled ({error}). "
                 "Define it with def at the top of a module, and not as a lambda or in a function."
             ) from error
-        return restore, ("Function", FORMAT, {"call": self.call, "name": self.name})
 
 
 def one_of(value: object, name: str, choices: tuple[str, ...]) -> str:

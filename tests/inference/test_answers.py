@@ -117,7 +117,6 @@ def test_bootstrap_draws_whole_subjects(rng):
     assert set(np.abs(group.law.points) * group.scale) == set(3 * data.low)
 
 
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_bootstrap_does_not_depend_on_workers(fit, capfd):
     bands = [
         fit.bootstrap(4, rng=5, workers=workers, progress=workers == 2).pdf(2.0)

@@ -148,8 +148,6 @@ def test_a_fit_pickles_if_its_function_does_and_says_so_if_not(grown):
     fit = dc.deconvolve(Y, dc.Conditional(lambda x: stats.norm(x, 0.5)), lam=1.0)
     with pytest.raises(pickle.PicklingError, match=r"Conditional's law.*with def"):
         pickle.dumps(fit)
-    with pytest.raises(TypeError, match="Conditional's law"):
-        fit.bootstrap(2, workers=2)
     assert copy.deepcopy(fit).mean() == fit.mean()
 
 

@@ -107,7 +107,7 @@ def test_newton_needs_neither_cvxpy_nor_matplotlib():
     code = (
         "import sys, deconv_cvx as dc;"
         "dc.deconvolve([1, 2, 4], dc.ErrorSample([-0.1, 0.1]), solver='newton');"
-        "print({'cvxpy', 'matplotlib', 'tqdm'} & set(sys.modules))"
+        "print({'cvxpy', 'joblib', 'matplotlib', 'tqdm'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
@@ -128,15 +128,19 @@ for call in dc.ErrorSample, dc.from_replicates, lambda y: dc.deconvolve(y, dc.Er
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends itself a POSIX signal")
-def test_ctrl_c_stops_a_long_call():
+def test_ctrl_c_stops_a_call():
     code = """
-import os, signal, threading, numpy as np, scipy.stats, deconv_cvx as dc
+import os, signal, sys, numpy as np, scipy.stats, deconv_cvx as dc
 signal.signal(signal.SIGINT, signal.default_int_handler)
-sd = np.linspace(0.1, 1, 300_000)
-y = np.random.default_rng(0).normal(0, 1 + sd)
-threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+
+def press_within_newton(frame, event, _):
+    if event == "call" and frame.f_code.co_qualname == "Iterate.step":
+        sys.setprofile(None)
+        os.kill(os.getpid(), signal.SIGINT)
+
+sys.setprofile(press_within_newton)
 try:
-    dc.deconvolve(y, scipy.stats.norm(scale=sd))
+    dc.deconvolve(np.random.default_rng(0).normal(size=300), scipy.stats.norm(scale=0.5))
 except KeyboardInterrupt:
     print("stopped")
 """

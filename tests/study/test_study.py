@@ -41,7 +41,6 @@ def test_ise_has_the_closed_form_for_normals():
     assert study.ise(stats.norm(1), study.SCENARIOS[0]) == pytest.approx(exact, rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_results_do_not_depend_on_workers_and_count_failures():
     with ThreadPoolExecutor(2) as pool:
         choices = [1, 2, pool.map, lambda job, items: [pool.submit(job, item) for item in items]]
@@ -91,8 +90,3 @@ def test_a_foreign_file_is_left_alone(tmp_path):
         with pytest.raises(ValueError, match="another file"):
             study.run(moments, FEW, replicates=1, path=path, **other)
     assert path.read_bytes() == before
-
-
-def test_a_lambda_cannot_go_to_other_processes():
-    with pytest.raises(TypeError, match="top of a module"):
-        study.run(lambda y, noise: None, FEW, workers=2)
