@@ -24,7 +24,7 @@ from deconv_cvx._limits import MAX_PAPER_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.summary import Summary
-from deconv_cvx._refine.placement import placement_in_unit
+from deconv_cvx._placement import placement_in_unit
 from deconv_cvx._research.gram import Expansion
 from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored

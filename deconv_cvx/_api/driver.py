@@ -22,9 +22,9 @@ from deconv_cvx._model.penalty import UNIFORM, Penalty, penalty_in_unit, roughne
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Tick, progress_bar, silent
+from deconv_cvx._placement import Constraints, estimate_placed, placement_in_unit
 from deconv_cvx._refine.estimate import Solved, estimate
 from deconv_cvx._refine.mode import best_mode
-from deconv_cvx._refine.placement import Constraints, estimate_placed, placement_in_unit
 from deconv_cvx._solve.solution import Solver
 from deconv_cvx._tune.choice import Selection, tuned
 from deconv_cvx.constraints import Adaptive

@@ -26,8 +26,8 @@ from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import EPSILON
+from deconv_cvx._placement import Constraints, check_constraints
 from deconv_cvx._refine.estimate import estimate
-from deconv_cvx._refine.placement import Constraints, check_constraints
 from deconv_cvx._solve import solver_named
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._types import ignoring_underflow

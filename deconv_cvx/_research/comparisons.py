@@ -23,10 +23,7 @@ from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._plots import draw_points
-from deconv_cvx._refine.estimate import final_problem
-from deconv_cvx._refine.exchange import extremes, repaired
-from deconv_cvx._refine.placement import (
+from deconv_cvx._placement import (
     Constraints,
     Placed,
     check_constraints,
@@ -35,6 +32,9 @@ from deconv_cvx._refine.placement import (
     placement_in_unit,
     reference,
 )
+from deconv_cvx._plots import draw_points
+from deconv_cvx._refine.estimate import final_problem
+from deconv_cvx._refine.exchange import extremes, repaired
 from deconv_cvx._research.records import Records, shown
 from deconv_cvx._solve import available, solver_named
 from deconv_cvx._solve.newton import Newton
