@@ -73,16 +73,26 @@ class BandOfQ(Protocol):
     def __call__(self, q: ArrayLike, confidence: float = ...) -> Band[Floats]: ...
 
 
-def _unchanged(method: Any) -> Any:
+# These decorators only give a method its overloads, for type checkers. pyright would narrow a
+# variable that held such a function, so each is written out.
+def of_x(method: Any) -> OfX:
     return method
 
 
-# These decorators only give a method its overloads, for type checkers.
-of_x: Callable[[Any], OfX] = _unchanged
-of_y: Callable[[Any], OfY] = _unchanged
-of_q: Callable[[Any], OfQ] = _unchanged
-band_of_x: Callable[[Any], BandOfX] = _unchanged
-band_of_q: Callable[[Any], BandOfQ] = _unchanged
+def of_y(method: Any) -> OfY:
+    return method
+
+
+def of_q(method: Any) -> OfQ:
+    return method
+
+
+def band_of_x(method: Any) -> BandOfX:
+    return method
+
+
+def band_of_q(method: Any) -> BandOfQ:
+    return method
 
 
 @ignoring_underflow

@@ -55,20 +55,8 @@ def test_a_discrete_posterior_has_no_pdf(y, errors):
         dc.deconvolve(y, errors).posterior().pdf(1.0)
 
 
-def test_a_users_mypy_sees_real_types(tmp_path):
-    script = tmp_path / "user.py"
-    script.write_text("""
-from typing import assert_type
-import deconv_cvx as dc
-
-def use(fit: dc.Fit, boot: dc.Bootstrap) -> None:
-    assert_type(fit.logpdf(x=1.0), float)
-    assert_type(fit.interval(0.9).low, float)
-    assert_type(fit.posterior(1.0).var(), float)
-    assert_type(boot.ppf(0.5).high, float)
-    assert_type(fit.isf([0.1]).ndim + fit.posterior().sf(1).ndim + fit.rvs(3).ndim, int)
-""")
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", str(script)]
+def test_a_users_mypy_sees_real_types():
+    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", "tests/typed_use.py"]
     result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout
 
