@@ -15,9 +15,12 @@ from deconv_cvx._model.mesh import joined
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem, assemble
-from deconv_cvx._refine.estimate import Solved, reachable, solve_with_retries
+from deconv_cvx._numerics.sums import midpoints
+from deconv_cvx._refine.estimate import Solved, reachable
 from deconv_cvx._refine.exchange import cuts, extremes, repaired, slope_to_mode, violation
-from deconv_cvx._refine.loop import BestRound, Round, Start, limit_passed, refine, refined_mesh
+from deconv_cvx._refine.finish import solve_with_retries
+from deconv_cvx._refine.knots import refined_mesh
+from deconv_cvx._refine.loop import Round, SolvedRound, Start, limit_passed, refine
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solver, dual_of
 from deconv_cvx._types import Floats, frozen
@@ -65,7 +68,7 @@ def placement_in_unit(constraints: Any, unit: Unit | None) -> Any:
     return Points(constraints._unit.converted(constraints.x, unit, "constraints' points"))
 
 
-def reference(model: Model, tol: float) -> BestRound:
+def reference(model: Model, tol: float) -> SolvedRound:
     """The certified solution on the exact rows, against which experiments are judged."""
     if row_count(model.blocks) > MAX_RESEARCH_ROWS:
         raise ValueError(
@@ -113,7 +116,7 @@ def place(constraints: Constraints, problem: Problem, solver: Solver, floor: flo
         points = np.append(points, more)
     if adaptive or (len(history) > 1 and history[-1].violation < _CONVERGED_DIP * peak):
         solved = repaired(basis, solved)
-    nearest = np.searchsorted(dual.points[1:] / 2 + dual.points[:-1] / 2, dual.pairs[0])
+    nearest = np.searchsorted(midpoints(dual.points), dual.pairs[0])
     slopes = dual.rises * np.abs(dual.pairs[1] - dual.pairs[0])
     rises = np.bincount(nearest, slopes, len(dual.points)).astype(float)
     return Placed(problem, positivity, solved, tuple(history), dual.atoms, rises)

@@ -6,6 +6,7 @@ four moments, which makes v a known quintic; what that leaves out is bounded sep
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -32,7 +33,14 @@ from deconv_cvx._types import Floats, Indices
 PER_MASS = 0.0241
 PER_VARIATION = 0.00132
 _MOMENTS_TO_CUBIC = linalg.invhilbert(4)
-Squares = tuple[Floats, Floats, Floats]
+
+
+class Squares(NamedTuple):
+    """Integrals of r² / ρ on each fine cell, which `Residual` describes."""
+
+    known: Floats
+    unresolved: Floats
+    total: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,64 +87,153 @@ def loads(weighted: Iterable[tuple[Kernel, Floats]], known: Moments) -> tuple[Fl
 
 def residual(model: Model, mesh: Mesh, density: Piecewise, dual: Dual, kept: Moments) -> Residual:
     """With the load's moments on the cells of `kept`, which may be finer than the mesh."""
-    selection = model.selection
     fine = mesh if len(kept.edges) == len(mesh.breaks) else mesh.with_breaks(kept.edges)
-    moments, rest = loads(by_block(model.blocks, dual.rows), kept)
-    costs, unknown_costs = loads(selection.terms, kept)
+    load = _load_of(model, mesh, fine, dual, kept)
+    function = _DualFunction(model, mesh, fine, density, load)
+    measure = function.with_slack_used() or function.with_solvers_measure()
+    known, unresolved, total = map(function.in_units_of_j, measure.squares)
+    end_cells = _end_cells(fine)
+    return Residual(
+        known=known,
+        unresolved=unresolved,
+        total=total,
+        in_spline_space=function.in_spline_space(),
+        forces=measure.forces,
+        torques=measure.torques,
+        dual=load.dual,
+        contact=measure.contact,
+        gains=load.of_rows[0, end_cells] / fine.widths[end_cells],
+        mass=_recorded_mass(model, density, fine, load),
+    )
+
+
+class _Load(NamedTuple):
+    """Σ w k - ν S on each fine cell, as `cubics`, and a bound on the `rest` that those leave out.
+
+    `of_rows` and `of_selection` are the moments of Σ w k and of S, for the multipliers `dual`.
+    """
+
+    cubics: Floats
+    rest: Floats
+    of_rows: Floats
+    of_selection: Floats
+    dual: Dual
+
+
+def _load_of(model: Model, mesh: Mesh, fine: Mesh, dual: Dual, kept: Moments) -> _Load:
+    selection = model.selection
+    of_rows, rest_of_rows = loads(by_block(model.blocks, dual.rows), kept)
+    of_selection, rest_of_selection = loads(selection.terms, kept)
     if all(mesh.domain.free) and mesh.inside.all():
-        dual = _balanced(
-            dual, fine, moments, costs[:2] + selection.level * np.outer([1, 0.5], fine.widths)
-        )
-    rest = (rest + abs(dual.mass) * unknown_costs) * fine.inside
-    load = _MOMENTS_TO_CUBIC @ (moments - dual.mass * costs) / fine.widths
-    load[0] -= dual.mass * selection.level
+        of_level = selection.level * np.outer([1, 0.5], fine.widths)
+        dual = _balanced(dual, fine, of_rows, of_selection[:2] + of_level)
+    rest = (rest_of_rows + abs(dual.mass) * rest_of_selection) * fine.inside
+    cubics = _MOMENTS_TO_CUBIC @ (of_rows - dual.mass * of_selection) / fine.widths
+    cubics[0] -= dual.mass * selection.level
+    return _Load(cubics, rest, of_rows, of_selection, dual)
 
-    grid = Quadrature(fine, dual.points)
-    cell, u, mode = mesh.cell_of(grid.left), grid.within(mesh), model.domain.mode
-    v, forces, torques = _integrate(grid, load, dual, mesh)
 
-    bend, owner, rho = density.at(cell, u, 2), mesh.cell_of(fine.breaks[:-1]), grid.stiffness
-    r = v - 2 * model.lam * rho * bend
-    parts = r * (1 - u), r * u, rho * (1 - u) ** 2, rho * u**2, rho * u * (1 - u)
-    products = np.array([_totals(cell, (grid.weights * part).sum(axis=0), mesh) for part in parts])
-    squares = _squares(grid, fine, r, rest)
+def _recorded_mass(model: Model, density: Piecewise, fine: Mesh, load: _Load) -> float:
+    """∫ f S."""
+    if not model.selection.selective:
+        return density.total()
+    continuous = float(np.sum(density.on(fine.breaks).coefficients * load.of_selection))
+    at_points = sum(w @ at_masses(density, rows).sum(axis=0) for rows, w in model.selection.terms)
+    return continuous + at_points
+
+
+def _end_cells(mesh: Mesh) -> Indices:
+    """The first and the last cell of each island."""
+    return np.array(mesh.island_ends) - [[0], [1]]
+
+
+class _Measure(NamedTuple):
+    """What one choice of μ leaves, in the terms of `Residual`."""
+
+    squares: Squares
+    forces: Floats
+    torques: Floats
     contact: Floats | float = 0.0
 
-    def change(by: Floats, left_out: Floats) -> tuple[Squares, Floats] | None:
-        """The squares after a change in v, and by parts what it adds to ∫ f dμ; if that pays."""
-        fewer = _squares(grid, fine, r + by, left_out)
-        moved = _totals(cell, (grid.weights * bend * by).sum(axis=0), mesh)
-        pays = fewer[2].sum() + 4 * model.lam * max(moved.sum(), 0) < squares[2].sum()
-        return (fewer, moved) if pays else None
 
-    if mode is not None and len(forces[0]) == 1:
-        wanted = 2 * model.lam * mesh.penalty(mesh.breaks) * density(mesh.breaks, 2)
+class _DualFunction:
+    """v and r at the nodes of a grid, for the solver's μ; and what other choices of μ leave."""
+
+    def __init__(
+        self, model: Model, mesh: Mesh, fine: Mesh, density: Piecewise, load: _Load
+    ) -> None:
+        self.lam, self.mode = model.lam, model.domain.mode
+        self.mesh, self.fine, self.density, self.load = mesh, fine, density, load
+        self.grid = grid = Quadrature(fine, load.dual.points)
+        self.cell, self.u = mesh.cell_of(grid.left), grid.within(mesh)
+        self.owner = mesh.cell_of(fine.breaks[:-1])
+        self.v, self.forces, self.torques = _integrate(grid, load.cubics, load.dual, mesh)
+        self.bend = density.at(self.cell, self.u, 2)
+        self.r = self.v - 2 * self.lam * grid.stiffness * self.bend
+        self.squares = _squares(grid, fine, self.r, load.rest)
+
+    def with_solvers_measure(self) -> _Measure:
+        return _Measure(self.squares, self.forces, self.torques)
+
+    def with_slack_used(self) -> _Measure | None:
+        """A smoother μ where a constraint has slack, if that lowers the gap."""
+        if self.mode is None:
+            return self._cancelled_where_zero()
+        one_island = len(self.forces[0]) == 1
+        return self._straightened(self.mode) if one_island else None
+
+    def in_units_of_j(self, squares: Floats) -> Floats:
+        """Summed over each cell of the mesh."""
+        return _totals(self.owner, squares, self.mesh) / (4 * self.lam)
+
+    def in_spline_space(self) -> float:
+        r, rho = self.r, self.grid.stiffness
+        falling, rising = 1 - self.u, self.u
+        with_r = r * falling, r * rising
+        with_hats = rho * falling**2, rho * rising**2, rho * rising * falling
+        products = [self._integrals(self.grid.weights * each) for each in (*with_r, *with_hats)]
+        return _projected(self.mesh, np.array(products)) / (4 * self.lam)
+
+    def _straightened(self, mode: float) -> _Measure | None:
+        mesh, grid, rest = self.mesh, self.grid, self.load.rest
+        wanted = 2 * self.lam * mesh.penalty(mesh.breaks) * self.density(mesh.breaks, 2)
         unknown = SLOPE_PER_NORM * rest[grid.cell] / grid.cell_width**1.5
-        lines, chosen, fall = straightened(mesh, grid, dual, mode, v, wanted, unknown)
-        if found := change(lines - v, rest * ~chosen[owner]):
-            (squares, contact), torques = found, torques - fall[np.array(mesh.island_ends)]
-    elif mode is None:
-        smooth = _totals(cell, (grid.weights * (v - r) ** 2 / rho).sum(axis=0), mesh)
-        inactive = smooth < _totals(owner, squares[0], mesh) / 4
+        lines, chosen, fall = straightened(
+            mesh, grid, self.load.dual, mode, self.v, wanted, unknown
+        )
+        torques = self.torques - fall[np.array(mesh.island_ends)]
+        return self._if_it_pays(lines - self.v, rest * ~chosen[self.owner], self.forces, torques)
+
+    def _cancelled_where_zero(self) -> _Measure | None:
+        mesh, grid, cubics = self.mesh, self.grid, self.load.cubics
+        roughness = self._integrals(grid.weights * (self.v - self.r) ** 2 / grid.stiffness)
+        inactive = roughness < _totals(self.owner, self.squares.known, mesh) / 4
         # μ cancels the load as the mesh's own cells see it, since atoms make a finer one ragged.
-        even = load if fine is mesh else _evened(load, fine, mesh)
-        theirs, *at_ends = (
-            (v, forces, torques) if fine is mesh else _integrate(grid, even, dual, mesh)
-        )
-        zeroed, chosen = cancelled_where_zero(
-            mesh, grid, theirs, (BERNSTEIN @ even).max(axis=0)[grid.cell], inactive
-        )
-        if chosen.any() and (found := change(zeroed - theirs, rest)):
-            (squares, contact), freed = found, chosen[np.array(mesh.island_ends) - [[0], [1]]]
-            forces, torques = np.array([forces, torques]) - freed * np.array(at_ends)
-    known, unresolved, total = (_totals(owner, each, mesh) / (4 * model.lam) for each in squares)
-    ends = np.array(fine.island_ends) - [[0], [1]]
-    gains, own = moments[0, ends] / fine.widths[ends], _projected(mesh, products) / (4 * model.lam)
-    mass = density.total()
-    if selection.selective:
-        mass = float(np.sum(density.on(fine.breaks).coefficients * costs))
-        mass += sum(w @ at_masses(density, rows).sum(axis=0) for rows, w in selection.terms)
-    return Residual(known, unresolved, total, own, forces, torques, dual, contact, gains, mass)
+        v, forces, torques = self.v, self.forces, self.torques
+        if self.fine is not mesh:
+            cubics = _evened(cubics, self.fine, mesh)
+            v, forces, torques = _integrate(grid, cubics, self.load.dual, mesh)
+        highest = (BERNSTEIN @ cubics).max(axis=0)[grid.cell]
+        zeroed, chosen = cancelled_where_zero(mesh, grid, v, highest, inactive)
+        if not chosen.any():
+            return None
+        freed = chosen[_end_cells(mesh)]
+        forces, torques = self.forces - freed * forces, self.torques - freed * torques
+        return self._if_it_pays(zeroed - v, self.load.rest, forces, torques)
+
+    def _if_it_pays(
+        self, change: Floats, rest: Floats, forces: Floats, torques: Floats
+    ) -> _Measure | None:
+        """A change in v lowers the squares, but by parts it adds ∫ f'' change to ∫ f dμ."""
+        squares = _squares(self.grid, self.fine, self.r + change, rest)
+        contact = self._integrals(self.grid.weights * self.bend * change)
+        cost = 4 * self.lam * max(contact.sum(), 0)
+        pays = squares.total.sum() + cost < self.squares.total.sum()
+        return _Measure(squares, forces, torques, contact) if pays else None
+
+    def _integrals(self, weighted: Floats) -> Floats:
+        """Over each cell of the mesh, from values at the nodes times their weights."""
+        return _totals(self.cell, weighted.sum(axis=0), self.mesh)
 
 
 def _evened(load: Floats, fine: Mesh, mesh: Mesh) -> Floats:
@@ -151,7 +248,6 @@ def _evened(load: Floats, fine: Mesh, mesh: Mesh) -> Floats:
 
 
 def _squares(grid: Quadrature, fine: Mesh, r: Floats, rest: Floats) -> Squares:
-    """`known`, `unresolved` and `total` on each fine cell."""
     # What the cubics left out is orthogonal to lines, so it meets only the curved part of r / ρ.
     q = r / grid.stiffness
     known, squares, level, tilt = (
@@ -160,7 +256,7 @@ def _squares(grid: Quadrature, fine: Mesh, r: Floats, rest: Floats) -> Squares:
     )
     curved = np.sqrt(np.maximum(squares - (level**2 + 3 * tilt**2) / fine.widths, 0))
     unresolved = rest**2 / least_weight(fine.penalty, fine.breaks[:-1], fine.breaks[1:])
-    return known, unresolved, known + 2 * rest * curved + unresolved
+    return Squares(known, unresolved, known + 2 * rest * curved + unresolved)
 
 
 def _totals(cell: Indices, values: Floats, mesh: Mesh) -> Floats:

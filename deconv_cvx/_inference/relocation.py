@@ -3,6 +3,7 @@
 import numpy as np
 
 from deconv_cvx._model.domain import Domain
+from deconv_cvx._numerics.sums import midpoints
 from deconv_cvx._tune.cells import Cells
 from deconv_cvx._types import Floats
 
@@ -25,7 +26,7 @@ def relocated(
     it is only stretched about that.
     """
     smooth, points = np.split(masses, [len(cells)], axis=1)
-    share, count, middles = smooth.sum(axis=1), cells.weights.sum(), z[1:] / 2 + z[:-1] / 2
+    share, count, middles = smooth.sum(axis=1), cells.weights.sum(), midpoints(z)
     cdfs = np.pad(smooth.cumsum(axis=1), ((0, 0), (1, 0))) / share[:, None]
     centres = np.diff(cdfs) @ middles if pivot is None else np.full(len(share), pivot)
     squares = (middles - centres[:, None]) ** 2 + np.diff(z) ** 2 / 12
@@ -54,7 +55,8 @@ def relocated(
         if step % 2 and pivot is None:
             shift = shift + move * np.hypot(sd, width / 2)
         else:
-            sd = np.abs(width / 2 * np.sinh(np.arcsinh(2 * sd / width) + move.clip(-5, 5)))
+            stretched = np.arcsinh(2 * sd / width) + move.clip(-5, 5)
+            sd = np.abs(width / 2 * np.sinh(stretched))
         trial = moved(shift, sd)[1]
         accepted = trial > value - rng.exponential(size=len(sds))
         state, value = np.where(accepted, [shift, sd], state), np.where(accepted, trial, value)

@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from deconv_cvx._inference.relocation import relocated, unbounded
+from deconv_cvx._kernels.base import Blocks
 from deconv_cvx._kernels.diagnostics import with_resampled_errors
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
@@ -20,7 +21,7 @@ from deconv_cvx._model.selection import FAINT
 from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._tune.cells import Cells, cells_on, fit_on_cells
 from deconv_cvx._tune.sieve import Sieve
-from deconv_cvx._types import Floats, ignoring_underflow
+from deconv_cvx._types import Floats, Indices, ignoring_underflow
 
 # Each draw's λ is the adaptive rule's over a power of ten in this range, or it would hide its bias.
 _UNDERSMOOTHING = (0.5, 2.0)
@@ -65,91 +66,150 @@ class Sampler:
 
     @classmethod
     def of(cls, model: Model, mode_found: bool) -> Self:
-        sieve, mode = Sieve.of(model, _MOST_ROWS), model.domain.mode
-        cells, pilot, seen = sieve.cells, sieve.pilot, sieve.seen
-        size, count = len(cells), cells.weights.sum()
-        rows = (count * sieve.masses * sieve.typical * seen)[:size]
-        used = np.minimum(rows.cumsum(), rows[::-1].cumsum()[::-1]) >= min(_EMPTY, rows.max())
-        parts = sieve.parts(np.flatnonzero(used | (seen[:size] < FAINT)))
-        near = rows / cells.widths * cells.lengths * cells.spread / _ROWS_NEAR
-        tail = min(1 / (count + 1), 0.25)
-        tails = pilot.quantile([tail, 0.5, 1 - tail])
-        tails[1] = tails[1] if mode is None else mode
-        far = _FURTHEST * np.maximum(np.abs(tails[::2] - tails[1]), 2 * cells.spread)
-        # The further out the last rows lie, the less far beyond them the next one is expected.
-        tails = tails[1] + (tails - tails[1]) * (2 / np.log(count + 2)) ** 0.5
-        around = cells.centre + np.hypot(cells.spread, model.summary.noise_width) * np.r_[-0.5, 0.5]
+        sieve, domain = Sieve.of(model, _MOST_ROWS), model.domain
+        rows = _expected_rows(sieve)
+        parts = sieve.parts(_cells_in_use(sieve, rows))
+        tails, reach = _tails(sieve)
+        mode_is_fixed = not mode_found or domain.mode in domain.limits
         return cls(
-            cells,
-            model.domain,
+            sieve.cells,
+            domain,
             parts,
             bends=sieve.bends @ parts,
-            amplitudes=np.sqrt(near.clip(0, 1) / 2)[sieve.cell_of_bend],
-            prices=sieve.typical * (1 - seen) ** _UNSEEN_POWER @ parts,
+            amplitudes=_amplitudes(sieve, rows),
+            prices=sieve.typical * (1 - sieve.seen) ** _UNSEEN_POWER @ parts,
             start=sieve.start(parts),
             tails=tails,
-            reach=tails[1] + far * [-1, 1],
-            width=float(np.ptp(unbounded(around.clip(*cells.edges[[0, -1]]), cells, model.domain))),
-            pinned=mode is not None and (not mode_found or mode in model.domain.limits),
+            reach=reach,
+            width=_width(sieve.cells, model),
+            pinned=domain.mode is not None and mode_is_fixed,
             rows=sieve.model if model.summary.draws else None,
         )
 
     @ignoring_underflow
     def batch(self, seed: int, size: int) -> Floats:
         """A row for each draw, which sums to 1."""
-        cells = self.cells
-        if model := self.rows:
-            kinds = model.blocks, model.selection.blocks
-            ours, theirs = (
-                tuple(with_resampled_errors(k, seed + 1) for k in kind) for kind in kinds
-            )
-            model = replace(model, blocks=ours, selection=replace(model.selection, blocks=theirs))
-            grid = cells.edges, cells.lengths, cells.centre, cells.spread
-            cells = cells_on(model, *grid, _MOST_ROWS)
         rng = np.random.default_rng(seed)
-        masses = self._with_unmet(self._refits(cells, size, rng), rng)
-        z = unbounded(cells.edges, cells, self.domain)
-        masses = relocated(
-            masses, cells, z, self.width, self.tails[1] if self.pinned else None, rng
-        )
-        if self.pinned:  # the two sides meet at the mode
-            peak = int(cells.edges.searchsorted(self.tails[1]))
-            beside = slice(max(peak - 1, 0), min(peak + 1, len(cells)))
-            heights = masses[:, beside] / cells.widths[beside]
-            masses[:, beside] = heights.max(axis=1, keepdims=True) * cells.widths[beside]
+        cells = self._with_resampled_errors(seed + 1)
+        masses = self._perturbed_fits(cells, size, rng)
+        masses = self._with_unmet_row(masses, rng)
+        masses = self._relocated(masses, cells, rng)
         return masses / masses.sum(axis=1, keepdims=True)
 
-    def _refits(self, cells: Cells, size: int, rng: np.random.Generator) -> Floats:
+    def _with_resampled_errors(self, seed: int) -> Cells:
+        """The cells, as another sample of errors would have made them."""
+        model, cells = self.rows, self.cells
+        if model is None:
+            return cells
+
+        def resampled(blocks: Blocks) -> Blocks:
+            return tuple(with_resampled_errors(rows, seed) for rows in blocks)
+
+        selection = replace(model.selection, blocks=resampled(model.selection.blocks))
+        model = replace(model, blocks=resampled(model.blocks), selection=selection)
+        return cells_on(model, cells.edges, cells.lengths, cells.centre, cells.spread, _MOST_ROWS)
+
+    def _perturbed_fits(self, cells: Cells, size: int, rng: np.random.Generator) -> Floats:
+        """Each has its own λ, its own linear term and its own weights for the rows."""
         count, curvature = cells.weights.sum(), 2 * self.bends.T @ self.bends
         matrix, recorded = cells.matrix @ self.parts, cells.recorded @ self.parts
         mixed = replace(cells, matrix=matrix, recorded=recorded)
-        start, duals = mixed.normalised(self.start), np.full(len(self.start), count / 100)
+        start = mixed.normalised(self.start)
+        duals = np.full(len(start), count / 100)
         points = slice(len(start) - len(self.domain.points), None)
-        seen, found = mixed.selection(start)[points], np.empty((size, len(start)))
+        points_seen = mixed.selection(start)[points]
+        found = np.empty((size, len(start)))
         for k in range(size):
-            factor = 10 ** -rng.uniform(*_UNDERSMOOTHING)
-            bends = self.bends * factor**0.5
-            price = _LEAST_PRICE * (count / _LEAST_PRICE) ** rng.random()
-            tilt = price * self.prices - 2 * rng.normal(0, self.amplitudes) @ bends
-            tilt[points] -= count**0.5 * (10 ** rng.uniform(*_FOR_MASSES) - _AGAINST) * seen
+            undersmoothing = 10 ** -rng.uniform(*_UNDERSMOOTHING)
+            bends = self.bends * undersmoothing**0.5
+            tilt = _price_of_unseen_mass(count, rng) * self.prices
+            tilt -= 2 * rng.normal(0, self.amplitudes) @ bends  # the penalty's random centre
+            tilt[points] -= _reward_for_point_mass(count, rng) * points_seen
             weights = np.maximum(rng.gamma(cells.weights), 1e-4 * cells.weights)
             own = replace(mixed, weights=weights)
-            p, _ = fit_on_cells(own, bends, curvature * factor, start, duals, tilt)
+            p, _ = fit_on_cells(own, bends, curvature * undersmoothing, start, duals, tilt)
             p[points] *= p[points] * count > _EMPTY  # less is only the solver's barrier
             found[k] = p / p.sum()
         return found @ self.parts.T
 
-    def _with_unmet(self, masses: Floats, rng: np.random.Generator) -> Floats:
+    def _with_unmet_row(self, masses: Floats, rng: np.random.Generator) -> Floats:
         """With about a row's worth in one tail, and at times at a point mass, that no row met."""
-        (size, columns), edges = masses.shape, self.cells.edges
-        sides = self.tails[2 * rng.integers(2, size=(size, 1))] - self.tails[1]
+        size, centre = len(masses), self.tails[1]
+        sides = self.tails[2 * rng.integers(2, size=(size, 1))] - centre
         lengths = np.where(sides, sides, self.cells.spread) * rng.exponential(size=(size, 1))
-        ends = edges.clip(*self.reach) - self.tails[1]
-        tail = np.abs(np.diff(np.exp(-(ends / lengths).clip(0))))
+        # The tail falls exponentially from the centre, on the side of its length's sign.
+        distances = self.cells.edges.clip(*self.reach) - centre
+        beyond = np.exp(-(distances / lengths).clip(0))
+        tail = np.abs(np.diff(beyond))
         tail /= tail.sum(axis=1, keepdims=True).clip(1e-300)
-        extra = np.hstack([tail, rng.integers(2, size=(size, columns - len(self.cells)))])
-        masses += extra * rng.exponential(size=(size, 1)) / max(self.cells.weights.sum(), 2)
+        at_points = rng.integers(2, size=(size, len(self.domain.points)))
+        weights = rng.exponential(size=(size, 1))
+        masses += np.hstack([tail, at_points]) * weights / max(self.cells.weights.sum(), 2)
         return masses / masses.sum(axis=1, keepdims=True)
+
+    def _relocated(self, masses: Floats, cells: Cells, rng: np.random.Generator) -> Floats:
+        """With a new location and scale, or only a new scale about a mode that is pinned."""
+        z = unbounded(cells.edges, cells, self.domain)
+        if not self.pinned:
+            return relocated(masses, cells, z, self.width, None, rng)
+        mode = self.tails[1]
+        masses = relocated(masses, cells, z, self.width, mode, rng)
+        # The two sides must meet at the mode.
+        peak = int(cells.edges.searchsorted(mode))
+        beside = slice(max(peak - 1, 0), min(peak + 1, len(cells)))
+        heights = masses[:, beside] / cells.widths[beside]
+        masses[:, beside] = heights.max(axis=1, keepdims=True) * cells.widths[beside]
+        return masses
+
+
+def _expected_rows(sieve: Sieve) -> Floats:
+    """How many recorded rows the pilot puts in each cell."""
+    rows = sieve.cells.weights.sum() * sieve.masses * sieve.typical * sieve.seen
+    return rows[: len(sieve.cells)]
+
+
+def _cells_in_use(sieve: Sieve, rows: Floats) -> Indices:
+    """All but the tails that are empty although their rows would have been recorded."""
+    in_nearer_tail = np.minimum(rows.cumsum(), rows[::-1].cumsum()[::-1])
+    occupied = in_nearer_tail >= min(_EMPTY, rows.max())
+    return np.flatnonzero(occupied | (sieve.seen[: len(rows)] < FAINT))
+
+
+def _amplitudes(sieve: Sieve, rows: Floats) -> Floats:
+    """The sd of the penalty's centre at each bend: the prior's own, where enough rows lie."""
+    cells = sieve.cells
+    within_a_length = rows / cells.widths * cells.lengths * cells.spread
+    in_full = (within_a_length / _ROWS_NEAR).clip(0, 1)
+    return np.sqrt(in_full / 2)[sieve.cell_of_bend]
+
+
+def _tails(sieve: Sieve) -> tuple[Floats, Floats]:
+    """The `tails` and the `reach` of a `Sampler`."""
+    count, mode = sieve.cells.weights.sum(), sieve.model.domain.mode
+    share = min(1 / (count + 1), 0.25)
+    low, median, high = sieve.pilot.quantile([share, 0.5, 1 - share])
+    centre = median if mode is None else mode
+    to_last_rows = np.array([low, centre, high]) - centre
+    furthest = _FURTHEST * np.maximum(np.abs(to_last_rows[::2]), 2 * sieve.cells.spread)
+    # The further out the last rows lie, the less far beyond them the next one is expected.
+    shrinkage = (2 / np.log(count + 2)) ** 0.5
+    return centre + to_last_rows * shrinkage, centre + furthest * [-1, 1]
+
+
+def _width(cells: Cells, model: Model) -> float:
+    """That of the data, with their noise, on the scale on which a draw is moved."""
+    width = np.hypot(cells.spread, model.summary.noise_width)
+    ends = np.clip(cells.centre + width * np.r_[-0.5, 0.5], cells.edges[0], cells.edges[-1])
+    return float(np.ptp(unbounded(ends, cells, model.domain)))
+
+
+def _price_of_unseen_mass(count: float, rng: np.random.Generator) -> float:
+    """Uniform in its logarithm, up to the price of mass that is seen."""
+    return _LEAST_PRICE * (count / _LEAST_PRICE) ** rng.random()
+
+
+def _reward_for_point_mass(count: float, rng: np.random.Generator) -> float:
+    return count**0.5 * (10 ** rng.uniform(*_FOR_MASSES) - _AGAINST)
 
 
 def sampled_masses(

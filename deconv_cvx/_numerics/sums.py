@@ -17,6 +17,16 @@ def systematic_sample(count: int, shares: Floats | float) -> Mask:
     return np.arange(count) * GOLDEN % 1 < shares
 
 
+def even_shares(count: int) -> Floats:
+    """The middles of so many equal parts of [0, 1], whose quantiles stand for a distribution."""
+    return (np.arange(count) + 0.5) / count
+
+
+def midpoints(edges: Floats) -> Floats:
+    """Halving comes first, so that no sum overflows."""
+    return edges[:-1] / 2 + edges[1:] / 2
+
+
 @cache
 def gauss_rule(count: int) -> tuple[Floats, Floats]:
     """Gauss-Legendre nodes and weights on [0, 1]."""
@@ -48,7 +58,9 @@ def tails(masses: Floats) -> tuple[Floats, Floats]:
 
 def between(low: tuple[Floats, Floats], high: tuple[Floats, Floats]) -> Floats:
     """A difference of (before, after) pairs, from the side that does not cancel."""
-    return np.maximum(np.where(high[0] < low[1], high[0] - low[0], low[1] - high[1]), 0)
+    (below_low, above_low), (below_high, above_high) = low, high
+    from_left, from_right = below_high - below_low, above_low - above_high
+    return np.maximum(np.where(below_high < above_low, from_left, from_right), 0)
 
 
 def between_edges(before: Floats, after: Floats) -> Floats:
@@ -70,7 +82,8 @@ def difference(values: Floats, offset: Floats) -> tuple[Floats, float]:
 def exact_centre(points: Floats) -> float:
     """An offset that sorted points share and that subtracts from each exactly; or else zero."""
     middle = float(points[len(points) // 2])
-    return middle if abs(middle) > 1024 * (points[-1] - points[0]) else 0.0
+    span = points[-1] - points[0]
+    return middle if abs(middle) > 1024 * span else 0.0
 
 
 def transformed(moments: Floats, offset: Floats, factor: Floats | None = None) -> Floats:
@@ -88,7 +101,8 @@ def transformed(moments: Floats, offset: Floats, factor: Floats | None = None) -
 def two_point_rule(moments: Floats) -> tuple[Floats, Floats]:
     """The Gauss nodes and weights of measures on [0, 1], from their first four moments."""
     shares = moments / np.where(moments[0] > 1e-300, moments[0], np.inf)
-    _, _, square, cube = transformed(shares, -(mean := shares[1].clip(0, 1)))
+    mean = shares[1].clip(0, 1)
+    _, _, square, cube = transformed(shares, -mean)
     sd = np.sqrt(square.clip(1e-30, 0.25))
     half = np.clip(cube / sd / sd**2 / 2, -20, 20)
     z = half + np.multiply.outer([-1, 1], np.hypot(1, half))

@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.compression import (
@@ -21,20 +20,20 @@ from deconv_cvx._certificate.compression import (
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._kernels.additive import trimmed
-from deconv_cvx._kernels.base import row_count, row_weights
+from deconv_cvx._kernels.base import row_count
 from deconv_cvx._limits import MAX_CONIC_ENTRIES, MAX_CONIC_FINAL, MAX_CONIC_ROWS
 from deconv_cvx._model.mesh import Mesh, first_mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
-from deconv_cvx._model.problem import Problem, assemble, assemble_likelihood, matrix_entries
+from deconv_cvx._model.problem import Problem, assemble, matrix_entries
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._parallel import Tick, silent
-from deconv_cvx._refine.exchange import exchange, repaired
-from deconv_cvx._refine.loop import BestRound, Round, Start, refine
+from deconv_cvx._refine.finish import finish, solve_with_retries
+from deconv_cvx._refine.loop import Round, SolvedRound, Start, refine
 from deconv_cvx._solve.conic import Conic
 from deconv_cvx._solve.newton import Newton
-from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
+from deconv_cvx._solve.solution import Solver
 from deconv_cvx._types import Floats
 
 # The chosen solver's start for large data has about this many rows and cells.
@@ -43,8 +42,6 @@ _START_SIZE = 60
 _MOST_COMPRESSIONS = 4
 # For each row. The kernels' own errors, of about 1e-10, would fill a smaller tolerance.
 _FINEST_TOL = 5e-10
-# Coefficients this many places from any that matters are fixed at zero.
-_KEPT_BESIDE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +70,11 @@ def estimate(
 ) -> Solved:
     """Fit the model. `Newton()` as the solver returns the density that refinement ended on."""
     tol, start = reachable(tol, model), start or Start.cold(model)
-    if row_count(model.blocks) > MAX_CONIC_ROWS or _entries(model, start.mesh) > MAX_CONIC_ENTRIES:
+    if _too_large_for_a_conic_solver(model, start.mesh):
         result = _estimate_large(model, start, tol, solver, tick)
     else:
-        result = _finished(refine(model, start, tol, tick=tick), solver, tol)
+        best = refine(model, start, tol, tick=tick)
+        result = _with_last_solve(best, solver, tol)
     if not np.isfinite(result.objective):
         raise DeconvolutionError(
             "No density was found that explains every observation; widen the support, or choose "
@@ -85,29 +83,32 @@ def estimate(
     return result
 
 
-def _entries(model: Model, mesh: Mesh) -> int:
-    rows, factor = matrix_entries(model.blocks, mesh.breaks)
-    return rows + 4 * factor  # the factor grows faster with the knots
+def _too_large_for_a_conic_solver(model: Model, mesh: Mesh) -> bool:
+    if row_count(model.blocks) > MAX_CONIC_ROWS:
+        return True
+    of_rows, of_factor = matrix_entries(model.blocks, mesh.breaks)
+    return of_rows + 4 * of_factor > MAX_CONIC_ENTRIES  # the factor grows faster with the knots
 
 
-def _finished(best: BestRound, solver: Solver, tol: float) -> Solved:
+def _with_last_solve(best: SolvedRound, solver: Solver, tol: float) -> Solved:
     """The solver's answer on the best knots. Its name says who did the work."""
-    bound = best.terms.lower_bound
-
-    def by(solver: Solver) -> Solved:
-        problem, p = finish(best, solver, tol)
-        return Solved(problem, p, problem.objective(p), bound, solver.name, best.rounds, best.limit)
-
-    if sum(tile.entries.size for tile in best.problem.likelihood.tiles) > MAX_CONIC_FINAL:
-        return by(Newton())  # another would take minutes
+    entries = sum(tile.entries.size for tile in best.problem.likelihood.tiles)
+    if entries > MAX_CONIC_FINAL:
+        return _finished_by(Newton(), best, tol)  # another would take minutes
     if solver != Conic("clarabel"):
-        return by(solver)
+        return _finished_by(solver, best, tol)
     # The default is no reason to lose a proof, as it can be on knots of very unequal widths.
     with suppress(DeconvolutionError):
-        result = by(solver)
+        result = _finished_by(solver, best, tol)
         if result.gap <= tol or best.terms.gap > tol:
             return result
-    return by(Newton())
+    return _finished_by(Newton(), best, tol)
+
+
+def _finished_by(solver: Solver, best: SolvedRound, tol: float) -> Solved:
+    problem, p = finish(best, solver, tol)
+    bound = best.terms.lower_bound
+    return Solved(problem, p, problem.objective(p), bound, solver.name, best.rounds, best.limit)
 
 
 def binned(model: Model) -> Model:
@@ -127,22 +128,32 @@ def warm_start(
 def _estimate_large(model: Model, start: Start, tol: float, solver: Solver, tick: Tick) -> Solved:
     """Go on by Newton from the solver's fit to binned rows, and prove it for the exact ones."""
     model = model.with_rows(tuple(trimmed(rows, model.domain.limits) for rows in model.blocks))
-    guess, name = _start(model, solver)
+    guess, name = _solvers_guess(model, solver)
     rounds, spacing = list[Round](), start.mesh.spacing
     for bins in _compressions(model, tol):
-        few, share = model.with_rows(bins.blocks), budget.REFINEMENT if bins.binned else 1
-        size = row_count(bins.blocks) + len(model.selection.shares)
+        few = model.with_rows(bins.blocks)
+        share = budget.REFINEMENT if bins.binned else 1  # the bins' error takes the rest of tol
         if start.density is None:
-            many = size > 15 * len(start.mesh.breaks)
-            start = warm_start(few, tol, guess, tick) if many else replace(start, density=guess)
+            start = _first_start(few, start, guess, tol, tick)
         best = refine(few, start, share * tol, tick=tick)
         problem, p = best.problem, best.coefficients
         terms = proved(bins, problem, p, best.dual, best.terms, tol, spacing)
         rounds += (*best.rounds[:-1], replace(best.rounds[-1], gap=terms.gap))
-        if terms.gap <= tol or best.terms.gap > share * tol:
+        finer_bins_would_help = terms.gap > tol and best.terms.gap <= share * tol
+        if not finer_bins_would_help:
             break
         start = best.as_start
     return Solved(problem, p, terms.objective, terms.lower_bound, name, tuple(rounds), best.limit)
+
+
+def _first_start(
+    model: Model, start: Start, guess: Piecewise | None, tol: float, tick: Tick
+) -> Start:
+    """From rounds on binned rows, if the rows are many enough to repay them."""
+    size = row_count(model.blocks) + len(model.selection.shares)
+    if size > 15 * len(start.mesh.breaks):
+        return warm_start(model, tol, guess, tick)
+    return replace(start, density=guess)
 
 
 def _compressions(model: Model, tol: float) -> Iterator[Compression]:
@@ -150,26 +161,27 @@ def _compressions(model: Model, tol: float) -> Iterator[Compression]:
     finest, widest = bin_width(model, tol), model.summary.spread / 32
     for level in range(_MOST_COMPRESSIONS):
         compression = compress(model, finest / 3**level, widest / 3**level)
-        # A failed proof costs much more than finer bins do, if it visits every row and knot, or if
-        # most rows stand alone. Then the tails are long, and their sparse bins often miss.
-        rows = row_count(compression.blocks)
-        risky = needs_full_pass(model, compression) or 2 * row_count(compression.kept) > rows
-        if level or not risky or 12 * rows > row_count(model.blocks):
+        if level or not _finer_bins_cost_less(model, compression):
             yield compression
 
 
-def _start(model: Model, solver: Solver) -> tuple[Piecewise | None, str]:
+def _finer_bins_cost_less(model: Model, compression: Compression) -> bool:
+    """Whether a failed proof on these bins would cost much more than finer ones do.
+
+    It does if it visits every row and knot, or if most rows stand alone. Then the tails are
+    long, and their sparse bins often miss.
+    """
+    rows = row_count(compression.blocks)
+    most_stand_alone = 2 * row_count(compression.kept) > rows
+    still_few = 12 * rows <= row_count(model.blocks)
+    return still_few and (needs_full_pass(model, compression) or most_stand_alone)
+
+
+def _solvers_guess(model: Model, solver: Solver) -> tuple[Piecewise | None, str]:
     """The solver's density for the middle of the data on a few bins, and the name of the route."""
     if solver == Newton():
         return None, solver.name
-    summary = model.summary
-    low, high = summary.centre + np.array([-8, 8]) * summary.scale
-
-    step = max(np.ptp(summary.values[[0, -1]].clip(low, high)), summary.spread) / _START_SIZE
-    blocks = model.between(low, high).pooled(step).blocks
-    samples = ((rows, Pools.strata(5 * _START_SIZE, rows.weight)) for rows in blocks)
-    fewer = (replace(rows[strata.middles], weight=strata.totals) for rows, strata in samples)
-    small = replace(model, blocks=tuple(fewer), selection=model.selection.sampled())
+    small, step = _middle_on_few_rows(model)
     try:
         problem = assemble(small, first_mesh(small, 2 * step / model.typical_weight**0.2))
         solution = solve_with_retries(solver, problem, Positivity.on_coefficients(problem.basis))
@@ -179,96 +191,14 @@ def _start(model: Model, solver: Solver) -> tuple[Piecewise | None, str]:
     return problem.basis.pieces(solution.coefficients), name
 
 
-def _reduced(refined: BestRound, tol: float) -> tuple[Problem, Floats, Floats]:
-    """A smaller problem with about as good an optimum; its constraint points; and that optimum.
-
-    Most coefficients in the tails, and most constraint points, serve only the proof. Dropping
-    them makes a conic solver several times faster.
-    """
-    whole, p, matrix = refined.problem, refined.coefficients, refined.positivity.matrix
-    count, points = whole.weights.sum(), refined.positivity.points
-    if whole.model.domain.mode is not None:  # a shape ties every coefficient to the rest
-        return whole, np.append(points, refined.positivity.pairs), p
-    matters = np.abs(p) * count > tol / len(p)
-    matters |= np.abs(p) * whole.likelihood.adjoint(1 / (whole.likelihood @ p)) > 0.1 / len(p)
-    splines = whole.basis.splines
-    matters[p[:splines].argmax()] = True
-    kept = np.ones(len(p), dtype=bool)
-    kept[:splines] = ndimage.binary_dilation(matters[:splines], iterations=_KEPT_BESIDE)
-    # A constraint can bind only where its B-splines nearly cancel, or are all nearly zero.
-    # The knots stay too, to hold a solver in directions that J barely feels.
-    slack, size = matrix[: len(points)] @ p, matrix[: len(points)] @ np.abs(p)
-    near = (slack < 0.9 * size) | (size * count < 10 * tol)
-    near |= np.isin(points, whole.basis.mesh.breaks)
-    return whole.restricted(kept), points[near], p[kept]
-
-
-def final_problem(
-    refined: BestRound, tol: float, reduced: bool = True
-) -> tuple[Problem, Positivity, Floats]:
-    """A problem whose exact optimum hardly dips, and that optimum by Newton's method.
-
-    Its rows are balanced, which keeps a conic solver from stalling.
-    """
-    points = np.append(refined.positivity.points, refined.positivity.pairs)
-    whole = refined.problem, points, refined.coefficients
-    problem, points, start = _reduced(refined, tol) if reduced else whole
-    accuracy, lift = budget.FINAL_SOLVE * tol, budget.FINAL_LIFT * tol
-    problem, positivity, _, best = exchange(problem, points, accuracy, lift, start, moving=False)
-    if reduced and not problem.objective(best) <= refined.terms.objective + budget.TRIMMING * tol:
-        return final_problem(refined, tol, reduced=False)
-    return problem.balanced(best), positivity, best
-
-
-def finish(refined: BestRound, solver: Solver, tol: float) -> tuple[Problem, Floats]:
-    """The problem that `solver` was given, and its answer made into a density.
-
-    Its time is in proportion to the rows, so it is first given binned ones.
-    """
-    if solver == Newton():
-        return refined.problem, refined.coefficients
-    problem, points, best = _reduced(refined, tol)
-    summary, goal = problem.model.summary, refined.terms.objective + budget.SOLVER * tol
-    width = min(max(problem.basis.mesh.spacing * 2, summary.blur / 3), summary.spread / 3)
-    blocks = compress(problem.model, width, width).blocks
-    with suppress(SolverFailure, DeconvolutionError):
-        small = problem
-        if row_count(blocks) < 0.6 * len(problem.weights):
-            likelihood = assemble_likelihood(blocks, problem.basis, problem.moments)
-            small = replace(problem, likelihood=likelihood, weights=row_weights(blocks))
-        solution = solver.solve(small.balanced(best), Positivity.at_points(problem.basis, points))
-        if problem.objective(quick := repaired(problem.basis, solution.coefficients)) <= goal:
-            return problem, quick
-    problem, positivity, best = final_problem(refined, tol)
-    goal = min(goal, problem.objective(best)) + budget.SOLVER * tol
-    best = solve_with_retries(solver, problem, positivity, goal).coefficients
-    return problem, repaired(problem.basis, best)
-
-
-def solve_with_retries(
-    solver: Solver, problem: Problem, positivity: Positivity, goal: float | None = None
-) -> Solution:
-    """The first attempt whose density reaches the objective `goal`, or else the best one.
-
-    Without a goal, the solver's own status decides whether to try again.
-    """
-    attempts, failure = [], "no density that explains every observation"
-    for attempt in (solver, *solver.retries()):
-        try:
-            solution = attempt.solve(problem, positivity)
-        except SolverFailure as error:
-            failure = f"the status {str(error)!r}"
-            continue
-        p = solution.coefficients
-        objective = problem.objective(p if goal is None else repaired(problem.basis, p))
-        if np.isfinite(objective):
-            if solution.status == "optimal" if goal is None else objective <= goal:
-                return solution
-            attempts.append((objective, solution))
-    if attempts:
-        return min(attempts, key=lambda attempt: attempt[0])[1]
-    other = "clarabel" if solver.name == "newton" else "newton"
-    raise DeconvolutionError(
-        f"{solver.name} ended with {failure}. Remove any limits from solver_options, use "
-        f'solver="{other}", or choose a larger lam or a narrower support.'
-    )
+def _middle_on_few_rows(model: Model) -> tuple[Model, float]:
+    """The model for the middle of the data in a few bins, and the width of those."""
+    summary = model.summary
+    low, high = summary.centre + np.array([-8, 8]) * summary.scale
+    length = np.ptp(summary.values[[0, -1]].clip(low, high))
+    step = max(length, summary.spread) / _START_SIZE
+    blocks = []
+    for rows in model.between(low, high).pooled(step).blocks:
+        strata = Pools.strata(5 * _START_SIZE, rows.weight)
+        blocks.append(replace(rows[strata.middles], weight=strata.totals))
+    return replace(model, blocks=tuple(blocks), selection=model.selection.sampled()), step

@@ -38,7 +38,8 @@ def repaired(basis: Basis, coefficients: Floats) -> Floats:
 
 def slope_to_mode(basis: Basis, spline: BSpline, mode: float) -> BSpline:
     """f' before the mode and -f' after it, with f' at the mode made zero."""
-    slopes = 3 * _rises(basis, spline, mode) / (spline.t[4:-1] - spline.t[1:-4])
+    spans = spline.t[4:-1] - spline.t[1:-4]
+    slopes = 3 * _rises(basis, spline, mode) / spans
     return BSpline.construct_fast(spline.t[1:-1], slopes, 2, extrapolate=False)
 
 
@@ -50,8 +51,10 @@ def _with_mode(basis: Basis, spline: BSpline, mode: float) -> Floats:
     """Heights rebuilt from each end, with the slope lifted as a density's values are."""
     rises = _rises(basis, spline, mode) * _shrinkage(slope_to_mode(basis, spline, mode))
     k = at_mode(basis, mode)
-    left = np.cumsum(np.append(max(spline.c[0], 0), rises))[: k + 1]
-    right = np.cumsum(np.append(max(spline.c[-1], 0), rises[::-1]))[::-1][k + 1 :]
+    first, last = np.maximum(spline.c[[0, -1]], 0)
+    from_left = np.cumsum(np.append(first, rises))
+    from_right = np.cumsum(np.append(last, rises[::-1]))[::-1]
+    left, right = from_left[: k + 1], from_right[k + 1 :]
     return levelled(basis, met(left, right), mode)
 
 
@@ -68,7 +71,8 @@ def _shrinkage(spline: BSpline) -> Floats:
         low = (values < _SAFE_SHARE * deficit) & (deficit > 0)
         if not low.any():
             return factors
-        needed = (2 * _SAFE_SHARE - values[low] / deficit[low]) * 1.25 * 1.5**attempt
+        shortfall = 2 * _SAFE_SHARE - values[low] / deficit[low]
+        needed = shortfall * 1.25 * 1.5**attempt
         last = np.minimum(np.searchsorted(t, x[low], "right"), len(c)) - 1
         shrink = np.zeros(len(c))
         np.maximum.at(shrink, last[:, None] - np.arange(degree + 1), needed[:, None])
@@ -101,9 +105,8 @@ def cuts(spline: BSpline, points: Floats, depth: float) -> Floats:
     dips = x[values < -depth * values.max()]
     fence = np.unique(np.r_[x[0], points, x[-1]])
     after = np.clip(np.searchsorted(fence, dips), 1, len(fence) - 1)
-    return np.setdiff1d(
-        np.r_[dips, (dips + fence[after - 1]) / 2, (dips + fence[after]) / 2], points
-    )
+    to_left, to_right = (dips + fence[after - 1]) / 2, (dips + fence[after]) / 2
+    return np.setdiff1d(np.r_[dips, to_left, to_right], points)
 
 
 def exchange(

@@ -6,6 +6,7 @@ Plain steps can take hundreds of solves, so they are extrapolated (Anderson's me
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,13 @@ _MOST_SOLVES, _MEMORY = 60, 6
 _LONGEST = 1.5
 
 
+class _Step(NamedTuple):
+    """The log probabilities that a solve `found`, and their `change` from those of its tangent."""
+
+    found: Floats
+    change: Floats
+
+
 def majorised(
     problem: Problem, positivity: Positivity, accuracy: float, start: Floats | None
 ) -> tuple[Problem, Solution]:
@@ -28,43 +36,50 @@ def majorised(
     shares = problem.model.selection.shares
     if len(shares) == 1:
         return problem, Newton(accuracy, start=start).solve(problem, positivity)
-
-    def logs_at(p: Floats) -> Floats:
-        return np.log((problem.recorded @ p).clip(1e-150)) - problem.log_size(p)
-
-    newton, root = Newton(accuracy / 30), np.sqrt(shares * problem.weights.sum() / 2)
-    start = newton.solve(problem, positivity).coefficients if start is None else start
-    logs, least, steps, duals = logs_at(start), np.inf, list[Floats](), None
-    before = logs
+    newton = Newton(accuracy / 30)
+    if start is None:
+        start = newton.solve(problem, positivity).coefficients
+    # A move in the logarithms of the probabilities, times these, has its square in units of J.
+    scales = np.sqrt(shares * problem.weights.sum() / 2)
+    logs = before = _log_probabilities(problem, start)
+    least, steps, duals = np.inf, list[_Step](), None
     for _ in range(_MOST_SOLVES):
         trial = problem.tangent(np.exp(logs))
         warm = replace(newton, start=trial.basis.normalised(start), duals=duals)
         solution = warm.solve(trial, positivity)
         p = solution.coefficients / np.exp(problem.log_size(solution.coefficients))
         value = problem.objective(p) + float(np.sum(problem.tilt * p))
-        if steps and not value <= least + accuracy / 10:
-            if len(steps) > 1:
-                logs, steps = steps[-1][0], steps[-1:]
-            elif np.sum(((logs - before) * root) ** 2) > accuracy:
-                logs = (before + logs) / 2
-            else:  # only the solver's error is left
-                break
-            continue
-        best, least = (trial, solution), value
-        start, duals = solution.coefficients, solution.multipliers
-        steps = [*steps[-_MEMORY:], np.array([found := logs_at(p), (found - logs) * root])]
-        before, logs = logs, _extrapolated(np.array(steps))
-        # A lone step does not show how much further the next ones would go.
-        if np.sum(((logs - before) * root) ** 2) < accuracy / (1 if len(steps) > 2 else 100):
+        overshot = steps and not value <= least + accuracy / 10
+        if overshot and len(steps) > 1:  # take the plain step in place of the extrapolated one
+            logs, steps = steps[-1].found, steps[-1:]
+        elif overshot and np.sum(((logs - before) * scales) ** 2) > accuracy:
+            logs = (before + logs) / 2
+        elif overshot:  # only the solver's error is left
             break
+        else:
+            best, least = (trial, solution), value
+            start, duals = solution.coefficients, solution.multipliers
+            found = _log_probabilities(problem, p)
+            steps = [*steps[-_MEMORY:], _Step(found, (found - logs) * scales)]
+            before, logs = logs, _extrapolated(steps)
+            # A lone step does not show how much further the next ones would go.
+            enough = accuracy if len(steps) > 2 else accuracy / 100
+            if np.sum(((logs - before) * scales) ** 2) < enough:
+                break
     return best
 
 
-def _extrapolated(steps: Floats) -> Floats:
+def _log_probabilities(problem: Problem, p: Floats) -> Floats:
+    """Each log ∫ h Sⱼ, less their mean."""
+    return np.log((problem.recorded @ p).clip(1e-150)) - problem.log_size(p)
+
+
+def _extrapolated(steps: list[_Step]) -> Floats:
     """The mixture of the last results whose changes cancel best."""
-    found, changes = steps[:, 0], steps[:, 1]
+    found, changes = np.array(steps).swapaxes(0, 1)
     mixture = np.linalg.lstsq(np.diff(changes, axis=0).T, changes[-1], rcond=1e-8)[0]
     further = -mixture @ np.diff(found, axis=0)
-    if len(steps) > 1 and further @ changes[-1] < 0 < changes[-1] @ changes[-2]:
+    steady = len(steps) > 1 and changes[-1] @ changes[-2] > 0
+    if steady and further @ changes[-1] < 0:
         further = -further  # the fixed point that lies behind is a saddle
     return found[-1] + further * _LONGEST / max(np.abs(further).max(), _LONGEST)

@@ -33,8 +33,8 @@ from deconv_cvx._placement import (
     reference,
 )
 from deconv_cvx._plots import draw_points
-from deconv_cvx._refine.estimate import final_problem
 from deconv_cvx._refine.exchange import extremes, repaired
+from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._research.records import Records, shown
 from deconv_cvx._solve import available, solver_named
 from deconv_cvx._solve.newton import Newton
@@ -156,7 +156,8 @@ def compare_solvers(
         raise TypeError(f'solvers must be names, such as ["clarabel", "newton"], not {names!r}.')
     names = [name.lower() for name in names]
     tuning = {name.lower(): each for name, each in (solver_options or {}).items()}
-    if strangers := tuning.keys() - set(names):
+    strangers = tuning.keys() - set(names)
+    if strangers:
         raise ValueError(
             f"solver_options has {strangers}, not among the solvers; key it by solver name."
         )
@@ -422,5 +423,7 @@ def negative_mass(spline: BSpline) -> float:
     """Between knots and roots the spline is a cubic of one sign, so Simpson's rule is exact."""
     pieces = Piecewise.of(spline)
     x = np.union1d(pieces.breaks, pieces.roots())
-    masses = np.diff(x) * (spline(x[:-1]) + 4 * spline((x[:-1] + x[1:]) / 2) + spline(x[1:])) / 6
+    left, right = x[:-1], x[1:]
+    heights = spline(left) + 4 * spline((left + right) / 2) + spline(right)
+    masses = np.diff(x) * heights / 6
     return float(-masses[masses < 0].sum())

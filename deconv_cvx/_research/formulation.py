@@ -20,8 +20,8 @@ from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._placement import reference
-from deconv_cvx._refine.estimate import final_problem
 from deconv_cvx._refine.exchange import repaired
+from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._research import stored_problems
 from deconv_cvx._solve.conic import Matrices, pose
 from deconv_cvx._storage import stored

@@ -95,7 +95,8 @@ class Expansion:
         span, x = self._span(chosen), self.edges[:, None]
         twice = self.density(span)
         # Both ends count alike: f(x) = ∫ |x - r| f''(r) dr / 2.
-        design = twice(self.edges) - (twice(x[-1]) + twice(x[-1], 1) * (x - x[-1])) / 2
+        last_tangent = twice(x[-1]) + twice(x[-1], 1) * (x - x[-1])
+        design = twice(self.edges) - last_tangent / 2
         inside = span @ linalg.lstsq(design, values, _REGRESSION_RANK)[0]
         norms = np.linalg.norm(self.powers, axis=0)
         excess = (self.powers.T @ inside - [0, 0, 2]) / norms
@@ -138,6 +139,8 @@ def _ramps(rows: Kernel, edges: Floats) -> Floats:
     beyond = np.vstack([slope[1:], np.zeros(len(rows))])
     value = (widths * (beyond + moments[1]))[::-1].cumsum(axis=0)[::-1]
     widths, value, slope = widths[:-1], value[1:], slope[1:]
-    mean = value + widths * (slope + moments[2, :-1]) / 2
-    first = value / 2 + widths * (slope + moments[3, :-1]) / 6
+    # The mean of h_i on each cell, and its first moment there.
+    squares, cubes = moments[2:, :-1]
+    mean = value + widths * (slope + squares) / 2
+    first = value / 2 + widths * (slope + cubes) / 6
     return np.vstack([np.sqrt(widths) * mean, np.sqrt(3 * widths) * (2 * first - mean)])

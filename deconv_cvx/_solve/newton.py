@@ -7,7 +7,7 @@ w t = c and z s = 0 for multipliers w and z, and the iteration drives both produ
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -51,6 +51,15 @@ class System(Protocol):
         """For the quadratic's Hessian plus Aᵀ diag(a) A + Gᵀ diag(g) G."""
 
 
+class Direction(NamedTuple):
+    """A change in each part of an `Iterate`."""
+
+    p: Floats
+    nu: float
+    slacks: Floats
+    duals: Floats
+
+
 class Iterate:
     """`slacks` is (t, s) and `duals` is (w, z), so that one set of formulas serves both."""
 
@@ -80,37 +89,57 @@ class Iterate:
 
     @np.errstate(over="raise", invalid="raise", divide="raise")
     def step(self, tol: float) -> None:
-        n, slacks, duals = self.rows, self.slacks, self.duals
-        ratio = duals / slacks
-        system = self.system
-        solve = system.factor(self.p, ratio[:n], ratio[n:])
+        """Predict the step to the optimum, choose the barrier from it, correct it, and move."""
+        towards = self._linearised()
+        constraints = len(self.slacks) - self.rows
+        products = np.concatenate([self.c, np.zeros(constraints)])
+        direction = towards(products)
+        length = self._step_length(direction)
+        if constraints:
+            products[self.rows :] = self._barrier(direction, length, tol) * self.shares
+            second_order = length * direction.slacks * direction.duals
+            direction = towards(products - second_order)
+            length = self._step_length(direction)
+        self._move(direction, length)
+
+    def _linearised(self) -> Callable[[Floats], Direction]:
+        """The Newton step towards `slacks * duals == products`, by one factor for any products."""
+        system, ratios = self.system, self.duals / self.slacks
+        solve = system.factor(self.p, ratios[: self.rows], ratios[self.rows :])
         gradient = system.gradient(self.p) + self.nu * system.mass
+        missing_mass = 1 - float(system.mass @ self.p)
 
-        def direction(products: Floats) -> tuple[Floats, float, Floats, Floats]:
-            """The Newton step towards `slacks * duals == products`."""
-            aim = products / slacks
-            d_p, d_nu = solve(system.adjoint(aim) - gradient, 1 - float(system.mass @ self.p))
+        def towards(products: Floats) -> Direction:
+            wanted_duals = products / self.slacks
+            d_p, d_nu = solve(system.adjoint(wanted_duals) - gradient, missing_mass)
             d_slacks = system.apply(d_p)
-            return d_p, d_nu, d_slacks, aim - duals - ratio * d_slacks
+            d_duals = wanted_duals - self.duals - ratios * d_slacks
+            return Direction(d_p, d_nu, d_slacks, d_duals)
 
-        def longest(d_slacks: Floats, d_duals: Floats) -> float:
-            fall = -min((d_slacks / slacks).min(), (d_duals / duals).min())
-            return _STEP_FRACTION / max(fall, _STEP_FRACTION)
+        return towards
 
-        products = np.concatenate([self.c, np.zeros(len(slacks) - n)])
-        d_p, d_nu, d_slacks, d_duals = direction(products)
-        length = longest(d_slacks, d_duals)
-        if len(slacks) > n:
-            now = float(slacks[n:] @ duals[n:])
-            then = float((slacks + length * d_slacks)[n:] @ (duals + length * d_duals)[n:])
-            # Going far below the tolerance would only ruin the conditioning.
-            products[n:] = max(now * min(then / now, 1) ** 3, tol / 10) * self.shares
-            d_p, d_nu, d_slacks, d_duals = direction(products - length * d_slacks * d_duals)
-            length = longest(d_slacks, d_duals)
+    def _step_length(self, direction: Direction) -> float:
+        """A whole step, or else most of the way to the first slack or dual that would vanish."""
+        of_slacks = direction.slacks / self.slacks
+        of_duals = direction.duals / self.duals
+        fastest_fall = -min(of_slacks.min(), of_duals.min())
+        return _STEP_FRACTION / max(fastest_fall, _STEP_FRACTION)
 
-        self.p = self.p + length * d_p
-        self.nu += length * d_nu
-        self.slacks, self.duals = slacks + length * d_slacks, duals + length * d_duals
+    def _barrier(self, predicted: Direction, length: float, tol: float) -> float:
+        """Mehrotra's rule: the more of the gap that the prediction closes, the less is kept."""
+        own = slice(self.rows, None)
+        gap = float(self.slacks[own] @ self.duals[own])
+        slacks = self.slacks[own] + length * predicted.slacks[own]
+        duals = self.duals[own] + length * predicted.duals[own]
+        centring = min(float(slacks @ duals) / gap, 1) ** 3
+        # Going far below the tolerance would only ruin the conditioning.
+        return max(gap * centring, tol / 10)
+
+    def _move(self, direction: Direction, length: float) -> None:
+        self.p = self.p + length * direction.p
+        self.nu += length * direction.nu
+        self.slacks = self.slacks + length * direction.slacks
+        self.duals = self.duals + length * direction.duals
         self.infeasibility *= 1 - length
 
 
@@ -177,7 +206,8 @@ def _conjugate_gradients(
     for _ in range(_MOST_CORRECTIONS):
         z, shift = rough(residual, 0)
         residual, d_nu = residual - shift * mass, d_nu + shift
-        if (size := float(residual @ z)) <= enough:
+        size = float(residual @ z)
+        if size <= enough:
             return x, d_nu
         way, before = z + size / before * way, size
         image = times(way)
@@ -221,7 +251,8 @@ class Newton:
 
     def solve(self, problem: Problem, positivity: Positivity) -> Solution:
         began = time.perf_counter()
-        system, state = self._started(problem, positivity)
+        system = SplineSystem(problem, positivity)
+        state = self._first_iterate(system, problem, positivity)
         compiled = time.perf_counter()
         status, iterations, spare = "iteration_limit", 0, self.spare_steps
         while iterations < self.max_iter:
@@ -240,26 +271,40 @@ class Newton:
         seconds = compiled - began, time.perf_counter() - compiled
         return Solution(state.p, w, z, state.nu, status, iterations, *seconds)
 
-    def _started(self, problem: Problem, positivity: Positivity) -> tuple[SplineSystem, Iterate]:
-        A, count, start = problem.likelihood, problem.weights.sum(), self.start
-        shares = positivity.shares / max(len(positivity.shares), 1)
-
-        def feasible(p: Floats) -> bool:
-            return bool((A @ p > 0).all() and (positivity.matrix @ p > 0).all())
-
-        # One EM step from a flat density puts some mass near every observation.
-        flat = np.full(problem.basis.size, 1 / problem.basis.size)
-        p = 0.95 * flat * A.adjoint(problem.weights / (A @ flat)) / count + 0.05 * flat
-        p, share = problem.basis.normalised(p), 1.0
-        if peak := positivity.peak:
-            p = peak.spread(p)
-            if start is not None and not feasible(start + _STEP_BACK * (p - start)):
-                start = peak.monotone(start)
-        if start is not None and feasible(mixed := start + _STEP_BACK * (p - start)):
-            p, share = mixed, _STEP_BACK
+    def _first_iterate(self, system: System, problem: Problem, positivity: Positivity) -> Iterate:
+        cold, peak = _cold_start(problem, positivity), positivity.peak
+        warm = None if self.start is None else _warm_start(self.start, cold, problem, positivity)
+        p, coldness = (cold, 1.0) if warm is None else (warm, _STEP_BACK)
         # A shape must also bear the start's penalty, and too small a barrier jams against it.
-        bend = problem.lam * np.sum((problem.curvature @ p) ** 2) if peak else 0
-        z = (0.3 * share * count + bend) * shares / (positivity.matrix @ p)
-        if self.duals is not None and share < 1 and not peak:
+        penalty = problem.lam * np.sum((problem.curvature @ p) ** 2) if peak else 0
+        barrier = 0.3 * coldness * problem.weights.sum() + penalty
+        shares = positivity.shares / max(len(positivity.shares), 1)
+        z = barrier * shares / (positivity.matrix @ p)
+        if self.duals is not None and warm is not None and not peak:
             z = np.maximum(self.duals, _STEP_BACK * z)
-        return (system := SplineSystem(problem, positivity)), Iterate(system, p, z, shares)
+        return Iterate(system, p, z, shares)
+
+
+def _cold_start(problem: Problem, positivity: Positivity) -> Floats:
+    """One EM step from a flat density, which puts some mass near every observation."""
+    flat = np.full(problem.basis.size, 1 / problem.basis.size)
+    pulls = problem.likelihood.adjoint(problem.weights / (problem.likelihood @ flat))
+    stepped = 0.95 * flat * pulls / problem.weights.sum()
+    p = problem.basis.normalised(stepped + 0.05 * flat)
+    return positivity.peak.spread(p) if positivity.peak else p
+
+
+def _warm_start(
+    guess: Floats, cold: Floats, problem: Problem, positivity: Positivity
+) -> Floats | None:
+    """The guess, moved a little towards the cold start; or None if that is not yet interior."""
+
+    def stepped_back(p: Floats) -> Floats | None:
+        mixed = p + _STEP_BACK * (cold - p)
+        interior = (problem.likelihood @ mixed > 0).all() and (positivity.matrix @ mixed > 0).all()
+        return mixed if interior else None
+
+    start = stepped_back(guess)
+    if start is None and positivity.peak:
+        return stepped_back(positivity.peak.monotone(guess))
+    return start
