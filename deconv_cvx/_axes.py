@@ -14,6 +14,8 @@ _MOST_NAMED = 4
 _MARK = "deconv_cvx"
 # With more than this share below zero, a logarithmic axis would mislead.
 _NEGATIVE = 0.25
+# This share of each tail may lie beyond the axes.
+_UNDRAWN = 5e-4
 
 
 def new_axes(rows: int = 1, columns: int = 1, **options: Any) -> Any:
@@ -70,8 +72,15 @@ def make_logarithmic(ax: Axes, which: str = "x") -> None:
     ax.set(**{f"{which}scale": "log"})
     axis = getattr(ax, f"{which}axis")
     decades = np.ptp(np.log10(axis.get_view_interval()))
-    subs = (1,) if decades > 2.1 else (1, 3) if decades > 1.5 else (1, 2, 5)
-    steps = ticker.LogLocator(subs=subs, numticks=6) if decades > 0.7 else ticker.MaxNLocator(5)
+    steps: ticker.Locator
+    if decades > 2.1:
+        steps = ticker.LogLocator(subs=(1,), numticks=6)
+    elif decades > 1.5:
+        steps = ticker.LogLocator(subs=(1, 3), numticks=6)
+    elif decades > 0.7:
+        steps = ticker.LogLocator(subs=(1, 2, 5), numticks=6)
+    else:
+        steps = ticker.MaxNLocator(5)
     axis.set_major_locator(steps)
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_formatter(ticker.NullFormatter())
@@ -79,7 +88,7 @@ def make_logarithmic(ax: Axes, which: str = "x") -> None:
 
 def view(quantile: Callable[[Floats], Floats]) -> tuple[float, float]:
     """Nearly all of a distribution, but not the outliers that would squeeze the rest."""
-    least, low, high, most = quantile(np.array([5e-4, 0.1, 0.9, 1 - 5e-4]))
+    least, low, high, most = quantile(np.array([_UNDRAWN, 0.1, 0.9, 1 - _UNDRAWN]))
     reach = 2 * (high - low) or most - least
     least, most = max(least, low - reach), min(most, high + reach)
     return least - (most - least) / 20, most + (most - least) / 20
@@ -123,9 +132,9 @@ class Canvas:
         """As `view`. A logarithmic axis has no room for the `hidden` share at or below zero."""
         if not self.log:
             return np.array(view(quantile))
-        if not quantile(np.array([hidden + (1 - hidden) * 5e-4]))[0] > 0 or (
-            quantile(np.array([_NEGATIVE]))[0] < 0
-        ):
+        least_drawn = hidden + (1 - hidden) * _UNDRAWN
+        least, quartile = quantile(np.array([least_drawn, _NEGATIVE]))
+        if not least > 0 or quartile < 0:
             raise ValueError("log=True needs positive values, but many here are not; drop it.")
         return np.exp(view(lambda q: np.log(quantile(hidden + (1 - hidden) * q))))
 
@@ -158,11 +167,13 @@ class Canvas:
             heights = np.array(band(x)) * self.stretch(x)
             ax.fill_between(x, *heights, color=self.color, alpha=0.25, linewidth=0, label=label)
         label = self.label or "deconvolved density"
-        label += f" ({hidden:.0%} not above 0)" * bool(self.log and hidden > 0.005)
+        if self.log and hidden > 0.005:
+            label += f" ({hidden:.0%} not above 0)"
         self.curve(x, density.pdf(x) * self.stretch(x), label)
         self._draw_masses({a: m for a, m in density.point_masses.items() if a > 0 or not self.log})
         # A mass on the very end needs room for its marker.
-        room = 0.02 * np.ptp(x) * np.isin(x[[0, -1]], list(density.point_masses)) * (not self.log)
+        at_mass = np.isin(x[[0, -1]], list(density.point_masses)) & (not self.log)
+        room = 0.02 * np.ptp(x) * at_mass
         ends = [x[0] - room[0], x[-1] + room[1], *ax.get_xlim() * bool(self.earlier)]
         ax.set_xlim(min(ends), max(ends))
         if self.log:
@@ -187,6 +198,7 @@ class Canvas:
             ax.plot([place, place], [0, mass * top], "o-", markevery=[1], label=label, **style)
         if masses and not self.shared:
             right = ax.secondary_yaxis("right", functions=(lambda y: y / top, lambda s: s * top))
-            right.set_yticks(shares := np.linspace(0, 1, 5), [f"{share:.0%}" for share in shares])
+            shares = np.linspace(0, 1, 5)
+            right.set_yticks(shares, [f"{share:.0%}" for share in shares])
             right.set_ylabel("share at a point mass", color="C3")
             right.tick_params(colors="C3")

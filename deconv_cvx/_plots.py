@@ -22,6 +22,7 @@ from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.derived import Empirical, predicted
 from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._numerics.pooling import Pools
+from deconv_cvx._numerics.sums import even_shares
 from deconv_cvx._tune.choice import Selection
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
@@ -42,7 +43,8 @@ def plot_fit(
         return canvas.with_density(density, "value", density._unit, None, band, confidence)
     ends = canvas.view(density.ppf, density.cdf(0.0))
     if on_one_scale(data):
-        low, high = canvas.view((seen := Empirical(data)).quantile, seen.cdf(0.0))
+        seen = Empirical(data)
+        low, high = canvas.view(seen.quantile, seen.cdf(0.0))
         ends = np.array([min(ends[0], low), max(ends[1], high)])
         _draw_observed(canvas, density, data, seen, *ends)
     x = canvas.points_for(density, ends.clip(*data.measurement.limits))
@@ -53,10 +55,11 @@ def plot_fit(
 
 def on_one_scale(data: Observations) -> bool:
     """Whether the observations can be drawn beside the true values."""
-    if (known := data.measurement.on_scale) is not None:
-        return known
+    if data.measurement.on_scale is not None:
+        return data.measurement.on_scale
     y, x = np.where(np.isinf(data.low), data.top, data.low), data.outline.centres
-    return bool(np.nanmedian(np.abs(x - y)) < np.ptp(np.nanquantile(x, [0.1, 0.9])) / 4)
+    spread = np.ptp(np.nanquantile(x, [0.1, 0.9]))
+    return bool(np.nanmedian(np.abs(x - y)) < spread / 4)
 
 
 def _draw_unseen(canvas: Canvas, density: Density, data: Observations, x: Floats) -> None:
@@ -66,7 +69,8 @@ def _draw_unseen(canvas: Canvas, density: Density, data: Observations, x: Floats
     ax, stretch, color = canvas.ax, canvas.stretch(x), canvas.color
     if not canvas.shared:
         ax.plot(x, recorded * stretch, ":", color=color, label="among those recorded")
-    if (faint := (probabilities < FAINT * probabilities.max()) & (heights > 0)).any():
+    faint = (probabilities < FAINT * probabilities.max()) & (heights > 0)
+    if faint.any():
         style: Any = {"facecolor": "none", "edgecolor": color, "hatch": "///", "linewidth": 0}
         ax.fill_between(x, heights * stretch, where=faint, label="extrapolated", **style)
 
@@ -75,7 +79,8 @@ def _draw_unseen(canvas: Canvas, density: Density, data: Observations, x: Floats
 def plot_diagnostics(
     density: Density, data: Observations, selection: Selection | None, axes: Any
 ) -> Any:
-    axes = new_axes(1, 3, figsize=(13, 4)) if axes is None else axes
+    if axes is None:
+        axes = new_axes(1, 3, figsize=(13, 4))
     if len(axes) != 3:
         raise ValueError(f"axes has {len(axes)} entries; pass three, as from subplots(1, 3).")
     seen = Empirical(data)
@@ -102,7 +107,9 @@ def _draw_observed(
         (seen.below + seen.above, "censored"),
         (canvas.log * seen.cdf(0.0), "not above 0"),
     ):
-        label += f" ({f'{share:.0%}' if share > 0.005 else 'a few'} {why}, not drawn)" * bool(share)
+        if share:
+            amount = f"{share:.0%}" if share > 0.005 else "a few"
+            label += f" ({amount} {why}, not drawn)"
     ax.stairs(heights, edges, fill=True, color="0.85", label=label)
     style: Any = {"linestyle": "--", "color": "C1", "label": "fit plus noise"}
     if data.discrete:
@@ -110,7 +117,8 @@ def _draw_observed(
         widths = np.diff(np.log10(edges) if canvas.log else edges)
         ax.stairs(np.diff(_cdf(density, data, cuts)) / widths, edges, baseline=None, **style)
         return
-    y = np.union1d(canvas.grid(low, high, 200), seen.quantile(np.linspace(0.02, 0.98, 100)))
+    where_dense = seen.quantile(np.linspace(0.02, 0.98, 100))
+    y = np.union1d(canvas.grid(low, high, 200), where_dense)
     y = y[(y >= low) & (y <= high)]
     ax.plot(y, predicted(density._pieces, data, y, cumulative=False) * canvas.stretch(y), **style)
 
@@ -132,7 +140,7 @@ def _draw_residuals(ax: Axes, density: Density, data: Observations) -> None:
     ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
     for label, some in parts.items():
         count = int(np.clip(weights[some].sum(), 10, 200))
-        shares = (np.arange(count) + 0.5) / count
+        shares = even_shares(count)
         seen = places[some].cdf(weights[some], special.ndtr(scores))
         ax.plot(special.ndtri(shares), np.interp(shares, seen, scores), ".", label=label)
     if len(parts) > 1:
@@ -191,8 +199,9 @@ def plot_rows(
     count, step = len(order), len(order) // (2 * _MOST_DOTS) + 1
     raw, mean, low, high = (columns[key][order[::step]] for key in ("raw", "mean", "low", "high"))
     rank, marked = np.arange(1, count + 1)[::step], count <= _MARKED_ROWS
+    width = np.clip(_MARKED_ROWS / count, 0.4, 2.5)
     # An opaque tint stays light where thousands of lines overlap, as a transparent one would not.
-    width, tint = np.clip(150 / count, 0.4, 2.5), 0.6 + 0.4 * np.array(to_rgb(canvas.color))
+    tint = 0.6 + 0.4 * np.array(to_rgb(canvas.color))
     label = canvas.if_alone(f"{confidence:.0%} interval")
     ax.hlines(rank, low, high, color=tuple(tint), lw=width, label=label, zorder=1)
     style: Any = {"marker": "o", "ms": 2 * width, "linestyle": ""} if marked else {}
@@ -241,7 +250,8 @@ def plot_regression(
     y, outcome, weights = rows[:, np.argsort(rows[0])]
     label, color = (f"{canvas.label}, ", canvas.color) if canvas.shared else ("", None)
     if grouped:  # as outcomes of 0 and 1 show nothing by themselves
-        pools = Pools.strata(int(np.clip(weights.sum() ** 0.5 / 2, 4, 20)), weights)
+        count = np.clip(weights.sum() ** 0.5 / 2, 4, 20)
+        pools = Pools.strata(int(count), weights)
         means = pools.means(y), pools.means(outcome)
         ax.plot(*means, "o", color=color or "0.6", label=f"{label}observed shares")
     else:

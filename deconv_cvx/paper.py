@@ -24,6 +24,7 @@ from deconv_cvx._limits import MAX_PAPER_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.summary import Summary
+from deconv_cvx._numerics.sums import even_shares
 from deconv_cvx._placement import placement_in_unit
 from deconv_cvx._research.gram import Expansion
 from deconv_cvx._solve.solution import SolverFailure
@@ -239,7 +240,7 @@ def _first_support(model: Model, rows: ValueKernel) -> tuple[float, float]:
     """Wherever any observation less any error could lie, by their kernel estimates."""
     outwards = np.array([-1, 1])
     if rows.law.draws:
-        errors = rows.law.quantile((np.arange(1000) + 0.5) / 1000)
+        errors = rows.law.quantile(even_shares(1000))
         margin = 3 * _bandwidth(errors.var(), errors[[250, 749]], rows.law.draws)
         errors = rows.law.quantile([0, 1]) + margin * outwards
     else:
@@ -256,7 +257,8 @@ def _first_support(model: Model, rows: ValueKernel) -> tuple[float, float]:
 
 def _bandwidth(variance: float, quartiles: Floats, count: float) -> float:
     """Silverman's rule of thumb."""
-    spread = min(variance**0.5, float(np.ptp(quartiles)) / 1.34) or variance**0.5
+    sd, by_quartiles = variance**0.5, float(np.ptp(quartiles)) / 1.34
+    spread = min(sd, by_quartiles) or sd
     return float(0.9 * spread * count**-0.2)
 
 
@@ -270,7 +272,8 @@ def _heuristic_lam(expansion: Expansion, chosen: Indices, model: Model) -> float
     """The ratio of the two terms' gradients at the regressed kernel estimate, divided by R."""
     summary, bandwidth = model.summary, _data_bandwidth(model.summary)
     z = (expansion.edges[:, None] - summary.values) / bandwidth
-    heights = np.exp(-(z**2) / 2) @ summary.weights / (summary.count * bandwidth * math.tau**0.5)
+    area = summary.count * bandwidth * math.tau**0.5
+    heights = np.exp(-(z**2) / 2) @ summary.weights / area
     start = expansion.regress(chosen, heights)
 
     # The sum depends on the basis, so it uses the paper's own powers of r, not those of r - l.
@@ -282,4 +285,6 @@ def _heuristic_lam(expansion: Expansion, chosen: Indices, model: Model) -> float
     sizes, exponents = np.log(_R_TABLE[0]), _R_TABLE[1]
     pair = slice(0, 2) if summary.count < _R_TABLE[0, 1] else slice(1, 3)
     log_r = np.polyval(np.polyfit(sizes[pair], exponents[pair], 1), np.log(summary.count))
-    return float(np.abs(likelihood).sum() / np.abs(2 * columns.T @ start).sum() / 10**log_r)
+    penalty = 2 * columns.T @ start
+    ratio = np.abs(likelihood).sum() / np.abs(penalty).sum()
+    return float(ratio / 10**log_r)

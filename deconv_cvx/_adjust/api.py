@@ -47,6 +47,8 @@ _FOR_JUMPS = 600
 _POOLED, _MOST_POOLS, _DRAWN_POOLS = 0.01, 1000, 250
 # A cell is halved until the mass on each side of its middle is right to this.
 _ACCURACY = 1e-7
+# The integrals of the cubic Bernstein polynomials over the first half of a cell.
+_FIRST_HALF = np.array([15, 11, 5, 1]) / 64
 _MOVES = "a fixed place moves with each row's location, so no one density could hold it"
 _REFUSED = {
     "support": _MOVES,
@@ -296,24 +298,30 @@ def population(fit: Density, link: Link, weights: Floats) -> Density:
         u, widths = link.standard(x[:, None]), cells[1] - cells[0]
         each = [fit.cdf(u), fit.sf(u), fit.pdf(u) * link.stretch(x[:, None])]
         below, above, heights = (np.array(each) @ weights)[:, place.reshape(3, -1)]
-        means = np.where(below[1] < 0.5, below[1] - below[0], above[0] - above[1]).clip(0) / widths
-        ends = heights[:2] * np.minimum(3 * means / heights[:2].sum(axis=0).clip(1e-300), 1)
+        # From the tail that does not cancel.
+        masses = np.where(below[1] < 0.5, below[1] - below[0], above[0] - above[1])
+        means = masses.clip(0) / widths
+        both_ends = heights[:2].sum(axis=0).clip(1e-300)
+        ends = heights[:2] * np.minimum(3 * means / both_ends, 1)
         middle = np.maximum(3 * means - ends.sum(axis=0), 0)
         cubics = np.array([ends[0], *((ends + 2 * middle) / 3), ends[1]])
-        half = np.array([15, 11, 5, 1]) / 64 @ cubics * widths
+        half = _FIRST_HALF @ cubics * widths
         return cubics, np.abs(below[0] + half - below[2]) - _ACCURACY
 
-    u = np.r_[fit.support(), fit.ppf(special.ndtr(np.linspace(-5, 5, 41)))]
+    shares = special.ndtr(np.linspace(-5, 5, 41))
+    u = np.r_[fit.support(), fit.ppf(shares)]
     return approximation(cubics_on, link.spanning(u), None)
 
 
 def _pools(link: Link, weights: Floats, most: int = _MOST_POOLS) -> tuple[Pools, Mask]:
     """Of the rows that have weight, and which those are."""
-    link = link[used := weights > 0]
+    used = weights > 0
+    link = link[used]
     logs, places = np.log(link.scale), link.location - link.location.min()
 
     def keys(factor: float) -> list[Floats]:
-        levels = np.round(logs / (step := _POOLED * factor))
+        step = _POOLED * factor
+        levels = np.round(logs / step)
         return [np.round(places / np.exp(levels * step) / step), levels]
 
     return Pools.at_most(most, keys, weights[used] / weights.sum()), used

@@ -138,7 +138,8 @@ class Term:
 
 
 def check_names(columns: Iterable[str], ours: set[Any]) -> None:
-    if taken := ours.intersection(columns):
+    taken = ours.intersection(columns)
+    if taken:
         raise ValueError(
             f"covariates has a column named {min(taken)!r}, which is ours; rename or drop it."
         )
@@ -150,7 +151,9 @@ def named_effects(terms: Sequence[Term], effects: Floats) -> dict[str, Floats]:
     result = {"intercept": np.concatenate([[1], *origins]) @ effects}
     parts = np.split(effects[1:], np.cumsum([len(each) for each in origins], dtype=int))
     for term, part in zip(terms, parts, strict=False):
-        if twice := result.keys() & (own := term.named(part)).keys():
+        own = term.named(part)
+        twice = result.keys() & own.keys()
+        if twice:
             raise ValueError(f"covariates give two effects the name {min(twice)!r}; rename one.")
         result |= own
     return result
@@ -166,7 +169,8 @@ def terms_for(columns: dict[str, Column], curved: str | None, weights: Floats) -
     _check_size(widths, weights.sum(), len(weights))
     terms = [Term.of(name, column, weights) for name, column in columns.items()]
     _check_rank(terms, columns, used)
-    if curved and (bends := Term.bends(curved, columns[curved], weights)):
+    bends = Term.bends(curved, columns[curved], weights) if curved else None
+    if bends:
         terms.insert(1, bends)
     return tuple(terms)
 
@@ -228,7 +232,8 @@ class Trend:
             if len(positive) and positive.max() > 1.001 * positive.min():
                 own = cls(trait, float(positive.min()))
         check_names(columns, {"intercept", own.key})
-        if not (columns := own._with_precision(data, columns)):
+        columns = own._with_precision(data, columns)
+        if not columns:
             raise ValueError(
                 "noise is the same for every row and there are no covariates, so there is nothing "
                 "to adjust for; use deconvolve."
@@ -246,7 +251,8 @@ class Trend:
             )
         some = [each[rows] for each in own._blocks(own._levelled(columns), data)]
         effects, root = trend_of(marginals, some, bends, weights[rows])
-        (own := replace(own, effects=effects, root=root)).named()  # which refuses names that clash
+        own = replace(own, effects=effects, root=root)
+        own.named()  # which refuses names that clash
         return own
 
     @property
@@ -271,14 +277,16 @@ class Trend:
 
     def link(self, data: Observations, columns: dict[str, Column]) -> Link:
         assert self.effects is not None
-        location, logs = ((design := self.design(data, columns)) @ self.effects).T
+        design = self.design(data, columns)
+        location, logs = (design @ self.effects).T
         scale = np.exp(logs.clip(-200, 200))
         if self.variance and self.root is not None:
-            doubts = [((design @ self.root[:, k]) ** 2).sum(axis=1) for k in range(2)]
+            by_location, by_scale = (((design @ self.root[:, k]) ** 2).sum(axis=1) for k in (0, 1))
             # Where the trend was held level it may have run on, which at most doubles the scale.
             onwards = self.design(data, columns, level=False) @ self.effects[:, 0]
-            added = doubts[0] / self.variance + np.minimum((onwards - location) ** 2, 3 * scale**2)
-            scale = np.hypot(scale * np.exp(doubts[1].clip(0, 1)), np.sqrt(added))
+            run_on = np.minimum((onwards - location) ** 2, 3 * scale**2)
+            added = by_location / self.variance + run_on
+            scale = np.hypot(scale * np.exp(by_scale.clip(0, 1)), np.sqrt(added))
         return Link(link_for(data), *np.where(data.present, [location, scale], np.nan))
 
     def drawn(self, design: Floats, name: Name, rng: np.random.Generator) -> Link:
@@ -331,11 +339,12 @@ def with_covariates(
     named = {f"covariates' {name}": column for name, column in columns.items()}
     check_paired(named, y, noise, weights)
     for name, column in named.items():
-        data, codes = complete(data, column, name, nan_policy), np.nan_to_num(column.values, nan=-1)
-        if column.levels and (
-            doubt := doubt_about_spelling(column.levels, codes.astype(int), name)
-        ):
-            warn(doubt)
+        data = complete(data, column, name, nan_policy)
+        if column.levels:
+            codes = np.nan_to_num(column.values, nan=-1).astype(int)
+            misspelt = doubt_about_spelling(column.levels, codes, name)
+            if misspelt:
+                warn(misspelt)
     return data, columns
 
 
@@ -343,7 +352,8 @@ def complete(data: Observations, column: Column, name: str, nan_policy: str) -> 
     """Without the rows that lack a value in this column."""
     if not omits_missing(nan_policy):
         refuse_missing(np.isnan(column.values), name)
-    if not (data := replace(data, present=data.present & ~np.isnan(column.values))).counts.any():
+    data = replace(data, present=data.present & ~np.isnan(column.values))
+    if not data.counts.any():
         raise ValueError("y is empty once rows with missing values are omitted; pass some data.")
     return data
 
@@ -362,7 +372,9 @@ def new_columns(
     given, named = named_columns(covariates)
     if not named and len(given) == len(names):
         given = dict(zip(names, given.values(), strict=True))
-    if set(names) - set(given) or (given and not (names and (named or set(given) == set(names)))):
+    lacking, spare = set(names) - set(given), set(given) - set(names)
+    # A table with names may have more columns than the fit took from it.
+    if lacking or (spare and not (names and named)):
         raise ValueError(
             f"covariates has the columns {list(given)}, but the fit has {names}; pass those for "
             "the new rows."

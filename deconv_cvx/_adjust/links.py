@@ -60,7 +60,8 @@ class Link:
         """The same rows, as observations of u."""
         location, scale = np.nan_to_num(self.location), np.nan_to_num(self.scale, nan=1)
         data = replace(data, table=None, unit=None, name=f"standardised {data.quantity}")
-        if isinstance(group := data.groups[0], CountGroup):
+        group = data.groups[0]
+        if isinstance(group, CountGroup):
             return self._of_counts(data, group, location, scale)
         groups = []
         for group in data.groups:

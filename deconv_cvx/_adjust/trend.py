@@ -19,6 +19,7 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._kernels.laws import Law, Normal
 from deconv_cvx._noise.additive import ErrorGroup
 from deconv_cvx._numerics.iteration import damped_step
+from deconv_cvx._numerics.sums import even_shares
 from deconv_cvx._types import Floats, Indices
 
 # About its mode, a count's likelihood is near enough to normal for seven nodes.
@@ -55,7 +56,8 @@ class Marginals(Protocol):
 
 
 def marginals_of(data: Observations, rows: Indices) -> Marginals:
-    if (name := link_for(data)) != "identity":
+    name = link_for(data)
+    if name != "identity":
         return _Counts(name, data.low[rows], data.divisors[rows])
     parts, plain = np.zeros((3, _PARTS, len(data))), True
     for group in data.groups:
@@ -72,11 +74,12 @@ def marginals_of(data: Observations, rows: Indices) -> Marginals:
 
 def _as_normals(law: Law) -> Floats:
     """The shares, means and variances of a mixture that is near the law, by EM."""
-    z = law.quantile((np.arange(400) + 0.5) / 400)[:, None]
+    z = law.quantile(even_shares(400))[:, None]
     if isinstance(law, Normal) or not np.ptp(z):
         return np.outer([1 / _PARTS, 0, np.ptp(z) > 0], np.ones(_PARTS))
     width = law.width or z.std()
-    shares, means, variances = [0.5, 0.4, 0.1], np.median(z), (width * np.array([0.6, 1.3, 4])) ** 2
+    shares, means = [0.5, 0.4, 0.1], np.median(z)
+    variances = (width * np.array([0.6, 1.3, 4])) ** 2
     for _ in range(40):
         logs = np.log(shares / np.sqrt(variances)) - (z - means) ** 2 / 2 / variances
         own = special.softmax(logs, axis=1) + 1e-9
@@ -148,7 +151,8 @@ class _Counts:
 
 def normalised(logs: Floats) -> tuple[Floats, Floats]:
     """The logarithm of the sum over the first axis, and each term's share."""
-    terms = np.exp(logs - (top := logs.max(axis=0)))
+    top = logs.max(axis=0)
+    terms = np.exp(logs - top)
     total = terms.sum(axis=0)
     return top + np.log(total), terms / total
 
@@ -171,7 +175,9 @@ def trend_of(
     most = np.array([np.full(len(blocks) + 1, 100), [2, *np.where(bends, _FOR_BENDS, _FOR_SCALE)]])
     sds, evaluated = most.copy(), partial(_evaluated, marginals, x, unit, weights)
 
-    (value, scores), freed = (latest := evaluated(theta)), _LEVEL_STEPS
+    latest = evaluated(theta)
+    value, scores = latest
+    freed = _LEVEL_STEPS  # the step at which the scale may leave its level
 
     def posterior(theta: Floats) -> float:
         nonlocal latest
@@ -188,9 +194,9 @@ def trend_of(
         move, before = covariance @ gradient, value - precision @ (theta - centre) ** 2 / 2
         gain, moved = gradient @ move, None
         move /= max(np.abs(move[size:]).max(), 1)
-        if gain > _ACCURACY and (
-            moved := damped_step(posterior, theta, before, move, gradient @ move)
-        ):
+        if gain > _ACCURACY:
+            moved = damped_step(posterior, theta, before, move, gradient @ move)
+        if moved:
             theta, (value, scores) = moved[0], latest
         if gain < _NEARLY or not moved:
             freed = min(freed, step + 1)
@@ -230,7 +236,8 @@ def _evaluated(
     logs, by_mean, by_sd = marginals(unit * location + scale * means, scale * np.exp(log_sds))
     logs, own = normalised(logs + log_shares)
     by_mean, by_sd = own * by_mean, own * by_sd
-    slopes = np.array([_mixture(raw + 1e-6 * each) - mixture for each in np.eye(_OWN)]) / 1e-6
+    nudged = np.array([_mixture(raw + 1e-6 * axis) for axis in np.eye(_OWN)])
+    slopes = (nudged - mixture) / 1e-6
     scores = (
         x.T * unit * by_mean.sum(axis=0),
         x.T * (by_mean * scale * means + by_sd).sum(axis=0),
@@ -258,7 +265,9 @@ def _start(marginals: Marginals, x: Floats, weights: Floats) -> tuple[Floats, fl
     location = np.eye(x.shape[1])[0] * median(values)
     for _ in range(4):
         squares = (values - x @ location) ** 2
-        variance = max(2.2 * median(squares) - median(variances), median(variances) / 10)
+        # A normal's variance is 2.2 times its median square.
+        total, noise = 2.2 * median(squares), median(variances)
+        variance = max(total - noise, noise / 10)
         variance = variance or np.average(squares, weights=weights) or 1.0
         own = weights / (variances + variance + squares / 6)
         gram = (x.T * own) @ x

@@ -141,7 +141,8 @@ def _fit(settled: Settled, result: Solved, options: Options) -> Fit:
     model, basis, floor = problem.model, problem.basis, result.lower_bound
     if model.selection.varies:  # report J itself, not its tangent, and widen the gap for that
         error, p = problem.tangent_error(p), p / np.exp(problem.log_size(p))
-        objective += (shift := problem.objective(p) - problem.objective(result.coefficients))
+        shift = problem.objective(p) - problem.objective(result.coefficients)
+        objective += shift
         floor = replace(
             floor, overall=floor.overall + shift - error, on_knots=floor.on_knots + shift
         )
@@ -188,8 +189,9 @@ def why_uncertified(certificate: Certificate, result: Solved, model: Model) -> s
             "default constraints."
         )
     selection, count = model.selection, model.summary.count
-    if doubt := misrepresented(model, result.problem.basis.pieces(result.coefficients)):
-        remedy = doubt
+    fault = misrepresented(model, result.problem.basis.pieces(result.coefficients))
+    if fault:
+        remedy = fault
     elif np.diff(selection.grid) @ selection.faint > _FAR * model.summary.spread:
         remedy = (
             "the support reaches far into where nothing is recorded, so that almost any mass fits "

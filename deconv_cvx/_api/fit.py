@@ -100,12 +100,15 @@ class Fit(Density):
         return f"Fit({', '.join(f'{name}={text}' for name, text in self._parts().items())})"
 
     def _repr_html_(self) -> str:
-        return html("Fit", parts := self._parts(), {"": parts.values()})
+        parts = self._parts()
+        return html("Fit", parts, {"": parts.values()})
 
     def _parts(self) -> dict[str, Any]:
         (low, high), mean = self.support(), self.mean()
         # Enough digits to tell the ends apart, however far they are from zero.
-        digits = 4 + max(0, int(np.log10(max(abs(mean) / (abs(self.var()) ** 0.5 or 1), 1))))
+        sd = abs(self.var()) ** 0.5 or 1
+        sds_from_zero = max(abs(mean) / sd, 1)
+        digits = 4 + int(np.log10(sds_from_zero))
         masses = [f"{place:.{digits}g}: {mass:.3g}" for place, mass in self._masses]
         masses[_MASSES_SHOWN:] = ["..."] * (len(masses) > _MASSES_SHOWN)
         penalty = (
@@ -255,7 +258,8 @@ class Fit(Density):
         prior = replace(
             self, _knots=mean._knots, _coefficients=mean._coefficients, _masses=mean._masses
         )
-        if allowance := self._allowance:  # twice over, as the fitted rows have shaped this prior
+        allowance = self._allowance
+        if allowance:  # twice over, as the fitted rows have shaped this prior
             share, spread = min(2 * allowance.share, 0.5), 2 * allowance.spread
             prior = replace(prior, _allowance=replace(allowance, share=share, spread=spread))
         noise = max(model.summary.noise_width for model in models)

@@ -29,7 +29,8 @@ class Known:
     def of(cls, options: Options, y: Any, noise: Any) -> Self:
         """It warns of any parameter that is not identified."""
         unknowns = None
-        if given := [each for each in (noise, options.truncation) if isinstance(each, Unknown)]:
+        given = [each for each in (noise, options.truncation) if isinstance(each, Unknown)]
+        if given:
             options, family = _family(options, y, noise, given)
             unknowns = Unknowns(family, given[0]._null)
             for doubt in unknowns.doubts():
@@ -47,9 +48,11 @@ class Known:
         return replace(certificate, conditions=(*certificate.conditions, condition))
 
     def completed(self, fit: Fit) -> Fit:
-        if not (found := self.unknowns):
+        found = self.unknowns
+        if not found:
             return fit
-        if found.null and (share := fit.point_masses[0]) < MOSTLY - 0.1:
+        share = fit.point_masses[0] if found.null else 1
+        if share < MOSTLY - 0.1:
             warn(
                 "EmpiricalNull assumes that most rows are null, but its null holds only "
                 f"{share:.0%} of these, so the discoveries may be mostly false. If the bulk of y "

@@ -37,7 +37,9 @@ class Compression:
 def bin_width(model: Model, tol: float) -> float:
     """The width of bins that should cost their share. The proof finds what they did cost."""
     summary, allowed = model.summary, budget.COMPRESSION * tol * 4 * model.least_lam
-    return float((allowed / (10 * summary.spread * _GAUSS_ERROR * summary.count**2)) ** 0.25)
+    # Bins cost this times their width to the fourth, if the rows fill about ten spreads.
+    cost = 10 * summary.spread * _GAUSS_ERROR * summary.count**2
+    return float((allowed / cost) ** 0.25)
 
 
 def compress(model: Model, finest: float, widest: float) -> Compression:
@@ -63,7 +65,8 @@ def proved(
     spacing: float,
 ) -> GapTerms:
     """The gap on the exact rows, from the `terms` of a `problem` on the compressed ones."""
-    if not (parts := compression.binned):
+    parts = compression.binned
+    if not parts:
         return terms
     model = problem.model
     density = problem.basis.pieces(coefficients)

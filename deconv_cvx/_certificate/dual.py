@@ -7,11 +7,12 @@ import numpy as np
 
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._numerics.sums import EPSILON, gauss_rule
-from deconv_cvx._types import Floats, Mask
+from deconv_cvx._types import Floats, Indices, Mask
 
 # From a quintic's values at a piece's nodes to its Bernstein coefficients.
 _U, _K = gauss_rule(6)[0][:, None], np.arange(6)
-TO_BERNSTEIN = np.linalg.inv([comb(5, k) for k in _K] * _U**_K * (1 - _U) ** (5 - _K))
+_BINOMIALS = [comb(5, k) for k in _K]
+TO_BERNSTEIN = np.linalg.inv(_BINOMIALS * _U**_K * (1 - _U) ** (5 - _K))
 # On a unit cell, what the cubics leave out has a slope of at most this times its norm's bound.
 SLOPE_PER_NORM = 42
 
@@ -88,27 +89,46 @@ def cancelled_where_zero(
         return v, able
 
     # At each break: v, and its slope just before and just after, less any rounding.
-    b, (value, before, after) = TO_BERNSTEIN @ v, np.zeros((3, count + 1))
-    last, first = np.append(cell[1:] != cell[:-1], True), np.append(True, cell[1:] != cell[:-1])
-    doubt = 1e4 * EPSILON * np.abs(v).max(axis=0)
+    b = TO_BERNSTEIN @ v
+    value, before, after = np.zeros((3, count + 1))
+    first, last = _outer_pieces(cell)
+    rounding = _rounding_of(v)
+    slope_at_start = 5 * (b[1] - b[0]) - rounding
+    slope_at_stop = 5 * (b[5] - b[4]) + rounding
     value[cell[first]] = b[0, first]
-    before[cell[last] + 1] = ((5 * (b[5] - b[4]) + doubt) / grid.width)[last]
-    after[cell[first]] = ((5 * (b[1] - b[0]) - doubt) / grid.width)[first]
+    before[cell[last] + 1] = (slope_at_stop / grid.width)[last]
+    after[cell[first]] = (slope_at_start / grid.width)[first]
     # At an island's end nothing is left to join.
     ends = np.concatenate(mesh.island_ends)
     value[ends] = before[ends] = after[ends] = 0
     values = np.array([value[:-1], value[1:]])
     slopes = np.maximum(np.array([before[:-1], -after[1:]]) * h, -2 * values)
-    bends = np.minimum(-6 * values - 4 * slopes, 6 * values + 2 * slopes) / h**2
+    # A join is the cubic from v's value and slope at one end of a cell to zeros at the other.
+    # Its v'' is a line, so is least at one of those ends.
+    bend_at_start = -6 * values - 4 * slopes
+    bend_at_zeros = 6 * values + 2 * slopes
+    bends = np.minimum(bend_at_start, bend_at_zeros) / h**2
     # One cell may hold both joins, so each has half of the room to bend.
     enters, leaves = able & (2 * bends >= highest)
 
     chosen = _since(enters, able) & _since(leaves[::-1], able[::-1])[::-1]
     joined = ~np.array([np.append(False, chosen[:-1]), np.append(chosen[1:], False)])
     values, slopes = ((each * joined)[:, None, cell] for each in (values, slopes))
-    u = np.array([u := grid.within(mesh), 1 - u])
+    from_left = grid.within(mesh)
+    u = np.array([from_left, 1 - from_left])
     joins = ((values * (1 + 2 * u) + slopes * u) * (1 - u) ** 2).sum(axis=0)
     return np.where(chosen[cell], joins, v), chosen
+
+
+def _outer_pieces(cell: Indices) -> tuple[Mask, Mask]:
+    """Which pieces are the first of their cell, and which the last."""
+    changes = cell[1:] != cell[:-1]
+    return np.append(True, changes), np.append(changes, True)
+
+
+def _rounding_of(v: Floats) -> Floats:
+    """A generous bound on the rounding in v's slope on each piece, in the piece's own variable."""
+    return 1e4 * EPSILON * np.abs(v).max(axis=0)
 
 
 def _since(events: Mask, runs: Mask) -> Mask:
@@ -141,7 +161,7 @@ def straightened(
     # A quintic's slope lies between the least and the greatest of its Bernstein coefficients.
     bernstein = TO_BERNSTEIN @ v
     steepest = (5 * side * np.diff(bernstein, axis=0)).max(axis=0)
-    room = mass - (steepest + 1e4 * EPSILON * np.abs(v).max(axis=0)) / grid.width - unknown
+    room = mass - (steepest + _rounding_of(v)) / grid.width - unknown
     around = (mesh.breaks[:-1] < mode) & (mode < mesh.breaks[1:])
 
     def bears(ends: Floats) -> Mask:
@@ -163,7 +183,7 @@ def straightened(
     fall = _offsets(mesh, np.where(bears(wanted[None]), least, 0), excess, sizes)
 
     kept = np.zeros(count + 1)
-    last, first = np.append(cell[1:] != cell[:-1], True), np.append(True, cell[1:] != cell[:-1])
+    first, last = _outer_pieces(cell)
     kept[cell[last] + 1], kept[cell[first]] = bernstein[-1, last], bernstein[0, first]
     # Each end of a cell keeps its value or takes the wanted one, as its neighbour decides.
     chosen = bears(np.array([kept - fall, wanted]))

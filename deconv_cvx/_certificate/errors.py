@@ -37,7 +37,8 @@ def most_mass(
     """
     if not selection.selective:
         return 1.0, 0.0
-    if not (top := selection.floors.max()) > 0:
+    top = selection.floors.max()
+    if not top > 0:
         return np.inf, np.inf
     options = (_above(selection, top * level) for level in _LEVELS)
     per_seen, per_bend = min(options, key=lambda ab: ab[0] + ab[1] * bend)
@@ -55,8 +56,10 @@ def _above(selection: SelectionFunction, level: float) -> tuple[float, float]:
     lengths, windows = lengths[lengths > 0], np.minimum(beside, lengths)[lengths > 0]
     # Taylor's theorem, from a window's value and slope.
     per_mass = 2 * lengths / windows + (lengths / windows) ** 2
-    per_bend = VALUE * lengths * windows**1.5 + SLOPE * lengths**2 / 2 * windows**0.5
-    per_bend += 0.4 / np.sqrt(3) * lengths**2.5
+    from_value = VALUE * lengths * windows**1.5
+    from_slope = SLOPE * lengths**2 / 2 * windows**0.5
+    remainder = 0.4 / np.sqrt(3) * lengths**2.5
+    per_bend = from_value + from_slope + remainder
     return float((1 + per_mass.sum()) / level), float(per_bend.sum())
 
 
@@ -92,7 +95,9 @@ class ErrorBounds:
         mass, more = most_mass(model.selection, bend, domain.points)
         # Any windows will do. These give the candidate its least bounds.
         with np.errstate(divide="ignore", invalid="ignore"):
-            best = np.divide([4 / 3 / VALUE, 8 / SLOPE], bend / (mass + more * bend)) ** 0.4
+            balance = [4 / 3 / VALUE, 8 / SLOPE]  # where each bound's slope in δ is zero
+            bend_per_mass = bend / (mass + more * bend)
+            best = np.divide(balance, bend_per_mass) ** 0.4
         wide, narrow = np.fmin(best, min(np.ptp(domain.limits), 1e100))
         per_mass = np.array([1, 2 / wide, 2 / narrow**2])
         per_bend = np.array([0, VALUE * wide**1.5, SLOPE * narrow**0.5])

@@ -65,7 +65,9 @@ def exterior(model: Model, mesh: Mesh, residual: Residual, tol: float, finest: f
         window = _window(masses, torques, (nu + premium * (gains > nu / 2)) * recorded - heights)
         fits = np.isfinite(window) & (window <= stops - starts)
         window[~fits] = 0
-        norms = VALUE * masses * window**1.5 + SLOPE * torques * window**0.5
+        from_value = VALUE * masses * window**1.5
+        from_slope = SLOPE * torques * window**0.5
+        norms = from_value + from_slope
         stiffness = 4 * model.lam * least_weight(mesh.penalty, starts, stops)
         squares = np.where(fits, norms**2 / stiffness, np.inf)
 
@@ -128,7 +130,8 @@ def _beside_islands(
     right = np.where(short, middle, stops - before[0])
     between = [left, right, np.zeros(len(left)), np.zeros(len(left))]
     stretches = np.hstack([[starts, left, *after[1:]], between, [right, stops, *before[1:]]])
-    return stretches[:, (stretches[0] < stretches[1]) | (stretches[2] + stretches[3] > 0)]
+    starts, stops, forces, torques = stretches
+    return stretches[:, (starts < stops) | (forces + torques > 0)]
 
 
 def _envelope(blocks: Blocks, multipliers: Floats, starts: Floats, stops: Floats) -> Floats:

@@ -11,6 +11,7 @@ from deconv_cvx._certificate.errors import ErrorBounds
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._numerics.piecewise import Piecewise, PointMasses, one_sided
+from deconv_cvx._numerics.sums import midpoints
 from deconv_cvx._storage import AT_MODE, STATIONARY, stored
 
 # Relative size up to which an error in the mass, or the jumps in f or f', are taken for rounding.
@@ -155,7 +156,8 @@ def _conditions(model: Model) -> Iterator[str]:
     if model.domain.mode is not None:
         yield AT_MODE.format(model.domain.mode)
     ends = zip(("lower", "upper"), model.domain.limits, model.given, strict=True)
-    if chosen := [f"{side} end at {end:.6g}" for side, end, given in ends if end != given]:
+    chosen = [f"{side} end at {end:.6g}" for side, end, given in ends if end != given]
+    if chosen:
         yield f"on a support that was chosen, with its {' and its '.join(chosen)}"
     for name in dict.fromkeys(table.source.name for table in model.sampled if table.source):
         yield f"trusting {name} between the points where it was sampled and checked"
@@ -171,7 +173,8 @@ def misrepresented(model: Model, density: Piecewise) -> str:
         cumulative = np.append(0, np.abs(density.masses()).cumsum())
         shares = np.linspace(0, cumulative[-1], 2 * len(cumulative))
         guide = np.union1d(density.breaks, np.interp(shares, cumulative, density.breaks))
-        if len(x := table.missed(guide.clip(*table.span), 4 * table.source.probes)[1]):
+        _, x = table.missed(guide.clip(*table.span), 4 * table.source.probes)
+        if len(x):
             return (
                 f"{table.source.name} has a feature near {x[0]:.6g} that is too narrow for its "
                 "table to find; smooth it, or pass a support that is nearer to the data"
@@ -183,9 +186,7 @@ def _smooth(spline: BSpline, domain: Domain) -> bool:
     """Whether f and f' are continuous, counting the drop to zero at any end that is not free."""
     breaks = Piecewise.of(spline).breaks
     repeats = np.searchsorted(spline.t, breaks, "right") - np.searchsorted(spline.t, breaks)
-    peak = np.abs(one_sided(spline, 0)).max(
-        initial=np.abs(spline(breaks[:-1] / 2 + breaks[1:] / 2)).max()
-    )
+    peak = np.abs(one_sided(spline, 0)).max(initial=np.abs(spline(midpoints(breaks))).max())
     for order in 0, 1:
         starts, stops = one_sided(spline, order)
         jumps = np.abs(np.append(starts, 0) - np.append(0, stops))
@@ -224,5 +225,8 @@ def _apart(norm: float, pieces: Piecewise, domain: Domain, area: float) -> float
     if domain.points and not finite.all():  # that proof needs the two to have the same mass
         by_ends = np.inf
     # On any window, max |d| ≤ 4 ∫|d| / δ + δ^1.5 ‖d''‖ / √105.
-    window = min((4 * area * np.sqrt(105) / (1.5 * norm)) ** 0.4, np.ptp(domain.limits))
-    return float(min(by_ends, 4 * area / window + window**1.5 * norm / np.sqrt(105)))
+    root = np.sqrt(105)
+    best_window = (4 * area * root / (1.5 * norm)) ** 0.4
+    window = min(best_window, np.ptp(domain.limits))
+    by_area = 4 * area / window + window**1.5 * norm / root
+    return float(min(by_ends, by_area))

@@ -15,6 +15,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.selection import FAINT
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.pooling import Pools
+from deconv_cvx._numerics.sums import even_shares
 from deconv_cvx._tune.choice import rounding_of
 from deconv_cvx._types import Floats, Mask
 
@@ -44,8 +45,9 @@ _SLIVER, _REPEATED = 0.02, 0.4
 def doubts_about_data(
     data: Observations, noise: Any, model: Model, density: Density, valid: bool
 ) -> Iterator[str]:
-    if doubt := _counts_as_noise(data, noise):
-        return iter([doubt])
+    wrong_call = _counts_as_noise(data, noise)
+    if wrong_call:
+        return iter([wrong_call])
     causes = [_count_weights(data) if data.discrete else _weights(data)]
     causes += [_skipped_count(data)] if data.discrete else [_wide_noise(model), _rounding(model)]
     causes += [_mostly_unseen(model, density)]
@@ -58,8 +60,9 @@ def doubts_about_data(
 def _mostly_unseen(model: Model, density: Density) -> str | None:
     if not model.selection.selective:
         return None
-    recorded = model.selection.sampled()(density.ppf((np.arange(100) + 0.5) / 100))
-    if (share := np.mean(recorded < FAINT * model.selection.typical / 10)) < _MOSTLY:
+    recorded = model.selection.sampled()(density.ppf(even_shares(100)))
+    share = np.mean(recorded < FAINT * model.selection.typical / 10)
+    if share < _MOSTLY:
         return None
     return (
         f"truncation hides nearly all of the fit: {share:.0%} of it lies where almost nothing is "
@@ -75,7 +78,8 @@ def _sawtooth(data: Observations, model: Model, density: Density) -> str | None:
     vague = (rows[~model.summary.informative(rows)] for rows in model.blocks)
     if sum(rows.weight @ np.isfinite(rows.outline.centres) for rows in vague) < _TEETH * _TOOTH:
         return None
-    heights = density.pdf(x := density._pieces.extrema())
+    x = density._pieces.extrema()
+    heights = density.pdf(x)
     valleys = x[1:-1][(heights[1:-1] <= np.minimum(heights[:-2], heights[2:]))]
     if np.sum(np.diff(density.cdf(valleys)) * model.summary.count > _TOOTH) < _TEETH:
         return None
@@ -141,8 +145,11 @@ def _weights(data: Observations) -> str | None:
     if len(weights) < _FEW_ROWS / 2:
         return None
     untied = len(np.unique(low)) > 0.9 * len(low)
-    if untied and (widths := _cell_widths(low, high)) is not None:
-        if not whole and (abs(weights @ widths - 1) < 0.01 or abs(total - 100) < 0.01):
+    widths = _cell_widths(low, high) if untied else None
+    if widths is not None:
+        is_density = abs(weights @ widths - 1) < 0.01
+        is_percentages = abs(total - 100) < 0.01
+        if not whole and (is_density or is_percentages):
             return (
                 f"weights look like a histogram's density or percentages, so the fit treats the "
                 f"data as {total:.3g} observations. Pass the counts, not density=True."
@@ -163,7 +170,8 @@ def _count_weights(data: Observations) -> str | None:
     ends = [end[used] for end in (data.low, data.high) if end is not None]
     noises, kinds = (len(Pools(keys, weights)) for keys in (traits, [*traits, *ends]))
     table = kinds > 0.9 * len(weights) and noises < len(weights) / 2
-    large = weights.mean() >= 3 if (weights % 1).any() else weights.min() >= 10
+    fractional = (weights % 1).any()
+    large = weights.mean() >= 3 if fractional else weights.min() >= 10
     return _survey(weights) if large and not table else None
 
 
@@ -182,12 +190,14 @@ def _cell_widths(low: Floats, high: Floats) -> Floats | None:
     """The width that each row stands for, if the rows are the cells of a frequency table."""
     order = np.argsort(low)
     if (high > low).all():
-        tiled = high[order][:-1] <= low[order][1:] + 1e-9 * np.median(high - low)
-        adjoining = np.isclose(high[order][:-1], low[order][1:], rtol=1e-9, atol=0)
+        stops, next_starts = high[order][:-1], low[order][1:]
+        tiled = stops <= next_starts + 1e-9 * np.median(high - low)
+        adjoining = np.isclose(stops, next_starts, rtol=1e-9, atol=0)
         cells = tiled.mean() > 0.9 and adjoining.mean() > 0.3
         return np.where(np.isinf(high - low), 0, high - low) if cells else None
     gaps = np.diff(np.unique(low[np.isfinite(low)]))
-    if len(gaps) < 3 or np.median(np.abs(np.diff(np.log(gaps)))) > 0.35:
+    unevenness = np.abs(np.diff(np.log(gaps)))
+    if len(gaps) < 3 or np.median(unevenness) > 0.35:
         return None
     return np.full(len(low), np.median(gaps))
 
@@ -277,8 +287,10 @@ def _detached(offsets: Floats, weights: Floats) -> float | None:
         ):
             # In a Pareto tail these scaled spacings are exponential, and all alike (Rényi).
             usual = np.log(tail[:-1] / tail[-1]).mean()
-            spacing, terms = min(beyond[k], k + 3) * np.log(far[k] / far[k + 1]), len(tail) - 1
-            if usual == 0 or terms * np.log1p(spacing / usual / terms) > -np.log(_GAP_ALARM_RATE):
+            rank, terms = min(beyond[k], k + 3), len(tail) - 1
+            spacing = rank * np.log(far[k] / far[k + 1])
+            surprise = terms * np.log1p(spacing / usual / terms) if usual else np.inf
+            if surprise > -np.log(_GAP_ALARM_RATE):
                 return float(far[k] + far[k + 1]) / 2
     return None
 

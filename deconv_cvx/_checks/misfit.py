@@ -124,7 +124,8 @@ def _recorded_upto(
     noises = Pools(keys, len(y))
     distinct = Pools([y, noises.kind], len(y))
     first = distinct.first
-    if sparse := len(noises) == 1 and len(first) > _NODES and not data.discrete:
+    sparse = len(noises) == 1 and len(first) > _NODES and not data.discrete
+    if sparse:
         even = np.linspace(0, len(first) - 1, _NODES // 2).astype(int)
         tails = np.geomspace(1, len(first), _NODES // 4).astype(int)
         first = first[np.unique(np.r_[even, tails - 1, len(first) - tails])]
@@ -132,7 +133,8 @@ def _recorded_upto(
     def upto(rows: Indices, top: Floats) -> Floats:
         low, high, owner, adds = recorded_ranges(rule or Truncation(), index[rows], data.discrete)
         high, result = np.minimum(high, top[owner]), np.zeros(len(rows))
-        if (live := low < high).any():
+        live = low < high
+        if live.any():
             own = of_ranges(low[live], high[live], inside[rows][owner[live]])
             np.add.at(result, owner[live], adds[live] * own)
         return result
@@ -330,7 +332,8 @@ def _correlation(
     """And its z-score, which allows for scores whose size differs by row."""
     scores, ranks = scores - weights @ scores, ranks - weights @ ranks
     # As if one row were extreme, for rare events none of which was seen.
-    pooled = float((weights @ scores**2 + 2 * _CAP**2 / count) * (weights @ ranks**2)) + 1e-12
+    of_scores = weights @ scores**2 + 2 * _CAP**2 / count
+    pooled = float(of_scores * (weights @ ranks**2)) + 1e-12
     product, square = float(weights @ (scores * ranks)), float(weights @ (scores * ranks) ** 2)
     return product / pooled**0.5, product * (count / max(pooled, square)) ** 0.5
 
@@ -344,7 +347,8 @@ def _evenness(data: Observations, places: Transforms, weights: Floats, count: fl
     spread = Transforms((places.below - half).clip(0), (places.upto + half).clip(0, 1))
     seen = spread.cdf(weights, _SHARES)
     size = float(np.trapezoid((seen - _SHARES) ** 2, _SHARES) ** 0.5)
-    if draws := max(group.draws for group in data.groups):
+    draws = max(group.draws for group in data.groups)
+    if draws:
         count /= 1 + count / draws
     text = (
         f"The fit with its noise does not reproduce y: their cdfs differ by up to "

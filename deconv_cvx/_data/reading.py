@@ -45,7 +45,8 @@ def observe(
     """Validate the data. New rows for a fit take the unit of the `fitted` ones."""
     omit, intervals, noise = omits_missing(nan_policy), as_intervals(y), as_noise(noise)
     others = {"weights": labels_of(weights), "truncation": getattr(truncation, "_labels", None)}
-    check_aligned(labelled := {"y": labels_of_rows(y), **noise._labelled, **others})
+    labelled = {"y": labels_of_rows(y), **noise._labelled, **others}
+    check_aligned(labelled)
     own_unit, name = (
         (intervals._unit, intervals._name) if intervals else (first_unit(y), name_of(y))
     )
@@ -56,7 +57,8 @@ def observe(
     low, high = _ends(intervals or y, unit_of_y, noise._measurement.discrete)
     missing = {"y": np.isnan(low) if high is None else np.isnan(low) | np.isnan(high)}
     if weights is not None:
-        missing["weights"] = np.isnan(weights := _weights(weights, len(low)))
+        weights = _weights(weights, len(low))
+        missing["weights"] = np.isnan(weights)
     wanted = np.where(missing["y"], np.nan, low)
     found = noise._described(wanted, unit, fitted.variances if fitted else None)
     rule = for_values(Truncation() if truncation is None else truncation, low, unit_of_y)
@@ -146,7 +148,8 @@ def check_places(data: Observations, noise: Any, places: tuple[float, ...]) -> N
         ours = np.full(len(data), np.nan)
         for index, rows in data.parts():
             ours[index] = values_at_jumps(rows, place)
-        if (near := ~np.isnan(ours)).any():
+        near = ~np.isnan(ours)
+        if near.any():
             refuse_rows(
                 near & ~np.isclose(ours, _pdf(noise, data.low - place), rtol=1e-9, atol=0),
                 "y",
@@ -170,7 +173,8 @@ def with_tables(
     """With the caller's functions sampled within `limits`, out to `named`, and at the masses."""
     named = np.append(named, places)
     if data.measurement.tabulated and data.present.any():
-        inside, index = (group := data.groups[0]).among(data.present)
+        group = data.groups[0]
+        inside, index = group.among(data.present)
         group = group.placed(data.low[index], data.top[index], inside, limits, named, places)
         data = replace(data, groups=(group,))
     if not (data.truncation and data.truncation.chance):
@@ -189,7 +193,8 @@ def check_possible(data: Observations) -> None:
     refuse_rows(bad, "y", cause, data.measurement.remedy)
     for index, rows in data.parts() if data.truncation and data.truncation.chance else ():
         selected = data.recorded(rows)
-        for run, _ in windows(rows, edges := np.linspace(*selected.outline.span, 60)):
+        edges = np.linspace(*selected.outline.span, 60)
+        for run, _ in windows(rows, edges):
             ours, plain = (each[run].moments(edges[[0, -1], None], 1) for each in (selected, rows))
             lost = (ours[0, 0] <= _UNEXPLAINED * plain[0, 0]) & (plain[0, 0] > 0)
             bad[index[run]] = lost & (rows.weight[run] > 0)
@@ -203,7 +208,8 @@ def check_explained_by(
     if support == data.measurement.limits:
         return
     ends = np.array(support)
-    inset = 1e-12 * spread + 4 * np.spacing(np.abs(np.where(np.isinf(ends), 0, ends)))
+    sizes = np.abs(np.where(np.isinf(ends), 0, ends))
+    inset = 1e-12 * spread + 4 * np.spacing(sizes)
 
     def unexplained(rows: Kernel) -> Mask:
         # Merely touching an end explains nothing, unless an atom meets a free one.

@@ -156,13 +156,14 @@ def for_values(rule: object, y: Floats, unit: Unit | None) -> Truncation:
             "Truncation(low, high), or Truncation(chance=function)."
         )
     ends = [rule.low, rule.high]
-    if wrong := [len(end) for end in ends if end.ndim and len(end) != len(y)]:
+    wrong = [len(end) for end in ends if end.ndim and len(end) != len(y)]
+    if wrong:
         raise ValueError(
             f"truncation has limits for {wrong[0]} rows, but y has {len(y)}; give those of the "
             "recorded rows alone."
         )
-    if own := rule._unit:
-        ends = [own.converted(end, unit, "truncation", anchors=y) for end in ends]
+    if rule._unit:
+        ends = [rule._unit.converted(end, unit, "truncation", anchors=y) for end in ends]
     return rule._with(low=ends[0], high=ends[1], _unit=unit, _labels=None)
 
 

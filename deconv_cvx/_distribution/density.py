@@ -293,9 +293,10 @@ class Density:
         total += sum(function(x) * mass for x, mass in self._masses if low <= x <= high)
         if not conditional:
             return float(total)
-        share = (
-            self.cdf(high) - self.cdf(low) if self.cdf(low) < 0.5 else self.sf(low) - self.sf(high)
-        )
+        if self.cdf(low) < 0.5:  # from the tail that does not cancel
+            share = self.cdf(high) - self.cdf(low)
+        else:
+            share = self.sf(low) - self.sf(high)
         share += self.point_masses.get(low, 0)
         return float(total / share) if share > 0 else np.nan
 
@@ -382,7 +383,8 @@ class Density:
         for place, mass in self._masses:
             tails += mass * np.array([x >= place, x < place])
         # Only rounding is clipped: a spline that dips below zero keeps its true integral.
-        return np.where(np.abs(tails - 0.5) < 0.5 + 1e-12, tails.clip(0, 1), tails)
+        nearly_valid = np.abs(tails - 0.5) < 0.5 + 1e-12
+        return np.where(nearly_valid, tails.clip(0, 1), tails)
 
     def _quantiles(self, q: Floats) -> Floats:
         places = np.array(list(self.point_masses))

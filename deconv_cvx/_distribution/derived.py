@@ -18,6 +18,7 @@ from deconv_cvx._noise.base import Group
 from deconv_cvx._numerics.iteration import bisect
 from deconv_cvx._numerics.piecewise import BERNSTEIN, Piecewise, PointMasses
 from deconv_cvx._numerics.pooling import Pools
+from deconv_cvx._numerics.sums import midpoints
 from deconv_cvx._types import Floats, Indices, Mask, frozen
 
 # Past these, the cells that are most wrong are halved first, and then none.
@@ -131,10 +132,11 @@ class Empirical:
 
     def histogram(self, low: float, high: float, log: bool) -> tuple[Floats, Floats]:
         """Heights and edges. Bins span whole steps of rounded data, which would otherwise alias."""
-        bins = int(np.clip(2.5 * self.count ** (1 / 3), 8, 80))
+        by_count = 2.5 * self.count ** (1 / 3)  # about Rice's rule
+        bins = int(np.clip(by_count, 8, 80))
         if log:  # the heights are per decade, and each edge lies half a gap from a value
             padded = np.pad(self.values, 1, "reflect", reflect_type="odd")
-            between = padded[1:] / 2 + padded[:-1] / 2 if len(self.values) > 1 else [low, high]
+            between = midpoints(padded) if len(self.values) > 1 else [low, high]
             between = np.clip(between, low, min(high, self.limits[1]))
             even = np.geomspace(between[0], between[-1], bins)[1:-1]
             edges = np.union1d(between[self.values.searchsorted(even)], between[[0, -1]])
@@ -142,7 +144,8 @@ class Empirical:
             return np.diff(shares) / np.diff(np.log10(edges)), edges
         # A long tail must not blur the peak, whose width is that of the densest third.
         shares = np.linspace(self.below, 1 - self.above, 31)
-        third = np.min(self.quantile(shares[10:]) - self.quantile(shares[:-10]))
+        quantiles = self.quantile(shares)
+        third = np.min(quantiles[10:] - quantiles[:-10])
         if third > 0:
             most = max(bins, min(self.count / 2, 400))
             bins = int(np.clip(2.5 * (high - low) / third, bins, most))
@@ -177,14 +180,18 @@ def approximation(
     def examine(cells: Floats, _: bool) -> tuple[Floats, Mask, Mask]:
         nonlocal count
         cubics, wrong = cubics_on(cells)
-        split = (wrong > 0) & (cells[1] - cells[0] > 1e3 * np.spacing(np.abs(cells).max(axis=0)))
+        resolution = 1e3 * np.spacing(np.abs(cells).max(axis=0))
+        split = (wrong > 0) & (cells[1] - cells[0] > resolution)
         split[np.argsort(-wrong * split)[max(_MOST_CELLS - count, 0) :]] = False
         count += split.sum()
         return np.vstack([cells, cubics]), np.ones_like(split), split
 
     found = bisect(examine, np.array([breaks[:-1], breaks[1:]]), _MOST_PASSES)
-    total = float((found[1] - found[0]) @ found[2:].mean(axis=0) + sum(m for _, m in masses))
-    knots, coefficients = np.repeat(np.append(found[0], breaks[-1]), 4), found[2:].T.ravel() / total
+    left, right, cubics = found[0], found[1], found[2:]
+    continuous = (right - left) @ cubics.mean(axis=0)
+    total = float(continuous + sum(mass for _, mass in masses))
+    knots = np.repeat(np.append(left, breaks[-1]), 4)
+    coefficients = cubics.T.ravel() / total
     masses = tuple((place, mass / total) for place, mass in masses)
     return Density(frozen(knots), frozen(coefficients), _unit=unit, _masses=masses)
 
@@ -225,12 +232,14 @@ def of_cells(
     """
     smooth, points = np.split(masses / masses.sum(), [len(edges) - 1])
     means = smooth / np.diff(edges)
-    ends = np.interp(edges, edges[1:] / 2 + edges[:-1] / 2, means)
+    ends = np.interp(edges, midpoints(edges), means)
     ends[[0, -1]] *= free
     rises = np.array([ends[:-1], ends[1:]]) - means
     room = 2 * np.abs(rises[::-1]) * (np.sign(rises).prod(axis=0) < 0)
     ends = (means + rises.clip(-room, room)).clip(0)
-    inner = (ends + 2 * (3 * means - ends.sum(axis=0)).clip(0)) / 3
+    # The parabola's middle Bernstein coefficient, and then the inner two of the same as a cubic.
+    middle = (3 * means - ends.sum(axis=0)).clip(0)
+    inner = (ends + 2 * middle) / 3
     first, last = np.flatnonzero(smooth)[[0, -1]]
     cubics = np.array([ends[0], *inner, ends[1]]).T[first : last + 1]
     knots = np.repeat(edges[first : last + 2], 4)

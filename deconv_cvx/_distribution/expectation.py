@@ -28,7 +28,8 @@ def values_of(func: Any, x: Floats, lenient: bool = False) -> Floats:
     for index, place in np.ndenumerate(x):
         with suppress(ArithmeticError, ValueError):  # which is how math's functions give NaN
             values[index] = float(func(float(place)))
-    if (lost := ~np.isfinite(values)).any() and not lenient:
+    lost = ~np.isfinite(values)
+    if lost.any() and not lenient:
         raise ValueError(
             f"func is {values[lost][0]} at {x[lost][0]:.4g}, where true values may lie; make it "
             "finite there, or fit with a support that leaves that out."

@@ -47,7 +47,8 @@ class Monotone:
         # The inverse and the density need short cells wherever the slope changes much.
         with np.errstate(all="ignore"):
             change = np.abs(np.diff(np.log(np.abs(curve.at(slice(None), _ENDS, 1))), axis=0)[0])
-        parts = np.nan_to_num(change / accuracy**0.25 / 4).clip(0, _MOST_PARTS).astype(int) + 1
+        wanted = np.nan_to_num(change / accuracy**0.25 / 4)
+        parts = wanted.clip(0, _MOST_PARTS).astype(int) + 1
         x = np.append(subdivide(curve.left, curve.right, parts), curve.right[-1])
         values = values_of(func, x, lenient=True)
         values[np.abs(values) > _HUGE] = np.nan
@@ -96,13 +97,16 @@ class Monotone:
         """
         x = np.union1d(self.places, density.breaks).clip(*density.ends).clip(*self.places[[0, -1]])
         y, distinct = np.unique(self._forwards(x), return_index=True)
-        density = density.on(x := x[distinct])
+        x = x[distinct]
+        density = density.on(x)
         slope, bend = (
             np.lib.stride_tricks.sliding_window_view(self._forwards(x, k), 2).T for k in (1, 2)
         )
         heights = density.at(slice(None), _ENDS) / slope
         means = density.masses().clip(0) / np.diff(y)
-        rises = (density.at(slice(None), _ENDS, 1) - heights * bend) / slope**2 * np.diff(y) / 3
+        # By the chain rule. A Bernstein coefficient rises by a third of the slope times the width.
+        gradients = (density.at(slice(None), _ENDS, 1) - heights * bend) / slope**2
+        rises = gradients * np.diff(y) / 3
         cubics = np.array([heights[0], heights[0] + rises[0], heights[1] - rises[1], heights[1]])
         shapes = np.nan_to_num(cubics / means, nan=1).clip(1e-300, 4)
         cubics = (shapes / shapes.mean(axis=0) * means).T.ravel()

@@ -147,7 +147,8 @@ def mean_and_sd_of(
     for run, cells, sums in _runs(prior, rows, 3):
         u, masses = two_point_rule(sums)
         weights = np.vstack([*masses, _at_places(prior, rows[run])])
-        weights /= np.where((total := weights.sum(axis=0)) > 0, total, np.nan)
+        total = weights.sum(axis=0)
+        weights /= np.where(total > 0, total, np.nan)
         x = prior.breaks[cells, None] + u * prior.widths[cells, None]
         values = np.vstack([*true(run, x), np.outer(at_places, np.ones(len(total)))])
         values[np.isnan(values) & (weights < _IMPOSSIBLE)] = 0

@@ -115,7 +115,8 @@ def resampled(data: Observations, rng: np.random.Generator) -> Observations:
             table, everyone = data.table[chosen], np.ones(len(chosen), dtype=bool)
             if (reading_counts(table) > 1).any():
                 groups = replicate_groups(table, len(chosen))
-                if rule := data.truncation:
+                rule = data.truncation
+                if rule:
                     rule = rule._with(low=pick(rule.low, chosen), high=pick(rule.high, chosen))
                 return Observations(data.low[chosen], None, None, everyone, groups, truncation=rule)
     draws = max(round(counts.sum()), 2)

@@ -236,10 +236,14 @@ class Draws(Ensemble):
         return self.predictive
 
     def _moved(self, table: Monotone, func: Any) -> Self:
-        noise = abs(np.diff(table(self.predictive.median() + self._noise * np.r_[-0.5, 0.5]))[0])
-        own = {"predictive": self.predictive._moved(table), "_noise": noise}
-        functions = *self._functions, Function(func, "transform's func")
-        return replace(super()._moved(table, func), _functions=functions, **own)
+        around_median = self.predictive.median() + self._noise * np.r_[-0.5, 0.5]
+        noise = np.ptp(table(around_median))
+        return replace(
+            super()._moved(table, func),
+            predictive=self.predictive._moved(table),
+            _noise=float(noise),
+            _functions=(*self._functions, Function(func, "transform's func")),
+        )
 
 
 def populations(

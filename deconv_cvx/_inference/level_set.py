@@ -76,7 +76,8 @@ class LevelSet:
         matrix, shares = self.problem.recorded, self.problem.model.selection.shares
 
         def share(p: Floats) -> tuple[float, Floats]:
-            each = shares / (recorded := (matrix @ p).clip(1e-150))
+            recorded = (matrix @ p).clip(1e-150)
+            each = shares / recorded
             value = sign / float(p.sum() * each.sum())
             return value, value * (each / recorded @ matrix / each.sum() - 1 / p.sum())
 
@@ -150,7 +151,8 @@ class LevelSet:
         for step in range(_MOST_TILTS if row.any() else 0):
             p, rise = self._tilted(tau * row)
             trials.append((tau, rise, float(row @ p)))
-            factor = self._widening(p, rise) if step < 2 or rise < 3 * allowed * factor else factor
+            if step < 2 or rise < 3 * allowed * factor:  # a far overshoot says little about the end
+                factor = self._widening(p, rise)
             level, (taus, rises, values) = allowed * factor, np.array(trials).T
             # Duality bounds the end from outside, and convexity from inside.
             outer = min(ceiling, (values + (level - rises) / taus).min())
@@ -191,9 +193,11 @@ def _next_tilt(taus: Floats, rises: Floats, level: float) -> float:
     under, over = np.flatnonzero(rises < level), np.flatnonzero(rises >= level)
     if len(under) and len(over):
         i, j = under[taus[under].argmax()], over[taus[over].argmin()]
-        share = np.clip(np.log(level / rises[i]) / np.log(rises[j] / rises[i]), 0.1, 0.9)
+        share = np.log(level / rises[i]) / np.log(rises[j] / rises[i])
+        share = np.clip(share, 0.1, 0.9)
         return float(taus[i] * (taus[j] / taus[i]) ** share)
-    return float(taus[-1] * np.clip((level / rises[-1]) ** 0.5, 0.3, 4))
+    factor = (level / rises[-1]) ** 0.5
+    return float(taus[-1] * np.clip(factor, 0.3, 4))
 
 
 def on_fewer_rows(model: Model) -> Model:
@@ -233,7 +237,8 @@ def extreme_places(mesh: Mesh, function: Callable[[Floats], Floats]) -> Floats:
     starts, stops = gaps[:, np.isfinite(gaps).all(axis=0) & (gaps[0] < gaps[1])]
     if not len(starts):
         return starts
-    shares = np.linspace(1e-6, 1 - 1e-6, max(_SCOUTS // len(starts), 3))
+    per_stretch = max(_SCOUTS // len(starts), 3)
+    shares = np.linspace(1e-6, 1 - 1e-6, per_stretch)
     x = (starts + np.outer(shares, stops - starts)).ravel()
     values = function(x)
     return x[[values.argmin(), values.argmax()]]

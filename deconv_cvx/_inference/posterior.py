@@ -37,8 +37,10 @@ _CELL_RATIO = 1.5
 _TAIL = 1e-9
 # A notebook shows so many rows, unless there are more than the second number to work out.
 _ROWS_SHOWN, _MOST_SHOWN = 10, 20_000
-# Ranks are simulated from so many quantiles of each row, so many times, in about so many numbers.
-_SCORES, _RANKINGS, _MOST_RANKS = np.linspace(-3.6, 3.6, 25), (100, 2000), 2e7
+# Ranks are simulated from each row's quantiles at these normal scores.
+_SCORES = np.linspace(-3.6, 3.6, 25)
+# The least and the most rankings, and about how many ranks they may hold in all.
+_RANKINGS, _MOST_RANKS = (100, 2000), 2e7
 
 
 @stored("Allowance", eq=True)
@@ -248,7 +250,8 @@ class Posterior(Generic[Value]):
         True
         """
         result = self._mean_and_sd(func)[0]
-        if (lost := np.isnan(result)).any():
+        lost = np.isnan(result)
+        if lost.any():
             cause, remedy = "is not finite where the true value may lie", "make it finite there"
             refuse_rows(lost & ~np.isnan(self._moments[0]), "func", cause, remedy)
         return self._shaped(result)
@@ -305,7 +308,8 @@ class Posterior(Generic[Value]):
         raw = np.sort(self._raw[np.isfinite(self._raw) & on_one_scale(self._rows)])
         breaks = np.nanquantile(quantiles, np.linspace(0, 1, 61))
         # Rounding must not put a discrete posterior's last value beyond the table.
-        breaks = np.append(breaks, breaks[[0, -1]] + 1e-9 * np.abs(breaks).max() * np.r_[-1, 1])
+        margin = 1e-9 * np.abs(breaks).max()
+        breaks = np.append(breaks, [breaks[0] - margin, breaks[-1] + margin])
         breaks = np.union1d(breaks, [*self._density.point_masses, *raw[:1], *raw[-1:]])
         rows = replace(self, _scalar=False)
         table = Monotone.of(func, breaks, rows, np.nanmedian(quantiles[1]))
@@ -381,8 +385,8 @@ class Posterior(Generic[Value]):
         return titled(self._rows.quantity, self._rows.unit)
 
     def _doubt_null(self, place: ArrayLike) -> None:
-        if self._null and not np.any(place) and (doubt := self._null.doubt):
-            warn(doubt)
+        if self._null and not np.any(place) and self._null.doubt:
+            warn(self._null.doubt)
 
     def _sign_errors(self) -> Floats:
         answers = Joint.cdf, Joint.pmf, Joint.sf

@@ -211,7 +211,8 @@ class Profile:
         ends = np.full((2, points.size), np.nan)
         levels = self._reaching(points[np.isfinite(points)])
         for k in np.flatnonzero(~np.isnan(points)):
-            (row,) = rows(levels.problem.basis, at := points.ravel()[k : k + 1])
+            at = points.ravel()[k : k + 1]
+            (row,) = rows(levels.problem.basis, at)
             if share:
                 ends[:, k] = self._shares(levels, row, share(at[0]), allowed, at)
             else:
@@ -224,13 +225,16 @@ class Profile:
         levels, summary = self._levels, self._model.summary
         basis = levels.problem.basis
         start = float(Density._of(basis, levels.best).ppf(share))
-        step = (2 * side - 1) * 3 * summary.spread * (2 * allowed / summary.count) ** 0.5
+        outwards = 1 if side else -1
+        per_spread = (2 * allowed / summary.count) ** 0.5  # the half-width for a plain mean
+        step = outwards * 3 * summary.spread * per_spread
 
         def tail_at(x: float) -> Floats:
             below = cdf_rows(basis, np.array([x]))[0]
             return 1 - below if side else below
 
-        end = levels.farthest(tail_at, tail := 1 - share if side else share, start, step, allowed)
+        tail = 1 - share if side else share
+        end = levels.farthest(tail_at, tail, start, step, allowed)
         if not self._proof:
             return float(np.clip(end, *self._domain.limits))
         # No density may leave that share beyond a point a little further out.
@@ -254,7 +258,8 @@ class Profile:
     def _proved(self, answer: Linear, end: End, near: Floats) -> float:
         if not (self._proof and 0 < end.value < 1):
             return end.value
-        if np.isnan(bound := self._proof.most(answer, end, near[np.isfinite(near)])):
+        bound = self._proof.most(answer, end, near[np.isfinite(near)])
+        if np.isnan(bound):
             message = "An end of the interval could not be proved, so it is the search's own."
             warn(message, UncertifiedWarning)
         return end.value if np.isnan(bound) else bound
@@ -318,7 +323,8 @@ def doubting_bare_lam(method: _Method) -> _Method:
     @wraps(method)
     def checked(fit: Any, *bare: Any, **named: Any) -> Profile:
         profile = method(fit, *bare, **named)
-        if bare and bare[0] is not None and _like_a_confidence(lam := profile.lam, fit.lam):
+        lam, unnamed = profile.lam, bare and bare[0] is not None
+        if unnamed and _like_a_confidence(lam, fit.lam):
             message = (
                 f"profile({lam:g}) takes {lam:g} as lam, the penalty, against a default of "
                 f"{fit.lam / UNDERSMOOTHING:.2g}. A confidence goes to each question, as in "
@@ -332,8 +338,9 @@ def doubting_bare_lam(method: _Method) -> _Method:
 
 def _like_a_confidence(lam: float, fitted: float) -> bool:
     """A number that is often a λ too is suspect only above the fit's, which no profile wants."""
-    usual = (0.5 <= lam < 1 and lam == round(lam, 4)) or lam in (90, 95, 99)
-    possible = 0.5 <= lam < 1 or lam in (0.01, 0.05, 0.1, 50, 68, 80, 97.5, 99.9)
+    is_share = 0.5 <= lam < 1
+    usual = (is_share and lam == round(lam, 4)) or lam in (90, 95, 99)
+    possible = is_share or lam in (0.01, 0.05, 0.1, 50, 68, 80, 97.5, 99.9)
     return usual or (possible and lam > fitted)
 
 

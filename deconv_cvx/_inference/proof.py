@@ -39,7 +39,8 @@ class Linear:
 
     def kernel(self, weight: float, places: tuple[float, ...]) -> TabulatedKernel:
         edges = np.unique(np.clip([-_FAR, *self.breaks, _FAR], -_FAR, _FAR))
-        first, second = 1.0 * self.function(edges[:-1] + np.outer([1 / 3, 2 / 3], np.diff(edges)))
+        thirds = edges[:-1] + np.outer([1 / 3, 2 / 3], np.diff(edges))
+        first, second = 1.0 * self.function(thirds)
         lines, zeros = np.array([2 * first - second, 3 * (second - first)]), 0 * first
         pieces = Piecewise(edges[:-1], edges[1:], lines, owner=zeros.astype(int))
         source = Source(

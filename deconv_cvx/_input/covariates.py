@@ -51,7 +51,8 @@ def doubt_about_spelling(levels: Sequence[str], kind: Indices, name: str) -> str
                 "which makes one group of those rows. If it stands for a missing value, fill them "
                 "in or leave them out."
             )
-        if (first := usual.setdefault(_tidied(levels[k]), k)) != k:
+        first = usual.setdefault(_tidied(levels[k]), k)
+        if first != k:
             strays[k] = first
     if not strays:
         return None
@@ -87,7 +88,8 @@ def named_columns(covariates: Any) -> tuple[dict[str, Any], bool]:
     if hasattr(covariates, "toarray") and np.prod(covariates.shape) > MAX_TREND_ENTRIES:
         raise ValueError(f"covariates has over {MAX_TREND_ENTRIES:,} entries; drop some columns.")
     covariates = covariates.toarray() if hasattr(covariates, "toarray") else covariates
-    if (rank := np.ndim(covariates)) == 2:
+    rank = np.ndim(covariates)
+    if rank == 2:
         table = covariates if hasattr(covariates, "shape") else np.array(covariates, dtype=object)
         some = range(min(table.shape[1], MAX_TREND_COLUMNS + 1))
         return {f"x{k}": table[:, k] for k in some}, False

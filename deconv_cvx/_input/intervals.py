@@ -63,12 +63,19 @@ def labels_of_rows(y: Any) -> Any:
     return y._labels if isinstance(y, Intervals) else labels_of(y)
 
 
+def _is_histogram(y: Any) -> bool:
+    """Whether it is the counts and edges that numpy gives, or that matplotlib gives with bars."""
+    if not (isinstance(y, tuple) and len(y) in (2, 3)):
+        return False
+    counts, edges = y[:2]
+    return np.ndim(counts) == np.ndim(edges) == 1 and len(edges) == len(counts) + 1
+
+
 def as_intervals(y: Any) -> Intervals | None:
     """`y` as `Intervals`, if it is those or pandas' own."""
     if isinstance(y, Intervals):
         return y
-    pair = isinstance(y, tuple) and len(y) in (2, 3) and np.ndim(y[0]) == 1 == np.ndim(y[1])
-    if pair and len(y[1]) == len(y[0]) + 1:
+    if _is_histogram(y):
         raise ValueError(
             "y looks like a histogram's (counts, edges); pass Intervals(edges[:-1], edges[1:]) "
             "as y, with weights=counts."

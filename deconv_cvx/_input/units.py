@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv_cvx._exceptions import warn
+from deconv_cvx._numerics.sums import midpoints
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats
 
@@ -86,7 +87,8 @@ class Unit:
             return 1.0, 0.0
         for library in dict.fromkeys([self.library, target.library]):
             for to in target.name, f"delta_{target.name}":
-                if (probe := _converted(library, self.name, to)) is not None:
+                probe = _converted(library, self.name, to)
+                if probe is not None:
                     zero, one, two = probe
                     if np.isclose(two - one, one - zero, atol=0):
                         return float(one - zero), 0.0 if difference else float(zero)
@@ -109,9 +111,10 @@ def _shortened(values: Floats, size: Floats) -> Floats:
 
 def _nearest(values: Floats, anchors: ArrayLike) -> Floats:
     places = np.asarray(anchors, dtype=float)
-    if not len(places := np.unique(places[np.isfinite(places)])):
+    places = np.unique(places[np.isfinite(places)])
+    if not len(places):
         return np.full(np.shape(values), np.nan)
-    return places[np.searchsorted(places[1:] / 2 + places[:-1] / 2, values)]
+    return places[np.searchsorted(midpoints(places), values)]
 
 
 def _converted(library: str, source: str, target: str) -> Any:

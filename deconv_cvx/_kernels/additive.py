@@ -109,7 +109,8 @@ class IntervalKernel(AdditiveKernel):
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
         errors = self.errors_between(starts, stops)
         height = self.law.mass(*errors)
-        if isinstance(self.law, TabulatedLaw) and (short := self.length < self.noise_width).any():
+        short = self.length < self.noise_width
+        if isinstance(self.law, TabulatedLaw) and short.any():
             # On a stretch much longer than the interval, that counts far too much.
             tallest = self.law.ceiling(*errors) * np.where(short, self.length, 0) / self.scale
             height = np.where(short, np.minimum(height, tallest), height)
@@ -128,7 +129,8 @@ class IntervalKernel(AdditiveKernel):
         moments = np.maximum(moments, 0) * (steps / np.arange(1, degree + 2)[:, None, None])
         # Those two cancel for a very narrow interval.
         narrow = np.broadcast_to(self.narrow(steps), width.shape)
-        if len(some := np.flatnonzero(narrow.any(axis=0))):
+        some = np.flatnonzero(narrow.any(axis=0))
+        if len(some):
             own = edges if edges.shape[1] == 1 else edges[:, some]
             midpoint = self[some]._midpoint_moments(own, degree)
             moments[..., some] = np.where(narrow[:, some], midpoint, moments[..., some])

@@ -181,7 +181,9 @@ def windows(rows: Kernel, edges: Floats) -> Iterator[tuple[slice, slice]]:
         count = cells.stop - cells.start
         sparse = count > 2 * (stop[i:j] - first[i:j]).max() + 100
         # A few rows share the work on their cells, which repays leaving the cache.
-        if j - i > 1 and (count * (j - i) > _PAIRS * (10 if j - i <= 8 else 1) or sparse):
+        size = j - i
+        most_pairs = 10 * _PAIRS if size <= 8 else _PAIRS
+        if size > 1 and (count * size > most_pairs or sparse):
             pending += [((i + j) // 2, j), (i, (i + j) // 2)]
         else:
             yield slice(i, j), cells
@@ -240,7 +242,8 @@ def in_order(rows: Kernel) -> Indices:
     order = np.argsort(outline.centres, kind="stable")
     with np.errstate(divide="ignore"):
         level = np.nan_to_num(np.log(outline.widths + (outline.high - outline.low)) / np.log(3))
-    return order[np.argsort(np.floor(level[order]).clip(-999, 999).astype("i2"), kind="stable")]
+    classes = np.floor(level[order]).clip(-999, 999).astype("i2")  # which numpy sorts by radix
+    return order[np.argsort(classes, kind="stable")]
 
 
 def merged(rows: AnyKernel) -> AnyKernel:

@@ -75,7 +75,8 @@ class Binned:
         right = rises.cumsum()
         left = right - rises
         # Convolving cannot increase a norm.
-        plain = float(np.sqrt(steps @ (left**2 + left * right + right**2) / 3))
+        squares = left**2 + left * right + right**2  # three times a line's mean square
+        plain = float(np.sqrt(steps @ squares / 3))
         variation = total_variation(self.rows) / self.rows.scale[0]
         if np.isinf(variation):
             return plain
@@ -162,14 +163,16 @@ def _bins(rows: AdditiveKernel, finest: float, widest: float, places: tuple[floa
         classes = [rows.scale.min()]
         spread = max(rows.law.width, 1e-3)
         while classes[-1] <= min(rows.scale.max(), 1e9 * classes[0]):
-            step = 1.5 * width(np.array(classes[-1:]))[0] / spread
-            classes.append(classes[-1] + np.clip(step, classes[-1] / 50, classes[-1] / 2))
+            last = classes[-1]
+            step = 1.5 * width(np.array([last]))[0] / spread
+            classes.append(last + np.clip(step, last / 50, last / 2))
         level = np.searchsorted(classes, rows.scale, "right") - 1
         widths = 1.5 * width(np.array(classes))[level]
         # Past the last class, rows are too unlike to share a bin.
         apart = np.where(level == len(classes) - 1, rows.scale, 0)
         keys += [bin_of(rows.low, origin, widths), apart, level.astype(float)]
-        if (length := rows.top - rows.low).any():
+        length = rows.top - rows.low
+        if length.any():
             keys += [bin_of(length, 0, 2 * widths), np.floor(np.log2(length))]
     # `Binned` needs each bin in order, and one key alone is in order already.
     return Pools(keys, rows.weight, within=rows.low if keys[1:] else 0)
@@ -278,7 +281,8 @@ def _interpolate(
 def once_each(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
     """`answer(rows)`, worked out once for each distinct row."""
     ties = Pools(rows.keys, len(rows))
-    order = in_order(distinct := rows[ties.first])
+    distinct = rows[ties.first]
+    order = in_order(distinct)
     return answer(distinct[order])[:, np.argsort(order)[ties.kind]]
 
 
@@ -294,7 +298,10 @@ def interpolated(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
     patches = Pools(keys, len(rows)).members()
     depth = 1 if is_convolution(rows) else len(_CHEBYSHEV_NODES)
     least = (4 if depth == 1 else 2) * len(_CHEBYSHEV_NODES) * depth
-    while patches := [some for some in patches if len(some) > least and np.ptp(rows.low[some])]:
+    while True:
+        patches = [some for some in patches if len(some) > least and np.ptp(rows.low[some])]
+        if not patches:
+            break
         ends = np.array(
             [[places[:, some].min(axis=1), places[:, some].max(axis=1)] for some in patches]
         )
@@ -310,7 +317,9 @@ def interpolated(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
         for some, own, middle, half in zip(
             patches, series.swapaxes(0, 1), middles, halves, strict=True
         ):
-            tails = np.abs(own[:, -3:]).max(), np.abs(own[..., -3:]).max() * (depth > 1)
+            # The last terms in y, and in the scale if that varies, show the series' error.
+            sizes = np.abs(own)
+            tails = sizes[:, -3:].max(), sizes[..., -3:].max() * (depth > 1)
             t = (places[:, some] - middle[:, None]) / np.where(half, half, 1)[:, None]
             if max(tails) < _SERIES_ACCURACY * widths[some].min():
                 first, second = map(chebyshev.chebvander, t, (len(_CHEBYSHEV_NODES) - 1, depth - 1))

@@ -94,7 +94,8 @@ class CountKernel(Kernel):
         if edges.shape[1] == 1:  # most cells are one step wide, and then share their nodes
             whole = np.diff(self.straightened(edges), axis=0) * np.sqrt(self.size) <= _STEP
             whole &= pending & (ends[:-1] == edges[:-1]) & (ends[1:] == edges[1:])
-            if len(cells := np.flatnonzero(whole.any(axis=1))):
+            cells = np.flatnonzero(whole.any(axis=1))
+            if len(cells):
                 widths = edges[cells + 1] - edges[cells]
                 values = self.on_nodes((edges[cells, 0] + np.outer(nodes, widths)).reshape(-1, 1))
                 sums = np.tensordot(rule, values.reshape(len(nodes), len(cells), -1), axes=1)
@@ -130,7 +131,9 @@ class CountKernel(Kernel):
     def at(self, x: Floats) -> Floats:
         low, high = self.limits
         logs = self.log_kernel(np.clip(x, low, min(high, 1e200)))
-        return np.exp(np.maximum(logs, -700)) * (logs > -700) * (x >= low) * (x <= high)
+        # Subnormal numbers would slow every product with them.
+        matters = (logs > -700) & (x >= low) & (x <= high)
+        return np.exp(np.maximum(logs, -700)) * matters
 
     def on_nodes(self, x: Floats) -> Floats:
         """`at`, for a column of places that all rows share. It need be right only in reach.
@@ -258,9 +261,11 @@ class BinomialKernel(CountKernel):
 def _log_peak(count: Floats) -> Floats:
     """log P(N = count) for a Poisson N with that mean, by Stirling's series where it is large."""
     large = np.maximum(count, len(_SMALL))
-    series = -np.log(2 * np.pi * large) / 2 - (1 / 12 - 1 / (360 * large * large)) / large
+    correction = (1 / 12 - 1 / (360 * large * large)) / large
+    series = -np.log(2 * np.pi * large) / 2 - correction
     result = np.where(count < large, _PEAKS.take(count.clip(0, 99).astype(int)), series)
-    if (odd := (count < large) & (count != np.floor(count))).any():  # the means of bins
+    odd = (count < large) & (count != np.floor(count))  # the means of bins
+    if odd.any():
         result[odd] = (
             special.xlogy(count[odd], count[odd]) - count[odd] - special.gammaln(count[odd] + 1)
         )

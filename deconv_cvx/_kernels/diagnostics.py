@@ -17,6 +17,7 @@ from deconv_cvx._kernels.additive import (
 from deconv_cvx._kernels.base import Blocks, Kernel
 from deconv_cvx._kernels.product import Product, bare_rows
 from deconv_cvx._numerics.pooling import Pools
+from deconv_cvx._numerics.sums import even_shares
 from deconv_cvx._types import Floats
 
 # With fewer rows, ties are no evidence of rounding.
@@ -53,7 +54,8 @@ def rounding_step(blocks: Blocks) -> tuple[float, float, float] | None:
     gaps, shares = np.diff(values), np.minimum(weights[1:], weights[:-1])
     order = np.argsort(gaps)
     step = float(gaps[order][np.searchsorted(shares[order].cumsum(), shares.sum() / 2)])
-    if shares[np.abs(gaps / step - 1) < 0.15].sum() < 0.4 * shares.sum():
+    about_a_step = np.abs(gaps / step - 1) < 0.15
+    if shares[about_a_step].sum() < 0.4 * shares.sum():
         return None
 
     # The comb's first harmonic, after the noise, against the harmonic that chance would leave.
@@ -69,7 +71,9 @@ def _ripple(rows: ValueKernel, step: float) -> float:
     cells = np.arange(
         max((low - centre) // width, -20_000) - 1, min((high - centre) // width, 20_000) + 2
     )
-    masses = rows.law.mass(centre + (cells - 0.5) * width, centre + (cells + 0.5) * width)
+    starts = centre + (cells - 0.5) * width
+    stops = centre + (cells + 0.5) * width
+    masses = rows.law.mass(starts, stops)
     return float(abs(masses @ np.exp(2j * np.pi * cells / _CELLS_PER_STEP)))
 
 
@@ -95,10 +99,11 @@ def variance_deficit(blocks: Blocks, centre: float, total: float) -> tuple[float
     """The rows' variance over that of their noise alone, and the p-value of so small a ratio."""
     seen = least = variance = count = 0.0
     for rows in _additive(blocks):
-        if not (width := rows.law.width):
+        width = rows.law.width
+        if not width:
             continue
         # No distribution of x can make the capped squares smaller than at the noise's best centre.
-        z = rows.law.quantile((np.arange(200) + 0.5) / 200)
+        z = rows.law.quantile(even_shares(200))
         capped = np.minimum(np.abs(z - z[::4, None]) / width, _CAP) ** 2
         capped = capped[capped.mean(axis=1).argmin()]
         rows = rows[:: len(rows) // 100_000 + 1]
@@ -126,9 +131,10 @@ def expected_beyond(blocks: Iterable[Kernel], distance: float) -> float:
 
 def sampling_error(rows: Kernel, terms: Iterable[tuple[BSpline, Floats]]) -> float:
     """The sd that an error sample gives to the sum, over pairs (f, w), of Σ w ∫ f k."""
-    if not (isinstance(rows := bare_rows(rows), AdditiveKernel) and rows.law.draws):
+    rows = bare_rows(rows)
+    if not (isinstance(rows, AdditiveKernel) and rows.law.draws):
         return 0.0
-    z = rows.law.quantile((np.arange(_ERRORS)[:, None] + 0.5) / _ERRORS) * rows.scale
+    z = rows.law.quantile(even_shares(_ERRORS)[:, None]) * rows.scale
     influence = np.zeros(_ERRORS)
     for spline, weights in terms:
         if isinstance(rows, ValueKernel):

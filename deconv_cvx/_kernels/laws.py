@@ -285,10 +285,11 @@ class TabulatedLaw(_Law):
         within = (upper == lower) & (high == z[:-1]) & (low == z[1:])
         length = np.where(within, width, high - np.maximum(low, self.edges[upper]))
         sums = self._part(upper, high, length, top, width, degree)
-        if (two := upper > lower).any():
+        two, whole = upper > lower, upper > lower + 1
+        if two.any():
             start, edge = low[two], self.edges[lower[two] + 1]
             sums[:, two] += self._part(lower[two], edge, edge - start, top[two], width[two], degree)
-        if (whole := upper > lower + 1).any():
+        if whole.any():
             first, last = lower[whole] + 1, upper[whole] - 1
             sums[:, whole] += self._table(degree)(first, last, top[whole], width[whole])
         return sums
@@ -301,7 +302,8 @@ class TabulatedLaw(_Law):
         return transformed(sums, (top - high) / width, length / width)
 
     def density(self, z: Floats) -> Floats:
-        inside = (z >= self.edges[0]) & (z <= self.edges[-1] if self.closed else z < self.edges[-1])
+        low, high = self.edges[0], self.edges[-1]
+        inside = (z >= low) & (z <= high if self.closed else z < high)
         return self._pieces(z) * inside
 
     def _table(self, degree: int) -> RunMoments:
@@ -363,11 +365,11 @@ class Normal(TabulatedLaw):
 
     def masses_between(self, z: Floats) -> Floats:
         tail = special.ndtr(-np.abs(z))
-        return np.abs(np.where((z[1:] < 0) & (z[:-1] > 0), 1 - tail[1:], tail[1:]) - tail[:-1])
+        return _changes(z, tail, 1)
 
     def variations_between(self, z: Floats) -> Floats:
         pdf = normal_pdf(z)
-        return np.abs(np.where((z[1:] < 0) & (z[:-1] > 0), 2 * _PEAK - pdf[1:], pdf[1:]) - pdf[:-1])
+        return _changes(z, pdf, 2 * _PEAK)
 
     def moments(self, z: Floats, width: Floats, degree: int) -> Floats:
         widest = width.reshape(len(width), -1).max(axis=1, initial=0)
@@ -386,8 +388,16 @@ class Normal(TabulatedLaw):
         return result
 
 
+def _changes(z: Floats, values: Floats, twice_peak: float) -> Floats:
+    """The variation, between falling z, of a function that peaks at zero and has these values."""
+    across_zero = (z[1:] < 0) & (z[:-1] > 0)
+    unfolded = np.where(across_zero, twice_peak - values[1:], values[1:])
+    return np.abs(unfolded - values[:-1])
+
+
 def normal_pdf(z: Floats) -> Floats:
-    return _PEAK * np.exp(-0.5 * np.minimum(np.abs(z), 37) ** 2)
+    distance = np.minimum(np.abs(z), 37)  # further out it would be subnormal, which is slow
+    return _PEAK * np.exp(-0.5 * distance**2)
 
 
 def _by_series(top: Floats, width: Floats, degree: int, widest: float, reach: float) -> Floats:
@@ -414,7 +424,8 @@ def _rule(degree: int, level: int, reach: float) -> Floats:
     # These bound the terms at a cell's ends, in units of the density at its middle.
     sizes = [1.0, reach * half]
     while sizes[-1] > RELATIVE or len(sizes) < 2 * reach * half:
-        sizes.append((reach * half * sizes[-1] + half**2 * sizes[-2]) / len(sizes))
+        before, last = sizes[-2:]  # by Hermite's recurrence
+        sizes.append((reach * half * last + half**2 * before) / len(sizes))
     nodes, weights = gauss_rule((len(sizes) + degree) // 2 + 1)
     k = np.arange(len(sizes))
     series = (nodes[:, None] - 0.5) ** k / special.factorial(k)

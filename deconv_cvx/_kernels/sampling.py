@@ -76,8 +76,10 @@ def _table(source: Source, breaks: Floats, accuracy: Accuracy) -> Tabulation:
     chunks, count = [], 0
     for start in range(0, len(breaks), _CHUNK):
         own = breaks[start : start + _CHUNK]
-        chunks.append(_panels(source.logs, own, start, accuracy))
-        if (count := count + chunks[-1][0].shape[1]) > MAX_PANELS:
+        chunk = _panels(source.logs, own, start, accuracy)
+        chunks.append(chunk)
+        count += chunk[0].shape[1]
+        if count > MAX_PANELS:
             raise TooRough
     (row, left, right, errors), series, peaks = map(np.hstack, zip(*chunks, strict=True))
     _, _, to_powers, to_slope = _matrices(accuracy.nodes)
@@ -93,7 +95,8 @@ def values_near(function: Callable[[Any, Floats], Floats], x: Floats, breaks: Fl
     A law often fails on the very end of its range, as a scale of 0 or a probability of 1 does.
     """
     values = function(slice(None), x)
-    if (lost := np.isnan(values)).any():
+    lost = np.isnan(values)
+    if lost.any():
         cell = breaks[1:-1].searchsorted(x[lost], "right")
         values = values.copy()
         values[lost] = function(lost, _inside(x[lost], breaks[cell], breaks[cell + 1]))
@@ -124,7 +127,8 @@ def _panels(
         found = found.reshape(len(nodes), -1)
         # A pole is as tall as the rest of its panel, until the panel is too narrow to matter.
         top = np.where(found < np.inf, found, -np.inf).max(axis=0)
-        areas *= np.nan_to_num(np.exp(peaks - (peaks := _raised(peaks, row, top))))
+        earlier, peaks = peaks, _raised(peaks, row, top)
+        areas *= np.nan_to_num(np.exp(earlier - peaks))
         values = np.nan_to_num(np.exp(np.minimum(found - top, 0)))
         series, height = to_series @ values, np.nan_to_num(np.exp(top - peaks[row]))
         error = _SAFETY * np.abs(series[-2:]).sum(axis=0)
@@ -196,7 +200,7 @@ def breaks_around(low: float, high: float, span: tuple[float, float]) -> Floats:
     """Breaks that are even from `low` to `high`, and ever further apart out to the span's ends."""
     # The odd fractions keep them off the data, and off the round numbers at which a law may fail.
     steps = (high - low) * 0.3819 * 3.0 ** np.arange(60)
-    breaks = np.r_[low - steps, low + (high - low) * np.array([0.0273, 0.3411, 0.6613, 0.9851])]
-    breaks = np.append(breaks, high + steps)
+    inner = low + (high - low) * np.array([0.0273, 0.3411, 0.6613, 0.9851])
+    breaks = np.r_[low - steps, inner, high + steps]
     room = 1e-3 * min(high - low, span[1] - span[0])
     return np.union1d(breaks[(breaks > span[0] + room) & (breaks < span[1] - room)], span)

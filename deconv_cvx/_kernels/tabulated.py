@@ -107,7 +107,8 @@ class Tabulation:
             (ours, errors), parts = np.zeros((2, len(x))), self.pieces.overlaps(row, x, x)
             ours[parts.stretch] = self.at(parts.cell, parts.low)
             errors[parts.stretch] = self.errors[parts.cell]
-            slack = (_OF_VALUE * ours + _OF_PEAK + 10 * errors) * self.scales[row] + 1e-300
+            of_scale = _OF_VALUE * ours + _OF_PEAK + 10 * errors
+            slack = of_scale * self.scales[row] + 1e-300
             true = np.exp(self.source.logs(row, x).clip(None, 700))
             wrong = np.abs(true - ours * self.scales[row]) > slack
             wrong[1:] &= ~wrong[:-1] | (row[1:] > row[:-1])  # one place stands for a run of them
@@ -117,7 +118,8 @@ class Tabulation:
     @cached_property
     def at_places(self) -> dict[float, Floats]:
         """A point mass takes the functions' own values, which may differ from those beside it."""
-        if not (source := self.source):
+        source = self.source
+        if not source:
             return {}
         rows = np.arange(len(self.scales))
         return {a: np.exp(source.logs(rows, np.full(len(rows), a))) for a in source.places}

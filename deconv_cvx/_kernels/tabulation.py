@@ -37,7 +37,8 @@ _USELESS = 1e-4
 # More halvings than a float has room for, so that only the rules for slivers end them.
 _DEEPEST = 2200
 # Chebyshev points, a hair inside the panel. Even ones fit the polynomial, and odd ones test it.
-_NODES = np.clip((1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2, 1e-9, 1 - 1e-9)
+_ANGLES = np.linspace(0, np.pi, 2 * _DEGREE + 1)
+_NODES = np.clip((1 - np.cos(_ANGLES)) / 2, 1e-9, 1 - 1e-9)
 _POWERS = np.vander(_NODES, _DEGREE + 1, increasing=True)
 # Their integrals meet the cdf at these uneven places, which no symmetry hides from.
 _CHECKS = np.array([0, 0.19, 0.47, 0.78, 1])
@@ -125,7 +126,8 @@ def tabulate(curves: Curves) -> TabulatedLaw:
     edges, spread = _first_edges(curves)
     cells = np.array(np.broadcast_arrays(edges[:-1], edges[1:], np.inf, 0))
     found = bisect(lambda cells, _: _fit(curves, cells, spread), cells, _DEEPEST)
-    alive = np.flatnonzero(found[5] >= min(_NEGLIGIBLE / spread, found[5].max()))
+    tallest = found[5]
+    alive = np.flatnonzero(tallest >= min(_NEGLIGIBLE / spread, tallest.max()))
     found = found[:, alive[0] : alive[-1] + 1]
     (low, high, mass, _, least, _, height, misplaced), coefficients = found[:8], found[8:]
     edges = np.append(low, high[-1])
@@ -206,7 +208,8 @@ def _ray(curves: Curves, beyond: Curve | None, ray: Floats, spread: float) -> li
         heights = curves.pdf(ray[:count]) * spread
         rest = np.abs(beyond(ray[:count])) if beyond else np.zeros(len(heights))
         faded = ~(heights > _NEGLIGIBLE)
-        stuck = np.append(heights[1:] >= heights[:-1], False)[: len(heights)] & (heights < 1e-10)
+        not_falling = np.append(heights[1:] >= heights[:-1], False)[: len(heights)]
+        stuck = not_falling & (heights < 1e-10)
         gone = np.flatnonzero((faded | stuck) & ~(rest > _CDF_ROUNDING))
         if len(gone):
             return ray[: gone[0] + 1].tolist()
@@ -234,7 +237,8 @@ def _fit(curves: Curves, cells: Floats, spread: float) -> tuple[Floats, Mask, Ma
     height += 2 * excess / width
 
     # A sliver at a jump or a pole becomes flat. If the cdf gives its mass, that is only misplaced.
-    finest = np.clip(1e-9 * size, 16 * np.spacing(size), 1e-7 * spread + 16 * np.spacing(size))
+    resolution = 16 * np.spacing(size)
+    finest = np.clip(1e-9 * size, resolution, 1e-7 * spread + resolution)
     tiny = width <= np.maximum(finest, (1e-13 if curves.cdf else 1e-60) * spread)
     sliver = tiny & (~done | (height * width > 100 * _CDF_ROUNDING))
     known = sliver & (stated > 100 * _CDF_ROUNDING)
@@ -309,7 +313,8 @@ def smoothed(law: DiscreteLaw, rows: float) -> TabulatedLaw:
     """
     mean, width = law.masses @ law.points, _BANDWIDTH * law.width / law.draws ** (1 / 3)
     variance = law.masses @ (law.points - mean) ** 2
-    points = mean + np.append(law.points - mean, 0) * max(1 - width**2 / variance, 0) ** 0.5
+    shrinkage = max(1 - width**2 / variance, 0) ** 0.5
+    points = mean + np.append(law.points - mean, 0) * shrinkage
     widths = np.append(np.full(len(law.points), width), _UNSEEN * variance**0.5)
     unseen = max(1 - law.draws / rows, 0)
     masses = np.append(law.masses * law.draws, unseen) / (law.draws + unseen)
@@ -340,7 +345,8 @@ def histogram(curves: Curves) -> tuple[TabulatedLaw, float]:
         jump = height != curves.pdf(high)
         hidden = np.abs(cdf(high) - cdf(low) - height * (high - low)) > 1e-14
         # Near zero, floats are too dense to bisect down to.
-        found = (np.nextafter(low, np.inf) >= high) | (high - low < 1e-30 * (z[-1] - z[0]))
+        adjacent = np.nextafter(low, np.inf) >= high
+        found = adjacent | (high - low < 1e-30 * np.ptp(z))
         return cells, found & jump, (jump | hidden) & ~found
 
     edges = np.union1d(curves.support, bisect(examine, np.array([z[:-1], z[1:]]), _DEEPEST)[1])

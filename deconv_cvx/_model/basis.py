@@ -47,7 +47,8 @@ class Basis:
             self.active[self.active.copy()] = kept[: self.active.sum()]
         self.splines = int(self.active.sum())
         self.size = self.splines + len(mesh.domain.points)
-        self._heights = self.active * 4 / (self.knots[4:] - self.knots[:-4])
+        spans = self.knots[4:] - self.knots[:-4]
+        self._heights = self.active * 4 / spans  # which give each B-spline unit mass
         self._column = np.clip(self.active.cumsum() - 1, 0, None)
 
         sums = Piecewise.of(self._four_sums()).coefficients.transpose(1, 2, 0)
@@ -110,11 +111,9 @@ class Basis:
         )
 
     def _four_sums(self) -> BSpline:
-        """B-splines four apart never overlap, so four sums of them carry every polynomial piece.
-
-        It is not kept, as a stored formulation would then hold scipy's changing internals.
-        """
-        dealt = np.eye(4)[np.arange(len(self.active)) % 4] * self._heights[:, None]
+        """B-splines four apart never overlap, so four sums of them carry every polynomial piece."""
+        turn = np.arange(len(self.active)) % 4
+        dealt = np.eye(4)[turn] * self._heights[:, None]
         return BSpline.construct_fast(self.knots, dealt, 3)
 
     def bent(self, coefficients: Floats) -> Floats:
@@ -144,10 +143,14 @@ class Basis:
         cell, owner = np.unique(cell, return_inverse=True)
         mass = np.bincount(owner, masses)
         mean = np.bincount(owner, masses * middle) / mass
-        variance = np.bincount(owner, masses * ((middle - mean[owner]) ** 2 + share**2 / 12)) / mass
+        squares = (middle - mean[owner]) ** 2 + share**2 / 12
+        sd = np.sqrt(np.bincount(owner, masses * squares) / mass)
+        # So ∫ ρ f''² is that mass times (f'' at the mean)² + (its change over one sd)².
         square, cube = self.local[cell, :, 2], self.local[cell, :, 3]
-        parts = 2 * square + 6 * mean[:, None] * cube, 6 * np.sqrt(variance)[:, None] * cube
-        entries = np.stack(parts, axis=1) * (np.sqrt(mass) / mesh.widths[cell] ** 2)[:, None, None]
+        at_mean = 2 * square + 6 * mean[:, None] * cube
+        over_sd = 6 * sd[:, None] * cube
+        factors = np.sqrt(mass) / mesh.widths[cell] ** 2
+        entries = np.stack([at_mean, over_sd], axis=1) * factors[:, None, None]
         felt = entries.reshape(-1, 4).any(axis=1)
         return self._matrix(np.repeat(cell, 2)[felt], entries.reshape(-1, 4)[felt])
 
@@ -170,7 +173,7 @@ class Basis:
 
     @property
     def sites(self) -> Floats:
-        """Where each of all the B-splines is centred."""
+        """Where each of all the B-splines is centred: the mean of its inner knots (Greville)."""
         return (self.knots[1:-3] + self.knots[2:-2] + self.knots[3:-1]) / 3
 
     def _matrix(self, cell: Indices, entries: Floats) -> sparse.csr_array:

@@ -184,7 +184,8 @@ def even_breaks(starts: Floats, stops: Floats, spacings: Floats, penalty: Penalt
     ends = np.unique(np.r_[starts, stops, steps])
     kept = covered(ends[:-1], starts, stops)
     low, high = ends[:-1][kept], ends[1:][kept]
-    parts = np.maximum(np.ceil((high - low) / wanted(low / 2 + high / 2) - 1e-3), 1).astype(int)
+    cells = (high - low) / wanted(low / 2 + high / 2)
+    parts = np.maximum(np.ceil(cells - 1e-3), 1).astype(int)
     return np.union1d(subdivide(low, high, parts), ends)
 
 
@@ -208,7 +209,8 @@ def bump_width(lam: float, count: float, share: float = 1.0) -> float:
 def first_mesh(model: Model, spacing: float | None = None, cells: int = 1) -> Mesh:
     """Islands that hold the data, in about `cells` or more even cells: a guess to be refined."""
     blocks, summary, domain, lam = model.blocks, model.summary, model.domain, model.effective_lam
-    whole = bump_width(lam, count := summary.informative_count)
+    count = summary.informative_count
+    whole = bump_width(lam, count)
     # Lengths are in the coordinate in which ρ is 1.
     ruler, unit = Ruler(model.penalty), model.typical_weight**0.2
     spacing = spacing or max(whole / 3, summary.spread / unit / 16)
@@ -237,7 +239,8 @@ def first_mesh(model: Model, spacing: float | None = None, cells: int = 1) -> Me
 
 def _with_unseen(mesh: Mesh, selection: SelectionFunction, spacing: float) -> Mesh:
     """Where little is recorded, mass costs too little to prove that there is none."""
-    if not (faint := selection.faint).any():
+    faint = selection.faint
+    if not faint.any():
         return mesh
     starts, stops = union(selection.grid[:-1][faint], selection.grid[1:][faint], 0)
     starts, stops = np.maximum.outer(starts, mesh.gaps[0]), np.minimum.outer(stops, mesh.gaps[1])
@@ -251,7 +254,8 @@ def _likely_stretches(rows: Kernel, summary: Summary, limits: Limits) -> Floats:
     def nearest(ends: Any, centre: Floats | float, reach: Floats | float) -> Floats:
         """Of a very wide stretch, the part nearest a centre is enough to begin with."""
         ends = np.clip(ends, *limits)
-        return ends.clip((middle := np.clip(centre, *ends)) - reach, middle + reach)
+        middle = np.clip(centre, *ends)
+        return ends.clip(middle - reach, middle + reach)
 
     outline, precise = rows.outline, summary.informative(rows)
     # The middle half of the noise, or nearly all of it for atoms, each of which may need mass.
@@ -261,7 +265,8 @@ def _likely_stretches(rows: Kernel, summary: Summary, limits: Limits) -> Floats:
     stretches = nearest(core, around, np.where(precise, 20, 2) * summary.spread)
     # Noise can have gaps, so where a limit or the data moved a stretch, it may have missed.
     moved = np.flatnonzero((stretches[0] > outline.centres) | (stretches[1] < outline.centres))
-    if len(lost := moved[relative_size(rows[moved], stretches[:, moved], limits) < _FAINT]):
+    lost = moved[relative_size(rows[moved], stretches[:, moved], limits) < _FAINT]
+    if len(lost):
         reach = np.maximum(20 * summary.spread, 4 * outline.widths[lost])
         stretches[:, lost] = nearest(rows[lost].reach(), outline.centres[lost], reach)
     # A row too vague to place needs no island, provided that it can reach the others.

@@ -19,6 +19,7 @@ from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight, roughness_
 from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
 from deconv_cvx._model.summary import Summary, summarised
 from deconv_cvx._numerics.piecewise import Piecewise
+from deconv_cvx._numerics.sums import even_shares
 
 # In units of spread⁵. Beyond these, the density is a set of spikes or thousands of spreads wide.
 _LAM_RANGE = (1e-15, 1e20)
@@ -99,7 +100,7 @@ class Model:
         """The geometric mean of ρ where the data lie."""
         if not len(self.penalty.breaks):
             return float(self.penalty.weights[0])
-        where = self.summary.quantile((np.arange(50) + 0.5) / 50)
+        where = self.summary.quantile(even_shares(50))
         return float(np.exp(np.log(self.penalty(where)).mean()))
 
     @property
@@ -151,12 +152,14 @@ def _check_points(model: Model) -> None:
 
 
 def _check_size(blocks: Sequence[Kernel], free: bool, weighted: bool = False) -> None:
-    if weighted and (selected := sum(map(len, blocks))) > MAX_SELECTED_ROWS:
+    selected = sum(map(len, blocks))
+    if weighted and selected > MAX_SELECTED_ROWS:
         raise ValueError(
             f"y has {selected:,} distinct rows, past the limit of {MAX_SELECTED_ROWS:,} with a "
             "chance of being recorded; round y and its error bars so that rows coincide."
         )
-    if (unbinned := rows_to_visit(blocks, free)) > MAX_UNBINNED_ROWS:
+    unbinned = rows_to_visit(blocks, free)
+    if unbinned > MAX_UNBINNED_ROWS:
         raise ValueError(
             f"y has at least {unbinned:,} distinct rows, past the limit of {MAX_UNBINNED_ROWS:,} "
             "for error bars, intervals or a free boundary; round them so that rows coincide."

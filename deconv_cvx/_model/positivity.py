@@ -69,7 +69,8 @@ class Peak:
 
     def _density(self, p: Floats, terms: Floats, inward: Callable[[Floats], Floats]) -> Floats:
         basis, k, masses = self.basis, at_mode(self.basis, self.mode), p[self.basis.splines :]
-        heights = met(inward(terms[: k + 1]), inward(terms[k + 1 :][::-1])[::-1])
+        left, right = terms[: k + 1], terms[k + 1 :]
+        heights = met(inward(left), inward(right[::-1])[::-1])
         p = basis.of_heights(
             levelled(basis, heights, self.mode, self.inwards) if self.inwards else heights
         )
@@ -206,13 +207,15 @@ class Positivity:
         """f ≥ 0 on every cell; or with a mode, its slope towards that, and f ≥ 0 at the ends."""
         b, mesh, rest = basis.bernstein(), basis.mesh, []
         level = np.zeros(mesh.inside.sum(), dtype=bool)
-        if (mode := mesh.domain.mode) is not None:
+        mode = mesh.domain.mode
+        if mode is not None:
             left, right = mesh.breaks[:-1][mesh.inside], mesh.breaks[1:][mesh.inside]
             rest = [b[0][:1], b[3][-1:], level_at(basis, mode)]
             level = (left <= mode) & (mode <= right)
             towards = sparse.diags_array(np.sign(mode - (left + right) / 2), format="csr")
             d = [towards @ (b[k + 1] - b[k]) for k in range(3)]
-            b = [d[0], (d[0] + 2 * d[1]) / 3, (2 * d[1] + d[2]) / 3, d[2]]  # as a cubic
+            start, middle, stop = d  # of the slope, a parabola, which is now written as a cubic
+            b = [start, (start + 2 * middle) / 3, (2 * middle + stop) / 3, stop]
             level &= mode not in mesh.domain.jumps
         # Where it must vanish at an end of its cell, the cone would have no interior.
         at_end = level | (np.diff(b[0].indptr) == 0) | (np.diff(b[3].indptr) == 0)

@@ -188,7 +188,9 @@ def _integrals(moments: Floats, basis: Basis, cells: slice) -> tuple[int, Floats
     sums = np.zeros((first[-1] - first[0] + 4, moments.shape[2]))
     for b in range(4):
         sums[first - first[0] + b] += parts[:, b]
-    return int(basis.active[: first[0]].sum()), sums[basis.active[first[0] : first[-1] + 4]].T
+    start = int(basis.active[: first[0]].sum())
+    in_basis = basis.active[first[0] : first[-1] + 4]
+    return start, sums[in_basis].T
 
 
 def _belongs(new: Tile, group: list[Tile]) -> bool:

@@ -42,7 +42,8 @@ class SelectionFunction:
 
     @classmethod
     def of(cls, data: Observations) -> Self:
-        if (rule := data.truncation) is None:
+        rule = data.truncation
+        if rule is None:
             return cls()
         if not (rule._has_limits or data.measurement.lossy):
             return cls((rule._curve,), (np.zeros(1, dtype=int),), (np.ones(1),))
@@ -55,7 +56,8 @@ class SelectionFunction:
             first, totals = kinds.first, kinds.totals
             _check_size(len(counts) + len(first))
             low, high, owner, adds = recorded_ranges(rule, index[first], data.discrete)
-            if (used := totals[owner] > 0).any():
+            used = totals[owner] > 0
+            if used.any():
                 rows = group.between(low, high, inside[first][owner])[used]
                 blocks.append(data.recorded(replace(rows, weight=adds[used])))
                 owners.append(len(counts) + (totals > 0).cumsum()[owner[used]] - 1)
@@ -117,9 +119,11 @@ class SelectionFunction:
         if len(self.shares) <= size:
             return self
         strata, parts = Pools.strata(size, self.shares), []
-        factors = strata.totals / self.shares[chosen := strata.middles]
+        chosen = strata.middles
+        factors = strata.totals / self.shares[chosen]
         for (rows, weights), owner in zip(self.terms, self.owners, strict=True):
-            if (kept := np.isin(owner, chosen)).any():
+            kept = np.isin(owner, chosen)
+            if kept.any():
                 own = chosen.searchsorted(owner[kept])
                 parts.append((rows[kept], own, weights[kept] * factors[own]))
         blocks, owners, scaled = zip(*parts, strict=True)

@@ -89,11 +89,14 @@ def summarised(blocks: Blocks) -> Summary:
         return float(weighted_quantile(widths[among][order], weight[among][order], share))
 
     width, sharp = np.inf, usual_width(0.25)
-    if widths.max() > _VAGUE * sharp and len((core := ties(sharp))[0]) > 1:
-        width = max(_spread(core[0], core[1].totals), sharp)
+    if widths.max() > _VAGUE * sharp:
+        core, core_ties, _ = ties(sharp)
+        if len(core) > 1:
+            width = max(_spread(core, core_ties.totals), sharp)
     values, pools, kept = ties(width)
     weights = unheaped = pools.totals
-    if all(ranges := [outline.spread for outline in outlines]):
+    ranges = [outline.spread for outline in outlines]
+    if all(ranges):
         robust = _spread(values, weights) if len(values) > 1 else 0
         spreads = [np.clip(robust, *each) for each in filter(None, ranges)]
         spread = float(np.average(spreads, weights=[rows.weight.sum() for rows in blocks]))
@@ -148,7 +151,8 @@ def _without_ties(
     if below + above < _HEAVY_CENSORING:
         return unheaped, _spread(values, unheaped)
     # What is seen is a slice of the whole, so compare it with the same slice of a normal.
-    seen = np.diff(special.ndtri(below + (1 - below - above) * np.array([0.25, 0.75])))[0]
+    quartiles = below + (1 - below - above) * np.array([0.25, 0.75])
+    seen = np.ptp(special.ndtri(quartiles))
     return unheaped, _spread(values[known], kept) * 1.349 / float(seen)
 
 

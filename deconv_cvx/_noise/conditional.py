@@ -132,7 +132,8 @@ class Question:
                 "each true value. Pass arrays that differ by row as columns, as in "
                 "Conditional(lambda x, sd: scipy.stats.norm(x, sd), sd=sd)."
             ) from error
-        if name == "cdf" and (lost := np.isnan(values)).any():
+        lost = np.isnan(values)
+        if name == "cdf" and lost.any():
             # scipy's noncentral t fails far down its lower tail, where its upper one does not.
             values = values.copy()
             values[lost] = 1 - self._called("sf", y, row[lost], x[lost])
@@ -180,7 +181,8 @@ def wider_breaks(
         return None
     centres, width = rows.outline.centres[known], float(np.median(rows.outline.widths[known]))
     needed = np.append(breaks_for(centres, width, limits, 0.8 * room), named)
-    if span[0] <= needed.min() and needed.max() <= span[1] < span[0] + _GROWTH * np.ptp(needed):
+    holds_them = span[0] <= needed.min() and needed.max() <= span[1]
+    if holds_them and span[1] < span[0] + _GROWTH * np.ptp(needed):
         return None
     return _holding(breaks_for(centres, width, limits), named, width, limits)
 
@@ -281,7 +283,8 @@ class Conditional(Noise):
 
 
 def _column(values: ArrayLike, name: str) -> Any:
-    if unit := first_unit(values):
+    unit = first_unit(values)
+    if unit:
         raise TypeError(f"{name} is in {unit.name}, which law would not see; pass plain numbers.")
     column = read_column(values, name, scalar=True, flags=True).values
     # Whole numbers and booleans stay so, as the law may index or choose with them.
@@ -356,7 +359,8 @@ class ConditionalGroup(Group):
         for some, room in (scouts, 1.0), (np.arange(len(low)), 1 / 3):
             for _ in range(_MOST_MOVES):
                 rows = group._rows(low[some], high[some], inside[some], LIKELIHOODS)
-                if (wider := wider_breaks(rows, limits, named, room)) is None:
+                wider = wider_breaks(rows, limits, named, room)
+                if wider is None:
                     break
                 group = replace(group, breaks=through(wider, named))
         flat = np.isnan(rows.outline.centres).all() and (rows.table.scales > 0).all()
@@ -381,7 +385,8 @@ class ConditionalGroup(Group):
     ) -> TabulatedKernel:
         """One table for the distinct rows, which is kept, as a fit asks for it several times."""
         tables, key = self._tables, (low.tobytes(), high.tobytes(), inside.tobytes(), accuracy)
-        if (rows := tables.pop(key, None)) is None:
+        rows = tables.pop(key, None)
+        if rows is None:
             kinds = Pools([*(pick(v, inside) for v in self.keys), high, low], len(low))
             first, kind = kinds.first, kinds.kind
             _check_size(len(first))

@@ -118,7 +118,8 @@ def _sizes(given: ArrayLike, name: str) -> Column:
 def _counted(bounded: bool, sizes: Floats, count: int) -> Description:
     if not sizes.ndim and not np.isnan(sizes):
         return Description((CountGroup(bounded, float(sizes)),))
-    rows = np.flatnonzero(~np.isnan(sizes := np.broadcast_to(sizes, count)))
+    sizes = np.broadcast_to(sizes, count)
+    rows = np.flatnonzero(~np.isnan(sizes))
     return Description((CountGroup(bounded, sizes[rows], rows),))
 
 
@@ -160,7 +161,8 @@ class CountGroup(Group):
         return self.size
 
     def possible(self, y: Floats) -> Mask:
-        return (y >= 0) & (y == np.floor(y)) & (y <= (self.size if self.bounded else 1e15))
+        most = self.size if self.bounded else 1e15
+        return (y >= 0) & (y == np.floor(y)) & (y <= most)
 
     def block(self, low: Floats, high: Floats | None, weight: Floats, inside: Indices) -> Kernel:
         """A row of no trials, or a range that holds every count, says nothing and has no weight."""

@@ -154,7 +154,8 @@ def replicate_groups(table: Floats, size: int) -> tuple[Group, ...]:
     counts = np.unique(shapes[present > 0])
     draws = int(np.maximum(present - 1, 0).sum())
     samples = errors_of_means(table, counts)
-    if len(alike := np.unique(present[present > 0])) == 1:
+    alike = np.unique(present[present > 0])
+    if len(alike) == 1:
         return (sampled(samples[0], draws).moved(0.0, float(counts[0] / alike[0]) ** 0.5),)
     if size != len(table):
         raise ValueError(
@@ -274,7 +275,8 @@ def _subjects(subjects: Any, size: int) -> tuple[Any, Indices]:
     remedy = "name the subject in every row, or leave the reading out"
     refuse_rows(missing, "subjects", "is missing or blank", remedy)
     keys = ids
-    if (order := order_of(subjects)) is not None:
+    order = order_of(subjects)
+    if order is not None:
         places = {name: k for k, name in enumerate(np.asarray(order).tolist())}
         keys = np.array([places[name] for name in ids.tolist()])
     try:
@@ -323,7 +325,8 @@ def _unlike_readings(column: Floats, others: list[Floats]) -> bool:
             return False
         a, b = np.sort(column[known]), np.sort(other[known])
         apart = np.abs(np.searchsorted(a, a, "right") - np.searchsorted(b, a, "right")).max()
-        alike = apart < max(0.4 * len(a), 2.5 * len(a) ** 0.5)
+        by_chance = 2.5 * len(a) ** 0.5  # for Kolmogorov and Smirnov's distance, in rows
+        alike = apart < max(0.4 * len(a), by_chance)
         if alike or np.corrcoef(column[known], other[known])[0, 1] > 0.6:
             return False
     return True

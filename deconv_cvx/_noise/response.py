@@ -57,7 +57,8 @@ class Response(Noise):
                 f"matrix has {size:,} entries, past the limit of {MAX_RESPONSE_ENTRIES:,}; add "
                 "neighbouring rows together, and average neighbouring columns."
             )
-        breaks = (column := read_column(edges, "edges")).values
+        column = read_column(edges, "edges")
+        breaks = column.values
         refuse_rows(~np.isfinite(breaks), "edges", "is not finite", "give each true bin two ends")
         refuse_rows(np.diff(breaks, prepend=-np.inf) <= 0, "edges", "does not rise", "sort them")
         _check(probabilities, len(breaks) - 1)
@@ -85,7 +86,8 @@ def _check(matrix: Floats, bins: int) -> None:
     refuse_rows(bad, "matrix", "is negative or not a number", "pass probabilities, with 0 for none")
     if not matrix.any():
         raise ValueError("matrix is all zeros, so nothing could be recorded; pass probabilities.")
-    if (sums := matrix.sum(axis=0)).max() <= 1 + _ROUNDED:
+    sums = matrix.sum(axis=0)
+    if sums.max() <= 1 + _ROUNDED:
         return
     counted = (
         "it looks like raw counts or densities, so divide each column by the number of values "
@@ -121,7 +123,8 @@ class ResponseGroup(Group):
         return (y >= 0) & (y < len(self.matrix)) & (y == np.floor(y))
 
     def check(self, low: Floats, high: Floats | None) -> None:
-        shapes = self.matrix[:, (sums := self.matrix.sum(axis=0)) > 0] / sums[sums > 0]
+        sums = self.matrix.sum(axis=0)
+        shapes = self.matrix[:, sums > 0] / sums[sums > 0]
         if np.ptp(shapes, axis=1).max() < 1e-12:
             raise ValueError(
                 "matrix spreads every true bin over the recorded ones in the same way, so y says "

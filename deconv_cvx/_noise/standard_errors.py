@@ -39,14 +39,16 @@ class Variances:
         seen, freedom, kind = _kinds(se, df)
         counts = np.bincount(kind).astype(float)
         shape, level = _inverse_chi_square(seen, freedom, counts)
-        z, flat = np.linspace(-4.5, 4.5, 61), np.linspace(seen.min() - 1, seen.max() + 4, 120)
+        z = np.linspace(-4.5, 4.5, 61)
+        flat = np.linspace(seen.min() - 1, seen.max() + 4, 120)
         gammas = special.gammaincinv(shape, special.ndtr(z)).clip(1e-40)
         logs, masses = np.append(level - np.log(gammas / shape) / 2, flat), np.exp(-(z**2) / 2)
         masses = np.append(masses / masses.sum(), np.full(len(flat), 0.02 / len(flat)))
         likelihoods, before = _likelihoods(seen, freedom, logs), -np.inf
         for _ in range(_MOST_SWEEPS):
             t = likelihoods @ masses / masses.sum()
-            if (now := counts @ np.log(t)) < before + _LEAST_GAIN:
+            now = counts @ np.log(t)
+            if now < before + _LEAST_GAIN:
                 break
             masses, before = masses * (counts / t @ likelihoods), now
             masses /= masses.sum()
@@ -73,7 +75,9 @@ class Variances:
 
 def _kinds(se: Floats, df: Floats) -> tuple[Floats, Floats, Indices]:
     """The mean log estimate and df of each kind of row, and each row's kind."""
-    logs, df = np.log(se.clip(se[se > 0].min(initial=se.max() or 1e-300) / 3)), df.clip(None, 1000)
+    # An estimate of zero counts as a third of the least other one.
+    least = se[se > 0].min(initial=se.max() or 1e-300)
+    logs, df = np.log(se.clip(least / 3)), df.clip(None, 1000)
     kinds = Pools(np.round([np.log(df) / _STEPS[1], (logs - logs.min()) / _STEPS[0]]), len(se))
     return kinds.means(logs), kinds.means(df), kinds.kind
 
@@ -97,7 +101,8 @@ def _inverse_chi_square(seen: Floats, df: Floats, counts: Floats) -> tuple[float
         each = special.betaln(shape, half) + half * np.log(rate)
         return float(counts @ (each + (shape + half) * np.log1p(squares / rate)) + logs[0] / 2)
 
-    shape, level = minimize(loss, [1.0, 0.1], method="Nelder-Mead", bounds=[(-2, 7), (-30, 30)]).x
+    bounds = [(-2, 7), (-30, 30)]
+    shape, level = minimize(loss, [1.0, 0.1], method="Nelder-Mead", bounds=bounds).x
     return float(np.exp(shape)), float(centre + level)
 
 
@@ -150,7 +155,8 @@ class StandardErrors(Noise):
         se = for_rows(self.se, "noise's se", len(y)) * stretch_to(unit, self._unit, "se")
         se, df, _ = np.array(np.broadcast_arrays(se, for_rows(self.df, "noise's df", len(y)), y))
         given = ~np.isnan(se + df)
-        if not variances and given.any() and (zeros := np.mean(se[given] == 0)) > _MOST_ZEROS:
+        zeros = np.mean(se[given] == 0) if given.any() else 0
+        if not variances and zeros > _MOST_ZEROS:
             raise ValueError(
                 f"se is 0 in {zeros:.0%} of the rows, which normal errors do not give; if the "
                 "readings are rounded or are counts, use from_replicates, Binomial or Poisson."

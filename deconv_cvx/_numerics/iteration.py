@@ -53,6 +53,8 @@ def damped_step(
     That is Armijo's rule. It gives the new point and value, or None if no length will do.
     """
     for length in 0.4 ** np.arange(10):
-        if (trial := objective(moved := x + length * step)) > value + length * gain / 10:
+        moved = x + length * step
+        trial = objective(moved)
+        if trial > value + length * gain / 10:
             return moved, trial
     return None

@@ -51,7 +51,8 @@ class Piecewise:
         """The pieces of a spline. Any extra axes of its coefficients come last."""
         breaks = _breaks(spline)
         widths = np.diff(breaks).reshape(-1, *[1] * (spline.c.ndim - 1))
-        terms = [spline(breaks[:-1], p) * widths**p / factorial(p) for p in range(spline.k + 1)]
+        starts, orders = breaks[:-1], range(spline.k + 1)
+        terms = [spline(starts, p) * widths**p / factorial(p) for p in orders]  # Taylor's
         return cls.between(breaks, np.array(terms), masses)
 
     @cached_property

@@ -29,7 +29,7 @@ class Pools:
         self.weights = np.broadcast_to(1.0, weights) if isinstance(weights, int) else weights
         keys, count = list(filter(_varies, keys)), len(self.weights)
         sorting = [within, *keys] if _varies(within) else keys
-        if not sorting or (len(sorting) == 1 and (sorting[0][1:] >= sorting[0][:-1]).all()):
+        if not sorting or (len(sorting) == 1 and _is_sorted(sorting[0])):
             self.order = np.arange(count)
         else:
             self.order = np.lexsort(sorting) if len(sorting) > 1 else np.argsort(sorting[0])
@@ -46,8 +46,10 @@ class Pools:
     ) -> Self:
         """With `keys(factor)` for bins so many times wider, the narrowest that leave few enough."""
         factor = 1.0
-        while len(pools := cls(keys(factor), weights, within)) > most:
+        pools = cls(keys(factor), weights, within)
+        while len(pools) > most:
             factor *= 1.5
+            pools = cls(keys(factor), weights, within)
         return pools
 
     @classmethod
@@ -83,6 +85,10 @@ class Pools:
         """About each pool's first value, so that equal values stay exactly as they are."""
         base = np.nan_to_num(values[self.first], posinf=0, neginf=0)
         return base + self.sums(self.weights * (values - 1.0 * base[self.kind])) / self.totals
+
+
+def _is_sorted(values: Floats) -> bool:
+    return bool((values[1:] >= values[:-1]).all())
 
 
 def _varies(key: Any) -> bool:

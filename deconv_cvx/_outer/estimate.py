@@ -96,7 +96,11 @@ def profile_side(
         found.insert(last + 1, (distance, score, point, way, moved + length * way))
     distances, scores = np.array([each[:2] for each in found]).T
     # A dip does not reject the values beyond it.
-    scores = np.minimum.accumulate(scores[::-1])[::-1] + 1e-9 * np.arange(len(scores))
+    scores = np.minimum.accumulate(scores[::-1])[::-1]
+    scores = scores + 1e-9 * np.arange(len(scores))  # interpolation needs them to rise
     z, moves = SCORES.clip(0), np.array([each[-1] for each in found]).T
-    beyond = 1 + (z > scores[-1]) if distances[-1] >= room else (z / max(scores[-1], 0.1)).clip(1)
+    if distances[-1] >= room:
+        beyond = np.where(z > scores[-1], 2.0, 1.0)
+    else:  # past the last score, the profile is taken for a parabola
+        beyond = (z / max(scores[-1], 0.1)).clip(1)
     return np.array([np.interp(z, scores, each) * beyond for each in moves])

@@ -36,7 +36,9 @@ _STARTS = 40
 
 def scaled(ends: Limits, u: Floats) -> Floats:
     low, high = ends
-    return np.clip(low * (high / low) ** u if low > 0 else low + (high - low) * u, low, high)
+    if low > 0:
+        return np.clip(low * (high / low) ** u, low, high)
+    return np.clip(low + (high - low) * u, low, high)
 
 
 def values_at(ranges: Mapping[str, Limits], theta: Floats) -> dict[str, float]:
@@ -54,7 +56,8 @@ class NoiseFamily:
         self.bounds = np.outer(ENDS, np.ones(size))
         self.longest = np.full(size, 0.25)
         # Rows that two parameters set apart look alike where those are equal.
-        places = (0.5 + np.outer(np.arange(_STARTS), GOLDEN ** np.arange(3, 3 + size))) % 1
+        strides = GOLDEN ** np.arange(3, 3 + size)
+        places = (0.5 + np.outer(np.arange(_STARTS), strides)) % 1
         tried = ((theta, observe(values_at(ranges, theta))) for theta in places)
         found = list(islice(((theta, data) for theta, data in tried if data), 2))
         if not found:
@@ -81,7 +84,8 @@ class NoiseFamily:
         return sieve_for(data, self.domain)
 
     def rows(self, theta: Floats, cells: Cells) -> Rows | None:
-        if not (data := self.few(theta)):
+        data = self.few(theta)
+        if not data:
             return None
         data, places = placed(data, self.domain), np.array(self.domain.points)[:, None]
         # Jumps between cells would tell a narrow noise from none, by chance.
@@ -89,7 +93,8 @@ class NoiseFamily:
         matrix = np.empty((len(data), len(cells) + len(places)))
         for index, rows in data.parts():
             matrix[index] = columns(data.recorded(rows))
-        if not ((tops := matrix.max(axis=1)) > 1e-250).all():
+        tops = matrix.max(axis=1)
+        if not (tops > 1e-250).all():
             return None
         selection = SelectionFunction.of(data)
         recorded = selection.gathered(columns) if selection.selective else np.ones_like(matrix[:1])

@@ -85,11 +85,14 @@ class Search:
         self.tilt[size:] -= rewards * sieve.pilot.selection[size:]
 
     def at(self, theta: Floats, near: Point | None = None) -> Point | None:
-        if not (rows := self.family.rows(theta, self.sieve.cells)):
+        rows = self.family.rows(theta, self.sieve.cells)
+        if not rows:
             return None
         cells, p = self._mixed(rows.cells), self.sieve.start(self.parts)
         duals = near.duals if near else np.full(len(p), cells.weights.sum() / 100)
-        start = cells.normalised(0.99 * near.p + 0.01 * p if near else p)
+        if near:  # a little inside its constraints
+            p = 0.99 * near.p + 0.01 * p
+        start = cells.normalised(p)
         p, duals = fit_on_cells(
             cells, self.bends, self.curvature, start, duals, self.tilt, _ACCURACY
         )
@@ -121,9 +124,10 @@ class Search:
             step = np.linalg.solve(information[np.ix_(moves, moves)], gradient[moves]) @ axes[moves]
             step /= max(np.abs(step / self.family.longest).max(), 1)
             gain = gradient @ axes @ ((point.theta + step).clip(low, high) - point.theta)
-            if gradient @ axes @ step < settled or not (
-                moved := damped_step(value, point.theta, -point.objective, step, max(gain, 0))
-            ):
+            if gradient @ axes @ step < settled:
+                break
+            moved = damped_step(value, point.theta, -point.objective, step, max(gain, 0))
+            if not moved:
                 break
             assert trial
             point, gained = trial, moved[1] + point.objective

@@ -53,7 +53,8 @@ def optimum(family: NoiseFamily, rewards: Floats, theta: Floats) -> tuple[Search
     for _ in range(_MOST_SIEVES):
         family.pool(theta)
         search = Search(family, family.sieve(theta), _FOR_ESTIMATES, rewards)
-        if not (start := search.at(theta)):
+        start = search.at(theta)
+        if not start:
             raise DeconvolutionError("No density explains every row; change the ranges of Unknown.")
         point = search.best(start, free, _SETTLED, price=1)
         if not _far(point, start):
@@ -96,7 +97,8 @@ class Unknowns:
     def alternatives(self) -> tuple[Observations, ...]:
         """The pooled rows, at values that vary as the intervals do and move together rightly."""
         size, sds = len(self.limits), np.sqrt(self._covariance.diagonal())
-        steps = np.outer(np.arange(_ALTERNATIVES) + 0.5, [1 / _ALTERNATIVES, *np.sqrt([2, 3, 7])])
+        strides = [1 / _ALTERNATIVES, *np.sqrt([2, 3, 7])]  # of a Weyl sequence in each parameter
+        steps = np.outer(np.arange(_ALTERNATIVES) + 0.5, strides)
         z = special.ndtri(steps[:, :size] % 1)
         z = np.linalg.qr(z - z.mean(axis=0))[0] * _ALTERNATIVES**0.5
         z = z @ np.linalg.cholesky(self._covariance / np.outer(sds, sds)).T
@@ -113,7 +115,8 @@ class Unknowns:
         """The text of a warning for each parameter that the data leave open."""
         for (name, estimate), limits in zip(self.estimates, self.limits, strict=True):
             low, near, u, far, high = np.interp([-1.96, -1, 0, 1, 1.96], SCORES, limits)
-            if high - low > 0.5 or near < 1e-3 or far > 1 - 1e-3:
+            beside_a_limit = near < 1e-3 or far > 1 - 1e-3
+            if high - low > 0.5 or beside_a_limit:
                 first, last = estimate.interval()
                 on_limit = ", which is a limit of its range" * bool(abs(u - 0.5) > 0.499)
                 yield (

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from deconv_cvx._kernels.base import in_order
+from deconv_cvx._numerics.sums import midpoints
 from deconv_cvx._outer.search import Point, Rows, Slopes
 from deconv_cvx._regress.sample import Sample
 from deconv_cvx._tune.cells import Cells
@@ -44,7 +45,7 @@ class OutcomeFamily:
         self.sample, self.sieve, self.edges, self.weights = sample, sieve, edges, sample.data.counts
         self.runs = list(self._runs())
         self.index = np.concatenate([run.index for run in self.runs])
-        middles, places = edges[1:] / 2 + edges[:-1] / 2, sieve.model.domain.points
+        middles, places = midpoints(edges), sieve.model.domain.points
         hats = np.array([np.interp(middles, sieve.cells.x, e) for e in np.eye(len(sieve.cells))]).T
         self.heights = linalg.block_diag(hats / (np.diff(edges) @ hats), np.eye(len(places)))
         # Each coefficient acts through η's level, one power of x, or τ.
@@ -64,7 +65,8 @@ class OutcomeFamily:
         matrix, logs = np.empty((len(self.index), len(self.heights.T))), np.empty(len(self.index))
         start = 0
         for run in self.runs:
-            own = slice(start, start := start + len(run.index))
+            own = slice(start, start + len(run.index))
+            start = own.stop
             _, joint, logs[own] = self._joint(run, theta)
             matrix[own] = joint.sum(axis=0).T @ self.heights[run.cells]
         return Rows(replace(cells, matrix=matrix, weights=self.weights[self.index]), logs)
@@ -121,8 +123,10 @@ class OutcomeFamily:
     def _runs(self) -> Iterator[_Run]:
         sample, places = self.sample, np.array(self.sieve.model.domain.points)[:, None]
         for index, rows in sample.data.parts():
-            order = (order := in_order(rows))[rows.weight[order] > 0]
-            for start in range(0, len(order), size := _PAIRS // len(self.edges)):
+            order = in_order(rows)
+            order = order[rows.weight[order] > 0]
+            size = _PAIRS // len(self.edges)
+            for start in range(0, len(order), size):
                 some = order[start : start + size]
                 x, weights = sample.nodes(rows[some], index[some], self.edges[:, None])
                 if len(places):
@@ -151,7 +155,8 @@ class OutcomeFamily:
         (eta, joint, _), outcome = self._joint(run, theta), self.sample.outcome[run.index]
         (first, second), x = outcome.slopes(eta, theta[-1]), self.sample.scaled(run.x)
         powers = (x**power for power in range(self.sample.degree + 1))
-        scores = (moves := np.array([*powers, *[first] * outcome.gaussian])) * first
+        moves = np.array([*powers, first] if outcome.gaussian else [*powers])
+        scores = moves * first
         if outcome.gaussian:
             scores[-1] = (scores[-1] - second) / 2
         return joint / (joint * self._density(run, masses)).sum(axis=(0, 1)), second, moves, scores

@@ -116,7 +116,8 @@ def regress(
     )
     known = Known.of(options, y, noise)
     data, columns = with_covariates(known.data, covariates, nan_policy, y, noise, weights)
-    for name, each in (own := {"outcome": column, "outcome_se": se}).items():
+    own = {"outcome": column, "outcome_se": se}
+    for name, each in own.items():
         if each.values.shape not in ((), (len(data),)):
             raise ValueError(
                 f"{name} has {len(each.values)} values, but y has {len(data)} rows; pass one for "
@@ -128,7 +129,8 @@ def regress(
     read = Outcome.of(family, column, se.values * np.ones(len(data)), data.counts)
 
     domain = known.options.domain(data)
-    trend, sample, centres = _sample(data := placed(data, domain), domain, columns, read, degree)
+    data = placed(data, domain)
+    trend, sample, centres = _sample(data, domain, columns, read, degree)
     used, count = data.counts > 0, data.counts.sum()
     regressors = sample.regressors(sample.design[used], centres[used])
     if count < regressors.shape[1] + 2 or np.linalg.matrix_rank(regressors) < regressors.shape[1]:
@@ -181,7 +183,8 @@ def _sample(
                 "noise brings a point mass, which would move with each row's covariates; pass the "
                 "noise at the values in deconvolve's parameters, or drop the covariates."
             )
-        trend = Trend.of(plain := _plain(data), columns, precision=False)
+        plain = _plain(data)
+        trend = Trend.of(plain, columns, precision=False)
         link, design = trend.link(plain, columns), design_of(trend.terms, columns, data.counts > 0)
     x = data.outline.centres
     used = (data.counts > 0) & ~np.isnan(x)
@@ -233,7 +236,8 @@ def _variants(
         yield replace(sample, link=moved), sizes[:, 0]
         yield replace(sample, link=replace(link, scale=link.scale * np.exp(_NUDGE))), sizes[:, 1]
     # The noise of replicates is symmetric, so only its even moments are uncertain.
-    moments, draws = (1, 2, 3, 4) if data.table is None else (2, 4), known.data.groups[0].draws
+    moments = (1, 2, 3, 4) if data.table is None else (2, 4)
+    draws = known.data.groups[0].draws
     for moment in moments if draws else ():
         tilted = replace(data, groups=_errors(known.data, moment))
         yield replace(sample, data=tilted), np.array((1 + _UNSURE / draws) ** 0.5)
@@ -277,7 +281,8 @@ def _doubts(joint: JointFit) -> Iterator[str]:
         return
     if np.mean(family.sharpness(point.theta, point.masses)) > _TOO_SHARP:
         yield "The counts are so large that the fit is rough; regress their logarithms instead."
-    if joint.dispersion > 1.3 + 5 * (2 / count) ** 0.5:
+    standard_error = (2 / count) ** 0.5
+    if joint.dispersion > 1.3 + 5 * standard_error:
         yield (
             f"The counts vary {joint.dispersion:.1f} times as much as Poisson ones would. The "
             "intervals are too narrow, and the slope may be too steep. Add the covariates that "

@@ -58,9 +58,11 @@ def _optimum(family: OutcomeFamily, theta: Floats, most: float) -> tuple[Outcome
         if sample.outcome.gaussian:  # a much smaller τ could fit the gaps between the nodes
             share = np.clip((gaps / parts).max() / _SHARP / 2, 0.4, 1) ** 2
             family.bounds[0, -1] = max(theta[-1] * share, LEAST_VARIANCE)
-        start = (search := Search(family, sieve, _FOR_ESTIMATES)).at(theta, point)
+        search = Search(family, sieve, _FOR_ESTIMATES)
+        start = search.at(theta, point)
         assert start
-        theta = (point := search.best(start, free, _SETTLED)).theta
+        point = search.best(start, free, _SETTLED)
+        theta = point.theta
         if start.objective - point.objective < 10 * _SETTLED:
             break
     assert point
@@ -71,7 +73,8 @@ def _path(family: OutcomeFamily, point: Point, covariance: Floats) -> Floats:
     """How θ moves along the profile of the leading coefficient, to each of the `SCORES`."""
     search, k = Search(family, family.sieve, _FOR_INTERVALS), family.sample.leading
     best, sd = search.at(point.theta, point) or point, covariance[k, k] ** 0.5
-    free, room = np.arange(len(covariance)) != k, 10 + 3 * abs(point.theta[k]) / sd
+    free = np.arange(len(covariance)) != k
+    room = 10 + 3 * abs(point.theta[k]) / sd
     freedom = search.freedom(best)
 
     def tested(theta: Floats, near: Point) -> tuple[float, Point]:
@@ -93,7 +96,8 @@ def _start(family: OutcomeFamily) -> tuple[Floats, float]:
     starts = [sample.outcome[index].regressed(design, weights)[0]]
     # Far rows may be far by their noise alone, which only the outcome can tell.
     low, high = np.quantile(means, [0.1, 0.9])
-    if not (near := np.abs(means - (low + high) / 2) < 2 * (high - low)).all():
+    near = np.abs(means - (low + high) / 2) < 2 * (high - low)
+    if not near.all():
         with suppress(ValueError, np.linalg.LinAlgError):
             starts.append(sample.outcome[index[near]].regressed(design[near], weights[near])[0])
         search = Search(family, family.sieve, _FOR_ESTIMATES)
@@ -112,13 +116,15 @@ class JointFit:
     def __init__(self, sample: Sample, sieve: Sieve, variants: Iterable[Variant]) -> None:
         few, rows = sample.subsample(_ENOUGH), np.count_nonzero(sample.data.counts)
         first = replace(sample, data=few) if rows >= _MANY else sample
-        theta, self.reliability = _start(family := OutcomeFamily(first, sieve, sieve.cells.edges))
+        family = OutcomeFamily(first, sieve, sieve.cells.edges)
+        theta, self.reliability = _start(family)
         size = sum(run.x.size for run in family.runs) * rows / len(family.index)
         most = min(len(family.edges) * _MOST_NODES / size, _MOST_CELLS)
         family, point = _optimum(family, theta, most)
         if first is not sample:
             # Fewer rows may lose a small τ in its error, and the search cannot climb from zero.
-            least = 3 * theta[-1] / _ENOUGH**0.5 if sample.outcome.gaussian else -np.inf
+            error = 3 * theta[-1] / _ENOUGH**0.5
+            least = error if sample.outcome.gaussian else -np.inf
             theta = np.append(point.theta[:-1], max(point.theta[-1], least))
             family, point = _optimum(OutcomeFamily(sample, sieve, family.edges), theta, 0)
         self.family, self.point = family, point

@@ -101,7 +101,9 @@ class Outcome:
             if self.gaussian:
                 excess = (self.values - design @ beta) ** 2 - self.variances
                 tau = max(np.average(excess, weights=weights * second**2), LEAST_VARIANCE)
-            if settled := np.abs(design @ step).max() < 1e-7 and abs(tau / before - 1) < 1e-9:
+            largest_move = np.abs(design @ step).max()
+            settled = largest_move < 1e-7 and abs(tau / before - 1) < 1e-9
+            if settled:
                 break
         if not (settled or self.gaussian):
             raise ValueError(

@@ -48,9 +48,11 @@ class Curve:
         """For a parabola, with the usual allowance in τ for the coefficients that were fitted."""
         if sample.outcome.gaussian:
             count = sample.data.counts.sum()
-            factors = np.append(np.ones(len(theta) - 1), factor := count / (count - len(theta) + 1))
+            factor = count / (count - len(theta) + 1)
+            factors = np.append(np.ones(len(theta) - 1), factor)
             theta, covariance = theta * factors, covariance * np.outer(factors, factors) * factor
-        step = covariance[k := sample.leading] / covariance[k, k] ** 0.5
+        k = sample.leading
+        step = covariance[k] / covariance[k, k] ** 0.5
         return cls(theta, np.outer(step, SCORES), covariance - np.outer(step, step))
 
     def linear(self, rows: Floats, scores: Floats) -> Floats:

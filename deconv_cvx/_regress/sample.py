@@ -117,7 +117,8 @@ class OutcomeKernel(Kernel):
         return np.array([(weights * u**power).sum(axis=0) for power in range(degree + 1)])
 
     def at(self, x: Floats) -> Floats:
-        return self.inner.at(true := self._link.true(x)) * self._likelihood(true)
+        true = self._link.true(x)
+        return self.inner.at(true) * self._likelihood(true)
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
         """The mass is that of the atoms on a stretch too short for the outcome to feel."""

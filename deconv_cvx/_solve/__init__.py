@@ -30,7 +30,8 @@ def solver_named(name: object, options: Mapping[str, Any] | None = None) -> Solv
 
 
 def _newton(options: dict[str, Any]) -> Newton:
-    if unknown := options.keys() - {"tol", "max_iter"}:
+    unknown = options.keys() - {"tol", "max_iter"}
+    if unknown:
         raise ValueError(f"solver_options has {unknown}, but newton takes only tol and max_iter.")
     tol = positive_number(options.get("tol", Newton.tol), "solver_options['tol']")
     steps = whole_number(

@@ -37,7 +37,8 @@ class NormalMatrix:
         self._penalty = 2 * problem.lam * problem.basis.bending[:size]
         # Measured costs, in flops of a dense product.
         plans = [self.plan(flatness) for flatness in _FLATNESS if size > 3 * _BLOCK]
-        dense = size**3 / 2 + 100 * size**2, list[Tile](), list[_Block]()
+        dense_cost = size**3 / 2 + 100 * size**2
+        dense = dense_cost, list[Tile](), list[_Block]()
         _, self.tall, self.blocks = min([dense, *plans], key=lambda plan: plan[0])
 
     def plan(self, flatness: float) -> tuple[float, list[Tile], list[_Block]]:
@@ -57,7 +58,8 @@ class NormalMatrix:
             stop = min(start + max(_BLOCK, (reach[start] - start) // 3), size)
             met = [flat[k] for k in np.flatnonzero((spans[0] < stop) & (spans[1] > start))]
             blocks.append((slice(start, stop), slice(stop, reach[stop - 1]), met))
-            front = reach[stop - 1] - start + 1.5 * sum(len(tile.entries) for tile in met)
+            flat_rows = sum(len(tile.entries) for tile in met)
+            front = reach[stop - 1] - start + 1.5 * flat_rows
             cost, start = cost + (stop - start + 100) * (front + 150) ** 2, stop
         return cost, tall, blocks
 

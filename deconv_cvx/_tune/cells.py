@@ -16,6 +16,7 @@ from deconv_cvx._kernels.base import Kernel, row_weights
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.selection import tangent_weights
 from deconv_cvx._numerics.pooling import Pools
+from deconv_cvx._numerics.sums import midpoints
 from deconv_cvx._solve.newton import Iterate, Step, at_given_mass
 from deconv_cvx._types import Floats
 
@@ -65,7 +66,7 @@ class Cells:
 
     @property
     def x(self) -> Floats:
-        return self.edges[:-1] / 2 + self.edges[1:] / 2
+        return midpoints(self.edges)
 
     @property
     def widths(self) -> Floats:
@@ -143,7 +144,7 @@ def _fewer(
 def columns_of(rows: Kernel, edges: Floats, places: Floats, continuous: bool = False) -> Floats:
     """A `continuous` density joins the heights at the cells' middles by straight lines."""
     if continuous:
-        edges = np.r_[edges[0], edges[1:] / 2 + edges[:-1] / 2, edges[-1]]
+        edges = np.r_[edges[0], midpoints(edges), edges[-1]]
     chunks = (rows[k : k + _ROWS_AT_ONCE] for k in range(0, len(rows), _ROWS_AT_ONCE))
     masses, rising = np.dstack([chunk.moments(edges[:, None], 1) for chunk in chunks])
     widths = np.diff(edges)[:, None]
@@ -154,7 +155,11 @@ def columns_of(rows: Kernel, edges: Floats, places: Floats, continuous: bool = F
 
 
 def _hats(whole: Floats, rising: Floats) -> Floats:
-    return np.vstack([whole[:1], rising[1:-1]]) + np.vstack([(whole - rising)[1:-1], whole[-1:]])
+    """Join the rising half of each stretch to the falling half of the next. The ends are level."""
+    falling = whole - rising
+    before = np.vstack([whole[:1], rising[1:-1]])
+    after = np.vstack([falling[1:-1], whole[-1:]])
+    return before + after
 
 
 def _pooled(matrix: Floats, weights: Floats, guess: Floats) -> tuple[Floats, Floats]:
@@ -162,8 +167,10 @@ def _pooled(matrix: Floats, weights: Floats, guess: Floats) -> tuple[Floats, Flo
     index = np.arange(len(guess), dtype=float)
     share, first, second = (guess * index ** np.arange(3)[:, None]) @ matrix[:, : len(guess)].T
     mean, square = np.array([first, second]) / share.clip(1e-300)
-    level = np.round(3 * np.log(np.maximum(square - mean**2, 0) + 0.25))
-    keys = level, np.round(4 * mean / np.exp(level / 6)), np.round(20 * share)
+    variance = np.maximum(square - mean**2, 0) + 0.25
+    level = np.round(3 * np.log(variance))
+    place = np.round(4 * mean / np.exp(level / 6))  # in quarters of that level's sd
+    keys = level, place, np.round(20 * share)
     pools = Pools(keys, weights)
     return pools.sums(matrix * weights[:, None]) / pools.totals[:, None], pools.totals
 
@@ -171,7 +178,9 @@ def _pooled(matrix: Floats, weights: Floats, guess: Floats) -> tuple[Floats, Flo
 def less_between(information: Floats, between: Floats) -> Floats:
     """How rows differ in their probabilities tells nothing. Take off what leaves it definite."""
     for share in (1, 0.8, 0.4) if len(between) > 1 else ():
-        if not lapack.dpotrf(less := information - share * between.T @ between)[1]:
+        less = information - share * between.T @ between
+        _, indefinite = lapack.dpotrf(less)
+        if not indefinite:
             return less
     return information
 

@@ -116,7 +116,8 @@ def by_pilot(model: Model, penalty: Penalty | str) -> tuple[Penalty, Selection, 
         blocks = tuple(replace(rows, weight=rows.weight / factor) for rows in model.blocks)
         summary = replace(model.summary, count=model.summary.count / factor)
         model = replace(model, blocks=blocks, summary=summary)
-    matching = Matching(pilot := pilot_of(model), model.domain)
+    pilot = pilot_of(model)
+    matching = Matching(pilot, model.domain)
     if isinstance(penalty, Penalty):
         match = matching.best(cell_weights(penalty, pilot))
     else:
@@ -128,7 +129,8 @@ def by_pilot(model: Model, penalty: Penalty | str) -> tuple[Penalty, Selection, 
 def _uniform(model: Model, rule: str, least: float, tick: Tick) -> Selection:
     unit, count = model.summary.spread**5, model.summary.informative_count
     floor = max(_WIDEST_RANGE[0], float(np.log10(least / unit))) if least else _WIDEST_RANGE[0]
-    high = 3 + 0.3 * float(np.log10(count / 100))  # only where the search begins
+    decades = float(np.log10(count / 100))
+    high = 3 + 0.3 * decades  # only where the search begins
     curve = _search(model, rule, unit, high, floor, tick)
     return replace(curve, lam=max(curve.lam, least))
 
@@ -140,18 +142,20 @@ def _search(
     summary, constants, low = model.summary, Constants(), max(high - 2 * _EXTENSION, floor)
     count, high = summary.informative_count, max(high, low + _EXTENSION)
     while True:
-        path, scores = PenaltyPath(model, unit * 10**low, unit * 10**high), list[float]()
+        path = PenaltyPath(model, unit * 10**low, unit * 10**high)
         resolved = min(np.log10(path.lowest / unit), high - _EXTENSION)
-        for g in (grid := np.arange(high, resolved - 1e-6, -STEP)):
+        grid, scores = np.arange(high, resolved - 1e-6, -STEP), list[float]()
+        for g in grid:
             if rule == "cv":
                 scores.append(path.five_fold(unit * 10**g))
             else:
                 loss = path.leave_one_out(unit * 10**g)
                 scores.append(constants.score(g, loss, count, count / (summary.draws or np.inf)))
             tick()
-            if len(scores) > 3 and scores[-1] > max(scores[-2], min(scores) + _HOPELESS):
+            if _past_the_best(scores):
                 break
-        if (best := grid[np.argmin(scores)]) == high and high < _WIDEST_RANGE[1]:
+        best = grid[np.argmin(scores)]
+        if best == high and high < _WIDEST_RANGE[1]:
             high += _EXTENSION
         elif best < low + 1.5 * STEP and low > floor and resolved < low + STEP:
             low = max(low - _EXTENSION, floor)
@@ -163,13 +167,23 @@ def _search(
     return Selection(rule, lam, frozen(unit * 10**grid), curve)
 
 
+def _past_the_best(scores: list[float]) -> bool:
+    """Whether the score is rising, and already too far above its least to come back."""
+    if len(scores) <= 3:
+        return False
+    return scores[-1] > max(scores[-2], min(scores) + _HOPELESS)
+
+
 def rounding_of(model: Model) -> tuple[float, float]:
     """The step of any rounding, whose likelihood rewards a comb, and the least λ that hides it."""
-    if not (found := rounding_step(model.blocks)):
+    found = rounding_step(model.blocks)
+    if not found:
         return 0.0, 0.0
     step, ripple, count = found
     height = min(0.4 / model.summary.spread, 1 / step)
-    return step, float(count * (_SMOOTHING_STEPS * step) ** 4 / (2 * height) * min(1, 30 * ripple))
+    # The fit smooths like a kernel of width (2 λ f / n)^¼. A faint comb needs less than that.
+    lam = count * (_SMOOTHING_STEPS * step) ** 4 / (2 * height)
+    return step, float(lam * min(1, 30 * ripple))
 
 
 def lowest_point(g: Floats, scores: Floats) -> float:

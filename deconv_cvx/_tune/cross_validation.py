@@ -78,7 +78,8 @@ class PenaltyPath:
         # Without noise, the fit smooths like a kernel of width (2 λ f / n)^¼.
         weight = model.typical_weight
         felt = lowest * weight / model.selection.typical**2
-        spacing = 1.3 * (0.8 * felt / (summary.spread * summary.informative_count)) ** 0.25
+        bandwidth = (0.8 * felt / (summary.spread * summary.informative_count)) ** 0.25
+        spacing = 1.3 * bandwidth
         spacing = min(spacing, summary.spread / 4, np.ptp(model.domain.limits) / 12)
         bulk = _bulk(model.blocks, summary)
         self.lowest = lowest
@@ -98,7 +99,8 @@ class PenaltyPath:
 
     def leave_one_out(self, lam: float) -> float:
         """Minus the held-out log-likelihood, by one Newton step for each row left out."""
-        solution = self._solve(problem := self.problem.at(lam))
+        problem = self.problem.at(lam)
+        solution = self._solve(problem)
         c, pulls = problem.weights, self._rows.T / (self._rows @ solution.coefficients)
         # Each row's pull on its own likelihood.
         leverage = flexibility(problem, self.positivity, solution)(pulls)
@@ -113,14 +115,17 @@ class PenaltyPath:
         centres = np.concatenate([rows.outline.centres for rows in problem.model.blocks])
         order = np.argsort(np.nan_to_num(centres, nan=summary.centre), kind="stable")
         ends = np.append(0, problem.weights[order].cumsum())
-        ends /= (hand := min(1, ends[-1] / (2 * _FOLDS)))  # small weights are dealt in small units
+        hand = min(1, ends[-1] / (2 * _FOLDS))  # small weights are dealt in small units
+        ends /= hand
         dealt = ends // _FOLDS + np.clip(ends % _FOLDS - np.arange(_FOLDS)[:, None], 0, 1)
         # A held-out outlier has density zero, so each density is mixed with 1/n of a wide Cauchy.
-        z = (basis.sites - summary.centre) / (wide := 3 * summary.spread)
+        wide = 3 * summary.spread
+        z = (basis.sites - summary.centre) / wide
         cauchy = basis.of_heights(1 / (np.pi * wide * (1 + z**2)) / max(summary.count, 2))
         floor = problem.densities(np.pad(cauchy, (0, basis.size - basis.splines))) + 1e-300
         for fold, held_out in enumerate(np.diff(dealt)[:, np.argsort(order)] * hand):
-            kept = (weights := problem.weights - held_out) > 1e-9 * problem.weights
+            weights = problem.weights - held_out
+            kept = weights > 1e-9 * problem.weights
             rows = self._rows[kept, : basis.splines]
             tile = Tile(slice(0, len(rows)), slice(0, basis.splines), rows)
             likelihood = Likelihood((tile,), whole.norms[kept], whole.size, whole.border[kept])
@@ -134,7 +139,8 @@ class PenaltyPath:
         problem, summary = self.problem.at(lam), self.problem.model.summary
         basis, c = problem.basis, problem.weights
         z = (basis.sites - summary.quantile(np.linspace(0, 1, _BELLS))[:, None]) / summary.spread
-        bells = np.array([basis.of_heights(np.exp(-2 * each**2) + 1e-200) for each in z])
+        heights = np.exp(-2 * z**2) + 1e-200
+        bells = np.array([basis.of_heights(each) for each in heights])
         bells = np.pad(bells, ((0, 0), (0, basis.size - basis.splines)))
         parts = np.vstack([self._solve(problem).coefficients, bells])
         rows = self._rows @ parts.T / (parts @ basis.mass)
@@ -147,7 +153,8 @@ class PenaltyPath:
 
     def _solve(self, problem: Problem, fold: int | None = None) -> Solution:
         newton = Newton(_ACCURACY if fold is None else _FOLD_ACCURACY)
-        if last := self.last.get(fold):
+        last = self.last.get(fold)
+        if last:
             # Folds go down to rough fits, whose zeros move so far that old multipliers mislead.
             duals = last.multipliers if fold is None else None
             newton = replace(newton, start=last.coefficients, duals=duals)
@@ -172,4 +179,5 @@ def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
         return rows if kept.all() else rows[kept]
 
     bulk = tuple(rows for rows in map(in_company, blocks) if len(rows))
-    return bulk if sum(rows.weight.sum() for rows in bulk) > 0.75 * summary.count else blocks
+    count = sum(rows.weight.sum() for rows in bulk)
+    return bulk if count > 0.75 * summary.count else blocks

@@ -56,7 +56,8 @@ class Matching:
         self.selection = pilot.selection
         # Beyond an end that is not free, two zeros clamp the density.
         low, high = 2 * ~(np.array(domain.free) & (cells.edges[[0, -1]] == domain.limits))
-        before, after = z[0] - self.h[0] * np.r_[1, 0.5], z[-1] + self.h[-1] * np.r_[0.5, 1]
+        before = z[0] - self.h[0] * np.r_[1, 0.5]
+        after = z[-1] + self.h[-1] * np.r_[0.5, 1]
         padded = np.r_[before[:low], z, after[:high]]
         bends = second_differences(padded)[:, low : low + len(z)] / self.h
         bends *= np.sqrt((padded[2:] - padded[:-2]) / 2)[:, None]
@@ -120,9 +121,8 @@ class Matching:
         smooth, trace = self.pilot.smooth, 0.01 / self.c.sum()
         ours, theirs = p[: len(smooth)] / self.h, smooth / self.h
         total = smooth.sum() * (self.h @ (ours - theirs) ** 2) / (self.h @ theirs**2)
-        total += (
-            PilotConstants.hellinger * 4 * np.sum((np.sqrt(p + trace) - np.sqrt(g + trace)) ** 2)
-        )
+        hellinger = np.sum((np.sqrt(p + trace) - np.sqrt(g + trace)) ** 2)
+        total += PilotConstants.hellinger * 4 * hellinger
         total += PilotConstants.regret * regret
         total += PilotConstants.mean * (self.x @ p) ** 2 / self.variance
         total += PilotConstants.variance * max(np.log(self.x**2 @ p / self.variance), 0) ** 2
@@ -144,7 +144,8 @@ def _vertex(before: float, least: float, after: float) -> tuple[float, float]:
     if not a + c > 2 * b:
         return 0.0, least
     shift = (a - c) / 2 / (a - 2 * b + c)
-    return float(shift), float(2 * np.log(max(b - (a - c) * shift / 4, 0.7 * b)))
+    root = b - (a - c) * shift / 4
+    return float(shift), float(2 * np.log(max(root, 0.7 * b)))
 
 
 def adaptive_penalty(pilot: Pilot, matching: Matching) -> tuple[Penalty, Match]:

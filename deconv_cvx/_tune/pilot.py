@@ -78,7 +78,8 @@ class LogDensity:
         decay = np.hypot(1, z[1:-1, None] / 1.5) ** PilotConstants.decay
         third = np.diff(second_differences(z) * decay, axis=0) / np.sqrt(decay[1:] * decay[:-1])
         stiffness = (cells.lengths[1:-2] * cells.lengths[2:-1]) ** PilotConstants.tail
-        third *= np.sqrt(3 * stiffness / (z[3:] - z[:-3]))[:, None]
+        spans = z[3:] - z[:-3]
+        third *= np.sqrt(3 * stiffness / spans)[:, None]
         self.third = np.pad(third, ((0, 0), (0, spare)))
         self.roughness = self.third.T @ self.third
 
@@ -104,10 +105,14 @@ class LogDensity:
             _, step, failed = lapack.dposv(curvature, gradient)
             if failed or gradient @ step < _ACCURACY:
                 break
-            rows = np.maximum(p, recorded := self._recorded(p)) * self.c.sum()
-            step *= 3 / max((np.abs(step) * np.sqrt(rows.clip(None, 1))).max(), 3)
+            recorded = self._recorded(p)
+            rows = np.maximum(p, recorded) * self.c.sum()
+            # No log mass moves by more than 3, unless its cell holds less than a row.
+            moves = np.abs(step) * np.sqrt(rows.clip(None, 1))
+            step *= 3 / max(moves.max(), 3)
             objective = partial(self._value, tau=tau, near=recorded)
-            if not (moved := damped_step(objective, theta, value, step, gradient @ step)):
+            moved = damped_step(objective, theta, value, step, gradient @ step)
+            if not moved:
                 break
             theta, value = moved
         root, failed = lapack.dpotrf(information)
@@ -144,7 +149,8 @@ class LogDensity:
         # The last term holds θ's constant, which changes nothing.
         information = scores.T @ scores + tau * self.roughness + np.outer(p, p)
         diagonal = information.ravel()[:: len(p) + 1]
-        diagonal += np.append(p[: self.size], np.ones(spare)) / 10 + 1e-9 + 1e-13 * diagonal
+        for_prior = np.append(p[: self.size], np.ones(spare)) / 10
+        diagonal += for_prior + 1e-9 + 1e-13 * diagonal
         return pull, less_between(information, (expected - mean) * np.sqrt(self.s)[:, None])
 
 
@@ -192,8 +198,10 @@ def pilot_of(model: Model) -> Pilot:
     ends = _hull(model, _ROOM * width)
 
     cells = cells_for(few, summary.quantile(DECILES).clip(*limits), spread, ends, 5)
-    rough = _averaged(cells, model, -1.5 * np.log1p((cells.z * spread / width) ** 2 / 2), 2 * _STEP)
-    fineness = 11 * np.clip(summary.informative_count / 100, 1, 1000) ** 0.125
+    log_student = -1.5 * np.log1p((cells.z * spread / width) ** 2 / 2)
+    rough = _averaged(cells, model, log_student, 2 * _STEP)
+    hundreds = np.clip(summary.informative_count / 100, 1, 1000)
+    fineness = 11 * hundreds**0.125
     cells = cells_for(few, rough.quantile(DECILES), rough.spread, ends, fineness, FINEST)
     logs = np.log(rough.heights / rough.heights.max()).clip(-12)
     return _blurred(_averaged(cells, model, np.interp(cells.x, rough.cells.x, logs), _STEP), few)
@@ -216,7 +224,8 @@ def on_few_rows(model: Model, spread: float) -> Model:
     hidden = model.summary.blur / 25
     step = np.clip(hidden, spread / 40, spread / 4)
     model = model.pooled(step)
-    while row_count(model.blocks) > _MOST_ROWS and (step := 2 * step) < 4 * spread:
+    while row_count(model.blocks) > _MOST_ROWS and step < 2 * spread:
+        step *= 2
         model = model.pooled(step)
     selection = model.selection.sampled(max(len(model.selection.shares) // 4, _FEW_SELECTIONS))
     return replace(model, selection=selection)
@@ -224,7 +233,8 @@ def on_few_rows(model: Model, spread: float) -> Model:
 
 def _averaged(cells: Cells, model: Model, start: Floats, step: float) -> Pilot:
     """The mean of the fits along a path of stiffness, by their evidence."""
-    if draws := model.summary.draws:
+    draws = model.summary.draws
+    if draws:
         trust = Constants().trust(cells.weights.sum() / draws)
         cells = replace(cells, weights=cells.weights * trust)
     fit = LogDensity(cells, model.domain)

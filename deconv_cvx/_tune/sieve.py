@@ -38,8 +38,9 @@ class Sieve:
         """Past the `most` rows, the cells pool them."""
         tame, step, _ = tamed(model)
         penalty, curve, matching = by_pilot(without_rounding(tame, step), "adaptive")
-        cells, edges = (pilot := matching.pilot).cells, pilot.cells.edges.copy()
-        if (mode := model.domain.mode) is not None:  # it replaces the nearest inner edge, or an end
+        pilot, mode = matching.pilot, model.domain.mode
+        cells, edges = pilot.cells, pilot.cells.edges.copy()
+        if mode is not None:  # it replaces the nearest inner edge, or an end
             inner = 1 + np.abs(edges[1:-1] - mode).argmin()
             edges[inner if edges[0] < mode < edges[-1] else -int(mode > edges[0])] = mode
         few = on_few_rows(without_rounding(model, step), cells.spread)

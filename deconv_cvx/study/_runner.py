@@ -223,7 +223,8 @@ def journal(
     head = f"# deconv_cvx study, format 1, seed {seed}, label {label!r}\n{_HEADER}\n".encode()
     content = path.read_bytes() if path.exists() else b""
     if head.startswith(content):  # empty, or cut off within the head
-        path.write_bytes(content := head)
+        content = head
+        path.write_bytes(content)
     # What follows the last newline was cut off, and could pass for a shorter number.
     whole = content[: content.rfind(b"\n") + 1]
     lines = whole.decode(errors="replace").splitlines()

@@ -19,7 +19,7 @@ from deconv_cvx._data.reading import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._placement import reference
-from deconv_cvx._refine.estimate import final_problem
+from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._solve.conic import DEFAULTS
 from deconv_cvx._solve.newton import Newton
 
