@@ -23,7 +23,7 @@ from deconv_cvx._distribution.derived import Empirical, predicted
 from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._numerics.sums import even_shares
-from deconv_cvx._tune.choice import Selection
+from deconv_cvx._tune.choice import LamSelection
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 _MOST_DOTS = 5000
@@ -77,7 +77,7 @@ def _draw_unseen(canvas: Canvas, density: Density, data: Observations, x: Floats
 
 @ignoring_underflow
 def plot_diagnostics(
-    density: Density, data: Observations, selection: Selection | None, axes: Any
+    density: Density, data: Observations, selection: LamSelection | None, axes: Any
 ) -> Any:
     if axes is None:
         axes = new_axes(1, 3, figsize=(13, 4))
@@ -148,7 +148,7 @@ def _draw_residuals(ax: Axes, density: Density, data: Observations) -> None:
     ax.set(xlabel="normal quantile", ylabel="quantile of the residuals", title="QQ plot")
 
 
-def _draw_selection(ax: Axes, selection: Selection | None) -> None:
+def _draw_selection(ax: Axes, selection: LamSelection | None) -> None:
     ax.set(title="Choice of λ")
     if selection is None:
         ax.text(0.5, 0.5, "λ was given", ha="center", va="center", transform=ax.transAxes)

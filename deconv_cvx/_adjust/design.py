@@ -14,10 +14,10 @@ from deconv_cvx._exceptions import warn
 from deconv_cvx._input.arguments import omits_missing
 from deconv_cvx._input.columns import Column, refuse_missing, refuse_rows
 from deconv_cvx._input.covariates import (
-    doubt_about_spelling,
     level_named,
     named_columns,
     read_covariate,
+    warning_about_spelling,
 )
 from deconv_cvx._input.intervals import labels_of_rows
 from deconv_cvx._input.labels import check_aligned, labels_of
@@ -342,7 +342,7 @@ def with_covariates(
         data = complete(data, column, name, nan_policy)
         if column.levels:
             codes = np.nan_to_num(column.values, nan=-1).astype(int)
-            misspelt = doubt_about_spelling(column.levels, codes, name)
+            misspelt = warning_about_spelling(column.levels, codes, name)
             if misspelt:
                 warn(misspelt)
     return data, columns

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate, certificate_of, default_tol, misrepresented
-from deconv_cvx._checks.doubts import doubts_about_data
+from deconv_cvx._checks.data_warnings import warnings_about_data
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import check_places, check_possible, observe, with_tables
 from deconv_cvx._data.truncation import Truncation
@@ -26,7 +26,7 @@ from deconv_cvx._placement import Constraints, estimate_placed, placement_in_uni
 from deconv_cvx._refine.estimate import Solved, estimate
 from deconv_cvx._refine.mode import best_mode
 from deconv_cvx._solve.solution import Solver
-from deconv_cvx._tune.choice import Selection, tuned
+from deconv_cvx._tune.choice import LamSelection, tuned
 from deconv_cvx.constraints import Adaptive
 
 Lam = float | Literal["auto", "cv"]
@@ -44,7 +44,7 @@ class Settled:
 
     data: Observations
     model: Model
-    selection: Selection | None
+    selection: LamSelection | None
     shape: Shape | None
     tol: float
 
@@ -129,8 +129,8 @@ def fitted(
 
     fit = _fit(settled, result, options)
     model = replace(model, selection=result.problem.model.selection)
-    doubts = doubts_about_data(settled.data, noise, model, fit, fit.certificate.feasible)
-    notes = list[Warning](map(DataWarning, doubts))
+    messages = warnings_about_data(settled.data, noise, model, fit, fit.certificate.feasible)
+    notes = list[Warning](map(DataWarning, messages))
     if not fit.certificate.certified:
         notes.append(UncertifiedWarning(why_uncertified(fit.certificate, result, model)))
     return fit, notes

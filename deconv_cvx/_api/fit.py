@@ -17,7 +17,7 @@ from deconv_cvx._distribution.derived import among_recorded, predicted
 from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap
 from deconv_cvx._inference.draws import Draws, populations
 from deconv_cvx._inference.posterior import Allowance, Posterior
-from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile, doubting_bare_lam
+from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile, warns_of_bare_lam
 from deconv_cvx._input.arguments import generator, whole_number
 from deconv_cvx._input.columns import as_floats, made_whole
 from deconv_cvx._input.intervals import Intervals
@@ -35,7 +35,7 @@ from deconv_cvx._plots import plot_diagnostics, plot_fit
 from deconv_cvx._refine.loop import Round
 from deconv_cvx._storage import stored
 from deconv_cvx._tables import Named, html
-from deconv_cvx._tune.choice import Selection
+from deconv_cvx._tune.choice import LamSelection
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 _MASSES_SHOWN = 5
@@ -70,7 +70,7 @@ class Fit(Density):
         What has been proved about the density.
     refinement : tuple of Round
         The knots, points, worst violation and gap of each round.
-    selection : Selection or None
+    selection : LamSelection or None
         The search for `lam`; None if it was given.
     share_seen : float
         The share of the population that would be recorded: 1, unless there is a `Truncation` or
@@ -84,7 +84,7 @@ class Fit(Density):
     solver: str
     certificate: Certificate
     refinement: tuple[Round, ...]
-    selection: Selection | None
+    selection: LamSelection | None
     _data: Observations
     _domain: Domain
     penalty: Penalty = UNIFORM
@@ -301,7 +301,7 @@ class Fit(Density):
         density = self._plain()
         return bootstrap(density, self._data, model, n_resamples, rng, workers, progress)
 
-    @doubting_bare_lam
+    @warns_of_bare_lam
     def profile(self, lam: float | None = None) -> Profile:
         """Intervals from the densities that fit nearly as well as the best one.
 

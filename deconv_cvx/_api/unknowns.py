@@ -33,8 +33,8 @@ class Known:
         if given:
             options, family = _family(options, y, noise, given)
             unknowns = Unknowns(family, given[0]._null)
-            for doubt in unknowns.doubts():
-                warn(doubt)
+            for message in unknowns.warnings():
+                warn(message)
             options, noise = _made(options, noise, unknowns.values)
         return cls(options, noise, options.observed(y, noise), unknowns)
 

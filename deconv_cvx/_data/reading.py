@@ -51,7 +51,7 @@ def observe(
         (intervals._unit, intervals._name) if intervals else (first_unit(y), name_of(y))
     )
     if fitted and own_unit and noise._measurement.has_unit:
-        own_unit.doubt_dropping(fitted.unit, "y")
+        own_unit.warn_if_dropped(fitted.unit, "y")
     unit = (fitted.unit if fitted else None) or noise._true_unit(own_unit)
     unit_of_y = unit if noise._measurement.has_unit else None
     low, high = _ends(intervals or y, unit_of_y, noise._measurement.discrete)

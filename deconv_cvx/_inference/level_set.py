@@ -20,7 +20,7 @@ from deconv_cvx._refine.estimate import binned, reachable
 from deconv_cvx._refine.exchange import dense_points
 from deconv_cvx._refine.loop import Start, refine
 from deconv_cvx._refine.majorise import majorised
-from deconv_cvx._solve.newton import flexibility
+from deconv_cvx._solve.newton import inverse_curvature
 from deconv_cvx._types import Floats
 
 Smooth = Callable[[Floats], tuple[float, Floats]]
@@ -56,7 +56,7 @@ class LevelSet:
         self.problem, solution = majorised(problem, self.positivity, _ACCURACY, None)
         self.best = p = solution.coefficients
         self.least = problem.objective(p)
-        self._flexibility = flexibility(self.problem, self.positivity, solution)
+        self._inverse_curvature = inverse_curvature(self.problem, self.positivity, solution)
 
     def most(
         self, row: Floats, allowed: float, ceiling: float = np.inf, tau: float | None = None
@@ -168,7 +168,7 @@ class LevelSet:
 
     def _first_tilt(self, row: Floats, allowed: float) -> float:
         """From J's curvature, unless constraints hold the function so that it seems rigid."""
-        variance = max(float(self._flexibility(row)), 1e-300)
+        variance = max(float(self._inverse_curvature(row)), 1e-300)
         return min((2 * allowed / variance) ** 0.5, self.problem.weights.sum() / (np.ptp(row) or 1))
 
     def _tilted(self, reward: Floats) -> tuple[Floats, float]:

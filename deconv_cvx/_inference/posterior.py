@@ -150,12 +150,12 @@ class Posterior(Generic[Value]):
         That is zero but at a point mass, or where the posterior is discrete, as under `pdf`.
         """
         at = self._density._read(x)
-        self._doubt_null(at)
+        self._warn_of_null(at)
         return self._broadcast(at, "x", Joint.pmf)
 
     def lfsr(self) -> Value:
         """The local false sign rate: the probability that the likelier sign is wrong, as 0 is."""
-        self._doubt_null(0)
+        self._warn_of_null(0)
         return cast(Value, self._sign_errors())
 
     def qvalue(self, null: ArrayLike = 0.0) -> Value:
@@ -191,12 +191,12 @@ class Posterior(Generic[Value]):
                 f"null={place} is not one of the fit's point masses, so no row could be null; fit "
                 f"with deconvolve(..., point_masses=[{place}]), or use svalue(), which needs none."
             )
-        self._doubt_null(place)
+        self._warn_of_null(place)
         return self._running_mean(self._broadcast(place, "null", Joint.pmf))
 
     def svalue(self) -> Value:
         """As `qvalue`, but the rate of wrong signs: the mean of `lfsr` over the rows declared."""
-        self._doubt_null(0)
+        self._warn_of_null(0)
         return self._running_mean(self._sign_errors())
 
     def cdf(self, x: ArrayLike) -> Value | Floats:
@@ -384,9 +384,9 @@ class Posterior(Generic[Value]):
     def _title(self) -> str:
         return titled(self._rows.quantity, self._rows.unit)
 
-    def _doubt_null(self, place: ArrayLike) -> None:
-        if self._null and not np.any(place) and self._null.doubt:
-            warn(self._null.doubt)
+    def _warn_of_null(self, place: ArrayLike) -> None:
+        if self._null and not np.any(place) and self._null.warning:
+            warn(self._null.warning)
 
     def _sign_errors(self) -> Floats:
         answers = Joint.cdf, Joint.pmf, Joint.sf
@@ -492,8 +492,8 @@ class Transformed(Posterior[Value]):
             return inner(x, Joint.sf) + inner(x, Joint.pmf)
         return (inner(x, Joint.cdf) - inner(x, Joint.pmf)).clip(0)
 
-    def _doubt_null(self, place: ArrayLike) -> None:
-        self._inner._doubt_null(self._table.inverse(place))
+    def _warn_of_null(self, place: ArrayLike) -> None:
+        self._inner._warn_of_null(self._table.inverse(place))
 
     @property
     def _raw(self) -> Floats:

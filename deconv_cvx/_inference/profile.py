@@ -317,7 +317,7 @@ class Profile:
         return self._levels if wider is self._mesh else LevelSet(self._model, wider)
 
 
-def doubting_bare_lam(method: _Method) -> _Method:
+def warns_of_bare_lam(method: _Method) -> _Method:
     """Warn of ``profile(0.95)``, which only the lack of a name tells from ``lam=0.95``."""
 
     @wraps(method)

@@ -19,8 +19,8 @@ from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.selection import FAINT
 from deconv_cvx._parallel import Map, mapper, progress_bar
+from deconv_cvx._tune.cell_model import CellModel
 from deconv_cvx._tune.cells import Cells, cells_on, fit_on_cells
-from deconv_cvx._tune.sieve import Sieve
 from deconv_cvx._types import Floats, Indices, ignoring_underflow
 
 # Each draw's λ is the adaptive rule's over a power of ten in this range, or it would hide its bias.
@@ -66,24 +66,24 @@ class Sampler:
 
     @classmethod
     def of(cls, model: Model, mode_found: bool) -> Self:
-        sieve, domain = Sieve.of(model, _MOST_ROWS), model.domain
-        rows = _expected_rows(sieve)
-        parts = sieve.parts(_cells_in_use(sieve, rows))
-        tails, reach = _tails(sieve)
+        cell_model, domain = CellModel.of(model, _MOST_ROWS), model.domain
+        rows = _expected_rows(cell_model)
+        parts = cell_model.parts(_cells_in_use(cell_model, rows))
+        tails, reach = _tails(cell_model)
         mode_is_fixed = not mode_found or domain.mode in domain.limits
         return cls(
-            sieve.cells,
+            cell_model.cells,
             domain,
             parts,
-            bends=sieve.bends @ parts,
-            amplitudes=_amplitudes(sieve, rows),
-            prices=sieve.typical * (1 - sieve.seen) ** _UNSEEN_POWER @ parts,
-            start=sieve.start(parts),
+            bends=cell_model.bends @ parts,
+            amplitudes=_amplitudes(cell_model, rows),
+            prices=cell_model.typical * (1 - cell_model.seen) ** _UNSEEN_POWER @ parts,
+            start=cell_model.start(parts),
             tails=tails,
             reach=reach,
-            width=_width(sieve.cells, model),
+            width=_width(cell_model.cells, model),
             pinned=domain.mode is not None and mode_is_fixed,
-            rows=sieve.model if model.summary.draws else None,
+            rows=cell_model.model if model.summary.draws else None,
         )
 
     @ignoring_underflow
@@ -162,35 +162,35 @@ class Sampler:
         return masses
 
 
-def _expected_rows(sieve: Sieve) -> Floats:
+def _expected_rows(cell_model: CellModel) -> Floats:
     """How many recorded rows the pilot puts in each cell."""
-    rows = sieve.cells.weights.sum() * sieve.masses * sieve.typical * sieve.seen
-    return rows[: len(sieve.cells)]
+    rows = cell_model.cells.weights.sum() * cell_model.masses * cell_model.typical * cell_model.seen
+    return rows[: len(cell_model.cells)]
 
 
-def _cells_in_use(sieve: Sieve, rows: Floats) -> Indices:
+def _cells_in_use(cell_model: CellModel, rows: Floats) -> Indices:
     """All but the tails that are empty although their rows would have been recorded."""
     in_nearer_tail = np.minimum(rows.cumsum(), rows[::-1].cumsum()[::-1])
     occupied = in_nearer_tail >= min(_EMPTY, rows.max())
-    return np.flatnonzero(occupied | (sieve.seen[: len(rows)] < FAINT))
+    return np.flatnonzero(occupied | (cell_model.seen[: len(rows)] < FAINT))
 
 
-def _amplitudes(sieve: Sieve, rows: Floats) -> Floats:
+def _amplitudes(cell_model: CellModel, rows: Floats) -> Floats:
     """The sd of the penalty's centre at each bend: the prior's own, where enough rows lie."""
-    cells = sieve.cells
+    cells = cell_model.cells
     within_a_length = rows / cells.widths * cells.lengths * cells.spread
     in_full = (within_a_length / _ROWS_NEAR).clip(0, 1)
-    return np.sqrt(in_full / 2)[sieve.cell_of_bend]
+    return np.sqrt(in_full / 2)[cell_model.cell_of_bend]
 
 
-def _tails(sieve: Sieve) -> tuple[Floats, Floats]:
+def _tails(cell_model: CellModel) -> tuple[Floats, Floats]:
     """The `tails` and the `reach` of a `Sampler`."""
-    count, mode = sieve.cells.weights.sum(), sieve.model.domain.mode
+    count, mode = cell_model.cells.weights.sum(), cell_model.model.domain.mode
     share = min(1 / (count + 1), 0.25)
-    low, median, high = sieve.pilot.quantile([share, 0.5, 1 - share])
+    low, median, high = cell_model.pilot.quantile([share, 0.5, 1 - share])
     centre = median if mode is None else mode
     to_last_rows = np.array([low, centre, high]) - centre
-    furthest = _FURTHEST * np.maximum(np.abs(to_last_rows[::2]), 2 * sieve.cells.spread)
+    furthest = _FURTHEST * np.maximum(np.abs(to_last_rows[::2]), 2 * cell_model.cells.spread)
     # The further out the last rows lie, the less far beyond them the next one is expected.
     shrinkage = (2 / np.log(count + 2)) ** 0.5
     return centre + to_last_rows * shrinkage, centre + furthest * [-1, 1]

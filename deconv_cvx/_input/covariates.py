@@ -40,7 +40,7 @@ def level_named(cell: Any) -> str:
     return text if text.translate(_INVISIBLE).strip() else ""
 
 
-def doubt_about_spelling(levels: Sequence[str], kind: Indices, name: str) -> str | None:
+def warning_about_spelling(levels: Sequence[str], kind: Indices, name: str) -> str | None:
     """`kind` is each row's position in `levels`, or -1."""
     counts = np.bincount(kind[kind >= 0], minlength=len(levels))
     usual, strays = dict[str, int](), dict[int, int]()

@@ -60,7 +60,7 @@ class Unit:
 
         Otherwise 68 °F would miss a point mass or a limit at 20 °C.
         """
-        self.doubt_dropping(target, name)
+        self.warn_if_dropped(target, name)
         factor, offset = self.conversion(target or self, name, difference=difference)
         if (factor, offset) == (1, 0):
             return values
@@ -71,7 +71,7 @@ class Unit:
                 result = np.where(np.abs(near - exact) <= slack, near, result)
         return np.where(np.isfinite(exact), result, exact)
 
-    def doubt_dropping(self, target: "Unit | None", name: str) -> None:
+    def warn_if_dropped(self, target: "Unit | None", name: str) -> None:
         if target is None and not self.is_number:
             warn(
                 f"{name} is in {self.name}, but the data have no unit, so it is read as a plain "

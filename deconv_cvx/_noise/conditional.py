@@ -52,7 +52,7 @@ def is_discrete(law: Function, columns: dict[str, Any]) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class RowLikelihoods:
     """The rows are within (low, high], or equal to both, and have these `columns`."""
 
     law: Function
@@ -335,8 +335,8 @@ class ConditionalGroup(Group):
     def probabilities_at(self, low: Floats, high: Floats, inside: Indices, x: Floats) -> Floats:
         """Without a table."""
         row, x = np.broadcast_arrays(np.arange(len(low)), x)
-        question = self._question(low, high, inside)
-        return question.probability(row.ravel(), x.ravel()).reshape(x.shape)
+        likelihoods = self._likelihoods(low, high, inside)
+        return likelihoods.probability(row.ravel(), x.ravel()).reshape(x.shape)
 
     def placed(
         self,
@@ -352,7 +352,7 @@ class ConditionalGroup(Group):
             first_breaks(np.r_[low, high, named], limits) if self.breaks is None else self.breaks
         )
         group = replace(self, breaks=through(breaks, named), places=places)
-        group._question(low, high, inside).check()
+        group._likelihoods(low, high, inside).check()
         orders = [np.argsort(key) for key in (low, *(pick(each, inside) for each in self.keys))]
         picks = np.linspace(0, len(low) - 1, _SCOUTS // len(orders) + 2).astype(int)
         scouts = np.unique([order[picks] for order in orders])
@@ -375,10 +375,10 @@ class ConditionalGroup(Group):
         own = {name: pick(each, inside)[()] for name, each in self.values.items()}
         return replace(self, values=own, rows=rows)
 
-    def _question(self, low: Floats, high: Floats, inside: Indices) -> Question:
+    def _likelihoods(self, low: Floats, high: Floats, inside: Indices) -> RowLikelihoods:
         columns = {name: pick(each, inside) for name, each in self.values.items()}
         assert self.breaks is not None
-        return Question(self.law, self.counts, low, high, columns, self.breaks)
+        return RowLikelihoods(self.law, self.counts, low, high, columns, self.breaks)
 
     def _rows(
         self, low: Floats, high: Floats, inside: Indices, accuracy: Accuracy
@@ -390,8 +390,8 @@ class ConditionalGroup(Group):
             kinds = Pools([*(pick(v, inside) for v in self.keys), high, low], len(low))
             first, kind = kinds.first, kinds.kind
             _check_size(len(first))
-            question = self._question(low[first], high[first], inside[first])
-            rows = TabulatedKernel.of(question.table(accuracy, self.places), self.counts)[kind]
+            likelihoods = self._likelihoods(low[first], high[first], inside[first])
+            rows = TabulatedKernel.of(likelihoods.table(accuracy, self.places), self.counts)[kind]
         tables[key] = rows
         for old in list(tables)[:-_TABLES_KEPT]:
             tables.pop(old, None)

@@ -20,7 +20,7 @@ from deconv_cvx._input.columns import (
     read_column,
     refuse_rows,
 )
-from deconv_cvx._input.covariates import doubt_about_spelling, level_named, order_of
+from deconv_cvx._input.covariates import level_named, order_of, warning_about_spelling
 from deconv_cvx._input.labels import Labels, check_aligned, labels_of
 from deconv_cvx._input.units import Unit, stretch_to
 from deconv_cvx._limits import MAX_ERRORS, MAX_ROWS
@@ -142,8 +142,8 @@ def from_replicates(
             "table has no subject with two readings, so it says nothing about the error; "
             "pass the noise to deconvolve as a distribution or an ErrorSample."
         )
-    for doubt in doubts_about_readings(readings, ordered=subjects is None):
-        warn(doubt)
+    for message in warnings_about_readings(readings, ordered=subjects is None):
+        warn(message)
     noise = ReplicateNoise(readings, first_unit(table), labels, name_of(table))
     return subject_means(readings), noise
 
@@ -240,7 +240,7 @@ def _sum_of_draws(sample: Floats, terms: int) -> Floats:
 
 
 def widened(values: Any, subjects: Any) -> tuple[Floats, Any, str | None]:
-    """A table with a row for each subject, padded with NaN; its subjects; and any doubt of them."""
+    """A table with a row for each subject, padded with NaN; its subjects; and any warning."""
     readings = read_column(values, "table", MAX_ERRORS).values
     check_aligned({"table": labels_of(values), "subjects": labels_of(subjects)})
     names, owner = _subjects(only_column(subjects), len(readings))
@@ -254,8 +254,8 @@ def widened(values: Any, subjects: Any) -> tuple[Floats, Any, str | None]:
     table = np.full((len(names), counts.max()), np.nan)
     table[ranks_within(counts)] = readings[order]
     texts = [level_named(name) for name in names.tolist()] if names.dtype.kind in "OUST" else []
-    doubt = doubt_about_spelling(texts, owner, "subjects") if texts else None
-    return table, Labels(names, (name_of(subjects),)), doubt
+    message = warning_about_spelling(texts, owner, "subjects") if texts else None
+    return table, Labels(names, (name_of(subjects),)), message
 
 
 def _subjects(subjects: Any, size: int) -> tuple[Any, Indices]:
@@ -332,10 +332,10 @@ def _unlike_readings(column: Floats, others: list[Floats]) -> bool:
     return True
 
 
-def doubts_about_readings(table: Floats, *, ordered: bool) -> Iterator[str]:
+def warnings_about_readings(table: Floats, *, ordered: bool) -> Iterator[str]:
     """The text of each warning. The columns are compared only if their order means something."""
-    doubts = _drift(table) if ordered else None, _one_value(table) or _changing_scatter(table)
-    return filter(None, doubts)
+    messages = _drift(table) if ordered else None, _one_value(table) or _changing_scatter(table)
+    return filter(None, messages)
 
 
 def _one_value(table: Floats) -> str | None:

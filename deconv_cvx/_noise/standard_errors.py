@@ -36,15 +36,15 @@ class Variances:
     @classmethod
     def of(cls, se: Floats, df: Floats) -> "Variances":
         """Smyth's (2004) inverse χ², then moved by EM for as long as the likelihood gains."""
-        seen, freedom, kind = _kinds(se, df)
+        seen, dfs, kind = _kinds(se, df)
         counts = np.bincount(kind).astype(float)
-        shape, level = _inverse_chi_square(seen, freedom, counts)
+        shape, level = _inverse_chi_square(seen, dfs, counts)
         z = np.linspace(-4.5, 4.5, 61)
         flat = np.linspace(seen.min() - 1, seen.max() + 4, 120)
         gammas = special.gammaincinv(shape, special.ndtr(z)).clip(1e-40)
         logs, masses = np.append(level - np.log(gammas / shape) / 2, flat), np.exp(-(z**2) / 2)
         masses = np.append(masses / masses.sum(), np.full(len(flat), 0.02 / len(flat)))
-        likelihoods, before = _likelihoods(seen, freedom, logs), -np.inf
+        likelihoods, before = _likelihoods(seen, dfs, logs), -np.inf
         for _ in range(_MOST_SWEEPS):
             t = likelihoods @ masses / masses.sum()
             now = counts @ np.log(t)
@@ -58,8 +58,8 @@ class Variances:
 
     def students(self, se: Floats, df: Floats) -> tuple[Floats, Floats]:
         """The df and scale of a Student for each error, which is truly a mixture of normals."""
-        seen, freedom, kind = _kinds(se, df)
-        posterior = _likelihoods(seen, freedom, self.logs) * self.masses
+        seen, dfs, kind = _kinds(se, df)
+        posterior = _likelihoods(seen, dfs, self.logs) * self.masses
         grid = np.arange(self.logs.min() - 1, self.logs.max() + 2, 0.05)
         tails = posterior @ (2 * special.ndtr(-np.exp(grid - self.logs[:, None])))
         tails /= posterior.sum(axis=1, keepdims=True)
@@ -138,12 +138,12 @@ class StandardErrors(Noise):
 
     def __init__(self, se: ArrayLike, df: ArrayLike) -> None:
         remedy = "give one df for each, or one for all"
-        column, freedom = read_pair({"se": se, "df": df}, remedy, scalar=True, one_unit=False)
+        column, dfs = read_pair({"se": se, "df": df}, remedy, scalar=True, one_unit=False)
         wrong = (column.values < 0) | np.isinf(column.values)
         refuse_rows(wrong, "se", "is negative or infinite", "correct those rows")
         remedy = "pass k - 1 for the mean of k readings, and NaN for a row that has only one"
-        refuse_rows(freedom < 1, "df", "is below 1", remedy)
-        set_fields(self, se=column.values, df=freedom, _unit=column.unit, _labels=column.labels)
+        refuse_rows(dfs < 1, "df", "is below 1", remedy)
+        set_fields(self, se=column.values, df=dfs, _unit=column.unit, _labels=column.labels)
 
     def __repr__(self) -> str:
         return f"StandardErrors({self.se.size:,} rows)"

@@ -17,8 +17,8 @@ from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._numerics.pooling import Pools, bin_of
 from deconv_cvx._numerics.sums import GOLDEN
 from deconv_cvx._outer.search import Point, Rows, Slopes
+from deconv_cvx._tune.cell_model import CellModel
 from deconv_cvx._tune.cells import Cells, columns_of
-from deconv_cvx._tune.sieve import Sieve
 from deconv_cvx._types import Floats, Indices, Mask
 
 Observe = Callable[[dict[str, float]], Observations | None]
@@ -78,10 +78,10 @@ class NoiseFamily:
         data = self.observe(values_at(self.ranges, theta))
         return data.only(self._index, self._weights) if data else None
 
-    def sieve(self, theta: Floats) -> Sieve:
+    def cell_model(self, theta: Floats) -> CellModel:
         data = self.few(theta)
         assert data
-        return sieve_for(data, self.domain)
+        return cell_model_for(data, self.domain)
 
     def rows(self, theta: Floats, cells: Cells) -> Rows | None:
         data = self.few(theta)
@@ -121,9 +121,9 @@ def placed(data: Observations, domain: Domain) -> Observations:
     return with_tables(data, domain.limits, domain.named, domain.points)
 
 
-def sieve_for(data: Observations, domain: Domain) -> Sieve:
+def cell_model_for(data: Observations, domain: Domain) -> CellModel:
     """Its own rows give only a start, so they are pooled as far as they can be."""
-    return Sieve.of(Model.of(placed(data, domain), domain), 0)
+    return CellModel.of(Model.of(placed(data, domain), domain), 0)
 
 
 def _representatives(versions: list[Observations]) -> tuple[Indices, Floats]:

@@ -1,4 +1,4 @@
-"""Doubt a null that was taken as known, where a shifted or wider one would hold far more rows."""
+"""Warn of a null that was taken as known, where a shifted or wider one would hold far more rows."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -31,7 +31,7 @@ class StatedNull:
 
     @cached_property
     @ignoring_underflow
-    def doubt(self) -> str | None:
+    def warning(self) -> str | None:
         """The text of a warning, if one is due."""
         if self.share + _MORE > 1:
             return None

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import linalg
 
 from deconv_cvx._numerics.iteration import damped_step
+from deconv_cvx._tune.cell_model import CellModel
 from deconv_cvx._tune.cells import Cells, fit_on_cells
-from deconv_cvx._tune.sieve import Sieve
 from deconv_cvx._types import Floats, Mask
 
 # The slope in θ needs a much better density than the value of J does.
@@ -73,22 +73,22 @@ class Family(Protocol):
 
 
 class Search:
-    """The sieve's λ is divided by `relaxed`. A unit of each point mass earns its `rewards`."""
+    """The cell model's λ is divided by `relaxed`. A unit of each point mass earns its `rewards`."""
 
     def __init__(
-        self, family: Family, sieve: Sieve, relaxed: float, rewards: Floats | float = 0.0
+        self, family: Family, cell_model: CellModel, relaxed: float, rewards: Floats | float = 0.0
     ) -> None:
-        self.family, self.sieve, size = family, sieve, len(sieve.cells)
-        self.parts = sieve.parts(np.arange(size))
-        self.bends = sieve.bends @ self.parts / relaxed**0.5
+        self.family, self.cell_model, size = family, cell_model, len(cell_model.cells)
+        self.parts = cell_model.parts(np.arange(size))
+        self.bends = cell_model.bends @ self.parts / relaxed**0.5
         self.curvature, self.tilt = 2 * self.bends.T @ self.bends, np.zeros(len(self.parts))
-        self.tilt[size:] -= rewards * sieve.pilot.selection[size:]
+        self.tilt[size:] -= rewards * cell_model.pilot.selection[size:]
 
     def at(self, theta: Floats, near: Point | None = None) -> Point | None:
-        rows = self.family.rows(theta, self.sieve.cells)
+        rows = self.family.rows(theta, self.cell_model.cells)
         if not rows:
             return None
-        cells, p = self._mixed(rows.cells), self.sieve.start(self.parts)
+        cells, p = self._mixed(rows.cells), self.cell_model.start(self.parts)
         duals = near.duals if near else np.full(len(p), cells.weights.sum() / 100)
         if near:  # a little inside its constraints
             p = 0.99 * near.p + 0.01 * p
@@ -117,7 +117,7 @@ class Search:
         for _ in range(_MOST_STEPS if free.any() else 0):
             slopes, drift = self.family.slopes(point, free), np.zeros(len(axes))
             for k, (h, rows) in enumerate(slopes.nearby if price else ()):
-                change = self.freedom(replace(point, rows=rows)) - self.freedom(point)
+                change = self.effective_df(replace(point, rows=rows)) - self.effective_df(point)
                 drift[k] = price * change / h
             gradient, information = slopes.gradient - drift, self.efficient(point, slopes)
             moves = np.where(gradient > 0, (point.theta < high)[free], (point.theta > low)[free])
@@ -145,7 +145,7 @@ class Search:
         vectors *= sizes[:, None]
         return vectors * np.abs(values).clip(1e-9) @ vectors.T
 
-    def freedom(self, point: Point) -> float:
+    def effective_df(self, point: Point) -> float:
         """The density's effective number of parameters."""
         information, factor = self._curvatures(point)
         return float(np.trace(linalg.cho_solve(factor, information)))
@@ -162,7 +162,7 @@ class Search:
         return information, linalg.cho_factor(whole, check_finite=False)
 
     def _mixed(self, cells: Cells) -> Cells:
-        if self.sieve.model.domain.mode is None:
+        if self.cell_model.model.domain.mode is None:
             return cells
         return replace(
             cells, matrix=cells.matrix @ self.parts, recorded=cells.recorded @ self.parts

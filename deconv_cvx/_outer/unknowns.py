@@ -31,7 +31,7 @@ _MOST_RAISES, MOSTLY = 3, 0.7
 # A narrow peak is far freer than a mass, so a large share that is lost to one costs this as well.
 _FOR_LOSS = 2
 # The cells are made again once the rows' log-likelihoods have moved by this mean square.
-_FAR, _MOST_SIEVES = 0.05, 4
+_FAR, _MOST_CELL_MODELS = 0.05, 4
 # The profile's longest step; and that beside point masses, which may suit only a short stretch.
 _STRIDES = 0.25, 0.04
 # A step is left if it promises less than this.
@@ -50,9 +50,9 @@ def rewards_for(family: NoiseFamily, null: bool) -> Floats:
 def optimum(family: NoiseFamily, rewards: Floats, theta: Floats) -> tuple[Search, Point]:
     """The search on cells and pools that suit the best parameters, and its best point."""
     free = np.ones(len(theta), dtype=bool)
-    for _ in range(_MOST_SIEVES):
+    for _ in range(_MOST_CELL_MODELS):
         family.pool(theta)
-        search = Search(family, family.sieve(theta), _FOR_ESTIMATES, rewards)
+        search = Search(family, family.cell_model(theta), _FOR_ESTIMATES, rewards)
         start = search.at(theta)
         if not start:
             raise DeconvolutionError("No density explains every row; change the ranges of Unknown.")
@@ -85,7 +85,9 @@ class Unknowns:
                 if null and share_at_zero(family, point) < MOSTLY:
                     self._rewards = 3 * self._rewards
                     search, point = optimum(family, self._rewards, family.start)
-            self._profile_around(Search(family, search.sieve, _FOR_INTERVALS, self._rewards), point)
+            self._profile_around(
+                Search(family, search.cell_model, _FOR_INTERVALS, self._rewards), point
+            )
             if min(loss for loss, _ in self._found) > -_BETTER:
                 break
         self.values = values_at(family.ranges, point.theta)
@@ -111,7 +113,7 @@ class Unknowns:
             for value in scaled(ends, np.interp([-1.96, 1.96], SCORES, limits).clip(*ENDS)):
                 yield from filter(None, [self._family.observe(self.values | {name: value})])
 
-    def doubts(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         """The text of a warning for each parameter that the data leave open."""
         for (name, estimate), limits in zip(self.estimates, self.limits, strict=True):
             low, near, u, far, high = np.interp([-1.96, -1, 0, 1, 1.96], SCORES, limits)
@@ -132,7 +134,7 @@ class Unknowns:
         self._search, self._best = search, search.at(point.theta, point) or point
         slopes = self._family.slopes(self._best, np.ones(len(point.theta), dtype=bool))
         self._covariance = np.linalg.inv(search.efficient(self._best, slopes))
-        self._freedom, self._found = search.freedom(self._best), [(0.0, point.theta)]
+        self._effective_df, self._found = search.effective_df(self._best), [(0.0, point.theta)]
         sides = [u + self._side(k, -1) + self._side(k, 1) for k, u in enumerate(point.theta)]
         self.limits = np.clip(sides, 0, 1)
 
@@ -153,7 +155,7 @@ class Unknowns:
             point = search.best(start, free, ROUGHLY) if start else None
             if not point:
                 return SCORES[-1], near
-            extra = self._freedom - search.freedom(point)
+            extra = self._effective_df - search.effective_df(point)
             lost = max(float(np.sum(self._best.masses[points] - point.masses[points])), 0.0)
             worse = point.misfit - self._best.misfit + _FOR_LOSS * family.count**0.5 * lost**2
             self._found.append((worse - extra, point.theta))
@@ -162,6 +164,8 @@ class Unknowns:
         score, point = scored(self._search, self._search.at(theta, near))
         if score > 1 and point is not near and _far(self._best, point):
             with suppress(ValueError, DeconvolutionError):  # as for a row outside the support
-                search = Search(family, family.sieve(point.theta), _FOR_INTERVALS, self._rewards)
+                search = Search(
+                    family, family.cell_model(point.theta), _FOR_INTERVALS, self._rewards
+                )
                 score = min(score, scored(search, search.at(point.theta))[0])
         return score, point

@@ -10,8 +10,8 @@ from deconv_cvx._kernels.base import in_order
 from deconv_cvx._numerics.sums import midpoints
 from deconv_cvx._outer.search import Point, Rows, Slopes
 from deconv_cvx._regress.sample import Sample
+from deconv_cvx._tune.cell_model import CellModel
 from deconv_cvx._tune.cells import Cells
-from deconv_cvx._tune.sieve import Sieve
 from deconv_cvx._types import Floats, Indices, Mask
 
 # So many pairs of a row and a cell stay in cache.
@@ -33,7 +33,7 @@ class _Run:
 class OutcomeFamily:
     """The `Family` whose θ are the coefficients. Its rows are the sample's `index`.
 
-    The `edges` divide the sieve's cells. `heights` takes the sieve's masses to the density on each,
+    The `edges` divide the cell model's cells. `heights` takes its masses to the density on each,
     which is a broken line, as a sharp outcome would feel a jump; and then to the point masses.
     """
 
@@ -41,12 +41,19 @@ class OutcomeFamily:
     longest: Floats
     _latest: tuple[Point, Slopes] | None = None  # a search ends where the covariance is wanted
 
-    def __init__(self, sample: Sample, sieve: Sieve, edges: Floats) -> None:
-        self.sample, self.sieve, self.edges, self.weights = sample, sieve, edges, sample.data.counts
+    def __init__(self, sample: Sample, cell_model: CellModel, edges: Floats) -> None:
+        self.sample, self.cell_model, self.edges, self.weights = (
+            sample,
+            cell_model,
+            edges,
+            sample.data.counts,
+        )
         self.runs = list(self._runs())
         self.index = np.concatenate([run.index for run in self.runs])
-        middles, places = midpoints(edges), sieve.model.domain.points
-        hats = np.array([np.interp(middles, sieve.cells.x, e) for e in np.eye(len(sieve.cells))]).T
+        middles, places = midpoints(edges), cell_model.model.domain.points
+        hats = np.array(
+            [np.interp(middles, cell_model.cells.x, e) for e in np.eye(len(cell_model.cells))]
+        ).T
         self.heights = linalg.block_diag(hats / (np.diff(edges) @ hats), np.eye(len(places)))
         # Each coefficient acts through η's level, one power of x, or τ.
         rest = np.arange(1, sample.degree + 1 + sample.outcome.gaussian)
@@ -56,7 +63,7 @@ class OutcomeFamily:
         """Each row's expected powers of the scaled x, up to at least the square, given y alone."""
         found, powers = [], range(1, max(self.sample.degree, 2) + 1)
         for run in self.runs:
-            shares = np.exp(run.logs) * self._density(run, self.sieve.masses)
+            shares = np.exp(run.logs) * self._density(run, self.cell_model.masses)
             x, shares = self.sample.scaled(run.x), shares / shares.sum(axis=(0, 1))
             found.append([(shares * x**power).sum(axis=(0, 1)) for power in powers])
         return np.hstack(found).T
@@ -121,7 +128,7 @@ class OutcomeFamily:
         return np.hstack(found).T
 
     def _runs(self) -> Iterator[_Run]:
-        sample, places = self.sample, np.array(self.sieve.model.domain.points)[:, None]
+        sample, places = self.sample, np.array(self.cell_model.model.domain.points)[:, None]
         for index, rows in sample.data.parts():
             order = in_order(rows)
             order = order[rows.weight[order] > 0]

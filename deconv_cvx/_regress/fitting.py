@@ -26,7 +26,7 @@ from deconv_cvx._noise.counts import CountGroup
 from deconv_cvx._numerics.pooling import weighted_variance
 from deconv_cvx._numerics.sums import systematic_sample
 from deconv_cvx._outer.estimate import SCORES
-from deconv_cvx._outer.family import placed, sieve_for
+from deconv_cvx._outer.family import cell_model_for, placed
 from deconv_cvx._regress.joint import JointFit, Variant
 from deconv_cvx._regress.outcome import Name, Outcome
 from deconv_cvx._regress.result import Curve, Regression
@@ -148,12 +148,12 @@ def regress(
         share = _FOR_CELLS / used.sum() if sample.link.name != "identity" else 1
         few = replace(_plain(data), present=data.present & systematic_sample(len(data), share))
         few = sample.link.applied(few)
-        sieve = sieve_for(few, Domain.parse(few, None, None))
+        cell_model = cell_model_for(few, Domain.parse(few, None, None))
     else:
-        sieve = sieve_for(data, domain)
-    joint = JointFit(sample, sieve, _variants(sample, trend, columns, known, domain))
-    for doubt in _doubts(joint):
-        warn(doubt)
+        cell_model = cell_model_for(data, domain)
+    joint = JointFit(sample, cell_model, _variants(sample, trend, columns, known, domain))
+    for message in _warnings(joint):
+        warn(message)
     posterior = _posterior(joint, regressors)
     curves = joint.curve, naive
     column = replace(column, labels=None)
@@ -246,7 +246,7 @@ def _variants(
 
 
 def _posterior(joint: JointFit, regressors: Floats) -> OutcomePosterior:
-    sample, edges, model = joint.family.sample, joint.family.edges, joint.family.sieve.model
+    sample, edges, model = joint.family.sample, joint.family.edges, joint.family.cell_model.model
     masses, theta = joint.family.heights @ joint.point.masses, joint.point.theta.copy()
     masses[: len(edges) - 1] *= np.diff(edges)
     prior = of_cells(edges, masses, True, model.domain.points, sample.data.unit)
@@ -261,7 +261,7 @@ def _posterior(joint: JointFit, regressors: Floats) -> OutcomePosterior:
     )
 
 
-def _doubts(joint: JointFit) -> Iterator[str]:
+def _warnings(joint: JointFit) -> Iterator[str]:
     share, family, point = joint.reliability, joint.family, joint.point
     outcome, count = family.sample.outcome, family.weights.sum()
     sides = np.abs(np.interp([-1.96, 1.96], SCORES, joint.curve.path[family.sample.leading]))

@@ -18,7 +18,7 @@ from deconv_cvx._regress.family import OutcomeFamily
 from deconv_cvx._regress.outcome import LEAST_VARIANCE
 from deconv_cvx._regress.result import Curve
 from deconv_cvx._regress.sample import Sample
-from deconv_cvx._tune.sieve import Sieve
+from deconv_cvx._tune.cell_model import CellModel
 from deconv_cvx._types import Floats
 
 # The adaptive rule's λ is divided by these, for the estimates and for their intervals.
@@ -43,22 +43,22 @@ Variant = tuple[Sample, Floats]
 
 def _optimum(family: OutcomeFamily, theta: Floats, most: float) -> tuple[OutcomeFamily, Point]:
     """In rounds, between which the cells are divided as the outcome needs, up to the `most`."""
-    sieve, free, point = family.sieve, np.ones(len(theta), dtype=bool), None
+    cell_model, free, point = family.cell_model, np.ones(len(theta), dtype=bool), None
     for _ in range(_MOST_ROUNDS):
         sample, edges = family.sample, family.edges
-        gaps = family.sharpness(theta, (point or sieve).masses)
+        gaps = family.sharpness(theta, (point or cell_model).masses)
         extra = ndimage.maximum_filter1d(gaps / _FINE, 3) * (gaps.max() > _SHARP)
         parts = 1 + (extra * np.clip((most - len(edges)) / max(extra.sum(), 1), 0, 1)).astype(int)
         if parts.max() > 1:
             edges = np.append(subdivide(edges[:-1], edges[1:], parts), edges[-1])
-            family = OutcomeFamily(sample, sieve, edges)
+            family = OutcomeFamily(sample, cell_model, edges)
         elif point and theta[-1] > family.bounds[0, -1]:
             break
         family.bounds, family.longest = np.outer([-1, 1], np.inf * free), 1 + np.abs(theta)
         if sample.outcome.gaussian:  # a much smaller τ could fit the gaps between the nodes
             share = np.clip((gaps / parts).max() / _SHARP / 2, 0.4, 1) ** 2
             family.bounds[0, -1] = max(theta[-1] * share, LEAST_VARIANCE)
-        search = Search(family, sieve, _FOR_ESTIMATES)
+        search = Search(family, cell_model, _FOR_ESTIMATES)
         start = search.at(theta, point)
         assert start
         point = search.best(start, free, _SETTLED)
@@ -71,16 +71,18 @@ def _optimum(family: OutcomeFamily, theta: Floats, most: float) -> tuple[Outcome
 
 def _path(family: OutcomeFamily, point: Point, covariance: Floats) -> Floats:
     """How θ moves along the profile of the leading coefficient, to each of the `SCORES`."""
-    search, k = Search(family, family.sieve, _FOR_INTERVALS), family.sample.leading
+    search, k = Search(family, family.cell_model, _FOR_INTERVALS), family.sample.leading
     best, sd = search.at(point.theta, point) or point, covariance[k, k] ** 0.5
     free = np.arange(len(covariance)) != k
     room = 10 + 3 * abs(point.theta[k]) / sd
-    freedom = search.freedom(best)
+    effective_df = search.effective_df(best)
 
     def tested(theta: Floats, near: Point) -> tuple[float, Point]:
         start = search.at(theta.clip(*search.family.bounds), near) or near
         found = search.best(start, free, ROUGHLY)
-        return score_of(found.misfit - best.misfit, freedom - search.freedom(found)), found
+        return score_of(
+            found.misfit - best.misfit, effective_df - search.effective_df(found)
+        ), found
 
     low, high = (
         profile_side(tested, best, s * covariance[k] / sd, room, room / 4) for s in (-1, 1)
@@ -100,7 +102,7 @@ def _start(family: OutcomeFamily) -> tuple[Floats, float]:
     if not near.all():
         with suppress(ValueError, np.linalg.LinAlgError):
             starts.append(sample.outcome[index[near]].regressed(design[near], weights[near])[0])
-        search = Search(family, family.sieve, _FOR_ESTIMATES)
+        search = Search(family, family.cell_model, _FOR_ESTIMATES)
         starts.sort(key=lambda theta: getattr(search.at(theta), "objective", np.inf))
     root = np.sqrt(weights)
     left = np.linalg.lstsq(sample.design[index] * root[:, None], means * root)[1].sum()
@@ -113,10 +115,10 @@ class JointFit:
     `dispersion` is the intercept's scores' variance, over what the information says.
     """
 
-    def __init__(self, sample: Sample, sieve: Sieve, variants: Iterable[Variant]) -> None:
+    def __init__(self, sample: Sample, cell_model: CellModel, variants: Iterable[Variant]) -> None:
         few, rows = sample.subsample(_ENOUGH), np.count_nonzero(sample.data.counts)
         first = replace(sample, data=few) if rows >= _MANY else sample
-        family = OutcomeFamily(first, sieve, sieve.cells.edges)
+        family = OutcomeFamily(first, cell_model, cell_model.cells.edges)
         theta, self.reliability = _start(family)
         size = sum(run.x.size for run in family.runs) * rows / len(family.index)
         most = min(len(family.edges) * _MOST_NODES / size, _MOST_CELLS)
@@ -126,18 +128,20 @@ class JointFit:
             error = 3 * theta[-1] / _ENOUGH**0.5
             least = error if sample.outcome.gaussian else -np.inf
             theta = np.append(point.theta[:-1], max(point.theta[-1], least))
-            family, point = _optimum(OutcomeFamily(sample, sieve, family.edges), theta, 0)
+            family, point = _optimum(OutcomeFamily(sample, cell_model, family.edges), theta, 0)
         self.family, self.point = family, point
         slopes = family.slopes(point, np.ones(len(theta), dtype=bool))
-        inverse = np.linalg.inv(Search(family, sieve, _FOR_ESTIMATES).efficient(point, slopes))
+        inverse = np.linalg.inv(Search(family, cell_model, _FOR_ESTIMATES).efficient(point, slopes))
         curve = Curve.of(point.theta, inverse, sample)
         if self.reliability < _EXACT and rows < _MANY:
             curve = replace(curve, path=_path(family, point, inverse))
 
         def scores(each: Sample, refit: bool) -> Floats:
             data = replace(each.data, present=few.present, weights=few.weights)
-            own = OutcomeFamily(replace(each, data=data), sieve, family.edges)
-            found = Search(own, sieve, _FOR_ESTIMATES).at(point.theta, point) if refit else None
+            own = OutcomeFamily(replace(each, data=data), cell_model, family.edges)
+            found = (
+                Search(own, cell_model, _FOR_ESTIMATES).at(point.theta, point) if refit else None
+            )
             result = np.zeros((len(few), len(theta)))
             result[own.index] = own.scores(found or point) * own.weights[own.index, None]
             return result

@@ -216,7 +216,7 @@ def _conjugate_gradients(
     return None
 
 
-def flexibility(
+def inverse_curvature(
     problem: Problem, positivity: Positivity, solution: Solution
 ) -> Callable[[Floats], Floats]:
     """The map from columns r to r' H⁻¹ r, for J's curvature H on the moves that keep the mass."""

@@ -34,7 +34,7 @@ _SHORTFALL, _SHORTFALL_PER_ROW = 6, 0.03
 
 
 @stored("Selection")
-class Selection:
+class LamSelection:
     """How λ was chosen.
 
     Attributes
@@ -57,37 +57,37 @@ class Selection:
 
 def tuned(
     model: Model, lam: float | str, penalty: Penalty | str, tick: Tick = silent
-) -> tuple[Model, Selection | None]:
+) -> tuple[Model, LamSelection | None]:
     """The model with its ρ and its λ, each as given or else chosen from the data."""
     if isinstance(penalty, Penalty) and not isinstance(lam, str):
         return replace(model, penalty=penalty).with_lam(lam), None
-    tame, step, least = tamed(model)
+    regular, step, least = without_shape_or_heaps(model)
     # Beside a heap the rest has less mass, so its curvature is smaller by the square of its share.
-    factor = (model.summary.count / tame.summary.count) ** 2
+    factor = (model.summary.count / regular.summary.count) ** 2
     plain = model.additive and not model.selection.selective and not model.domain.points
     if isinstance(penalty, Penalty) and not len(penalty.breaks) and plain:
-        curve = _scaled(_uniform(tame, str(lam), least, tick), 1 / penalty.weights[0])
+        curve = _scaled(_uniform(regular, str(lam), least, tick), 1 / penalty.weights[0])
     else:
-        penalty, curve, matching = by_pilot(without_rounding(tame, step), penalty)
+        penalty, curve, matching = by_pilot(without_rounding(regular, step), penalty)
         pilot = matching.pilot.density(model.domain.points)
         tick()
         if not isinstance(lam, str):
             return replace(model, penalty=penalty).with_lam(lam), None
-        tame = replace(tame, penalty=penalty)
+        regular = replace(regular, penalty=penalty)
         if lam == "cv":
-            curve = _search(tame.tangent_at(pilot), "cv", curve.lam, 2, -6, tick)
-        whole = replace(model, domain=tame.domain, penalty=penalty).tangent_at(pilot)
-        chosen = _believable(whole, np.clip(curve.lam, *tame.lam_range) * factor) / factor
-        chosen = np.clip(max(chosen, least / tame.typical_weight), *tame.lam_range)
+            curve = _search(regular.tangent_at(pilot), "cv", curve.lam, 2, -6, tick)
+        whole = replace(model, domain=regular.domain, penalty=penalty).tangent_at(pilot)
+        chosen = _believable(whole, np.clip(curve.lam, *regular.lam_range) * factor) / factor
+        chosen = np.clip(max(chosen, least / regular.typical_weight), *regular.lam_range)
         curve = replace(curve, lam=float(chosen))
     selection = _scaled(curve, factor)
     return replace(model, penalty=penalty, lam=selection.lam), selection
 
 
-def tamed(model: Model) -> tuple[Model, float, float]:
+def without_shape_or_heaps(model: Model) -> tuple[Model, float, float]:
     """Without the shape and the heaps, which have no say in the smoothing; and `rounding_of` it."""
-    tame = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
-    return tame, *rounding_of(tame)
+    regular = without_heaps(replace(model, domain=replace(model.domain, mode=None)))
+    return regular, *rounding_of(regular)
 
 
 def _believable(model: Model, lam: float) -> float:
@@ -101,7 +101,7 @@ def _believable(model: Model, lam: float) -> float:
     return lam
 
 
-def _scaled(curve: Selection, factor: float) -> Selection:
+def _scaled(curve: LamSelection, factor: float) -> LamSelection:
     return replace(curve, lam=float(curve.lam * factor), lams=frozen(curve.lams * factor))
 
 
@@ -110,7 +110,7 @@ def without_rounding(model: Model, step: float) -> Model:
     return model.with_rows(tuple(unrounded(rows, step) if step else rows for rows in model.blocks))
 
 
-def by_pilot(model: Model, penalty: Penalty | str) -> tuple[Penalty, Selection, Matching]:
+def by_pilot(model: Model, penalty: Penalty | str) -> tuple[Penalty, LamSelection, Matching]:
     factor = model.summary.count / np.clip(model.summary.count, *_COUNTS)
     if factor != 1:
         blocks = tuple(replace(rows, weight=rows.weight / factor) for rows in model.blocks)
@@ -122,11 +122,11 @@ def by_pilot(model: Model, penalty: Penalty | str) -> tuple[Penalty, Selection, 
         match = matching.best(cell_weights(penalty, pilot))
     else:
         penalty, match = adaptive_penalty(pilot, matching)
-    curve = Selection("auto", match.lam, match.lams, frozen(match.scores))
+    curve = LamSelection("auto", match.lam, match.lams, frozen(match.scores))
     return penalty, _scaled(curve, factor), matching
 
 
-def _uniform(model: Model, rule: str, least: float, tick: Tick) -> Selection:
+def _uniform(model: Model, rule: str, least: float, tick: Tick) -> LamSelection:
     unit, count = model.summary.spread**5, model.summary.informative_count
     floor = max(_WIDEST_RANGE[0], float(np.log10(least / unit))) if least else _WIDEST_RANGE[0]
     decades = float(np.log10(count / 100))
@@ -137,7 +137,7 @@ def _uniform(model: Model, rule: str, least: float, tick: Tick) -> Selection:
 
 def _search(
     model: Model, rule: str, unit: float, high: float, floor: float, tick: Tick
-) -> Selection:
+) -> LamSelection:
     """Score g = log₁₀(λ / unit), over a range that grows until the best is inside or at a limit."""
     summary, constants, low = model.summary, Constants(), max(high - 2 * _EXTENSION, floor)
     count, high = summary.informative_count, max(high, low + _EXTENSION)
@@ -164,7 +164,7 @@ def _search(
     shift = 0 if rule == "cv" else constants.shift(count, summary.noise_width / summary.spread)
     grid, curve = grid[: len(scores)][::-1] + shift, frozen(scores[::-1])
     lam = float(unit * 10 ** lowest_point(grid, curve))
-    return Selection(rule, lam, frozen(unit * 10**grid), curve)
+    return LamSelection(rule, lam, frozen(unit * 10**grid), curve)
 
 
 def _past_the_best(scores: list[float]) -> bool:

@@ -12,7 +12,7 @@ from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Likelihood, Problem, Tile, assemble, log_likelihood
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._refine.exchange import dense_points
-from deconv_cvx._solve.newton import Newton, flexibility
+from deconv_cvx._solve.newton import Newton, inverse_curvature
 from deconv_cvx._solve.solution import Solution
 
 # The path's matrix is dense, so more cells would cost more than the fit itself.
@@ -103,7 +103,7 @@ class PenaltyPath:
         solution = self._solve(problem)
         c, pulls = problem.weights, self._rows.T / (self._rows @ solution.coefficients)
         # Each row's pull on its own likelihood.
-        leverage = flexibility(problem, self.positivity, solution)(pulls)
+        leverage = inverse_curvature(problem, self.positivity, solution)(pulls)
         leverage = np.clip(leverage * np.minimum(c, 1), 0, _MOST_LEVERAGE)
         optimism = np.maximum(c, 1) @ (leverage / (1 - leverage))
         return float(optimism - c @ np.log(problem.densities(solution.coefficients).clip(1e-300)))

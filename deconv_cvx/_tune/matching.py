@@ -66,9 +66,11 @@ class Matching:
 
         self.x = np.append(z, (np.array(domain.points) - cells.centre) / cells.spread)
         self.x -= self.x @ (g * self.selection)
-        self.tamed = _LINEAR * np.arcsinh(self.x / _LINEAR)
-        self.means = self._posterior(g, self.tamed)
-        self.doubt = self.c @ (self._posterior(g, self.tamed**2) - self.means**2 + 0.05)
+        self.asinh_x = _LINEAR * np.arcsinh(self.x / _LINEAR)
+        self.means = self._posterior(g, self.asinh_x)
+        self.posterior_variance = self.c @ (
+            self._posterior(g, self.asinh_x**2) - self.means**2 + 0.05
+        )
         # The rows' own, which leaves out the pilot's guess at values beyond them.
         self.variance = self.c @ self._posterior(g, self.x**2) / count
 
@@ -116,7 +118,9 @@ class Matching:
 
     def _distance(self, p: Floats) -> float:
         """The log distance of a fit from the pilot, as both are seen, with a penalty on ripples."""
-        regret = self.c @ (self._posterior(p, self.tamed) - self.means) ** 2 / self.doubt
+        regret = (
+            self.c @ (self._posterior(p, self.asinh_x) - self.means) ** 2 / self.posterior_variance
+        )
         p, g = p * self.pilot.cells.selection(p), self.pilot.masses * self.selection
         smooth, trace = self.pilot.smooth, 0.01 / self.c.sum()
         ours, theirs = p[: len(smooth)] / self.h, smooth / self.h

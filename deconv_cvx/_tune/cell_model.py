@@ -7,7 +7,7 @@ import numpy as np
 
 from deconv_cvx._model.model import Model
 from deconv_cvx._tune.cells import Cells, cells_on
-from deconv_cvx._tune.choice import by_pilot, tamed, without_rounding
+from deconv_cvx._tune.choice import by_pilot, without_rounding, without_shape_or_heaps
 from deconv_cvx._tune.matching import cell_weights
 from deconv_cvx._tune.pilot import Pilot, on_few_rows
 from deconv_cvx._types import Floats, Indices
@@ -17,7 +17,7 @@ _FLATTER = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Sieve:
+class CellModel:
     """The penalty is ‖bends @ p‖² for masses p on the `cells`, and `masses` are a start.
 
     `seen` is each column's probability of being recorded, up to the `typical` one and over that.
@@ -36,8 +36,8 @@ class Sieve:
     @classmethod
     def of(cls, model: Model, most: int) -> Self:
         """Past the `most` rows, the cells pool them."""
-        tame, step, _ = tamed(model)
-        penalty, curve, matching = by_pilot(without_rounding(tame, step), "adaptive")
+        regular, step, _ = without_shape_or_heaps(model)
+        penalty, curve, matching = by_pilot(without_rounding(regular, step), "adaptive")
         pilot, mode = matching.pilot, model.domain.mode
         cells, edges = pilot.cells, pilot.cells.edges.copy()
         if mode is not None:  # it replaces the nearest inner edge, or an end

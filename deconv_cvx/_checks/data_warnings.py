@@ -42,7 +42,7 @@ _WIDTHS = 5
 _SLIVER, _REPEATED = 0.02, 0.4
 
 
-def doubts_about_data(
+def warnings_about_data(
     data: Observations, noise: Any, model: Model, density: Density, valid: bool
 ) -> Iterator[str]:
     wrong_call = _counts_as_noise(data, noise)
