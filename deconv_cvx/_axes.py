@@ -90,7 +90,8 @@ def view(quantile: Callable[[Floats], Floats]) -> tuple[float, float]:
     """Nearly all of a distribution, but not the outliers that would squeeze the rest."""
     least, low, high, most = quantile(np.array([_UNDRAWN, 0.1, 0.9, 1 - _UNDRAWN]))
     reach = 2 * (high - low) or most - least
-    least, most = max(least, low - reach), min(most, high + reach)
+    least = max(least, low - reach)
+    most = min(most, high + reach)
     return least - (most - least) / 20, most + (most - least) / 20
 
 

@@ -97,7 +97,9 @@ def place(constraints: Constraints, problem: Problem, solver: Solver, floor: flo
 
     y = frozen(model.summary.quantile(np.linspace(0, 1, 1001)))
     points = _checked(constraints.initial(frozen(basis.mesh.breaks), y), model)
-    history, adaptive, mode = [], type(constraints) is Adaptive, model.domain.mode
+    history = []
+    adaptive = type(constraints) is Adaptive
+    mode = model.domain.mode
     for _ in range(_MOST_ROUNDS):
         positivity = Positivity.at_points(basis, points, only=not adaptive)
         solution = solve_with_retries(solver, problem, positivity)

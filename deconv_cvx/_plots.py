@@ -57,14 +57,16 @@ def on_one_scale(data: Observations) -> bool:
     """Whether the observations can be drawn beside the true values."""
     if data.measurement.on_scale is not None:
         return data.measurement.on_scale
-    y, x = np.where(np.isinf(data.low), data.top, data.low), data.outline.centres
+    y = np.where(np.isinf(data.low), data.top, data.low)
+    x = data.outline.centres
     spread = np.ptp(np.nanquantile(x, [0.1, 0.9]))
     return bool(np.nanmedian(np.abs(x - y)) < spread / 4)
 
 
 def _draw_unseen(canvas: Canvas, density: Density, data: Observations, x: Floats) -> None:
     seen = SelectionFunction.of(data).at(density._pieces)
-    probabilities, heights = seen(x.clip(*density.support())), density.pdf(x)
+    probabilities = seen(x.clip(*density.support()))
+    heights = density.pdf(x)
     recorded = heights * probabilities / seen.total(density._pieces)
     ax, stretch, color = canvas.ax, canvas.stretch(x), canvas.color
     if not canvas.shared:
@@ -98,7 +100,8 @@ def plot_diagnostics(
 def _draw_observed(
     canvas: Canvas, density: Density, data: Observations, seen: Empirical, low: float, high: float
 ) -> None:
-    ax, (heights, edges) = canvas.ax, seen.histogram(low, high, canvas.log)
+    ax = canvas.ax
+    heights, edges = seen.histogram(low, high, canvas.log)
     if canvas.shared:
         ax.stairs(heights, edges, fill=True, color=canvas.color, alpha=0.12)
         return
@@ -130,7 +133,8 @@ def _cdf(density: Density, data: Observations, x: Floats) -> Floats:
 def _draw_residuals(ax: Axes, density: Density, data: Observations) -> None:
     """The places of counts and intervals are ranges, so their quantiles are smooth too."""
     rows, places = everywhere(density, data)
-    weights, parts = data.counts[rows], {"": np.arange(len(rows))}
+    weights = data.counts[rows]
+    parts = {"": np.arange(len(rows))}
     for name, values in list(data.traits.items())[:1]:
         third = (3 * ranks_of(values[rows], weights)).astype(int).clip(0, 2)
         parts = {}
@@ -164,7 +168,8 @@ def plot_trend(
     canvas: Canvas, names: tuple[str, str], dots: Floats, x: Floats, curves: Floats, note: str
 ) -> Axes:
     """`curves` are the 5%, 50% and 95% points of the true values at each x."""
-    ax, dots = canvas.ax, dots[:, np.isfinite(dots).all(axis=0)]
+    ax = canvas.ax
+    dots = dots[:, np.isfinite(dots).all(axis=0)]
     _draw_dots(canvas, *dots)
     _draw_band(canvas, x, curves[0], curves[2], "90% of true values")
     canvas.curve(x, curves[1], canvas.label or f"their median{note}")
@@ -196,9 +201,11 @@ def plot_rows(
 
     ax = canvas.ax
     order = np.argsort(columns["mean"])[: np.count_nonzero(~np.isnan(columns["mean"]))]
-    count, step = len(order), len(order) // (2 * _MOST_DOTS) + 1
+    count = len(order)
+    step = len(order) // (2 * _MOST_DOTS) + 1
     raw, mean, low, high = (columns[key][order[::step]] for key in ("raw", "mean", "low", "high"))
-    rank, marked = np.arange(1, count + 1)[::step], count <= _MARKED_ROWS
+    rank = np.arange(1, count + 1)[::step]
+    marked = count <= _MARKED_ROWS
     width = np.clip(_MARKED_ROWS / count, 0.4, 2.5)
     # An opaque tint stays light where thousands of lines overlap, as a transparent one would not.
     tint = 0.6 + 0.4 * np.array(to_rgb(canvas.color))
@@ -246,7 +253,9 @@ def plot_regression(
     labels: tuple[str, str],
 ) -> Axes:
     """`rows` are y, the outcome and the weight. `curves` are ours, its band, and the naive one."""
-    ax, (mean, low, high, naive), rows = canvas.ax, curves, rows[:, np.isfinite(rows[0])]
+    ax = canvas.ax
+    mean, low, high, naive = curves
+    rows = rows[:, np.isfinite(rows[0])]
     y, outcome, weights = rows[:, np.argsort(rows[0])]
     label, color = (f"{canvas.label}, ", canvas.color) if canvas.shared else ("", None)
     if grouped:  # as outcomes of 0 and 1 show nothing by themselves

@@ -20,7 +20,8 @@ def frame(columns: Mapping[str, Any], labels: Any = None) -> Any:
         raise ImportError("to_frame needs pandas; run: pip install pandas") from error
     if labels is None:
         return pd.DataFrame(columns)
-    index, names = pd.Index(np.asarray(labels)), getattr(labels, "level_names", [None])
+    index = pd.Index(np.asarray(labels))
+    names = getattr(labels, "level_names", [None])
     if len(names) > 1:
         return pd.DataFrame(columns, index=pd.MultiIndex.from_tuples(index, names=names))
     return pd.DataFrame(columns, index=index.rename(names[0]))

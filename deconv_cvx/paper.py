@@ -257,7 +257,8 @@ def _first_support(model: Model, rows: ValueKernel) -> tuple[float, float]:
 
 def _bandwidth(variance: float, quartiles: Floats, count: float) -> float:
     """Silverman's rule of thumb."""
-    sd, by_quartiles = variance**0.5, float(np.ptp(quartiles)) / 1.34
+    sd = variance**0.5
+    by_quartiles = float(np.ptp(quartiles)) / 1.34
     spread = min(sd, by_quartiles) or sd
     return float(0.9 * spread * count**-0.2)
 
@@ -282,7 +283,8 @@ def _heuristic_lam(expansion: Expansion, chosen: Indices, model: Model) -> float
     columns = np.hstack([expansion.h[:, chosen], powers, expansion.b])
     t = expansion.h.T @ start
     likelihood = columns.T @ (expansion.h @ (expansion.weights / np.where(t == 0, np.inf, t)))
-    sizes, exponents = np.log(_R_TABLE[0]), _R_TABLE[1]
+    sizes = np.log(_R_TABLE[0])
+    exponents = _R_TABLE[1]
     pair = slice(0, 2) if summary.count < _R_TABLE[0, 1] else slice(1, 3)
     log_r = np.polyval(np.polyfit(sizes[pair], exponents[pair], 1), np.log(summary.count))
     penalty = 2 * columns.T @ start

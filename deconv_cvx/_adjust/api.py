@@ -159,7 +159,8 @@ class Adjusted(Density):
         covariates : optional
             Their covariates, with the fitted columns.
         """
-        density, scalar = replace(self.fit._plain(), _unit=self._unit), False
+        density = replace(self.fit._plain(), _unit=self._unit)
+        scalar = False
         if y is None:
             if noise is not None or covariates is not None:
                 raise TypeError("noise and covariates describe new observations; pass y too.")
@@ -228,7 +229,8 @@ class Adjusted(Density):
         if trend.precision is None:
             curves = self._link[used].true(u)
             order = np.argsort(curves[1])
-            x, dots = curves[1, order], np.array([curves[1], y])
+            x = curves[1, order]
+            dots = np.array([curves[1], y])
             return plot_trend(
                 canvas, (titled("fitted median", data.unit), value), dots, x, curves[:, order], ""
             )
@@ -295,7 +297,8 @@ def population(fit: Density, link: Link, weights: Floats) -> Density:
     def cubics_on(cells: Floats) -> tuple[Floats, Floats]:
         """A parabola on each, lowered at the ends if it would dip."""
         x, place = np.unique([*cells, cells.mean(axis=0)], return_inverse=True)
-        u, widths = link.standard(x[:, None]), cells[1] - cells[0]
+        u = link.standard(x[:, None])
+        widths = cells[1] - cells[0]
         each = [fit.cdf(u), fit.sf(u), fit.pdf(u) * link.stretch(x[:, None])]
         below, above, heights = (np.array(each) @ weights)[:, place.reshape(3, -1)]
         # From the tail that does not cancel.
@@ -317,7 +320,8 @@ def _pools(link: Link, weights: Floats, most: int = _MOST_POOLS) -> tuple[Pools,
     """Of the rows that have weight, and which those are."""
     used = weights > 0
     link = link[used]
-    logs, places = np.log(link.scale), link.location - link.location.min()
+    logs = np.log(link.scale)
+    places = link.location - link.location.min()
 
     def keys(factor: float) -> list[Floats]:
         step = _POOLED * factor

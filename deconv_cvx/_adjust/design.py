@@ -76,7 +76,8 @@ class Term:
     @classmethod
     def bends(cls, name: str, column: Column, weights: Floats) -> Self | None:
         """What a natural spline adds to a line, in columns that are orthonormal over the rows."""
-        values, weights = column.values[weights > 0], weights[weights > 0]
+        values = column.values[weights > 0]
+        weights = weights[weights > 0]
         count = min(weights.sum() // _ROWS_PER_KNOT, _MOST_KNOTS)
         shares = np.linspace(0.02, 0.98, int(count))
         knots = np.unique(np.quantile(values, shares, weights=weights, method="inverted_cdf"))
@@ -176,7 +177,8 @@ def terms_for(columns: dict[str, Column], curved: str | None, weights: Floats) -
 
 
 def _check_size(widths: dict[str, int], count: float, rows: int) -> None:
-    total, widest = sum(widths.values()) + 1, max(widths, key=widths.__getitem__)
+    total = sum(widths.values()) + 1
+    widest = max(widths, key=widths.__getitem__)
     remedy = "drop some"
     if widths[widest] > 1:
         remedy = f"merge some of the {widths[widest] + 1:,} categories of {widest}, or drop it"
@@ -243,7 +245,8 @@ class Trend:
         rows = np.flatnonzero(weights)
         share = max(_ENOUGH, _FOR_EACH * sum(block.shape[1] for block in blocks)) / len(rows)
         rows = rows[systematic_sample(len(rows), share)]
-        marginals, bends = marginals_of(data, rows), [t.knots is not None for t in own.terms]
+        marginals = marginals_of(data, rows)
+        bends = [t.knots is not None for t in own.terms]
         if own.key:
             shares = reliabilities(marginals, [each[rows] for each in blocks], weights[rows])
             own = replace(
@@ -372,7 +375,8 @@ def new_columns(
     given, named = named_columns(covariates)
     if not named and len(given) == len(names):
         given = dict(zip(names, given.values(), strict=True))
-    lacking, spare = set(names) - set(given), set(given) - set(names)
+    lacking = set(names) - set(given)
+    spare = set(given) - set(names)
     # A table with names may have more columns than the fit took from it.
     if lacking or (spare and not (names and named)):
         raise ValueError(

@@ -59,7 +59,8 @@ def marginals_of(data: Observations, rows: Indices) -> Marginals:
     name = link_for(data)
     if name != "identity":
         return _Counts(name, data.low[rows], data.divisors[rows])
-    parts, plain = np.zeros((3, _PARTS, len(data))), True
+    parts = np.zeros((3, _PARTS, len(data)))
+    plain = True
     for group in data.groups:
         assert isinstance(group, ErrorGroup)
         shares, means, variances = _as_normals(group.law)[..., None]
@@ -78,12 +79,14 @@ def _as_normals(law: Law) -> Floats:
     if isinstance(law, Normal) or not np.ptp(z):
         return np.outer([1 / _PARTS, 0, np.ptp(z) > 0], np.ones(_PARTS))
     width = law.width or z.std()
-    shares, means = [0.5, 0.4, 0.1], np.median(z)
+    shares = [0.5, 0.4, 0.1]
+    means = np.median(z)
     variances = (width * np.array([0.6, 1.3, 4])) ** 2
     for _ in range(40):
         logs = np.log(shares / np.sqrt(variances)) - (z - means) ** 2 / 2 / variances
         own = special.softmax(logs, axis=1) + 1e-9
-        shares, own = own.mean(axis=0), own / own.sum(axis=0)
+        shares = own.mean(axis=0)
+        own = own / own.sum(axis=0)
         means = (own * z).sum(axis=0)
         variances = (own * (z - means) ** 2).sum(axis=0) + width**2 / 100
     return np.array([shares, means, variances])
@@ -109,7 +112,8 @@ class _Errors:
         return middle - bias, np.where(finite.any(axis=0), np.exp(log_variance), np.inf)
 
     def __call__(self, mean: Floats, sd: Floats) -> tuple[Floats, Floats, Floats]:
-        total, exact = np.sqrt(sd**2 + self.variances), self.low == self.high
+        total = np.sqrt(sd**2 + self.variances)
+        exact = self.low == self.high
         z = (self.low - mean - self.means) / total
         logs, first, second = (
             (-(z**2) / 2, z, z**2)
@@ -166,11 +170,13 @@ def trend_of(
     alone, which belongs to the standardised values.
     """
     x = np.column_stack([np.ones(len(weights)), *blocks])
-    size, (start, unit) = x.shape[1], _start(marginals, x, weights)
+    size = x.shape[1]
+    start, unit = _start(marginals, x, weights)
     values, variances = marginals.rough
     weights = weights * ((values - x @ start) ** 2 < _FAR**2 * (variances + unit**2))
     term = np.repeat(np.arange(len(blocks) + 1), [1, *(block.shape[1] for block in blocks)])
-    theta, centre = np.r_[start / unit, np.zeros(size), _START], np.zeros(2 * size + _OWN)
+    theta = np.r_[start / unit, np.zeros(size), _START]
+    centre = np.zeros(2 * size + _OWN)
     centre[0], centre[-_OWN:] = theta[0], _CENTRE
     most = np.array([np.full(len(blocks) + 1, 100), [2, *np.where(bends, _FOR_BENDS, _FOR_SCALE)]])
     sds, evaluated = most.copy(), partial(_evaluated, marginals, x, unit, weights)
@@ -191,13 +197,15 @@ def trend_of(
         # The scores' own products stand for the curvature (Berndt, Hall, Hall and Hausman 1974).
         covariance = np.linalg.inv((scores * weights) @ scores.T + np.diag(precision))
         gradient = scores @ weights - precision * (theta - centre)
-        move, before = covariance @ gradient, value - precision @ (theta - centre) ** 2 / 2
+        move = covariance @ gradient
+        before = value - precision @ (theta - centre) ** 2 / 2
         gain, moved = gradient @ move, None
         move /= max(np.abs(move[size:]).max(), 1)
         if gain > _ACCURACY:
             moved = damped_step(posterior, theta, before, move, gradient @ move)
         if moved:
-            theta, (value, scores) = moved[0], latest
+            theta = moved[0]
+            value, scores = latest
         if gain < _NEARLY or not moved:
             freed = min(freed, step + 1)
         if step > freed + _SETTLED and not moved:
@@ -230,8 +238,10 @@ def _evaluated(
     marginals: Marginals, x: Floats, unit: float, weights: Floats, theta: Floats
 ) -> tuple[float, Floats]:
     """The log-likelihood, and its slope in each parameter for each row."""
-    (location, logs), raw = theta[:-_OWN].reshape(2, -1) @ x.T, theta[-_OWN:]
-    scale, mixture = unit * np.exp(logs.clip(-20, 20)), _mixture(raw)
+    location, logs = theta[:-_OWN].reshape(2, -1) @ x.T
+    raw = theta[-_OWN:]
+    scale = unit * np.exp(logs.clip(-20, 20))
+    mixture = _mixture(raw)
     log_shares, means, log_sds = mixture.reshape(3, -1, 1)
     logs, by_mean, by_sd = marginals(unit * location + scale * means, scale * np.exp(log_sds))
     logs, own = normalised(logs + log_shares)
@@ -266,7 +276,8 @@ def _start(marginals: Marginals, x: Floats, weights: Floats) -> tuple[Floats, fl
     for _ in range(4):
         squares = (values - x @ location) ** 2
         # A normal's variance is 2.2 times its median square.
-        total, noise = 2.2 * median(squares), median(variances)
+        total = 2.2 * median(squares)
+        noise = median(variances)
         variance = max(total - noise, noise / 10)
         variance = variance or np.average(squares, weights=weights) or 1.0
         own = weights / (variances + variance + squares / 6)

@@ -140,13 +140,15 @@ def _fit(settled: Settled, result: Solved, options: Options) -> Fit:
     problem, p, objective = result.problem, result.coefficients, result.objective
     model, basis, floor = problem.model, problem.basis, result.lower_bound
     if model.selection.varies:  # report J itself, not its tangent, and widen the gap for that
-        error, p = problem.tangent_error(p), p / np.exp(problem.log_size(p))
+        error = problem.tangent_error(p)
+        p = p / np.exp(problem.log_size(p))
         shift = problem.objective(p) - problem.objective(result.coefficients)
         objective += shift
         floor = replace(
             floor, overall=floor.overall + shift - error, on_knots=floor.on_knots + shift
         )
-    roughness, f = roughness_of(Piecewise.of(basis.spline(p)), model.penalty), basis.population(p)
+    roughness = roughness_of(Piecewise.of(basis.spline(p)), model.penalty)
+    f = basis.population(p)
     size, share = 1.0, 1.0
     if model.selection.selective:
         size = float(p.sum())

@@ -104,7 +104,8 @@ class Fit(Density):
         return html("Fit", parts, {"": parts.values()})
 
     def _parts(self) -> dict[str, Any]:
-        (low, high), mean = self.support(), self.mean()
+        low, high = self.support()
+        mean = self.mean()
         # Enough digits to tell the ends apart, however far they are from zero.
         sd = abs(self.var()) ** 0.5 or 1
         sds_from_zero = max(abs(mean) / sd, 1)
@@ -260,7 +261,8 @@ class Fit(Density):
         )
         allowance = self._allowance
         if allowance:  # twice over, as the fitted rows have shaped this prior
-            share, spread = min(2 * allowance.share, 0.5), 2 * allowance.spread
+            share = min(2 * allowance.share, 0.5)
+            spread = 2 * allowance.spread
             prior = replace(prior, _allowance=replace(allowance, share=share, spread=spread))
         noise = max(model.summary.noise_width for model in models)
         return Draws(mean, self._plain(), self._data, tuple(each), noise, prior)

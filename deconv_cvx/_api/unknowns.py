@@ -74,7 +74,8 @@ def _family(
     options: Options, y: Any, noise: Any, given: list[Unknown]
 ) -> tuple[Options, NoiseFamily]:
     """The options, with any point mass that the noise brings; and the rows at each value."""
-    ranges, first = given[0]._ranges | given[-1]._ranges, dict[str, Any]()
+    ranges = given[0]._ranges | given[-1]._ranges
+    first = dict[str, Any]()
     if any(ranges[name] != ends for name, ends in given[0]._ranges.items()):
         raise ValueError("noise and truncation give one name two ranges; rename it in one.")
     check_number(ranges)

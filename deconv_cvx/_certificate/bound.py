@@ -56,7 +56,8 @@ class GapTerms:
     def lower_bound(self) -> LowerBound:
         if not np.isfinite(self.objective):
             return LowerBound(-np.inf, -np.inf)
-        on_knots, own = self._with(min(self.residual.in_spline_space, self.norm)), self.kernels
+        on_knots = self._with(min(self.residual.in_spline_space, self.norm))
+        own = self.kernels
         from_kernels = own.candidate + own.competitors + own.norm**2
         return LowerBound(self.objective - self.gap, self.objective - on_knots, from_kernels)
 

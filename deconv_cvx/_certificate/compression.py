@@ -36,7 +36,8 @@ class Compression:
 
 def bin_width(model: Model, tol: float) -> float:
     """The width of bins that should cost their share. The proof finds what they did cost."""
-    summary, allowed = model.summary, budget.COMPRESSION * tol * 4 * model.least_lam
+    summary = model.summary
+    allowed = budget.COMPRESSION * tol * 4 * model.least_lam
     # Bins cost this times their width to the fourth, if the rows fill about ten spreads.
     cost = 10 * summary.spread * _GAUSS_ERROR * summary.count**2
     return float((allowed / cost) ** 0.25)
@@ -77,7 +78,8 @@ def proved(
     own = [ratio for _, ratio in by_block(model.blocks, dual.rows * t / problem.weights)]
     for k, part in enumerate(parts, len(compression.kept)):
         own[k] = np.repeat(own[k].reshape(len(part.sizes), -1).mean(axis=1), part.sizes)
-    model, known = model.with_rows((*compression.kept, *(p.rows for p in parts))), problem.moments
+    model = model.with_rows((*compression.kept, *(p.rows for p in parts)))
+    known = problem.moments
     t = np.concatenate([likelihoods(density, rows, known.of(rows)) for rows in model.blocks])
     if not (t > 0).all():
         return replace(terms, objective=np.inf)

@@ -41,7 +41,8 @@ class Dual:
         rises = np.maximum(self.rises, 0) * ((far * near >= 0) & (np.abs(near) <= np.abs(far)))
         rises *= mesh.on_islands(self.pairs).all(axis=0)
         points = np.append(self.points, self.pairs)
-        atoms, kept = np.r_[np.maximum(self.atoms, 0), -rises, rises], mesh.on_islands(points)
+        atoms = np.r_[np.maximum(self.atoms, 0), -rises, rises]
+        kept = mesh.on_islands(points)
         return Dual(self.rows, points[kept], atoms[kept], self.mass)
 
 
@@ -51,7 +52,8 @@ class Quadrature:
     def __init__(self, fine: Mesh, points: Floats) -> None:
         cuts = np.unique(np.r_[fine.breaks, points, fine.penalty.breaks.clip(*fine.support)])
         inside = fine.inside[fine.cell_of(cuts[:-1])]
-        self.left, self.width = cuts[:-1][inside], np.diff(cuts)[inside]
+        self.left = cuts[:-1][inside]
+        self.width = np.diff(cuts)[inside]
         self.cell = fine.cell_of(self.left)
         nodes, weights = gauss_rule(6)
         self.offsets = nodes[:, None] * self.width
@@ -156,8 +158,11 @@ def straightened(
 
     The lines aim for `wanted` at the breaks. `unknown` bounds the error in v' on each piece.
     """
-    cell, u, count = mesh.cell_of(grid.left), grid.within(mesh), len(mesh.inside)
-    side, mass = np.where(grid.left >= mode, 1, -1), _mass_from_mode(dual, grid, mode)
+    cell = mesh.cell_of(grid.left)
+    u = grid.within(mesh)
+    count = len(mesh.inside)
+    side = np.where(grid.left >= mode, 1, -1)
+    mass = _mass_from_mode(dual, grid, mode)
     # A quintic's slope lies between the least and the greatest of its Bernstein coefficients.
     bernstein = TO_BERNSTEIN @ v
     steepest = (5 * side * np.diff(bernstein, axis=0)).max(axis=0)
@@ -184,7 +189,8 @@ def straightened(
 
     kept = np.zeros(count + 1)
     first, last = _outer_pieces(cell)
-    kept[cell[last] + 1], kept[cell[first]] = bernstein[-1, last], bernstein[0, first]
+    kept[cell[last] + 1] = bernstein[-1, last]
+    kept[cell[first]] = bernstein[0, first]
     # Each end of a cell keeps its value or takes the wanted one, as its neighbour decides.
     chosen = bears(np.array([kept - fall, wanted]))
     values = np.where(np.append(False, chosen) & np.append(chosen, False), wanted, kept - fall)
@@ -199,7 +205,8 @@ def _offsets(mesh: Mesh, slack: Floats, excess: Floats, weights: Floats) -> Floa
     (first, *_), (*_, last) = mesh.island_ends
     rises = slack * mesh.widths
     rises[[first, last - 1]] = 0
-    readings, run = np.append(0, rises.cumsum()), (rises > 0).cumsum()
+    readings = np.append(0, rises.cumsum())
+    run = (rises > 0).cumsum()
     level = (rises == 0) & mesh.inside
     _, starts, run = np.unique(run[level], return_index=True, return_inverse=True)
     means = np.bincount(run, excess[level]) / np.bincount(run, weights[level])

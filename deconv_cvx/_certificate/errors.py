@@ -91,7 +91,8 @@ class ErrorBounds:
         self._reach = Region(
             domain.limits, domain.jumps, span, widest, model.summary.spread, domain.points
         )
-        bend, self._unit = roughness_of(density) ** 0.5, 2 * model.least_lam**0.5
+        bend = roughness_of(density) ** 0.5
+        self._unit = 2 * model.least_lam**0.5
         mass, more = most_mass(model.selection, bend, domain.points)
         # Any windows will do. These give the candidate its least bounds.
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -116,7 +117,8 @@ class ErrorBounds:
         total = ErrorTerm()
         for start in range(0, len(rows), _CHUNK):
             run = slice(start, start + _CHUNK)
-            error, c = rows[run].error(self._reach), rows.weight[run]
+            error = rows[run].error(self._reach)
+            c = rows.weight[run]
             size, relative = error.size(*self.sizes), error.relative + _ROUNDING
             own = -np.log1p(-np.minimum(relative + size / t[run], 1))
             norm = np.sum(w[run] * error.size(*self.per_bend)) / self._unit
@@ -136,7 +138,8 @@ class ErrorBounds:
 
     def _errors_of_selection(self) -> tuple[float, Floats]:
         """The relative error, and the parts that multiply the three bounds."""
-        relative, parts = 0.0, np.zeros(3)
+        relative = 0.0
+        parts = np.zeros(3)
         for rows, weights in self._model.selection.terms:
             error = rows.error(self._reach)
             relative = max(relative, float(np.max(error.relative)) + _ROUNDING)

@@ -75,7 +75,8 @@ class Residual:
 def loads(weighted: Iterable[tuple[Kernel, Floats]], known: Moments) -> tuple[Floats, Floats]:
     """The moments of Σ w k on each cell, and a bound on the norm that they leave out."""
     edges, widths = known.edges, np.diff(known.edges)
-    moments, rest = np.zeros((4, len(widths))), np.zeros(len(widths))
+    moments = np.zeros((4, len(widths)))
+    rest = np.zeros(len(widths))
     for rows, w in weighted:
         for run, cells, each in known.of(rows):
             window = edges[cells.start : cells.stop + 1, None]
@@ -218,7 +219,8 @@ class _DualFunction:
         if not chosen.any():
             return None
         freed = chosen[_end_cells(mesh)]
-        forces, torques = self.forces - freed * forces, self.torques - freed * torques
+        forces = self.forces - freed * forces
+        torques = self.torques - freed * torques
         return self._if_it_pays(zeroed - v, self.load.rest, forces, torques)
 
     def _if_it_pays(
@@ -239,7 +241,8 @@ class _DualFunction:
 def _evened(load: Floats, fine: Mesh, mesh: Mesh) -> Floats:
     """On each fine cell, its part of the cubic that has the load's moments on the mesh's cell."""
     owner = mesh.cell_of(fine.breaks[:-1])
-    offsets, widths = fine.breaks[:-1] - mesh.breaks[owner], mesh.widths[owner]
+    offsets = fine.breaks[:-1] - mesh.breaks[owner]
+    widths = mesh.widths[owner]
     moved = transformed(
         linalg.hilbert(4) @ load * fine.widths, offsets / widths, fine.widths / widths
     )
@@ -326,7 +329,8 @@ def _balanced(dual: Dual, fine: Mesh, moments: Floats, costs: Floats) -> Dual:
         return np.array([sums[0].sum() - upper, upper])
 
     upper = dual.atoms @ (dual.points - low) / (high - low)
-    shares, prices = borne(moments) + np.array([dual.atoms.sum() - upper, upper]), borne(costs)
+    shares = borne(moments) + np.array([dual.atoms.sum() - upper, upper])
+    prices = borne(costs)
     nu = float((shares / prices).max())
     atoms = np.append(dual.atoms, np.maximum(nu * prices - shares, 0))
     return Dual(dual.rows, np.append(dual.points, [low, high]), atoms, nu)
@@ -339,7 +343,8 @@ def _projected(mesh: Mesh, parts: Floats) -> float:
     `parts` are r's products with the two, and then theirs with themselves and each other.
     """
     left = np.append(0, (1 + mesh.corners).cumsum())
-    hats, size = np.append(left, left + 1), left[-1] + 2
+    hats = np.append(left, left + 1)
+    size = left[-1] + 2
     products, diagonal = (np.bincount(hats, pair.ravel(), size) for pair in (parts[:2], parts[2:4]))
     gram = np.array([np.where(diagonal > 0, diagonal, 1), np.bincount(left, parts[4], size)])
     return float(products @ linalg.solveh_banded(gram, products, lower=True, check_finite=False))

@@ -200,7 +200,8 @@ def _smooth(spline: BSpline, domain: Domain) -> bool:
 
 def _distance(gap: float, pieces: Piecewise, size: float, model: Model) -> float:
     """A bound on max |f - f*|, as docs/certificate.md derives."""
-    norm, domain = float(np.sqrt(gap / model.least_lam)), model.domain
+    norm = float(np.sqrt(gap / model.least_lam))
+    domain = model.domain
     if not 0 < norm < np.inf:
         return norm
     if not model.selection.selective:
@@ -212,7 +213,8 @@ def _distance(gap: float, pieces: Piecewise, size: float, model: Model) -> float
     apart = _apart(norm, pieces, domain, size + most)
     if not domain.points:
         change = apart * np.ptp(domain.limits)
-        least, most = max(least, size - change), min(most, size + change)
+        least = max(least, size - change)
+        most = min(most, size + change)
     peak = pieces(pieces.extrema()).max()
     return float(apart / least + peak * max(size / least - 1, 1 - size / most))
 

@@ -107,8 +107,11 @@ def _skipped_count(data: Observations) -> str | None:
     if data.high is None:
         return None
     used = data.counts > 0
-    low, high, weights = data.low[used], data.high[used], data.counts[used]
-    least, ends = low + (low < high), np.unique(low[(low < high) & (low >= 0)])
+    low = data.low[used]
+    high = data.high[used]
+    weights = data.counts[used]
+    least = low + (low < high)
+    ends = np.unique(low[(low < high) & (low >= 0)])
 
     def holding(count: Floats, sizes: Floats) -> Floats:
         def upto(edges: Floats, side: Any) -> Floats:
@@ -136,7 +139,8 @@ def _weights(data: Observations) -> str | None:
     used = data.counts > 0
     weights, low = data.counts[used], data.low[used]
     high = data.top[used]
-    total, whole = weights.sum(), (weights % 1 == 0).all()
+    total = weights.sum()
+    whole = (weights % 1 == 0).all()
     if total < 1.5:
         return (
             f"weights sum to {total:.3g}, so the fit treats the data as about one observation. "
@@ -166,7 +170,8 @@ def _count_weights(data: Observations) -> str | None:
     if data.weights is None or data.counts.sum() < 1.5:
         return _weights(data)
     used = data.counts > 0
-    weights, traits = data.counts[used], [each[used] for each in data.traits.values()]
+    weights = data.counts[used]
+    traits = [each[used] for each in data.traits.values()]
     ends = [end[used] for end in (data.low, data.high) if end is not None]
     noises, kinds = (len(Pools(keys, weights)) for keys in (traits, [*traits, *ends]))
     table = kinds > 0.9 * len(weights) and noises < len(weights) / 2
@@ -190,7 +195,8 @@ def _cell_widths(low: Floats, high: Floats) -> Floats | None:
     """The width that each row stands for, if the rows are the cells of a frequency table."""
     order = np.argsort(low)
     if (high > low).all():
-        stops, next_starts = high[order][:-1], low[order][1:]
+        stops = high[order][:-1]
+        next_starts = low[order][1:]
         tiled = stops <= next_starts + 1e-9 * np.median(high - low)
         adjoining = np.isclose(stops, next_starts, rtol=1e-9, atol=0)
         cells = tiled.mean() > 0.9 and adjoining.mean() > 0.3
@@ -241,7 +247,8 @@ def far_sliver(data: Observations, model: Model, density: Density) -> str | None
             [summary.informative(rows) | _surely(rows, summary) for rows in model.blocks]
         )
         ties = Pools([offsets[kept]], row_weights(model.blocks)[kept])
-        offsets, weights = offsets[kept][ties.first], ties.totals
+        offsets = offsets[kept][ties.first]
+        weights = ties.totals
     reach = _detached(offsets, weights)
     cause = "If they are codes for missing values, totals or slips, remove them. Otherwise"
     if reach is None and not model.selection.selective:
@@ -274,9 +281,11 @@ def _surely(rows: Kernel, summary: Summary, beyond: float = 0.0) -> Mask:
 def _detached(offsets: Floats, weights: Floats) -> float | None:
     """A distance from the centre in a gap too wide for the tail within it, if there is one."""
     order = np.argsort(-np.abs(offsets))
-    far, weights = np.abs(offsets[order]), weights[order]
+    far = np.abs(offsets[order])
+    weights = weights[order]
     far, weights, total = far[far > 0], weights[far > 0], weights.sum()
-    beyond, squares = weights.cumsum(), (weights * far**2).cumsum()
+    beyond = weights.cumsum()
+    squares = (weights * far**2).cumsum()
     for k in np.flatnonzero(far[:-1] > _LEAST_RATIO * far[1:])[::-1]:
         codes = k < 3 and beyond[k] <= _REPEATED * total
         tail = far[k + 1 : k + 2 + min(_TAIL, (len(far) - k) // 2)]
@@ -287,7 +296,8 @@ def _detached(offsets: Floats, weights: Floats) -> float | None:
         ):
             # In a Pareto tail these scaled spacings are exponential, and all alike (Rényi).
             usual = np.log(tail[:-1] / tail[-1]).mean()
-            rank, terms = min(beyond[k], k + 3), len(tail) - 1
+            rank = min(beyond[k], k + 3)
+            terms = len(tail) - 1
             spacing = rank * np.log(far[k] / far[k + 1])
             surprise = terms * np.log1p(spacing / usual / terms) if usual else np.inf
             if surprise > -np.log(_GAP_ALARM_RATE):

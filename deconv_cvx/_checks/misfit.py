@@ -62,7 +62,8 @@ class Transforms:
     def cdf(self, weights: Floats, shares: Floats) -> Floats:
         """The weighted share of the places that are at most each of the sorted `shares`."""
         upto = np.maximum(self.upto, self.below + 1e-9)
-        rates, result = weights / weights.sum() / (upto - self.below), np.zeros(len(shares))
+        rates = weights / weights.sum() / (upto - self.below)
+        result = np.zeros(len(shares))
         wide = upto - self.below > 1e-6  # a narrower ramp would cancel, and is as good as a step
 
         def sums(ends: Floats, values: Floats) -> Floats:
@@ -87,7 +88,8 @@ def normal_moments(low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
     log_mass = special.log_ndtr(b) + np.log(-np.expm1(special.log_ndtr(a) - special.log_ndtr(b)))
     logs = -(np.array([a, b, (a + b) / 2]) ** 2 + np.log(2 * np.pi)) / 2
     left, right = np.exp(logs[:2] - log_mass)
-    narrow, middle = b - a < 1e-4, (a + b) / 2
+    narrow = b - a < 1e-4
+    middle = (a + b) / 2
     return (
         np.where(narrow, logs[2] + np.log(np.where(a < b, b - a, 1)), log_mass),
         sign * np.where(narrow, middle, left - right),
@@ -97,7 +99,8 @@ def normal_moments(low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
 
 def transforms_of(data: Observations, wanted: Indices, of_ranges: Probability) -> Transforms:
     """For the rows `wanted`, which are present."""
-    result, slot = np.empty((2, len(wanted))), np.full(len(data), -1)
+    result = np.empty((2, len(wanted)))
+    slot = np.full(len(data), -1)
     slot[wanted] = np.arange(len(wanted))
     for group in data.groups:
         inside, index = group.among(slot >= 0)
@@ -132,7 +135,8 @@ def _recorded_upto(
 
     def upto(rows: Indices, top: Floats) -> Floats:
         low, high, owner, adds = recorded_ranges(rule or Truncation(), index[rows], data.discrete)
-        high, result = np.minimum(high, top[owner]), np.zeros(len(rows))
+        high = np.minimum(high, top[owner])
+        result = np.zeros(len(rows))
         live = low < high
         if live.any():
             own = of_ranges(low[live], high[live], inside[rows][owner[live]])
@@ -330,18 +334,21 @@ def _correlation(
     scores: Floats, ranks: Floats, weights: Floats, count: float
 ) -> tuple[float, float]:
     """And its z-score, which allows for scores whose size differs by row."""
-    scores, ranks = scores - weights @ scores, ranks - weights @ ranks
+    scores = scores - weights @ scores
+    ranks = ranks - weights @ ranks
     # As if one row were extreme, for rare events none of which was seen.
     of_scores = weights @ scores**2 + 2 * _CAP**2 / count
     pooled = float(of_scores * (weights @ ranks**2)) + 1e-12
-    product, square = float(weights @ (scores * ranks)), float(weights @ (scores * ranks) ** 2)
+    product = float(weights @ (scores * ranks))
+    square = float(weights @ (scores * ranks) ** 2)
     return product / pooled**0.5, product * (count / max(pooled, square)) ** 0.5
 
 
 def _evenness(data: Observations, places: Transforms, weights: Floats, count: float) -> Finding:
     """The statistic of Cramér and von Mises."""
     # Tied values were rounded, so they stand for a range with their own share of the rows.
-    (_, kind), plain = np.unique(places.below, return_inverse=True), places.below == places.upto
+    _, kind = np.unique(places.below, return_inverse=True)
+    plain = places.below == places.upto
     half = np.bincount(kind, weights * plain)[kind] / 2
     half *= plain & (half < _HEAP / 2)
     spread = Transforms((places.below - half).clip(0), (places.upto + half).clip(0, 1))

@@ -115,7 +115,8 @@ class Observations:
 
     def only(self, index: Indices, weights: Floats) -> "Observations":
         """These rows, which are sorted and present, with other weights."""
-        wanted, rule = np.zeros(len(self), dtype=bool), self.truncation
+        wanted = np.zeros(len(self), dtype=bool)
+        rule = self.truncation
         wanted[index] = True
         found = ((group, *group.among(wanted)) for group in self.groups)
         groups = tuple(g.only(own, index.searchsorted(at)) for g, own, at in found if len(own))

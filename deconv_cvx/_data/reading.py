@@ -43,7 +43,9 @@ def observe(
     fitted: Observations | None = None,
 ) -> Observations:
     """Validate the data. New rows for a fit take the unit of the `fitted` ones."""
-    omit, intervals, noise = omits_missing(nan_policy), as_intervals(y), as_noise(noise)
+    omit = omits_missing(nan_policy)
+    intervals = as_intervals(y)
+    noise = as_noise(noise)
     others = {"weights": labels_of(weights), "truncation": getattr(truncation, "_labels", None)}
     labelled = {"y": labels_of_rows(y), **noise._labelled, **others}
     check_aligned(labelled)

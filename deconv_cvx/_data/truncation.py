@@ -180,7 +180,8 @@ def recorded_ranges(
     A row's probability of being recorded is the sum over the stretches that hold its y.
     """
     low, high = _half_open(rule, index, discrete)
-    owner, endless = np.arange(len(index)), np.full(len(index), np.inf)
+    owner = np.arange(len(index))
+    endless = np.full(len(index), np.inf)
     stretches = [(-endless, low), (high, endless)] if rule.outside else [(low, high)]
     shares = np.repeat([1 - rule.otherwise] * len(stretches) + [rule.otherwise], len(index))
     low, high = np.hstack([*stretches, (-endless, endless)])
@@ -192,7 +193,8 @@ def cut_to_limits(
     rule: Truncation, low: Floats, high: Floats | None, used: Mask, discrete: bool
 ) -> tuple[Floats, Floats | None, Mask]:
     """The rows, with each interval cut to what could be recorded, and which fail the limits."""
-    everyone, top = np.arange(len(low)), low if high is None else high
+    everyone = np.arange(len(low))
+    top = low if high is None else high
     least, most = pick(rule.low, everyone), pick(rule.high, everyone)
     exact = low == top
     for limit in least, most:
@@ -213,7 +215,8 @@ def cut_to_limits(
     else:
         start, stop = np.maximum(low, least), np.minimum(top, most)
     side = "between" if rule.outside else "outside"
-    failing, cut = used & np.where(exact, wrong, start >= stop), used & ~exact & (start < stop)
+    failing = used & np.where(exact, wrong, start >= stop)
+    cut = used & ~exact & (start < stop)
     refuse_rows(
         failing & (not rule.otherwise),
         "y",

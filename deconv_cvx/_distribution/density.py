@@ -303,7 +303,8 @@ class Density:
     @ignoring_underflow
     def entropy(self) -> float:
         """The differential entropy in nats, -∫ f log f over the continuous part."""
-        pieces, (nodes, weights) = self._pieces, gauss_rule(24)
+        pieces = self._pieces
+        nodes, weights = gauss_rule(24)
         heights = np.maximum(pieces.at(slice(None), nodes[:, None]), 0)
         return float(weights @ special.entr(heights) @ pieces.widths)
 
@@ -369,14 +370,16 @@ class Density:
 
     @ignoring_underflow
     def _moment(self, centre: float, power: int, unit: float = 1.0) -> float:
-        pieces, (nodes, weights) = self._pieces, gauss_rule((power + 5) // 2)
+        pieces = self._pieces
+        nodes, weights = gauss_rule((power + 5) // 2)
         x = (pieces.breaks[:-1] - centre + np.outer(nodes, pieces.widths)) / unit
         smooth = weights @ (x**power * pieces.at(slice(None), nodes[:, None])) @ pieces.widths
         return float(smooth + sum(m * ((a - centre) / unit) ** power for a, m in self._masses))
 
     def _tails(self, x: Floats) -> Floats:
         """The mass on each side of x, each summed from its own end to keep small tails accurate."""
-        pieces, tails = self._pieces, np.array(self._pieces.tails(x))
+        pieces = self._pieces
+        tails = np.array(self._pieces.tails(x))
         smooth = 1 - sum(self.point_masses.values())
         tails[:, x <= pieces.breaks[0]] = np.array([[0], [smooth]])
         tails[:, x >= pieces.breaks[-1]] = np.array([[smooth], [0]])

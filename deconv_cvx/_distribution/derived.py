@@ -34,7 +34,9 @@ def predicted(
 ) -> Floats:
     """The pdf or cdf at `y` of a random recorded row; or if `divided`, of that over its divisor."""
     points, where = np.unique(y, return_inverse=True)
-    result, total, counts = np.zeros(len(points)), 0.0, data.counts
+    result = np.zeros(len(points))
+    total = 0.0
+    counts = data.counts
     for group in data.groups:
         index = np.arange(len(data))[group.index]
         for noise, rows in group.pooled(counts[index]):
@@ -59,7 +61,8 @@ class _Pool:
 
     def of_recorded(self, y: Floats, index: Indices, counts: Floats, cumulative: bool) -> Floats:
         """The sum over the rows, each of which is seen only within its limits."""
-        values, rule = self._upto(y) if cumulative else self._at(y), self.data.truncation
+        values = self._upto(y) if cumulative else self._at(y)
+        rule = self.data.truncation
         if rule is None:
             return counts.sum() * values
         kinds = Pools(limits_of(rule, index), counts)
@@ -79,7 +82,8 @@ class _Pool:
         return result
 
     def _at(self, y: Floats) -> Floats:
-        result, live = np.zeros(len(y)), np.flatnonzero(self.noise.possible(y))
+        result = np.zeros(len(y))
+        live = np.flatnonzero(self.noise.possible(y))
         if len(live):
             rows = self.data.recorded(self.noise.block(y[live], None, np.ones(len(live)), live))
             width = float(np.median(self.density.widths)) / 4
@@ -87,7 +91,8 @@ class _Pool:
         return result
 
     def _upto(self, y: Floats) -> Floats:
-        result, live = np.zeros(len(y)), np.isfinite(y)
+        result = np.zeros(len(y))
+        live = np.isfinite(y)
         result[live] = self._between(np.full(live.sum(), -np.inf), y[live])
         return result
 
@@ -110,9 +115,12 @@ class Empirical:
         ends = np.array([low, high]) / data.divisors
         low, high = np.where(ends == np.inf, ends, ends.clip(*self.limits))
         known = (data.counts > 0) & (np.isfinite(low) | np.isfinite(high))
-        low, high, weights = low[known], high[known], data.counts[known] / data.counts[known].sum()
+        low = low[known]
+        high = high[known]
+        weights = data.counts[known] / data.counts[known].sum()
         self.count = float(data.counts.sum())
-        self.below, self.above = weights[np.isinf(low)].sum(), weights[np.isinf(high)].sum()
+        self.below = weights[np.isinf(low)].sum()
+        self.above = weights[np.isinf(high)].sum()
         low, high = np.where(np.isinf(low), high, low), np.where(np.isinf(high), low, high)
 
         self.values, place = np.unique(np.append(low, high), return_inverse=True)
@@ -154,7 +162,8 @@ class Empirical:
         anchor = self.values[len(self.values) // 2]
         if self._cdf[len(self.values) // 2 * 2 + 1] > self._cdf[len(self.values) // 2 * 2]:
             anchor += step / 2
-        first, last = np.floor((low - anchor) / width), np.ceil((high - anchor) / width)
+        first = np.floor((low - anchor) / width)
+        last = np.ceil((high - anchor) / width)
         edges = anchor + width * np.arange(first, last + 1)
         shares = np.clip(self.cdf(edges), self.below, 1 - self.above)
         # No rate is beyond the limits, and a sliver of a bin beside one would be a spike.
@@ -187,7 +196,9 @@ def approximation(
         return np.vstack([cells, cubics]), np.ones_like(split), split
 
     found = bisect(examine, np.array([breaks[:-1], breaks[1:]]), _MOST_PASSES)
-    left, right, cubics = found[0], found[1], found[2:]
+    left = found[0]
+    right = found[1]
+    cubics = found[2:]
     continuous = (right - left) @ cubics.mean(axis=0)
     total = float(continuous + sum(mass for _, mass in masses))
     knots = np.repeat(np.append(left, breaks[-1]), 4)
@@ -202,18 +213,25 @@ def among_recorded(density: Density, selection: SelectionFunction) -> Density:
     Where that is not close, or would dip below zero, the density is only scaled by the mean of S.
     Either way the mass is exact.
     """
-    whole, selection, sizes = density._pieces, selection.at(density._pieces), list[float]()
+    whole = density._pieces
+    selection = selection.at(density._pieces)
+    sizes = list[float]()
 
     def cubics_on(cells: Floats) -> tuple[Floats, Floats]:
-        edges, widths = np.unique(cells), cells[1] - cells[0]
+        edges = np.unique(cells)
+        widths = cells[1] - cells[0]
         own = edges.searchsorted(cells[0])
-        f, moments = whole.on(edges).coefficients[:, own], selection.moments(edges, 6)[:, own]
+        f = whole.on(edges).coefficients[:, own]
+        moments = selection.moments(edges, 6)[:, own]
         sums = np.array([(f * moments[p : p + 4]).sum(axis=0) for p in range(4)])
-        terms, powers = linalg.invhilbert(4) @ sums / widths, _TESTED ** np.arange(4)
+        terms = linalg.invhilbert(4) @ sums / widths
+        powers = _TESTED ** np.arange(4)
         exact = powers @ f * selection(cells[0] + _TESTED * widths)
-        errors, cubics = np.abs(powers @ terms - exact).max(axis=0), BERNSTEIN @ terms
+        errors = np.abs(powers @ terms - exact).max(axis=0)
+        cubics = BERNSTEIN @ terms
         sizes[:] = sizes or [(sums[0] / widths).max(), sums[0].sum()]  # the peak and the mass
-        masses, dips = 1 / np.arange(1, 5) @ f * widths, -cubics.min(axis=0)
+        masses = 1 / np.arange(1, 5) @ f * widths
+        dips = -cubics.min(axis=0)
         mean = np.divide(sums[0], masses, out=np.zeros(len(masses)), where=masses > 0)
         close = (dips <= 0) & (errors < 0.01 * cubics.max(axis=0))
         wrong = np.maximum(errors, dips) * widths * ((errors > _HEIGHT * sizes[0]) | (dips > 0))

@@ -39,7 +39,8 @@ def values_of(func: Any, x: Floats, lenient: bool = False) -> Floats:
 
 def quadrature(func: Any, breaks: Floats) -> tuple[Floats, Floats, Floats]:
     """Nodes and weights that integrate `func` times a spline on the breaks; and its values."""
-    curve, (nodes, weights) = approximated(func, breaks), gauss_rule(4)
+    curve = approximated(func, breaks)
+    nodes, weights = gauss_rule(4)
     x = (curve.left + np.outer(nodes, curve.widths)).ravel()
     return x, np.outer(weights, curve.widths).ravel(), values_of(func, x)
 
@@ -52,7 +53,8 @@ def approximated(func: Any, breaks: Floats, accuracy: float = _ACCURACY) -> Piec
         x = cells[0] + np.outer(_NODES, cells[1] - cells[0])
         values = values_of(func, x, lenient=True)
         cubics = np.linalg.inv(_POWERS[::2]) @ values[::2]
-        errors, lost = np.abs(_POWERS @ cubics - values).max(axis=0), np.isnan(values)
+        errors = np.abs(_POWERS @ cubics - values).max(axis=0)
+        lost = np.isnan(values)
         split = (errors > accuracy * np.abs(values).max(axis=0)) | (lost != lost[0]).any(axis=0)
         split &= (len(split) < _MOST_CELLS) & (np.diff(x, axis=0) != 0).all(axis=0)
         return np.vstack([cells, cubics]), np.ones_like(split), split

@@ -58,7 +58,8 @@ class Monotone:
             kept |= np.isnan(np.diff(values, prepend=0))
             kept |= np.diff(x, prepend=0) > 1e-7 * np.ptp(x)
             x, values, slopes = x[kept], values[kept], curve(x[kept], 1)
-            signs, cell = np.sign(np.diff(values)), x[1:-1].searchsorted(middle)
+            signs = np.sign(np.diff(values))
+            cell = x[1:-1].searchsorted(middle)
         faults = np.flatnonzero((signs != signs[cell]) | (signs == 0))
         first = max(faults[faults <= cell], default=-1) + 1
         last = min(faults[faults >= cell], default=len(signs))
@@ -69,7 +70,8 @@ class Monotone:
                 f"func is not finite and strictly monotone near {ends[beyond.argmax(), 0]:.4g}, "
                 "where true values may lie; fit with a support on which it is, or use expect."
             )
-        own, sign = slice(first, last + 1), int(signs[cell])
+        own = slice(first, last + 1)
+        sign = int(signs[cell])
         return cls(x[own], sign * values[own], sign * slopes[own], sign)
 
     def __call__(self, x: ArrayLike) -> Floats:
@@ -78,7 +80,8 @@ class Monotone:
 
     def inverse(self, y: ArrayLike) -> Floats:
         """Infinite beyond the ends."""
-        y, (low, high) = self.sign * np.asarray(y), self.values[[0, -1]]
+        y = self.sign * np.asarray(y)
+        low, high = self.values[[0, -1]]
         return np.select([y < low, y > high], [-np.inf, np.inf], self._backwards(y.clip(low, high)))
 
     def stretch(self, y: Floats) -> Floats:

@@ -23,7 +23,8 @@ class Joint:
 
     def __init__(self, prior: Piecewise, rows: Kernel, masses: Floats) -> None:
         self.prior, self.rows, self.masses = prior, rows, masses
-        self.places, self.at_places = places_of(prior)[:, None], _at_places(prior, rows)
+        self.places = places_of(prior)[:, None]
+        self.at_places = _at_places(prior, rows)
         self.total = masses.sum(axis=0) + self.at_places.sum(axis=0)
 
     def pdf(self, row: Indices, x: Floats) -> Floats:
@@ -79,7 +80,8 @@ class Joint:
 
     def _within(self, row: Indices, x: Floats) -> tuple[Indices, Floats]:
         """The cell of x, and the mass in it up to x."""
-        (cell, u), (first, last) = self.prior.locate(x), self.prior.breaks[[0, -1]]
+        cell, u = self.prior.locate(x)
+        first, last = self.prior.breaks[[0, -1]]
         part = _partial(self.rows[row], self.prior, cell, u) * (x >= first)
         return cell, np.where(x < last, part, self.masses[cell, row])
 
@@ -120,7 +122,8 @@ def _runs(prior: Piecewise, rows: Kernel, degree: int) -> Iterator[tuple[slice, 
 
 
 def mean_and_sd(prior: Piecewise, rows: Kernel) -> Floats:
-    result, widths = np.empty((2, len(rows))), prior.widths
+    result = np.empty((2, len(rows)))
+    widths = prior.widths
     for run, cells, sums in _runs(prior, rows, 2):
         # Moments about each row's likeliest cell, so that the variance does not cancel.
         left = prior.breaks[cells]
@@ -160,7 +163,8 @@ def mean_and_sd_of(
 def answered(prior: Piecewise, answer: Callable[..., Floats], grid: Floats, rows: Kernel) -> Floats:
     """The answer at each row's column of the grid. Rows go in batches, as a search is costly."""
     grid = np.broadcast_to(grid, (len(grid), len(rows)))
-    result, batch = np.full(grid.shape, np.nan), max(_BATCH // len(prior.breaks), 1)
+    result = np.full(grid.shape, np.nan)
+    batch = max(_BATCH // len(prior.breaks), 1)
     for start in range(0, len(rows), batch):
         some = rows[start : start + batch]
         masses = np.zeros((len(prior.widths), len(some)))
@@ -169,7 +173,8 @@ def answered(prior: Piecewise, answer: Callable[..., Floats], grid: Floats, rows
         joint = Joint(prior, some, masses)
         line, row = np.nonzero((joint.total > 0) & ~np.isnan(grid[:, start : start + batch]))
         for part in range(0, len(row), batch):
-            i, j = line[part : part + batch], row[part : part + batch]
+            i = line[part : part + batch]
+            j = row[part : part + batch]
             result[i, start + j] = answer(joint, j, grid[i, start + j])
     return result
 

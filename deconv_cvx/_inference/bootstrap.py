@@ -94,7 +94,8 @@ def bootstrap(
 @ignoring_underflow
 def _refit(data: Observations, model: Model, warm: Start, seed: int) -> Density | None:
     sample = resampled(data, np.random.default_rng(seed))
-    blocks, tol = sample.blocks(), max(_RESAMPLE_TOL, default_tol(model.summary.count))
+    blocks = sample.blocks()
+    tol = max(_RESAMPLE_TOL, default_tol(model.summary.count))
     if not blocks:  # only rows of no trials were drawn
         return None
     try:
@@ -112,7 +113,8 @@ def resampled(data: Observations, rng: np.random.Generator) -> Observations:
     if data.table is not None and data.weights is None:
         while True:
             chosen = rng.choice(np.flatnonzero(data.present), int(counts.sum()))
-            table, everyone = data.table[chosen], np.ones(len(chosen), dtype=bool)
+            table = data.table[chosen]
+            everyone = np.ones(len(chosen), dtype=bool)
             if (reading_counts(table) > 1).any():
                 groups = replicate_groups(table, len(chosen))
                 rule = data.truncation

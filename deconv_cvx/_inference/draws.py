@@ -147,7 +147,8 @@ class Ensemble:
         return self._estimate
 
     def _moved(self, table: Monotone, func: Any) -> Self:
-        refits, record = tuple(each._moved(table) for each in self._refits), cast(Any, self)
+        refits = tuple(each._moved(table) for each in self._refits)
+        record = cast(Any, self)
         return replace(record, _estimate=self._estimate._moved(table), _refits=refits, _data=None)
 
 
@@ -270,7 +271,8 @@ def populations(
         masses = [[*np.diff(d._pieces.tails(edges)[0]), *d.point_masses.values()] for d in parts]
         return of_cells(edges, np.mean(masses, axis=0).clip(0), domain.free, domain.points, unit)
 
-    seen, share = mixed([d.seen for d in means]), float(np.mean([d.share_seen for d in means]))
+    seen = mixed([d.seen for d in means])
+    share = float(np.mean([d.share_seen for d in means]))
     # In their own order, the draws of two groups would pair like parameters with like.
     return [
         Drawn(**vars(mixed(means)), _seen=seen, share_seen=share),

@@ -120,7 +120,8 @@ class LevelSet:
 
         near, far = start, start + step
         while excess(far) > 0:
-            near, far = far, 2 * far - start
+            near = far
+            far = 2 * far - start
         if excess(far) == 0:
             return far
         if excess(near) <= 0:
@@ -131,9 +132,11 @@ class LevelSet:
 
     def _most_of(self, function: Smooth, allowed: float, ceiling: float, tau: float | None) -> End:
         """For a function that no scaling changes, by its tangent at each end in turn."""
-        p, centre = self.best, function(self.best)[0]
+        p = self.best
+        centre = function(self.best)[0]
         for _ in range(_MOST_TANGENTS):
-            (here, row), size = function(p), p.sum()
+            here, row = function(p)
+            size = p.sum()
             outer, tau, level, far = self._most(row, allowed, np.inf, tau)
             # A variance can peak on the way there, as Frank and Wolfe's method allows.
             p = max(p + _STEPS * (far - p), key=lambda each: function(each)[0])
@@ -145,15 +148,20 @@ class LevelSet:
 
     def _most(self, row: Floats, allowed: float, ceiling: float, tau: float | None) -> End:
         """For `row @ p` itself."""
-        tau, ends, reached = tau or self._first_tilt(row, allowed), [], self.best
-        centre, trials, factor = float(row @ self.best), [], 1.0
+        tau = tau or self._first_tilt(row, allowed)
+        ends = []
+        reached = self.best
+        centre = float(row @ self.best)
+        trials = []
+        factor = 1.0
         outer = min(ceiling, np.inf if row.any() else 0.0)
         for step in range(_MOST_TILTS if row.any() else 0):
             p, rise = self._tilted(tau * row)
             trials.append((tau, rise, float(row @ p)))
             if step < 2 or rise < 3 * allowed * factor:  # a far overshoot says little about the end
                 factor = self._widening(p, rise)
-            level, (taus, rises, values) = allowed * factor, np.array(trials).T
+            level = allowed * factor
+            taus, rises, values = np.array(trials).T
             # Duality bounds the end from outside, and convexity from inside.
             outer = min(ceiling, (values + (level - rises) / taus).min())
             ends.append(p)
@@ -190,9 +198,11 @@ class LevelSet:
 
 def _next_tilt(taus: Floats, rises: Floats, level: float) -> float:
     """Interpolate the rise's logarithm if the level is bracketed; otherwise take it as τ²."""
-    under, over = np.flatnonzero(rises < level), np.flatnonzero(rises >= level)
+    under = np.flatnonzero(rises < level)
+    over = np.flatnonzero(rises >= level)
     if len(under) and len(over):
-        i, j = under[taus[under].argmax()], over[taus[over].argmin()]
+        i = under[taus[under].argmax()]
+        j = over[taus[over].argmin()]
         share = np.log(level / rises[i]) / np.log(rises[j] / rises[i])
         share = np.clip(share, 0.1, 0.9)
         return float(taus[i] * (taus[j] / taus[i]) ** share)
@@ -222,7 +232,8 @@ def with_room(model: Model, mesh: Mesh, x: Floats) -> Mesh:
     x = np.unique(x[covered(x, *mesh.gaps)])
     if not len(x):
         return mesh
-    summary, unit = model.summary, Ruler(model.penalty).unit(x)
+    summary = model.summary
+    unit = Ruler(model.penalty).unit(x)
     least = max(summary.spread / 2, summary.noise_width)
     width = bump_width(model.effective_lam, summary.count, 1 / summary.count)
     return shaped(mesh.extended(x, x, np.maximum(4 * width * unit, least), mesh.spacing))

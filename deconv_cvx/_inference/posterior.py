@@ -273,7 +273,8 @@ class Posterior(Generic[Value]):
         """
         from scipy.stats import rankdata
 
-        tail, rng = (1 - probability(confidence, "confidence")) / 2, generator(rng)
+        tail = (1 - probability(confidence, "confidence")) / 2
+        rng = generator(rng)
         shares = self._spread(special.ndtr(_SCORES)[:, None], "shares")
         quantiles = self._answers(shares, Joint.ppf)
         known = np.flatnonzero(~np.isnan(quantiles[0]))
@@ -282,7 +283,8 @@ class Posterior(Generic[Value]):
         for each in ranks:
             place = np.interp(rng.normal(size=len(known)), _SCORES, np.arange(len(_SCORES)))
             below = place.astype(int).clip(None, len(_SCORES) - 2)
-            low, high = quantiles[below, known], quantiles[below + 1, known]
+            low = quantiles[below, known]
+            high = quantiles[below + 1, known]
             each[:] = rankdata(low + (place - below) * (high - low))
         result = np.full((3, len(self._data)), np.nan)
         result[0, known] = ranks.mean(axis=0, dtype=float)
@@ -406,7 +408,8 @@ class Posterior(Generic[Value]):
         known = ~np.isnan(result)
         levels, kind = np.unique(result[known], return_inverse=True)
         weights = np.bincount(kind, self._data.counts[known])
-        sums, totals = (weights * levels).cumsum(), weights.cumsum()
+        sums = (weights * levels).cumsum()
+        totals = weights.cumsum()
         # A row of no weight ahead of all the others is declared alone.
         means = np.divide(sums, totals, out=levels.copy(), where=totals > 0)
         result[known] = np.maximum.accumulate(means)[kind]
@@ -497,7 +500,8 @@ class Transformed(Posterior[Value]):
 
     @property
     def _raw(self) -> Floats:
-        raw, (low, high) = self._inner._raw, self._table.places[[0, -1]]
+        raw = self._inner._raw
+        low, high = self._table.places[[0, -1]]
         beyond = np.where(np.isinf(raw), self._table.sign * raw, np.nan)
         return np.where((raw >= low) & (raw <= high), self._table(raw), beyond)[:: self._table.sign]
 

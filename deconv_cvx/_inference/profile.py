@@ -123,7 +123,8 @@ class Profile:
     @ignoring_underflow
     def mean(self, confidence: float = 0.95) -> Band[float]:
         """An interval for the mean."""
-        (low, high), levels = self._range, self._widest
+        low, high = self._range
+        levels = self._widest
         row = moment_row(levels.problem.basis, 1, low, self._range) / (high - low)
         ramp = Linear(lambda x: np.interp(x, self._range, [0, 1]), self._range)
         ends = self._shares(levels, row, ramp, _allowed(confidence), np.array(self._range))
@@ -279,7 +280,8 @@ class Profile:
         unseen = model.selection.selective and model.selection.faint[[0, -1]]
         hides = np.isinf(ends).any(axis=1) | unseen
         informative = np.concatenate([summary.informative(rows) for rows in model.blocks])
-        ends, tail = ends[np.isfinite(ends) & informative], _NEGLIGIBLE / max(summary.count, 1)
+        ends = ends[np.isfinite(ends) & informative]
+        tail = _NEGLIGIBLE / max(summary.count, 1)
         known = np.r_[ends - summary.scale, ends + summary.scale, model.domain.points]
         known = np.append(known, self._estimate.ppf([tail, 1 - tail]))
         low, high = np.where(hides, limits, [known.min(), known.max()]).clip(*limits)
@@ -323,7 +325,8 @@ def warns_of_bare_lam(method: _Method) -> _Method:
     @wraps(method)
     def checked(fit: Any, *bare: Any, **named: Any) -> Profile:
         profile = method(fit, *bare, **named)
-        lam, unnamed = profile.lam, bare and bare[0] is not None
+        lam = profile.lam
+        unnamed = bare and bare[0] is not None
         if unnamed and _like_a_confidence(lam, fit.lam):
             message = (
                 f"profile({lam:g}) takes {lam:g} as lam, the penalty, against a default of "

@@ -41,7 +41,8 @@ class Linear:
         edges = np.unique(np.clip([-_FAR, *self.breaks, _FAR], -_FAR, _FAR))
         thirds = edges[:-1] + np.outer([1 / 3, 2 / 3], np.diff(edges))
         first, second = 1.0 * self.function(thirds)
-        lines, zeros = np.array([2 * first - second, 3 * (second - first)]), 0 * first
+        lines = np.array([2 * first - second, 3 * (second - first)])
+        zeros = 0 * first
         pieces = Piecewise(edges[:-1], edges[1:], lines, owner=zeros.astype(int))
         source = Source(
             "an answer", lambda _, x: np.log(np.maximum(self.function(x), 1e-300)), places
@@ -56,7 +57,8 @@ class Proof:
     """For a model on its exact rows, in which every true value is recorded."""
 
     def __init__(self, model: Model, start: Start) -> None:
-        self._model, self._best = model, estimate(model, _TOL, Newton(), start)
+        self._model = model
+        self._best = estimate(model, _TOL, Newton(), start)
 
     def most(self, answer: Linear, end: End, near: Floats) -> float:
         """The bound, from the search's `end`, whose mass goes `near`; or NaN if it is loose."""

@@ -26,12 +26,15 @@ def relocated(
     it is only stretched about that.
     """
     smooth, points = np.split(masses, [len(cells)], axis=1)
-    share, count, middles = smooth.sum(axis=1), cells.weights.sum(), midpoints(z)
+    share = smooth.sum(axis=1)
+    count = cells.weights.sum()
+    middles = midpoints(z)
     cdfs = np.pad(smooth.cumsum(axis=1), ((0, 0), (1, 0))) / share[:, None]
     centres = np.diff(cdfs) @ middles if pivot is None else np.full(len(share), pivot)
     squares = (middles - centres[:, None]) ** 2 + np.diff(z) ** 2 / 12
     sds = np.sqrt((np.diff(cdfs) * squares).sum(axis=1))
-    index, rows = np.arange(cdfs.size).reshape(cdfs.shape), count * share + 1
+    index = np.arange(cdfs.size).reshape(cdfs.shape)
+    rows = count * share + 1
 
     def moved(shift: Floats, sd: Floats) -> tuple[Floats, Floats]:
         """The masses, and the log posterior of the shift and the sd."""
@@ -50,7 +53,8 @@ def relocated(
     value = moved(*state)[1]
     for step in range(_METROPOLIS_STEPS):
         # Near zero the sd is known only to the fourth root of n, so steps are of many lengths.
-        (shift, sd), lengths = state, (10 * rows**0.25) ** rng.random(len(rows)) / 2
+        shift, sd = state
+        lengths = (10 * rows**0.25) ** rng.random(len(rows)) / 2
         move = rng.normal(0, lengths / rows**0.5)
         if step % 2 and pivot is None:
             shift = shift + move * np.hypot(sd, width / 2)

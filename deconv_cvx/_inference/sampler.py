@@ -111,7 +111,8 @@ class Sampler:
 
     def _perturbed_fits(self, cells: Cells, size: int, rng: np.random.Generator) -> Floats:
         """Each has its own λ, its own linear term and its own weights for the rows."""
-        count, curvature = cells.weights.sum(), 2 * self.bends.T @ self.bends
+        count = cells.weights.sum()
+        curvature = 2 * self.bends.T @ self.bends
         matrix, recorded = cells.matrix @ self.parts, cells.recorded @ self.parts
         mixed = replace(cells, matrix=matrix, recorded=recorded)
         start = mixed.normalised(self.start)
@@ -216,7 +217,8 @@ def sampled_masses(
     samplers: list[Sampler], size: int, rng: np.random.Generator, workers: int | Map, progress: bool
 ) -> list[Floats]:
     """The draws of each, in even shares. Each batch has its own seed, whoever runs it."""
-    batch, found = _PER_RESAMPLE if samplers[0].rows else _BATCH, [list[Floats]() for _ in samplers]
+    batch = _PER_RESAMPLE if samplers[0].rows else _BATCH
+    found = [list[Floats]() for _ in samplers]
     jobs = [
         (k, int(rng.integers(2**63)), min(batch, own - done))
         for k, own in enumerate(np.bincount(np.arange(size) % len(samplers)).tolist())

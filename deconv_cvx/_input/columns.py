@@ -261,7 +261,8 @@ def _diagnosis(text: str) -> str:
 
 def made_whole(values: Floats | float) -> Floats:
     """With whole numbers for those that only floating point has moved off one."""
-    whole, sizes = np.round(values), np.where(np.isfinite(values), np.abs(values), 0)
+    whole = np.round(values)
+    sizes = np.where(np.isfinite(values), np.abs(values), 0)
     slack = np.minimum(_SINGLE * sizes + _CANCELLED * sizes.max(initial=0), _MOST_OFF)
     with np.errstate(invalid="ignore"):
         return np.where(np.abs(values - whole) <= slack, whole + 0.0, values)

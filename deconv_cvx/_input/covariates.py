@@ -43,7 +43,8 @@ def level_named(cell: Any) -> str:
 def warning_about_spelling(levels: Sequence[str], kind: Indices, name: str) -> str | None:
     """`kind` is each row's position in `levels`, or -1."""
     counts = np.bincount(kind[kind >= 0], minlength=len(levels))
-    usual, strays = dict[str, int](), dict[int, int]()
+    usual = dict[str, int]()
+    strays = dict[int, int]()
     for k in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
         if levels[k] in _WAS_MISSING:
             return (
@@ -104,7 +105,8 @@ def read_covariate(values: Any, name: str, size: int, unit: Unit | None = None) 
     name, labels = f"covariates' {name}", labels_of(values)
     values = only_column(values if np.ndim(values) else [values] * size)
     for_rows(np.empty(len(values)), name, size)
-    order, (cells, mask) = order_of(values), bare(values)
+    order = order_of(values)
+    cells, mask = bare(values)
     kind = getattr(getattr(cells, "dtype", None), "kind", "O")
     cells = np.asarray(cells, dtype=object).ravel() if kind in "OUSTb" else []
     if order is None and not any(isinstance(cell, str | bytes | bool | np.bool_) for cell in cells):

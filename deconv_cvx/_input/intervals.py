@@ -55,7 +55,8 @@ class Intervals:
         return len(self.low)
 
     def __repr__(self) -> str:
-        unbounded, exact = np.isinf(self.high - self.low).sum(), (self.low == self.high).sum()
+        unbounded = np.isinf(self.high - self.low).sum()
+        exact = (self.low == self.high).sum()
         return f"Intervals({len(self):,} rows: {unbounded:,} open, {exact:,} exact)"
 
 

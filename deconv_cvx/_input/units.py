@@ -39,7 +39,8 @@ class Unit:
     def per(self, other: "Unit") -> "Unit":
         if other.is_number:
             return self
-        above, library = "1" if self.is_number else self.name, other.library or self.library
+        above = "1" if self.is_number else self.name
+        library = other.library or self.library
         name = f"{above} / {other.name if other.name.isalpha() else f'({other.name})'}"
         if library == "astropy":  # which cannot read nested quotients
             units = import_module("astropy.units")
@@ -65,8 +66,10 @@ class Unit:
         if (factor, offset) == (1, 0):
             return values
         with np.errstate(all="ignore"):
-            exact, size = values * factor + offset, np.abs(values * factor) + abs(offset)
-            slack, result = size * (_SHIFTED if offset else _SCALED), exact
+            exact = values * factor + offset
+            size = np.abs(values * factor) + abs(offset)
+            slack = size * (_SHIFTED if offset else _SCALED)
+            result = exact
             for near in _shortened(exact, size), _nearest(exact, anchors):
                 result = np.where(np.abs(near - exact) <= slack, near, result)
         return np.where(np.isfinite(exact), result, exact)
@@ -105,7 +108,8 @@ NUMBER = Unit("", "")
 def _shortened(values: Floats, size: Floats) -> Floats:
     """As numpy's round, with decimals for each value. Only positive powers of ten are exact."""
     decimals = _WRITTEN_DIGITS - np.ceil(np.log10(size))
-    up, down = 10 ** np.maximum(decimals, 0), 10 ** np.maximum(-decimals, 0)
+    up = 10 ** np.maximum(decimals, 0)
+    down = 10 ** np.maximum(-decimals, 0)
     return np.round(values * up / down) / up * down + 0.0
 
 

@@ -232,7 +232,8 @@ class DensityKernel(ValueKernel):
         error = super().error(reach)
         # Where a density jumps, moving mass costs its height and not its slope.
         for end in reach.jumps:
-            z, slip = (self.low - end) / self.scale, self.slip / self.scale
+            z = (self.low - end) / self.scale
+            slip = self.slip / self.scale
             error += KernelError(mass=self.law.misplaced(z) + self.law.mass(z - slip, z + slip))
         return sum(map(self._error_at, reach.points), error)
 

@@ -258,7 +258,8 @@ def pooled(rows: Kernel, origin: float, step: float) -> Kernel:
 
     It has the bin's mean in each column, or its middle row's if the column is an index.
     """
-    outline, indexed = rows.outline, any(key.dtype.kind == "i" for key in rows.keys)
+    outline = rows.outline
+    indexed = any(key.dtype.kind == "i" for key in rows.keys)
     if indexed and len(rows) <= _FEW:
         return rows
     level = np.floor(np.log(np.maximum(outline.widths, step) / step) / np.log(_ALIKE))

@@ -55,7 +55,9 @@ class Binned:
 
     def spread(self, w: Floats) -> Floats:
         """The rows' multipliers, linear in each bin, with the nodes' sum and first moment."""
-        rows, sizes, pairs = self.rows, self.sizes, w.reshape(-1, 2)
+        rows = self.rows
+        sizes = self.sizes
+        pairs = w.reshape(-1, 2)
         first, mean, deviations = centred(rows.low, rows.weight, sizes)
         levers = self.nodes.low.reshape(-1, 2) - first[:, None] - mean[:, None]
         slope = (pairs * levers).sum(axis=1) / bin_sums(rows.weight * deviations**2, sizes)
@@ -123,11 +125,13 @@ def gauss_bins(
     # An atom that crosses a `free` end makes its row jump, which no rule of nodes can follow.
     if not isinstance(rows, AdditiveKernel) or (free and has_atoms(rows)):
         return rows, None
-    whole, closed = rows, np.flatnonzero(np.isfinite(rows.top - rows.low))
+    whole = rows
+    closed = np.flatnonzero(np.isfinite(rows.top - rows.low))
     if len(closed) < 3:
         return rows, None
     bins = _bins(rows[closed], finest, widest, places)
-    rows, sizes = rows[closed[bins.order]], bins.sizes
+    rows = rows[closed[bins.order]]
+    sizes = bins.sizes
     corners = 2 ** len(_coordinates(rows, finest))
     crowded = sizes > corners + corners // 4
     if not crowded.any():
@@ -206,7 +210,8 @@ def _nodes(rows: AdditiveKernel, sizes: Indices, finest: float) -> AdditiveKerne
         upper = (deviations - np.repeat(lean, sizes)) / gaps
         shares = [share * (0.5 + sign * upper) for sign in (-1, 1) for share in shares]
     weight = np.column_stack([bin_sums(share, sizes) for share in shares]).ravel()
-    value, scale = places["value"], places.get("scale", np.full(len(weight), rows.scale[0]))
+    value = places["value"]
+    scale = places.get("scale", np.full(len(weight), rows.scale[0]))
     if not isinstance(rows, IntervalKernel):
         return replace(rows, low=value, scale=scale, weight=weight)
     reach = places.get("length", rows.high[0] - rows.low[0]) / 2
@@ -225,9 +230,11 @@ def convolved(density: Piecewise, rows: Kernel, width: float) -> tuple[Floats, F
         return values + at_masses(density, rows).sum(axis=0), bounds
     bins = Pools([bin_of(rows.low, rows.low[len(rows) // 2], width)], len(rows))
     starts, sizes = bins.starts, bins.sizes
-    low, high = rows.low[starts], rows.low[starts + sizes - 1]
+    low = rows.low[starts]
+    high = rows.low[starts + sizes - 1]
     crowded = (sizes > _CROWDED_BIN) & (high > low)
-    cubics, errors = np.zeros((4, len(starts))), np.full(len(starts), np.inf)
+    cubics = np.zeros((4, len(starts)))
+    errors = np.full(len(starts), np.inf)
     if crowded.any():
         cubics[:, crowded], errors[crowded] = _interpolate(
             density, rows, low[crowded], high[crowded]
@@ -240,7 +247,8 @@ def convolved(density: Piecewise, rows: Kernel, width: float) -> tuple[Floats, F
         values += np.repeat(coefficient, sizes)
     bounds = np.repeat(errors, sizes)
     lonely = np.repeat(~crowded, sizes)
-    values[lonely], bounds[lonely] = likelihoods(density, rows[lonely]), 0
+    values[lonely] = likelihoods(density, rows[lonely])
+    bounds[lonely] = 0
     rough = bounds > _CUBIC_ACCURACY * np.abs(values)
     if rough.any():
         # The error falls as the fourth power of the width, and most rows should then be done.
@@ -290,8 +298,10 @@ def interpolated(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
     """`answer(rows)`, a column of lengths for each row, to about 1e-9 of the noise."""
     if len(rows) < _WORTHWHILE or not isinstance(rows, DensityKernel):
         return once_each(answer, rows)
-    places, widths = np.array([rows.low, np.log(rows.scale)]), rows.noise_width
-    result, done = np.empty((len(answer(rows[:1])), len(rows))), np.zeros(len(rows), dtype=bool)
+    places = np.array([rows.low, np.log(rows.scale)])
+    widths = rows.noise_width
+    result = np.empty((len(answer(rows[:1])), len(rows)))
+    done = np.zeros(len(rows), dtype=bool)
     # No patch is so large that a change could hide between its nodes.
     level = np.floor(np.log2(widths / widths.min()))
     keys = (rows.low - rows.low[0]) // (4 * widths.min() * 2**level), level
@@ -305,7 +315,8 @@ def interpolated(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
         ends = np.array(
             [[places[:, some].min(axis=1), places[:, some].max(axis=1)] for some in patches]
         )
-        middles, halves = ends.mean(axis=1), np.diff(ends, axis=1)[:, 0] / 2
+        middles = ends.mean(axis=1)
+        halves = np.diff(ends, axis=1)[:, 0] / 2
         y, logs = np.moveaxis(middles[..., None] + halves[..., None] * _CHEBYSHEV_NODES, 1, 0)
         y, logs = (
             each.ravel() for each in np.broadcast_arrays(y[..., None], logs[:, None, :depth])
@@ -323,7 +334,8 @@ def interpolated(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
             t = (places[:, some] - middle[:, None]) / np.where(half, half, 1)[:, None]
             if max(tails) < _SERIES_ACCURACY * widths[some].min():
                 first, second = map(chebyshev.chebvander, t, (len(_CHEBYSHEV_NODES) - 1, depth - 1))
-                result[:, some], done[some] = (first @ own * second).sum(axis=2), True
+                result[:, some] = (first @ own * second).sum(axis=2)
+                done[some] = True
             else:
                 upper = t[int(tails[1] > tails[0] and half[1] > 0)] > 0
                 pending += [some[upper], some[~upper]] * bool(upper.any())

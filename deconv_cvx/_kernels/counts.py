@@ -83,7 +83,8 @@ class CountKernel(Kernel):
 
     def reach(self) -> tuple[Floats, Floats]:
         with np.errstate(divide="ignore"):
-            g, room = self.straightened(self.rates), REACH / np.sqrt(self.size)
+            g = self.straightened(self.rates)
+            room = REACH / np.sqrt(self.size)
         return self.curved(g - room), self.curved(g + room)
 
     def moments(self, edges: Floats, degree: int = 3) -> Floats:
@@ -105,7 +106,8 @@ class CountKernel(Kernel):
         if not len(cell):
             return result
         edges = np.broadcast_to(edges, ends.shape)
-        low, high = ends[cell, row], ends[cell + 1, row]
+        low = ends[cell, row]
+        high = ends[cell + 1, row]
         start, stop = self.straightened(low), self.straightened(high)
         parts = np.ceil((stop - start) * np.sqrt(self.size)[row] / _STEP).clip(1).astype(int)
         pair, rank = ranks_within(parts)
@@ -114,7 +116,8 @@ class CountKernel(Kernel):
         length = np.where(rank + 1 < parts[pair], np.roll(left, -1), high[pair]) - left
 
         sums = rule @ self[row[pair]].at(left + np.outer(nodes, length)) * length
-        origin, width = edges[cell, row][pair], (edges[cell + 1, row] - edges[cell, row])[pair]
+        origin = edges[cell, row][pair]
+        width = (edges[cell + 1, row] - edges[cell, row])[pair]
         sums = transformed(sums, (left - origin) / width, length / width)
         result[:, cell, row] = np.add.reduceat(sums, parts.cumsum() - parts, axis=1)
         return result
@@ -140,10 +143,12 @@ class CountKernel(Kernel):
 
         The logarithm is a sum of two products, which cancel too much for large counts.
         """
-        middle, ends = float(x[len(x) // 2, 0]), (x.min(), x.max())
+        middle = float(x[len(x) // 2, 0])
+        ends = (x.min(), x.max())
         if not self.limits[0] < ends[0] <= ends[1] < self.limits[1]:
             return self.at(x)
-        (of_x, of_row), level = self._factors(x[:, 0], middle), self.log_kernel(np.array(middle))
+        of_x, of_row = self._factors(x[:, 0], middle)
+        level = self.log_kernel(np.array(middle))
         terms = np.abs(self._factors(np.clip(self.reach(), *ends), middle)[0]).max(axis=1) * of_row
         if (terms.sum(axis=0) + self.count).max() > _CANCELLING:
             return self.at(x)
@@ -165,7 +170,8 @@ class CountKernel(Kernel):
 
     @np.errstate(all="ignore")
     def _spread(self) -> Limits:
-        total, bounded = self.weight @ self.size, self.limits[1] == 1
+        total = self.weight @ self.size
+        bounded = self.limits[1] == 1
         mean = self.weight @ self.count / total
         room = max(min(mean, self.limits[1] - mean), 1 / total)
         variance = max(mean * (1 - mean * bounded), 0.5 / total)  # as if of half an event, for none
@@ -326,7 +332,8 @@ class CountRangeKernel(Kernel):
 
     def _outline(self) -> Outline:
         """That of a count in the middle of each range, or a deviation into an open one."""
-        least, top = self.low.clip(-1) + 1, self.kind.limits[1]
+        least = self.low.clip(-1) + 1
+        top = self.kind.limits[1]
         count = np.where(np.isinf(self.high), least + np.sqrt(least), least / 2 + self.high / 2)
         if top == 1:
             count = np.minimum(count, (least + self.size) / 2)
@@ -346,14 +353,17 @@ class CountRangeKernel(Kernel):
 
     def _tails(self, end: Floats, x: Floats) -> tuple[Floats, Floats]:
         """The probabilities of a count up to `end`, and of one above it."""
-        rows, acts, x = self._rows(end), self._acts(end), np.clip(x, *self.kind.limits)
+        rows = self._rows(end)
+        acts = self._acts(end)
+        x = np.clip(x, *self.kind.limits)
         x, row, acts = np.broadcast_arrays(x, np.arange(len(self)), acts)
         above = np.broadcast_to(end < 0, x.shape).astype(float)
         below = 1 - above
         # Only the smaller tail needs its own digits.
         slow = acts & (x * rows.size < rows.count + 0.5)
         fast = acts & ~slow
-        above[slow], below[fast] = rows[row[slow]].sf(x[slow]), rows[row[fast]].cdf(x[fast])
+        above[slow] = rows[row[slow]].sf(x[slow])
+        below[fast] = rows[row[fast]].cdf(x[fast])
         return np.where(slow, 1 - above, below), np.where(fast, 1 - below, above)
 
     def _fall(self, end: Floats) -> tuple[CountKernel, Floats]:

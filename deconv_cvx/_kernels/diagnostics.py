@@ -51,7 +51,8 @@ def rounding_step(blocks: Blocks) -> tuple[float, float, float] | None:
     if not 1 < len(values) <= count / 4:
         return None
     # The usual distance between the values that hold the data; heavy weights alone make no lattice.
-    gaps, shares = np.diff(values), np.minimum(weights[1:], weights[:-1])
+    gaps = np.diff(values)
+    shares = np.minimum(weights[1:], weights[:-1])
     order = np.argsort(gaps)
     step = float(gaps[order][np.searchsorted(shares[order].cumsum(), shares.sum() / 2)])
     about_a_step = np.abs(gaps / step - 1) < 0.15

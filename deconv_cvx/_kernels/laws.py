@@ -125,10 +125,12 @@ class DiscreteLaw(_Law):
     def moments(self, z: Floats, width: Floats, degree: int) -> Floats:
         """Moments of u in each cell, with the powers along a new first axis."""
         index = np.searchsorted(self.points, z, "right")
-        start, stop = index[1:].ravel(), index[:-1].ravel()
+        start = index[1:].ravel()
+        stop = index[:-1].ravel()
         result = np.zeros((degree + 1, len(start)))
         full = np.flatnonzero(stop > start)
-        top, widths = z[:-1].ravel()[full], width.ravel()[full]
+        top = z[:-1].ravel()[full]
+        widths = width.ravel()[full]
         result[:, full] = self._runs(start[full], stop[full], top, widths, degree)
         return result.reshape(degree + 1, *width.shape)
 
@@ -235,7 +237,8 @@ class TabulatedLaw(_Law):
 
     def error(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
         """What is wrong within [low, high]: its height, its mass, and the mass times its move."""
-        i, j = np.searchsorted(self.edges[1:], low, "right"), np.searchsorted(self.edges[:-1], high)
+        i = np.searchsorted(self.edges[1:], low, "right")
+        j = np.searchsorted(self.edges[:-1], high)
         height, mass, moved = (
             between((before[i], after[i]), (before[j], after[j]))
             for before, after in self._error_tails
@@ -250,7 +253,8 @@ class TabulatedLaw(_Law):
         tops = self.ceiling(self.edges[:-1], self.edges[1:]) + self._errors[0, 1:-1]
         low, high = self.quantile([0.25, 0.75])
         first, last = np.flatnonzero(tops * (high - low) >= share)[[0, -1]]
-        heights, masses = np.pad(tops, 1), self._errors[1] + np.pad(tops * self._pieces.widths, 1)
+        heights = np.pad(tops, 1)
+        masses = self._errors[1] + np.pad(tops * self._pieces.widths, 1)
         heights[[0, -1]] = self._errors[0, [0, -1]]
         errors = self._errors[:, first : last + 3].copy()
         # Twice over, as a kernel may be cut in one sum and not in another.
@@ -277,7 +281,10 @@ class TabulatedLaw(_Law):
         live = (z[:-1] >= self.edges[0]) & (z[1:] < self.edges[-1])
         if not live.any():
             return np.zeros((degree + 1, *width.shape))
-        high, low, upper, lower = inside[:-1], inside[1:], panel[:-1], panel[1:]
+        high = inside[:-1]
+        low = inside[1:]
+        upper = panel[:-1]
+        lower = panel[1:]
         top = np.where(live, z[:-1], high)
 
         # A cell is the end of one panel, some whole panels, and the start of another. If it is
@@ -285,12 +292,15 @@ class TabulatedLaw(_Law):
         within = (upper == lower) & (high == z[:-1]) & (low == z[1:])
         length = np.where(within, width, high - np.maximum(low, self.edges[upper]))
         sums = self._part(upper, high, length, top, width, degree)
-        two, whole = upper > lower, upper > lower + 1
+        two = upper > lower
+        whole = upper > lower + 1
         if two.any():
-            start, edge = low[two], self.edges[lower[two] + 1]
+            start = low[two]
+            edge = self.edges[lower[two] + 1]
             sums[:, two] += self._part(lower[two], edge, edge - start, top[two], width[two], degree)
         if whole.any():
-            first, last = lower[whole] + 1, upper[whole] - 1
+            first = lower[whole] + 1
+            last = upper[whole] - 1
             sums[:, whole] += self._table(degree)(first, last, top[whole], width[whole])
         return sums
 
@@ -302,7 +312,8 @@ class TabulatedLaw(_Law):
         return transformed(sums, (top - high) / width, length / width)
 
     def density(self, z: Floats) -> Floats:
-        low, high = self.edges[0], self.edges[-1]
+        low = self.edges[0]
+        high = self.edges[-1]
         inside = (z >= low) & (z <= high if self.closed else z < high)
         return self._pieces(z) * inside
 
@@ -407,7 +418,9 @@ def _by_series(top: Floats, width: Floats, degree: int, widest: float, reach: fl
     terms = np.empty((rule.shape[1], *width.shape))
     np.exp(-0.5 * middle * middle, out=terms[0])
     terms[0] *= width * (np.abs(middle) < reach)
-    step, square, spare = middle * width, width * width, np.empty(width.shape)
+    step = middle * width
+    square = width * width
+    spare = np.empty(width.shape)
     np.multiply(terms[0], step, out=terms[1])
     fall = np.zeros(width.shape)
     for k in range(1, len(terms) - 1):

@@ -51,8 +51,10 @@ class Product(Kernel):
 
     def moments(self, edges: Floats, degree: int = 3) -> Floats:
         """From the inner kernel's higher moments, on each of the curve's pieces in a cell."""
-        table, shared = self.curve.table, edges.shape[1] == 1
-        starts, stops = edges[:-1].ravel(), edges[1:].ravel()
+        table = self.curve.table
+        shared = edges.shape[1] == 1
+        starts = edges[:-1].ravel()
+        stops = edges[1:].ravel()
         parts = table.pieces.overlaps(np.zeros(len(starts), dtype=int), starts, stops)
         parts = Parts._make(each[parts.low < parts.high] for each in parts)
         result = np.zeros((degree + 1, len(edges) - 1, len(self)))
@@ -67,7 +69,8 @@ class Product(Kernel):
         else:
             ends = np.array([parts.low, parts.high])
             own = self.inner[row].moments(ends, degree + more - 1).transpose(0, 2, 1)
-        offset, length = parts.low - starts[parts.stretch], parts.high - parts.low
+        offset = parts.low - starts[parts.stretch]
+        length = parts.high - parts.low
         curve = table.pieces.restricted(parts.cell, parts.low, length) * table.scales
         sums = np.array(
             [np.einsum("pj,pji->ji", curve, own[p : p + more]) for p in range(degree + 1)]
@@ -93,7 +96,8 @@ class Product(Kernel):
 
     def error(self, reach: Region) -> KernelError:
         """The inner kernel's error against φ times the curve, and then the curve's own."""
-        table, scale = self.curve.table, float(self.curve.table.scales[0])
+        table = self.curve.table
+        scale = float(self.curve.table.scales[0])
         ends = np.array([table.pieces.left, table.pieces.right])
         jumps = np.unique(ends[table.jumps > _SEAMLESS]).tolist()
         own = self.inner.error(replace(reach, jumps=(*reach.jumps, *jumps)))

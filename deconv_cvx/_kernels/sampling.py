@@ -56,7 +56,8 @@ def tabulated(source: Source, breaks: Floats, accuracy: Accuracy) -> Tabulation:
 
     `breaks` has a row of sorted, first breaks for each function, with the same two ends.
     """
-    first, shared = breaks[0], list[float]()
+    first = breaks[0]
+    shared = list[float]()
     for search in range(_MOST_SEARCHES):
         table = _table(source, breaks, accuracy)
         centres = np.unique(table.outlines[0][~np.isnan(table.outlines[0])])
@@ -84,7 +85,8 @@ def _table(source: Source, breaks: Floats, accuracy: Accuracy) -> Tabulation:
     (row, left, right, errors), series, peaks = map(np.hstack, zip(*chunks, strict=True))
     _, _, to_powers, to_slope = _matrices(accuracy.nodes)
     pieces = Piecewise(left, right, to_powers @ series, owner=row.astype(int))
-    slopes, scales = np.abs(to_slope @ series).sum(axis=0), np.exp(peaks.clip(None, 700))
+    slopes = np.abs(to_slope @ series).sum(axis=0)
+    scales = np.exp(peaks.clip(None, 700))
     span = float(breaks[0, 0]), float(breaks[0, -1])
     return Tabulation(pieces, slopes, errors, scales, span, _RELATIVE, _DROPPED, source)
 
@@ -116,7 +118,8 @@ def _panels(
     """Each panel's row, ends and error; its series; and the logarithm of each row's peak."""
     nodes, to_series, _, _ = _matrices(accuracy.nodes)
     row, step = np.nonzero(np.diff(breaks) > 0)
-    peaks, areas = np.full(len(breaks), -np.inf), np.zeros(len(breaks))
+    peaks = np.full(len(breaks), -np.inf)
+    areas = np.zeros(len(breaks))
 
     def examine(cells: Floats, last: bool) -> tuple[Floats, Mask, Mask]:
         nonlocal peaks, areas
@@ -130,7 +133,8 @@ def _panels(
         earlier, peaks = peaks, _raised(peaks, row, top)
         areas *= np.nan_to_num(np.exp(earlier - peaks))
         values = np.nan_to_num(np.exp(np.minimum(found - top, 0)))
-        series, height = to_series @ values, np.nan_to_num(np.exp(top - peaks[row]))
+        series = to_series @ values
+        height = np.nan_to_num(np.exp(top - peaks[row]))
         error = _SAFETY * np.abs(series[-2:]).sum(axis=0)
         excess = np.maximum(error - _RELATIVE * values.min(axis=0), 0)
 

@@ -60,7 +60,8 @@ class Tabulation:
     def of_steps(cls, edges: Floats, heights: Floats) -> Self:
         """Exactly these heights, with a row of them for each function."""
         row, step = np.nonzero(heights)
-        scales, zeros = heights.max(axis=1), np.zeros(len(row))
+        scales = heights.max(axis=1)
+        zeros = np.zeros(len(row))
         levels = (heights[row, step] / scales[row])[None]
         pieces = Piecewise(edges[step], edges[step + 1], levels, owner=row)
         return cls(pieces, zeros, zeros, scales, (float(edges[0]), float(edges[-1])))
@@ -73,7 +74,8 @@ class Tabulation:
 
     def unscaled(self, row: Indices, x: Floats) -> Floats:
         row, x = np.broadcast_arrays(row, x)
-        result, parts = np.zeros(x.shape), self.pieces.overlaps(row.ravel(), x.ravel(), x.ravel())
+        result = np.zeros(x.shape)
+        parts = self.pieces.overlaps(row.ravel(), x.ravel(), x.ravel())
         result.ravel()[parts.stretch] = self.at(parts.cell, parts.low)  # at a jump, the later side
         return result
 
@@ -103,8 +105,10 @@ class Tabulation:
             shares = (np.arange(count) + (rows + 1) * GOLDEN % 1) / count
             x = np.interp(shares, np.linspace(0, 1, len(guide)), guide)
             x = np.hstack([x, np.tile(also, (len(rows), 1))])
-            row, x = np.repeat(rows, x.shape[1]), x.ravel()
-            (ours, errors), parts = np.zeros((2, len(x))), self.pieces.overlaps(row, x, x)
+            row = np.repeat(rows, x.shape[1])
+            x = x.ravel()
+            ours, errors = np.zeros((2, len(x)))
+            parts = self.pieces.overlaps(row, x, x)
             ours[parts.stretch] = self.at(parts.cell, parts.low)
             errors[parts.stretch] = self.errors[parts.cell]
             of_scale = _OF_VALUE * ours + _OF_PEAK + 10 * errors
@@ -147,7 +151,9 @@ class Tabulation:
         One that is open on one side has its centre where it rises. If it is open on both, or is
         zero, it has none.
         """
-        (nodes, weights), pieces, each = gauss_rule(6), self.pieces, np.arange(len(self.scales))
+        nodes, weights = gauss_rule(6)
+        pieces = self.pieces
+        each = np.arange(len(self.scales))
         x = pieces.left + np.outer(nodes, pieces.widths)
         heights = np.maximum(pieces.at(slice(None), nodes[:, None]), 0)
         peaks = self.greatest(heights.max(axis=0, initial=0))
@@ -221,15 +227,18 @@ class TabulatedKernel(Kernel):
         return low, high
 
     def moments(self, edges: Floats, degree: int = 3) -> Floats:
-        (starts, stops, parts), pieces = self._overlaps(edges[:-1], edges[1:]), self.table.pieces
+        starts, stops, parts = self._overlaps(edges[:-1], edges[1:])
+        pieces = self.table.pieces
         length = parts.high - parts.low
         sums = pieces.moments(parts.cell, parts.low, length, degree)
-        start, stop = starts.ravel()[parts.stretch], stops.ravel()[parts.stretch]
+        start = starts.ravel()[parts.stretch]
+        stop = stops.ravel()[parts.stretch]
         moved = transformed(sums, (parts.low - start) / (stop - start), length / (stop - start))
         return np.array([self._summed(each, parts, starts) for each in moved])
 
     def variation(self, edges: Floats) -> Floats:
-        table, (starts, _, parts) = self.table, self._overlaps(edges[:-1], edges[1:])
+        table = self.table
+        starts, _, parts = self._overlaps(edges[:-1], edges[1:])
         ends = [
             parts.low == table.pieces.left[parts.cell],
             parts.high == table.pieces.right[parts.cell],
@@ -238,7 +247,8 @@ class TabulatedKernel(Kernel):
         return self._summed(self._change(parts) + jumps, parts, starts)
 
     def envelope(self, starts: Floats, stops: Floats) -> tuple[Floats, Floats]:
-        table, (starts, stops, parts) = self.table, self._overlaps(starts, stops)
+        table = self.table
+        starts, stops, parts = self._overlaps(starts, stops)
         ends = table.at(parts.cell, np.array([parts.low, parts.high])).sum(axis=0)
         height = np.zeros(starts.shape)
         np.maximum.at(height.ravel(), parts.stretch, (ends + self._change(parts)) / 2)
@@ -250,7 +260,8 @@ class TabulatedKernel(Kernel):
         return height, np.zeros(height.shape)
 
     def floor(self, starts: Floats, stops: Floats) -> Floats:
-        table, (starts, stops, parts) = self.table, self._overlaps(starts, stops)
+        table = self.table
+        starts, stops, parts = self._overlaps(starts, stops)
         ends = table.at(parts.cell, np.array([parts.low, parts.high])).sum(axis=0)
         least, inner = np.full(starts.shape, np.inf), parts.low < parts.high
         np.minimum.at(least.ravel(), parts.stretch[inner], (ends - self._change(parts))[inner] / 2)

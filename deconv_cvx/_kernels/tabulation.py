@@ -129,7 +129,8 @@ def tabulate(curves: Curves) -> TabulatedLaw:
     tallest = found[5]
     alive = np.flatnonzero(tallest >= min(_NEGLIGIBLE / spread, tallest.max()))
     found = found[:, alive[0] : alive[-1] + 1]
-    (low, high, mass, _, least, _, height, misplaced), coefficients = found[:8], found[8:]
+    low, high, mass, _, least, _, height, misplaced = found[:8]
+    coefficients = found[8:]
     edges = np.append(low, high[-1])
 
     total = float(polynomial.polyint(coefficients).sum(axis=0) @ np.diff(edges))
@@ -173,7 +174,8 @@ def _tails(
 
 def _first_edges(curves: Curves) -> tuple[Floats, float]:
     """Quantiles, then growing steps out to where the density ends; and the interquartile range."""
-    edges, spreads = [[end for end in curves.support if np.isfinite(end)]], []
+    edges = [[end for end in curves.support if np.isfinite(end)]]
+    spreads = []
     for quantile in curves.quantiles or (_rough_quantile(curves),):
         points = quantile(_SHARES)
         spread = float(points[1] - points[0])
@@ -221,7 +223,8 @@ def _ray(curves: Curves, beyond: Curve | None, ray: Floats, spread: float) -> li
 def _fit(curves: Curves, cells: Floats, spread: float) -> tuple[Floats, Mask, Mask]:
     """A polynomial for each panel, with its errors as in `TabulatedLaw`, for `bisect`."""
     low, high, parents, strikes = cells
-    width, size = high - low, np.maximum(np.abs(low), np.abs(high))
+    width = high - low
+    size = np.maximum(np.abs(low), np.abs(high))
     values = curves.pdf(low + np.multiply.outer(_NODES, width))
     pole = np.isinf(values).any(axis=0)
     values = np.where(np.isfinite(values), np.maximum(values, 0), 0)
@@ -264,7 +267,8 @@ def _against_cdf(
     z = np.vstack([low + np.multiply.outer(_CHECKS[:-1], high - low), high])
     upper = curves.cdf(low) > 0.5
     stated = np.empty(z.shape)
-    stated[:, ~upper], stated[:, upper] = curves.cdf(z[:, ~upper]), -curves.sf(z[:, upper])
+    stated[:, ~upper] = curves.cdf(z[:, ~upper])
+    stated[:, upper] = -curves.sf(z[:, upper])
     stated -= stated[0]
     u = (z - low) / (high - low)
     ours = polynomial.polyval(u, polynomial.polyint(coefficients), tensor=False) * (high - low)
@@ -311,7 +315,8 @@ def smoothed(law: DiscreteLaw, rows: float) -> TabulatedLaw:
     If it serves more `rows` than it has draws, their errors reach beyond its ends, and a likelihood
     would read those as far true values. So up to one more draw is added, from a wide normal.
     """
-    mean, width = law.masses @ law.points, _BANDWIDTH * law.width / law.draws ** (1 / 3)
+    mean = law.masses @ law.points
+    width = _BANDWIDTH * law.width / law.draws ** (1 / 3)
     variance = law.masses @ (law.points - mean) ** 2
     shrinkage = max(1 - width**2 / variance, 0) ** 0.5
     points = mean + np.append(law.points - mean, 0) * shrinkage

@@ -135,10 +135,12 @@ class Basis:
         mesh = self.mesh
         cuts = np.union1d(mesh.breaks, mesh.penalty.breaks.clip(*mesh.support))
         inside = mesh.inside[mesh.cell_of(cuts[:-1])]
-        left, length = cuts[:-1][inside], np.diff(cuts)[inside]
+        left = cuts[:-1][inside]
+        length = np.diff(cuts)[inside]
         cell = mesh.cell_of(left)
         # f'' is a line on each cell, so only the mass, mean and variance of ρ there matter.
-        share, masses = length / mesh.widths[cell], mesh.penalty(left) * length
+        share = length / mesh.widths[cell]
+        masses = mesh.penalty(left) * length
         middle = (left - mesh.breaks[cell]) / mesh.widths[cell] + share / 2
         cell, owner = np.unique(cell, return_inverse=True)
         mass = np.bincount(owner, masses)
@@ -146,7 +148,8 @@ class Basis:
         squares = (middle - mean[owner]) ** 2 + share**2 / 12
         sd = np.sqrt(np.bincount(owner, masses * squares) / mass)
         # So ∫ ρ f''² is that mass times (f'' at the mean)² + (its change over one sd)².
-        square, cube = self.local[cell, :, 2], self.local[cell, :, 3]
+        square = self.local[cell, :, 2]
+        cube = self.local[cell, :, 3]
         at_mean = 2 * square + 6 * mean[:, None] * cube
         over_sd = 6 * sd[:, None] * cube
         factors = np.sqrt(mass) / mesh.widths[cell] ** 2
@@ -203,7 +206,8 @@ def pdf_rows(basis: Basis, x: Floats) -> sparse.csr_array:
 
 
 def cdf_rows(basis: Basis, x: Floats) -> Floats:
-    mesh, (nodes, weights) = basis.mesh, gauss_rule(2)
+    mesh = basis.mesh
+    nodes, weights = gauss_rule(2)
     cell = mesh.cell_of(x)
     # Whole B-splines have unit mass, so only the four cells before x need integrating.
     first = np.maximum(cell - 3, 0)
@@ -223,7 +227,8 @@ def moment_row(
     basis: Basis, order: int, centre: float = 0.0, within: Limits = (-np.inf, np.inf)
 ) -> Floats:
     """A value beyond the ends of `within` counts as if it lay on one."""
-    mesh, (nodes, weights) = basis.mesh, gauss_rule((order + 5) // 2)
+    mesh = basis.mesh
+    nodes, weights = gauss_rule((order + 5) // 2)
     cuts = np.union1d(mesh.breaks, np.clip(within, *mesh.support))
     x = (cuts[:-1] + np.outer(nodes, np.diff(cuts))).ravel()
     sizes = np.outer(weights, np.diff(cuts)).ravel()

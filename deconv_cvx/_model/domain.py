@@ -123,7 +123,8 @@ class Domain:
         free = boundary == "free" if boundary else data.discrete
         if boundary == "free" and np.isinf([low, high]).all():
             raise ValueError('boundary="free" needs a finite end; pass support=(0, np.inf), say.')
-        limits, loose = (low, high), (free and low > -np.inf, free and high < np.inf)
+        limits = (low, high)
+        loose = (free and low > -np.inf, free and high < np.inf)
         points = _points(point_masses, data, low, high)
         return cls(limits, loose, points, mode_of(shape, limits, loose))
 
@@ -151,7 +152,8 @@ class Domain:
         """
         extents = np.hstack([[rows.outline.low, rows.outline.high] for rows in blocks])
         span = np.array(blocks[0].outline.span)
-        near, far = np.isinf(extents).any(axis=1), np.isfinite(span) | seen.selective
+        near = np.isinf(extents).any(axis=1)
+        far = np.isfinite(span) | seen.selective
         if not (np.isinf(self.limits) & (near | far)).any():
             return self
         known = extents[:, np.concatenate([summary.informative(rows) for rows in blocks])]

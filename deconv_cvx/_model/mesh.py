@@ -79,7 +79,8 @@ class Mesh:
     @cached_property
     def gaps(self) -> tuple[Floats, Floats]:
         """The exterior before, between and after the islands; the outer two may be empty."""
-        (first, last), (low, high) = self.island_ends, self.domain.limits
+        first, last = self.island_ends
+        low, high = self.domain.limits
         return np.append(low, self.breaks[last]), np.append(self.breaks[first], high)
 
     @cached_property
@@ -183,7 +184,8 @@ def even_breaks(starts: Floats, stops: Floats, spacings: Floats, penalty: Penalt
     steps = _with_room(steps, np.union1d(starts, stops), wanted(steps))
     ends = np.unique(np.r_[starts, stops, steps])
     kept = covered(ends[:-1], starts, stops)
-    low, high = ends[:-1][kept], ends[1:][kept]
+    low = ends[:-1][kept]
+    high = ends[1:][kept]
     cells = (high - low) / wanted(low / 2 + high / 2)
     parts = np.maximum(np.ceil(cells - 1e-3), 1).astype(int)
     return np.union1d(subdivide(low, high, parts), ends)
@@ -212,18 +214,21 @@ def first_mesh(model: Model, spacing: float | None = None, cells: int = 1) -> Me
     count = summary.informative_count
     whole = bump_width(lam, count)
     # Lengths are in the coordinate in which ρ is 1.
-    ruler, unit = Ruler(model.penalty), model.typical_weight**0.2
+    ruler = Ruler(model.penalty)
+    unit = model.typical_weight**0.2
     spacing = spacing or max(whole / 3, summary.spread / unit / 16)
     pad = max(1.5 * bump_width(lam, count, min(1 / count, 1)), 1.5 * spacing)
     spans = [_likely_stretches(rows, summary, domain.limits) for rows in blocks]
     middle = ruler.read(np.clip(summary.centre, *domain.limits))
     spans += [] if domain.mode is None else [np.full((2, 1), domain.mode)]
     starts, stops = ruler.read(np.hstack(spans))
-    starts, stops = np.append(starts, middle - whole), np.append(stops, middle + whole)
+    starts = np.append(starts, middle - whole)
+    stops = np.append(stops, middle + whole)
     starts, stops = union(starts - pad, stops + pad, 4 * spacing)
 
     low, high = ruler.read(np.array(domain.limits))
-    at_low, at_high = starts < low + 4 * spacing, stops > high - 4 * spacing
+    at_low = starts < low + 4 * spacing
+    at_high = stops > high - 4 * spacing
     lengths = np.where(at_high, high, stops) - np.where(at_low, low, starts)
     spacing = min(spacing, max(lengths.sum() / cells, spacing / 4))
     spacing = max(spacing, lengths.sum() / _MOST_FIRST_CELLS)
@@ -243,7 +248,8 @@ def _with_unseen(mesh: Mesh, selection: SelectionFunction, spacing: float) -> Me
     if not faint.any():
         return mesh
     starts, stops = union(selection.grid[:-1][faint], selection.grid[1:][faint], 0)
-    starts, stops = np.maximum.outer(starts, mesh.gaps[0]), np.minimum.outer(stops, mesh.gaps[1])
+    starts = np.maximum.outer(starts, mesh.gaps[0])
+    stops = np.minimum.outer(stops, mesh.gaps[1])
     starts, stops = starts[starts < stops], stops[starts < stops]
     return mesh.extended(starts, stops, 2 * spacing * Ruler(mesh.penalty).unit(starts), spacing)
 

@@ -67,7 +67,8 @@ class Penalty:
                 f"weights span more than the limit of {_WIDEST_RATIO:g} to 1; cap the largest."
             )
         changes = rho[1:] != rho[:-1]
-        x, rho = frozen(x[changes]), frozen(rho[np.append(True, changes)])
+        x = frozen(x[changes])
+        rho = frozen(rho[np.append(True, changes)])
         set_fields(self, breaks=x, weights=rho, _unit=first_unit(breaks))
 
     def __call__(self, x: ArrayLike) -> Floats:
@@ -149,6 +150,7 @@ def roughness_of(density: Piecewise, penalty: Penalty = UNIFORM) -> float:
     """∫ ρ f''²."""
     nodes, weights = gauss_rule(max(density.degree - 1, 1))
     cuts = np.union1d(density.breaks, penalty.breaks.clip(*density.ends))
-    (cell, start), widths = density.locate(cuts[:-1]), np.diff(cuts)
+    cell, start = density.locate(cuts[:-1])
+    widths = np.diff(cuts)
     u = start + np.outer(nodes, widths / density.widths[cell])
     return float(weights @ density.at(cell, u, 2) ** 2 @ (widths * penalty(cuts[:-1])))

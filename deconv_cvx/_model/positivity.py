@@ -23,7 +23,8 @@ _NEAR = 20
 
 def at_mode(basis: Basis, mode: float) -> int:
     """The k such that the B-splines' heights must rise up to k, and fall from k + 1."""
-    breaks, last = basis.mesh.breaks, len(basis.active) - 1
+    breaks = basis.mesh.breaks
+    last = len(basis.active) - 1
     if mode < breaks[1]:
         return -1 if mode == breaks[0] else 0
     if mode > breaks[-2]:
@@ -40,7 +41,8 @@ def levelled(basis: Basis, heights: Floats, mode: float, inwards: float = 0) -> 
     if mode in mesh.breaks:
         return heights
     end, sign = (0, 1) if mode < mesh.breaks[1] else (-1, -1)
-    unit, x = np.zeros(len(heights)), mode + sign * inwards * mesh.widths[end]
+    unit = np.zeros(len(heights))
+    x = mode + sign * inwards * mesh.widths[end]
     unit[end] = 1
     ours, its = (BSpline.construct_fast(basis.knots, c, 3)(x, 1) for c in (heights, unit))
     return heights - unit * ours / its
@@ -56,7 +58,8 @@ class Peak:
 
     def spread(self, p: Floats) -> Floats:
         """Rising strictly: each positive coefficient's mass is spread back to the mode."""
-        masses, distances = self.basis.padded(p), np.abs(self.basis.sites - self.mode)
+        masses = self.basis.padded(p)
+        distances = np.abs(self.basis.sites - self.mode)
         order = np.argsort(distances)
         # The slope levels off within the median distance, or the penalty would be huge.
         near = distances[order][np.searchsorted(masses[order].cumsum(), masses.sum() / 2)]
@@ -69,7 +72,8 @@ class Peak:
 
     def _density(self, p: Floats, terms: Floats, inward: Callable[[Floats], Floats]) -> Floats:
         basis, k, masses = self.basis, at_mode(self.basis, self.mode), p[self.basis.splines :]
-        left, right = terms[: k + 1], terms[k + 1 :]
+        left = terms[: k + 1]
+        right = terms[k + 1 :]
         heights = met(inward(left), inward(right[::-1])[::-1])
         p = basis.of_heights(
             levelled(basis, heights, self.mode, self.inwards) if self.inwards else heights
@@ -102,7 +106,8 @@ def height_rises(basis: Basis, mode: float) -> sparse.csr_array:
     towards = np.sign(k - np.arange(heights.shape[0] - 1.0))
     rises = sparse.diags_array(towards, format="csr") @ (heights[1:] - heights[:-1])
     # An interior-point method needs room, so the level step may be a trace of its neighbours.
-    level, near = level_at(basis, mode), rises[max(k - 1, 0) : k + 2]
+    level = level_at(basis, mode)
+    near = rises[max(k - 1, 0) : k + 2]
     room = sparse.csr_array(np.full((level.shape[0], near.shape[0]), _TRACE)) @ near
     return sparse.vstack([rises, level + room], format="csr").sorted_indices()
 
@@ -178,7 +183,8 @@ class Positivity:
         A mode also brings the breaks, and more points beside itself. If `only` the given points
         are wanted, it constrains the slope at each.
         """
-        (low, high), mode = basis.mesh.support, basis.mesh.domain.mode
+        low, high = basis.mesh.support
+        mode = basis.mesh.domain.mode
         points = np.unique(points[(points >= low) & (points <= high)])
         if mode is None:
             matrix, norms, used = _scaled(basis.values(points))
@@ -209,7 +215,8 @@ class Positivity:
         level = np.zeros(mesh.inside.sum(), dtype=bool)
         mode = mesh.domain.mode
         if mode is not None:
-            left, right = mesh.breaks[:-1][mesh.inside], mesh.breaks[1:][mesh.inside]
+            left = mesh.breaks[:-1][mesh.inside]
+            right = mesh.breaks[1:][mesh.inside]
             rest = [b[0][:1], b[3][-1:], level_at(basis, mode)]
             level = (left <= mode) & (mode <= right)
             towards = sparse.diags_array(np.sign(mode - (left + right) / 2), format="csr")

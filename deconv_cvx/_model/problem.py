@@ -37,7 +37,8 @@ class Moments:
             size = 4 * matrix_entries((rows,), self.edges)[0]
             if size > self._room:
                 return moments_on(rows, self.edges)
-            self._kept[rows], self._room = list(moments_on(rows, self.edges)), self._room - size
+            self._kept[rows] = list(moments_on(rows, self.edges))
+            self._room = self._room - size
         return self._kept[rows]
 
 
@@ -129,7 +130,8 @@ class Likelihood:
 
 def matrix_entries(blocks: Sequence[Kernel], breaks: Floats) -> tuple[int, int]:
     """The entries of the likelihood matrix and of Newton's factor, before either exists."""
-    entries, reach = 0, np.arange(len(breaks))
+    entries = 0
+    reach = np.arange(len(breaks))
     for rows in blocks:
         for run, cells in windows(rows, breaks):
             entries += (run.stop - run.start) * (cells.stop - cells.start)
@@ -141,7 +143,9 @@ def assemble_likelihood(blocks: Blocks, basis: Basis, moments: Moments) -> Likel
     """Each row is scaled to a largest entry of 1."""
     tiles: list[Tile] = []
     group: list[Tile] = []
-    norms, borders, points = [], [], np.array(basis.mesh.domain.points)[:, None]
+    norms = []
+    borders = []
+    points = np.array(basis.mesh.domain.points)[:, None]
     done = 0
     for rows in blocks:
         for run, cells, each in moments.of(rows):
@@ -206,7 +210,8 @@ def _belongs(new: Tile, group: list[Tile]) -> bool:
 
 def _merged(group: list[Tile]) -> Tile:
     rows = slice(group[0].rows.start, group[-1].rows.stop)
-    low, high = min(tile.columns.start for tile in group), max(tile.columns.stop for tile in group)
+    low = min(tile.columns.start for tile in group)
+    high = max(tile.columns.stop for tile in group)
     entries = np.zeros((rows.stop - rows.start, high - low))
     for tile in group:
         top, left = tile.rows.start - rows.start, tile.columns.start - low
@@ -267,7 +272,8 @@ class Problem:
         """A bound on how far the true J is from `objective`, which takes the tangent for S."""
         if not self.model.selection.varies:
             return 0.0
-        size, penalty = self.log_size(coefficients), np.sum((self.curvature @ coefficients) ** 2)
+        size = self.log_size(coefficients)
+        penalty = np.sum((self.curvature @ coefficients) ** 2)
         return float(
             self.model.summary.count * abs(size) + self.lam * penalty * abs(np.expm1(-2 * size))
         )
@@ -278,7 +284,8 @@ class Problem:
         That is ∫ v² / 4λρ, where v'' is the gradient. It grows as an island's length to the fifth.
         """
         basis, mesh = self.basis, self.basis.mesh
-        x, widths = basis.sites[basis.active], basis.of_heights(np.ones(len(basis.active)))
+        x = basis.sites[basis.active]
+        widths = basis.of_heights(np.ones(len(basis.active)))
         slopes = (gradient[: basis.splines] * widths).cumsum()
         v = np.append(0, (slopes[:-1] * np.diff(x)).cumsum())
         island = np.searchsorted(mesh.breaks[mesh.island_ends[0]], x, "right")

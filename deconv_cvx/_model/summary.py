@@ -69,7 +69,8 @@ class Summary:
 def summarised(blocks: Blocks) -> Summary:
     if not blocks:
         raise ValueError("y is empty once rows of zero weight are left out; pass some data.")
-    outlines, weight = [rows.outline for rows in blocks], row_weights(blocks)
+    outlines = [rows.outline for rows in blocks]
+    weight = row_weights(blocks)
     names = "centres", "widths", "low", "high"
     centres, widths, low, high = (np.concatenate([vars(o)[k] for o in outlines]) for k in names)
 
@@ -88,7 +89,8 @@ def summarised(blocks: Blocks) -> Summary:
         order = Pools([widths[among]], weight[among]).order
         return float(weighted_quantile(widths[among][order], weight[among][order], share))
 
-    width, sharp = np.inf, usual_width(0.25)
+    width = np.inf
+    sharp = usual_width(0.25)
     if widths.max() > _VAGUE * sharp:
         core, core_ties, _ = ties(sharp)
         if len(core) > 1:
@@ -117,7 +119,8 @@ def summarised(blocks: Blocks) -> Summary:
 
     centre = weighted_quantile(values, weights, 0.5)
     noise = usual_width(0.5, widths <= _VAGUE * width)
-    blur, draws = noise * (not any(map(has_atoms, blocks))), max(o.draws for o in outlines)
+    blur = noise * (not any(map(has_atoms, blocks)))
+    draws = max(o.draws for o in outlines)
     count = float(weight.sum())
     return Summary(values, weights, unheaped, float(centre), spread, noise, blur, count, draws)
 
@@ -135,9 +138,11 @@ def _without_ties(
     values: Floats, ties: Pools, starts: Floats, stops: Floats
 ) -> tuple[Floats, float]:
     """The weights without heaps, and a spread that neither heaps nor censoring can collapse."""
-    weights, lengths = ties.totals, np.nan_to_num(stops - starts, posinf=0)
+    weights = ties.totals
+    lengths = np.nan_to_num(stops - starts, posinf=0)
     low, high = (ties.sums(ties.weights * np.isinf(end)) for end in (starts, stops))
-    lengths, closed = np.maximum.reduceat(lengths[ties.order], ties.starts), weights - low - high
+    lengths = np.maximum.reduceat(lengths[ties.order], ties.starts)
+    closed = weights - low - high
     known = np.flatnonzero(closed > 1e-9 * weights)
     if len(known) < _FEW:
         return weights, _spread(values, weights)

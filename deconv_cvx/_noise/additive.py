@@ -122,7 +122,8 @@ class ErrorGroup(Group):
             return value_kernel(self.law, low, scale, weight, slip + self.slip)
         high, other = difference(high, loc)
         # An interval that rounding closed is still an interval.
-        high, slip = np.maximum(high, np.nextafter(low, np.inf)), max(slip, other) + self.slip
+        high = np.maximum(high, np.nextafter(low, np.inf))
+        slip = max(slip, other) + self.slip
         return IntervalKernel(
             law=self.law, low=low, high=high, scale=scale, weight=weight, slip=slip
         )
@@ -131,7 +132,8 @@ class ErrorGroup(Group):
         return self.block(low, high, np.ones(len(low)), inside)
 
     def _bins(self, keys: list[Floats], distinct: Pools) -> list[Any]:
-        loc, level = keys[0], np.floor(np.log(keys[1]) / ALIKE)
+        loc = keys[0]
+        level = np.floor(np.log(keys[1]) / ALIKE)
         widths = np.maximum(np.exp(level * ALIKE), loc.std()) * 4 * ALIKE
         return [bin_of(loc, loc[0], widths), level]
 
@@ -234,7 +236,8 @@ def _family(family: Any, given: dict[str, Any], wanted: Mask) -> tuple[ErrorGrou
     for value in parameters.values():
         wanted = wanted & ~np.isnan(value)
     loc, scale = (np.broadcast_to(value, wanted.shape) for value in (loc, scale))
-    exact, rest = np.flatnonzero(wanted & (scale == 0)), np.flatnonzero(wanted & (scale > 0))
+    exact = np.flatnonzero(wanted & (scale == 0))
+    rest = np.flatnonzero(wanted & (scale > 0))
     groups = [ErrorGroup(EXACT, loc[exact], 1.0, exact)]
     for shape, rows in _by_shape(shapes, rest, len(wanted)):
         groups.append(_standard(family, shape).moved(loc[rows], scale[rows], rows))

@@ -91,7 +91,8 @@ class RowLikelihoods:
 
     @np.errstate(all="ignore")
     def logs(self, row: Indices, x: Floats) -> Floats:
-        result, exact = np.empty(len(x)), self.low[row] == self.high[row]
+        result = np.empty(len(x))
+        exact = self.low[row] == self.high[row]
         if exact.any():
             name = "logpmf" if self.discrete else "logpdf"
             result[exact] = self._ask(name, self.low, row[exact], x[exact])
@@ -102,14 +103,16 @@ class RowLikelihoods:
     def probability(self, row: Indices, x: Floats) -> Floats:
         """From the tail that does not cancel."""
         below = self._tail("cdf", self.low, row, x)
-        upper, lower = below > 0.5, below <= 0.5
+        upper = below > 0.5
+        lower = below <= 0.5
         below[lower] = self._tail("cdf", self.high, row[lower], x[lower]) - below[lower]
         near, far = (self._tail("sf", end, row[upper], x[upper]) for end in (self.low, self.high))
         below[upper] = near - far
         return np.maximum(below, 0)
 
     def _tail(self, name: str, ends: Floats, row: Indices, x: Floats) -> Floats:
-        result, finite = ((ends[row] > 0) == (name == "cdf")).astype(float), np.isfinite(ends[row])
+        result = ((ends[row] > 0) == (name == "cdf")).astype(float)
+        finite = np.isfinite(ends[row])
         if finite.any():
             whole = np.floor(ends) if self.discrete else ends  # scipy's newer kind interpolates
             result[finite] = self._ask(name, whole, row[finite], x[finite])
@@ -160,7 +163,8 @@ def first_breaks(y: Floats, limits: Limits) -> Floats:
 
 def breaks_for(centres: Floats, width: float, limits: Limits, room: float = 1) -> Floats:
     """A finite limit is an end, however far it is."""
-    low, high = centres.min() - width, centres.max() + width
+    low = centres.min() - width
+    high = centres.max() + width
     margin = room * max(_RANGES * (high - low), _WIDTHS * width)
     start, stop = np.where(np.isinf(limits), [low - margin, high + margin], limits)
     return breaks_around(max(low, start), min(high, stop), (start, stop))
@@ -170,7 +174,8 @@ def wider_breaks(
     rows: TabulatedKernel, limits: Limits, named: Floats, room: float
 ) -> Floats | None:
     """Breaks that suit these rows and `named` places, or None if the span has so much `room`."""
-    span, known = np.array(rows.table.span), ~np.isnan(rows.outline.centres)
+    span = np.array(rows.table.span)
+    known = ~np.isnan(rows.outline.centres)
     heights = rows.table.unscaled(rows.index, span[:, None])
     beyond = ((heights > 0.99) & ~np.isinf([rows.outline.low, rows.outline.high])).any(axis=1)
     beyond = (beyond | (known.mean() < 0.5 and not heights.any())) & np.isinf(limits)
@@ -179,7 +184,8 @@ def wider_breaks(
         return breaks_around(*rows.table.span, (low, high))
     if not known.any():
         return None
-    centres, width = rows.outline.centres[known], float(np.median(rows.outline.widths[known]))
+    centres = rows.outline.centres[known]
+    width = float(np.median(rows.outline.widths[known]))
     needed = np.append(breaks_for(centres, width, limits, 0.8 * room), named)
     holds_them = span[0] <= needed.min() and needed.max() <= span[1]
     if holds_them and span[1] < span[0] + _GROWTH * np.ptp(needed):
@@ -384,7 +390,8 @@ class ConditionalGroup(Group):
         self, low: Floats, high: Floats, inside: Indices, accuracy: Accuracy
     ) -> TabulatedKernel:
         """One table for the distinct rows, which is kept, as a fit asks for it several times."""
-        tables, key = self._tables, (low.tobytes(), high.tobytes(), inside.tobytes(), accuracy)
+        tables = self._tables
+        key = (low.tobytes(), high.tobytes(), inside.tobytes(), accuracy)
         rows = tables.pop(key, None)
         if rows is None:
             kinds = Pools([*(pick(v, inside) for v in self.keys), high, low], len(low))

@@ -173,7 +173,8 @@ class CountGroup(Group):
         return replace(rows, weight=weight * (size > 0) * ((low >= 0) | (rows.high < 1e15)))
 
     def between(self, low: Floats, high: Floats, inside: Indices) -> CountRangeKernel:
-        size, weight = pick(self.size, inside), np.ones(len(low))
+        size = pick(self.size, inside)
+        weight = np.ones(len(low))
         high = np.where(self.bounded & (high >= size), np.inf, high)
         return CountRangeKernel(kind=self._kind, low=low, high=high, size=size, weight=weight)
 

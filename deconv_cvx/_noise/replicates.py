@@ -181,7 +181,8 @@ def subject_means(table: Floats) -> Floats:
 def errors_of_means(table: Floats, counts: Indices) -> list[Floats]:
     """For each count, a symmetric sample of the error in a mean of that many readings."""
     present = reading_counts(table)
-    repeated, sizes = table[present > 1], present[present > 1, None]
+    repeated = table[present > 1]
+    sizes = present[present > 1, None]
     residuals = repeated - subject_means(repeated)[:, None]
     variance = np.nansum(residuals**2) / (sizes - 1).sum()
     halves = _half_differences(table)
@@ -323,7 +324,8 @@ def _unlike_readings(column: Floats, others: list[Floats]) -> bool:
         known = np.isfinite(other)
         if known.sum() < _LEAST_LONG_ROWS or not np.ptp(other[known]) or not np.ptp(column[known]):
             return False
-        a, b = np.sort(column[known]), np.sort(other[known])
+        a = np.sort(column[known])
+        b = np.sort(other[known])
         apart = np.abs(np.searchsorted(a, a, "right") - np.searchsorted(b, a, "right")).max()
         by_chance = 2.5 * len(a) ** 0.5  # for Kolmogorov and Smirnov's distance, in rows
         alike = apart < max(0.4 * len(a), by_chance)

@@ -144,8 +144,10 @@ class ResponseGroup(Group):
     def between(self, low: Floats, high: Floats, inside: Indices) -> TabulatedKernel:
         ends = (np.floor([low, high]) + 1).clip(0, len(self.matrix)).astype(int)
         kinds = Pools(ends, len(low))
-        (i, j), padded = ends[:, kinds.first], np.pad(self.matrix, ((1, 1), (0, 0)))
-        before, after = padded[:-1].cumsum(axis=0), padded[:0:-1].cumsum(axis=0)[::-1]
+        i, j = ends[:, kinds.first]
+        padded = np.pad(self.matrix, ((1, 1), (0, 0)))
+        before = padded[:-1].cumsum(axis=0)
+        after = padded[:0:-1].cumsum(axis=0)[::-1]
         sums = between((before[i], after[i]), (before[j], after[j]))
         sums[j == i + 1] = padded[j[j == i + 1]]
         return TabulatedKernel.of(Tabulation.of_steps(self.edges, sums), discrete=True)[kinds.kind]

@@ -42,7 +42,8 @@ class Variances:
         z = np.linspace(-4.5, 4.5, 61)
         flat = np.linspace(seen.min() - 1, seen.max() + 4, 120)
         gammas = special.gammaincinv(shape, special.ndtr(z)).clip(1e-40)
-        logs, masses = np.append(level - np.log(gammas / shape) / 2, flat), np.exp(-(z**2) / 2)
+        logs = np.append(level - np.log(gammas / shape) / 2, flat)
+        masses = np.exp(-(z**2) / 2)
         masses = np.append(masses / masses.sum(), np.full(len(flat), 0.02 / len(flat)))
         likelihoods, before = _likelihoods(seen, dfs, logs), -np.inf
         for _ in range(_MOST_SWEEPS):
@@ -50,7 +51,8 @@ class Variances:
             now = counts @ np.log(t)
             if now < before + _LEAST_GAIN:
                 break
-            masses, before = masses * (counts / t @ likelihoods), now
+            masses = masses * (counts / t @ likelihoods)
+            before = now
             masses /= masses.sum()
         # A tenth of one more row could have any variance.
         masses[len(z) :] += 0.1 / len(se) / len(flat)
@@ -77,7 +79,8 @@ def _kinds(se: Floats, df: Floats) -> tuple[Floats, Floats, Indices]:
     """The mean log estimate and df of each kind of row, and each row's kind."""
     # An estimate of zero counts as a third of the least other one.
     least = se[se > 0].min(initial=se.max() or 1e-300)
-    logs, df = np.log(se.clip(least / 3)), df.clip(None, 1000)
+    logs = np.log(se.clip(least / 3))
+    df = df.clip(None, 1000)
     kinds = Pools(np.round([np.log(df) / _STEPS[1], (logs - logs.min()) / _STEPS[0]]), len(se))
     return kinds.means(logs), kinds.means(df), kinds.kind
 
@@ -97,7 +100,8 @@ def _inverse_chi_square(seen: Floats, df: Floats, counts: Floats) -> tuple[float
     squares = half * np.exp(2 * (seen - centre))
 
     def loss(logs: Floats) -> float:
-        shape, rate = np.exp(logs[0]), np.exp(logs[0] + 2 * logs[1])
+        shape = np.exp(logs[0])
+        rate = np.exp(logs[0] + 2 * logs[1])
         each = special.betaln(shape, half) + half * np.log(rate)
         return float(counts @ (each + (shape + half) * np.log1p(squares / rate)) + logs[0] / 2)
 

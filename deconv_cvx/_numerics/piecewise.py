@@ -51,7 +51,8 @@ class Piecewise:
         """The pieces of a spline. Any extra axes of its coefficients come last."""
         breaks = _breaks(spline)
         widths = np.diff(breaks).reshape(-1, *[1] * (spline.c.ndim - 1))
-        starts, orders = breaks[:-1], range(spline.k + 1)
+        starts = breaks[:-1]
+        orders = range(spline.k + 1)
         terms = [spline(starts, p) * widths**p / factorial(p) for p in orders]  # Taylor's
         return cls.between(breaks, np.array(terms), masses)
 
@@ -123,7 +124,8 @@ class Piecewise:
 
     def tails(self, x: Floats) -> tuple[Floats, Floats]:
         """Its integral on each side of x, each summed from its own end to keep small tails."""
-        (cell, u), (integrals, before, after) = self.locate(x), self._integrals
+        cell, u = self.locate(x)
+        integrals, before, after = self._integrals
         part = horner(integrals.take(cell, axis=1), u)
         return before[cell] + part, np.where(x < self.ends[1], after[cell] - part, 0)
 

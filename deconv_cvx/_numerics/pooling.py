@@ -27,7 +27,8 @@ class Pools:
     def __init__(self, keys: Iterable[Any], weights: Floats | int, within: Any = 0) -> None:
         """`weights` may be a number of rows, which then count alike."""
         self.weights = np.broadcast_to(1.0, weights) if isinstance(weights, int) else weights
-        keys, count = list(filter(_varies, keys)), len(self.weights)
+        keys = list(filter(_varies, keys))
+        count = len(self.weights)
         sorting = [within, *keys] if _varies(within) else keys
         if not sorting or (len(sorting) == 1 and _is_sorted(sorting[0])):
             self.order = np.arange(count)

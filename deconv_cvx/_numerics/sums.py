@@ -58,7 +58,8 @@ def tails(masses: Floats) -> tuple[Floats, Floats]:
 
 def between(low: tuple[Floats, Floats], high: tuple[Floats, Floats]) -> Floats:
     """A difference of (before, after) pairs, from the side that does not cancel."""
-    (below_low, above_low), (below_high, above_high) = low, high
+    below_low, above_low = low
+    below_high, above_high = high
     from_left, from_right = below_high - below_low, above_low - above_high
     return np.maximum(np.where(below_high < above_low, from_left, from_right), 0)
 

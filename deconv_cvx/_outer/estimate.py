@@ -98,7 +98,8 @@ def profile_side(
     # A dip does not reject the values beyond it.
     scores = np.minimum.accumulate(scores[::-1])[::-1]
     scores = scores + 1e-9 * np.arange(len(scores))  # interpolation needs them to rise
-    z, moves = SCORES.clip(0), np.array([each[-1] for each in found]).T
+    z = SCORES.clip(0)
+    moves = np.array([each[-1] for each in found]).T
     if distances[-1] >= room:
         beyond = np.where(z > scores[-1], 2.0, 1.0)
     else:  # past the last score, the profile is taken for a parabola

@@ -65,7 +65,8 @@ class NoiseFamily:
                 "y has rows outside the limits of truncation all over the ranges of Unknown; widen "
                 "them, or pass the recorded rows alone."
             )
-        self.start, self.count = found[0][0], float(found[0][1].counts.sum())
+        self.start = found[0][0]
+        self.count = float(found[0][1].counts.sum())
         self._other = placed(found[-1][1], domain)
 
     def pool(self, theta: Floats) -> None:
@@ -87,7 +88,8 @@ class NoiseFamily:
         data = self.few(theta)
         if not data:
             return None
-        data, places = placed(data, self.domain), np.array(self.domain.points)[:, None]
+        data = placed(data, self.domain)
+        places = np.array(self.domain.points)[:, None]
         # Jumps between cells would tell a narrow noise from none, by chance.
         columns = partial(columns_of, edges=cells.edges, places=places, continuous=True)
         matrix = np.empty((len(data), len(cells) + len(places)))
@@ -129,7 +131,9 @@ def cell_model_for(data: Observations, domain: Domain) -> CellModel:
 def _representatives(versions: list[Observations]) -> tuple[Indices, Floats]:
     """The middle row of each pool of rows that are alike in every version, and its weight."""
     data = versions[0]
-    used, keys, kinds = np.flatnonzero(data.flagged(lambda _: True)), list[Floats](), []
+    used = np.flatnonzero(data.flagged(lambda _: True))
+    keys = list[Floats]()
+    kinds = []
     for each in versions:
         own = each.outline
         outlines = np.array([own.centres, own.widths, own.low, own.high])[:, used]

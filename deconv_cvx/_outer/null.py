@@ -40,7 +40,8 @@ class StatedNull:
         return None
 
     def _against_empirical(self) -> str | None:
-        data, groups = self.data, list[Any](self.data.groups)
+        data = self.data
+        groups = list[Any](self.data.groups)
         width = np.nanmedian(data.outline.widths)
 
         def observe(values: dict[str, float]) -> Observations:

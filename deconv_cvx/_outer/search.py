@@ -106,7 +106,9 @@ class Search:
         Less noise leaves the density freer to fit chance. So J may be raised by a `price` for each
         of its effective parameters, which at 1 is Akaike's criterion.
         """
-        (low, high), trial, axes = self.family.bounds, None, np.eye(len(free))[free]
+        low, high = self.family.bounds
+        trial = None
+        axes = np.eye(len(free))[free]
 
         def value(theta: Floats) -> float:
             nonlocal trial
@@ -115,7 +117,8 @@ class Search:
             return -trial.objective - float(drift @ moved) if trial else -np.inf
 
         for _ in range(_MOST_STEPS if free.any() else 0):
-            slopes, drift = self.family.slopes(point, free), np.zeros(len(axes))
+            slopes = self.family.slopes(point, free)
+            drift = np.zeros(len(axes))
             for k, (h, rows) in enumerate(slopes.nearby if price else ()):
                 change = self.effective_df(replace(point, rows=rows)) - self.effective_df(point)
                 drift[k] = price * change / h

@@ -98,7 +98,8 @@ class Unknowns:
 
     def alternatives(self) -> tuple[Observations, ...]:
         """The pooled rows, at values that vary as the intervals do and move together rightly."""
-        size, sds = len(self.limits), np.sqrt(self._covariance.diagonal())
+        size = len(self.limits)
+        sds = np.sqrt(self._covariance.diagonal())
         strides = [1 / _ALTERNATIVES, *np.sqrt([2, 3, 7])]  # of a Weyl sequence in each parameter
         steps = np.outer(np.arange(_ALTERNATIVES) + 0.5, strides)
         z = special.ndtri(steps[:, :size] % 1)
@@ -131,7 +132,8 @@ class Unknowns:
 
     def _profile_around(self, search: Search, point: Point) -> None:
         """It keeps what it has `_found`: each point's criterion, less that of the best."""
-        self._search, self._best = search, search.at(point.theta, point) or point
+        self._search = search
+        self._best = search.at(point.theta, point) or point
         slopes = self._family.slopes(self._best, np.ones(len(point.theta), dtype=bool))
         self._covariance = np.linalg.inv(search.efficient(self._best, slopes))
         self._effective_df, self._found = search.effective_df(self._best), [(0.0, point.theta)]
@@ -142,14 +144,16 @@ class Unknowns:
         """How far parameter k moves to reach each of the `SCORES` that has this sign."""
         sd = self._covariance[k, k] ** 0.5
         room = abs(self._family.bounds[(sign + 1) // 2, k] - self._best.theta[k]) / sd
-        step, stride = sign * self._covariance[k] / sd, _STRIDES[bool(self._family.domain.points)]
+        step = sign * self._covariance[k] / sd
+        stride = _STRIDES[bool(self._family.domain.points)]
         moves = profile_side(partial(self._tested, k), self._best, step, room, stride / sd)[k]
         return (moves + sign * 2 * ENDS[0] * (SCORES > 0))[::sign]
 
     def _tested(self, k: int, theta: Floats, near: Point) -> tuple[float, Point]:
         """The normal score of the likelihood ratio against parameter k, and the best point."""
         family, theta = self._family, theta.clip(*self._family.bounds)
-        free, points = np.arange(len(theta)) != k, -1 - np.arange(len(family.domain.points))
+        free = np.arange(len(theta)) != k
+        points = -1 - np.arange(len(family.domain.points))
 
         def scored(search: Search, start: Point | None) -> tuple[float, Point]:
             point = search.best(start, free, ROUGHLY) if start else None

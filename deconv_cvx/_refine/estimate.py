@@ -69,7 +69,8 @@ def estimate(
     model: Model, tol: float, solver: Solver, start: Start | None = None, tick: Tick = silent
 ) -> Solved:
     """Fit the model. `Newton()` as the solver returns the density that refinement ended on."""
-    tol, start = reachable(tol, model), start or Start.cold(model)
+    tol = reachable(tol, model)
+    start = start or Start.cold(model)
     if _too_large_for_a_conic_solver(model, start.mesh):
         result = _estimate_large(model, start, tol, solver, tick)
     else:
@@ -129,7 +130,8 @@ def _estimate_large(model: Model, start: Start, tol: float, solver: Solver, tick
     """Go on by Newton from the solver's fit to binned rows, and prove it for the exact ones."""
     model = model.with_rows(tuple(trimmed(rows, model.domain.limits) for rows in model.blocks))
     guess, name = _solvers_guess(model, solver)
-    rounds, spacing = list[Round](), start.mesh.spacing
+    rounds = list[Round]()
+    spacing = start.mesh.spacing
     for bins in _compressions(model, tol):
         few = model.with_rows(bins.blocks)
         share = budget.REFINEMENT if bins.binned else 1  # the bins' error takes the rest of tol
@@ -158,7 +160,8 @@ def _first_start(
 
 def _compressions(model: Model, tol: float) -> Iterator[Compression]:
     """Ever finer bins, from the first that are worth a proof."""
-    finest, widest = bin_width(model, tol), model.summary.spread / 32
+    finest = bin_width(model, tol)
+    widest = model.summary.spread / 32
     for level in range(_MOST_COMPRESSIONS):
         compression = compress(model, finest / 3**level, widest / 3**level)
         if level or not _finer_bins_cost_less(model, compression):

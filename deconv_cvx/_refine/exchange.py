@@ -54,14 +54,16 @@ def _with_mode(basis: Basis, spline: BSpline, mode: float) -> Floats:
     first, last = np.maximum(spline.c[[0, -1]], 0)
     from_left = np.cumsum(np.append(first, rises))
     from_right = np.cumsum(np.append(last, rises[::-1]))[::-1]
-    left, right = from_left[: k + 1], from_right[k + 1 :]
+    left = from_left[: k + 1]
+    right = from_right[k + 1 :]
     return levelled(basis, met(left, right), mode)
 
 
 def _shrinkage(spline: BSpline) -> Floats:
     """A factor for each coefficient, below 1 only for negative ones, that leaves no dip."""
     t, c, degree = spline.t, spline.c, spline.k
-    factors, debts = np.ones(len(c)), np.maximum(-c, 0)
+    factors = np.ones(len(c))
+    debts = np.maximum(-c, 0)
     for attempt in range(_LIFTS + 1):
         if (c * factors).min() >= 0:
             return factors
@@ -105,7 +107,8 @@ def cuts(spline: BSpline, points: Floats, depth: float) -> Floats:
     dips = x[values < -depth * values.max()]
     fence = np.unique(np.r_[x[0], points, x[-1]])
     after = np.clip(np.searchsorted(fence, dips), 1, len(fence) - 1)
-    to_left, to_right = (dips + fence[after - 1]) / 2, (dips + fence[after]) / 2
+    to_left = (dips + fence[after - 1]) / 2
+    to_right = (dips + fence[after]) / 2
     return np.setdiff1d(np.r_[dips, to_left, to_right], points)
 
 
@@ -130,7 +133,8 @@ def exchange(
             newton = replace(newton, start=solution.coefficients, duals=solution.multipliers)
         basis, solution = problem.basis, newton.solve(problem, positivity)
         start = density = repaired(basis, solution.coefficients)
-        before, cost = cost, problem.objective(density) - problem.objective(solution.coefficients)
+        before = cost
+        cost = problem.objective(density) - problem.objective(solution.coefficients)
         if not allowed < cost < 0.8 * before:
             break
         spline, mode = basis.spline(solution.coefficients), basis.mesh.domain.mode

@@ -63,11 +63,13 @@ def _graded(mesh: Mesh, parts: Indices) -> Indices:
 def _worth_taking(outside: Exterior, wanted: Mask, ruler: Ruler, spacing: float) -> Mask:
     """A vague row calls for mass all over a long stretch, but a little at the peak satisfies it."""
     starts, stops = (ruler.read(end[wanted]) / spacing for end in (outside.starts, outside.stops))
-    taken, gains = np.ones(len(starts), dtype=bool), outside.gains[wanted]
+    taken = np.ones(len(starts), dtype=bool)
+    gains = outside.gains[wanted]
     runs = np.array(union(starts, stops, 0))
     for low, high in runs.T[runs[1] - runs[0] > _LONG]:
         run = np.flatnonzero((starts >= low) & (stops <= high))
         peak = run[gains[run].argmax()]
-        first, last = starts[peak] - _AROUND_PEAK, stops[peak] + _AROUND_PEAK
+        first = starts[peak] - _AROUND_PEAK
+        last = stops[peak] + _AROUND_PEAK
         taken[run] = (stops[run] > first) & (starts[run] < last)
     return taken

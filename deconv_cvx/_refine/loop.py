@@ -105,7 +105,9 @@ def refine(
     """
     _check_size(model.blocks, start.mesh)
     mesh, guess, spacing = start.mesh, start.density, start.mesh.spacing
-    effort, history, limit = _Effort(start.gap * tol), _History(tol, unproved), ""
+    effort = _Effort(start.gap * tol)
+    history = _History(tol, unproved)
+    limit = ""
     for _ in range(max_rounds):
         if not effort.is_repeat:
             problem = assemble(model, mesh)

@@ -42,7 +42,9 @@ def majorised(
     # A move in the logarithms of the probabilities, times these, has its square in units of J.
     scales = np.sqrt(shares * problem.weights.sum() / 2)
     logs = before = _log_probabilities(problem, start)
-    least, steps, duals = np.inf, list[_Step](), None
+    least = np.inf
+    steps = list[_Step]()
+    duals = None
     for _ in range(_MOST_SOLVES):
         trial = problem.tangent(np.exp(logs))
         warm = replace(newton, start=trial.basis.normalised(start), duals=duals)
@@ -51,7 +53,8 @@ def majorised(
         value = problem.objective(p) + float(np.sum(problem.tilt * p))
         overshot = steps and not value <= least + accuracy / 10
         if overshot and len(steps) > 1:  # take the plain step in place of the extrapolated one
-            logs, steps = steps[-1].found, steps[-1:]
+            logs = steps[-1].found
+            steps = steps[-1:]
         elif overshot and np.sum(((logs - before) * scales) ** 2) > accuracy:
             logs = (before + logs) / 2
         elif overshot:  # only the solver's error is left

@@ -32,7 +32,8 @@ def best_mode(model: Model, tol: float, tick: Tick = silent) -> float:
     warm = warm_start(model, tol, tick=tick)
     knots, free = warm.mesh, warm.density
     assert free
-    few, latest = binned(model).tangent_at(free), free
+    few = binned(model).tangent_at(free)
+    latest = free
 
     @cache
     def objective(mode: float) -> float:

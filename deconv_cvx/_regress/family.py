@@ -61,15 +61,18 @@ class OutcomeFamily:
 
     def calibrated(self) -> Floats:
         """Each row's expected powers of the scaled x, up to at least the square, given y alone."""
-        found, powers = [], range(1, max(self.sample.degree, 2) + 1)
+        found = []
+        powers = range(1, max(self.sample.degree, 2) + 1)
         for run in self.runs:
             shares = np.exp(run.logs) * self._density(run, self.cell_model.masses)
-            x, shares = self.sample.scaled(run.x), shares / shares.sum(axis=(0, 1))
+            x = self.sample.scaled(run.x)
+            shares = shares / shares.sum(axis=(0, 1))
             found.append([(shares * x**power).sum(axis=(0, 1)) for power in powers])
         return np.hstack(found).T
 
     def rows(self, theta: Floats, cells: Cells) -> Rows:
-        matrix, logs = np.empty((len(self.index), len(self.heights.T))), np.empty(len(self.index))
+        matrix = np.empty((len(self.index), len(self.heights.T)))
+        logs = np.empty(len(self.index))
         start = 0
         for run in self.runs:
             own = slice(start, start + len(run.index))
@@ -93,7 +96,8 @@ class OutcomeFamily:
             ratios, second, moves, scores = self._terms(run, point.theta, point.masses)
             density, factors = self._density(run, point.masses), self._factors(run)
             by_cell = np.einsum("njr,anjr->ajr", ratios, scores)
-            means, shares = (density * by_cell).sum(axis=1), ratios * density
+            means = (density * by_cell).sum(axis=1)
+            shares = ratios * density
             own = np.einsum("anjr,bnjr->abr", shares * second * moves, moves)
             own += means * means[:, None] - np.einsum("anjr,bnjr->abr", shares * scores, scores)
             if self.sample.outcome.gaussian:
@@ -111,7 +115,8 @@ class OutcomeFamily:
         """How many of the outcome's sds lie between each cell's nodes; less if no row is there."""
         sums = np.zeros((2, len(self.heights)))
         for run in self.runs:
-            (eta, joint, _), outcome = self._joint(run, theta), self.sample.outcome[run.index]
+            eta, joint, _ = self._joint(run, theta)
+            outcome = self.sample.outcome[run.index]
             shares = joint * self._density(run, masses)
             shares /= shares.sum(axis=(0, 1))
             squares = shares * outcome.slopes(eta, theta[-1])[1] * (eta[1] - eta[0]) ** 2
@@ -128,7 +133,8 @@ class OutcomeFamily:
         return np.hstack(found).T
 
     def _runs(self) -> Iterator[_Run]:
-        sample, places = self.sample, np.array(self.cell_model.model.domain.points)[:, None]
+        sample = self.sample
+        places = np.array(self.cell_model.model.domain.points)[:, None]
         for index, rows in sample.data.parts():
             order = in_order(rows)
             order = order[rows.weight[order] > 0]
@@ -159,8 +165,10 @@ class OutcomeFamily:
 
     def _terms(self, run: _Run, theta: Floats, masses: Floats) -> tuple[Floats, ...]:
         """The posterior over the density; η's curvature; each kind's factor in that; its score."""
-        (eta, joint, _), outcome = self._joint(run, theta), self.sample.outcome[run.index]
-        (first, second), x = outcome.slopes(eta, theta[-1]), self.sample.scaled(run.x)
+        eta, joint, _ = self._joint(run, theta)
+        outcome = self.sample.outcome[run.index]
+        first, second = outcome.slopes(eta, theta[-1])
+        x = self.sample.scaled(run.x)
         powers = (x**power for power in range(self.sample.degree + 1))
         moves = np.array([*powers, first] if outcome.gaussian else [*powers])
         scores = moves * first

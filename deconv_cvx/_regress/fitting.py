@@ -176,7 +176,8 @@ def _sample(
 ) -> tuple[Trend | None, Sample, Floats]:
     """Any trend of x in the covariates, the sample, and the x that a naive fit would take."""
     trend, ones = None, np.where(data.present, 1.0, np.nan)
-    link, design = Link("identity", 0 * ones, ones), design_of((), {}, data.present)
+    link = Link("identity", 0 * ones, ones)
+    design = design_of((), {}, data.present)
     if columns:
         if domain.points:
             raise TypeError(
@@ -185,7 +186,8 @@ def _sample(
             )
         plain = _plain(data)
         trend = Trend.of(plain, columns, precision=False)
-        link, design = trend.link(plain, columns), design_of(trend.terms, columns, data.counts > 0)
+        link = trend.link(plain, columns)
+        design = design_of(trend.terms, columns, data.counts > 0)
     x = data.outline.centres
     used = (data.counts > 0) & ~np.isnan(x)
     centre = float(np.average(x[used], weights=data.counts[used]))
@@ -251,7 +253,8 @@ def _posterior(joint: JointFit, regressors: Floats) -> OutcomePosterior:
     masses[: len(edges) - 1] *= np.diff(edges)
     prior = of_cells(edges, masses, True, model.domain.points, sample.data.unit)
     if sample.outcome.gaussian:  # or a scatter that came out near zero would pin each true value
-        rows, sides = regressors[:: len(regressors) // 1000 + 1], np.array([-1.0, 1])
+        rows = regressors[:: len(regressors) // 1000 + 1]
+        sides = np.array([-1.0, 1])
         errors = np.diff(joint.curve.linear(rows, sides), axis=0) / 2
         theta[-1] = joint.curve.linear(np.eye(len(theta))[-1:], sides).clip(0).mean()
         theta[-1] += np.median(errors**2)

@@ -43,7 +43,9 @@ Variant = tuple[Sample, Floats]
 
 def _optimum(family: OutcomeFamily, theta: Floats, most: float) -> tuple[OutcomeFamily, Point]:
     """In rounds, between which the cells are divided as the outcome needs, up to the `most`."""
-    cell_model, free, point = family.cell_model, np.ones(len(theta), dtype=bool), None
+    cell_model = family.cell_model
+    free = np.ones(len(theta), dtype=bool)
+    point = None
     for _ in range(_MOST_ROUNDS):
         sample, edges = family.sample, family.edges
         gaps = family.sharpness(theta, (point or cell_model).masses)
@@ -54,7 +56,8 @@ def _optimum(family: OutcomeFamily, theta: Floats, most: float) -> tuple[Outcome
             family = OutcomeFamily(sample, cell_model, edges)
         elif point and theta[-1] > family.bounds[0, -1]:
             break
-        family.bounds, family.longest = np.outer([-1, 1], np.inf * free), 1 + np.abs(theta)
+        family.bounds = np.outer([-1, 1], np.inf * free)
+        family.longest = 1 + np.abs(theta)
         if sample.outcome.gaussian:  # a much smaller τ could fit the gaps between the nodes
             share = np.clip((gaps / parts).max() / _SHARP / 2, 0.4, 1) ** 2
             family.bounds[0, -1] = max(theta[-1] * share, LEAST_VARIANCE)
@@ -72,7 +75,8 @@ def _optimum(family: OutcomeFamily, theta: Floats, most: float) -> tuple[Outcome
 def _path(family: OutcomeFamily, point: Point, covariance: Floats) -> Floats:
     """How θ moves along the profile of the leading coefficient, to each of the `SCORES`."""
     search, k = Search(family, family.cell_model, _FOR_INTERVALS), family.sample.leading
-    best, sd = search.at(point.theta, point) or point, covariance[k, k] ** 0.5
+    best = search.at(point.theta, point) or point
+    sd = covariance[k, k] ** 0.5
     free = np.arange(len(covariance)) != k
     room = 10 + 3 * abs(point.theta[k]) / sd
     effective_df = search.effective_df(best)
@@ -93,7 +97,8 @@ def _path(family: OutcomeFamily, point: Point, covariance: Floats) -> Floats:
 def _start(family: OutcomeFamily) -> tuple[Floats, float]:
     """By regression calibration; and the share of x's variance about its trend that y explains."""
     sample, index, powers = family.sample, family.index, family.calibrated()
-    weights, (means, squares) = family.weights[index], powers.T[:2]
+    weights = family.weights[index]
+    means, squares = powers.T[:2]
     design = np.hstack([sample.design[index], powers[:, : sample.degree]])
     starts = [sample.outcome[index].regressed(design, weights)[0]]
     # Far rows may be far by their noise alone, which only the outcome can tell.
@@ -146,7 +151,8 @@ class JointFit:
             result[own.index] = own.scores(found or point) * own.weights[own.index, None]
             return result
 
-        base, covariance = cache(partial(scores, sample)), curve.covariance
+        base = cache(partial(scores, sample))
+        covariance = curve.covariance
         squares = np.sum(base(False)[:, 0] ** 2 / few.counts.clip(1e-300))
         self.dispersion = float(squares / slopes.information[0, 0])
         for other, sizes in variants:

@@ -82,7 +82,9 @@ class Outcome:
         The first column is the intercept's.
         """
         basis, root = np.linalg.qr(design * np.sqrt(weights)[:, None])
-        design, tau, settled = basis / np.sqrt(weights)[:, None], 1.0, False
+        design = basis / np.sqrt(weights)[:, None]
+        tau = 1.0
+        settled = False
         level = np.average(self.values, weights=weights)
         beta = root[:, 0] * (np.log(level) if self.family == "poisson" else 0)
 
@@ -91,13 +93,15 @@ class Outcome:
 
         for _ in range(_MOST_STEPS):
             first, second = self.slopes(design @ beta, tau)
-            information, gradient = design.T * (weights * second) @ design, weights * first @ design
+            information = design.T * (weights * second) @ design
+            gradient = weights * first @ design
             if np.linalg.eigvalsh(information)[0] < _LOST and not self.gaussian:
                 break
             step = np.linalg.solve(information, gradient)
             moved = damped_step(value, beta, value(beta), step, gradient @ step)
             # If no length will do, the gain is below rounding.
-            beta, before = moved[0] if moved else beta + step, tau
+            beta = moved[0] if moved else beta + step
+            before = tau
             if self.gaussian:
                 excess = (self.values - design @ beta) ** 2 - self.variances
                 tau = max(np.average(excess, weights=weights * second**2), LEAST_VARIANCE)

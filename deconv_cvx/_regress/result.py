@@ -50,14 +50,16 @@ class Curve:
             count = sample.data.counts.sum()
             factor = count / (count - len(theta) + 1)
             factors = np.append(np.ones(len(theta) - 1), factor)
-            theta, covariance = theta * factors, covariance * np.outer(factors, factors) * factor
+            theta = theta * factors
+            covariance = covariance * np.outer(factors, factors) * factor
         k = sample.leading
         step = covariance[k] / covariance[k, k] ** 0.5
         return cls(theta, np.outer(step, SCORES), covariance - np.outer(step, step))
 
     def linear(self, rows: Floats, scores: Floats) -> Floats:
         """Combinations of the first coefficients, each at these normal scores."""
-        size, signs = rows.shape[1], np.sign(scores)[:, None]
+        size = rows.shape[1]
+        signs = np.sign(scores)[:, None]
         path = interpolate.make_interp_spline(SCORES, self.path[:size].T, k=1)
         along = np.max(signs * path([scores, -scores]) @ rows.T, axis=0).clip(0)
         variances = (rows @ self.covariance[:size, :size] * rows).sum(axis=1).clip(0)
@@ -194,7 +196,8 @@ class Regression:
         return Prediction(mean, Band(low, high))
 
     def _named(self, curve: Curve) -> Named[Estimate]:
-        sample, axes = self._posterior._sample, np.eye(len(curve.theta))
+        sample = self._posterior._sample
+        axes = np.eye(len(curve.theta))
         size, outcome, left = sample.design.shape[1], sample.outcome, iter(axes)
         # The first level of each category has no coefficient.
         fitted = [k > 0 or not t.levels for t in self._terms for k in range(len(t.centre))]

@@ -82,7 +82,8 @@ class Sample:
         """True values and weights, by (node, cell, row), for `∫ g(x) k du` on the cells of u."""
         whole = self.link[index].true(edges) if self.has_trend else edges
         x = whole.clip(*self.limits)
-        widths, stretch = np.diff(x, axis=0), np.diff(edges, axis=0) / np.diff(whole, axis=0)
+        widths = np.diff(x, axis=0)
+        stretch = np.diff(edges, axis=0) / np.diff(whole, axis=0)
         places, weights = two_point_rule(rows.moments(x))
         # A link or a limit may close a cell, or widen it until its moments overflow.
         valid = (widths > 0) & np.isfinite(places + weights * stretch)
@@ -113,7 +114,8 @@ class OutcomeKernel(Kernel):
     def moments(self, edges: Floats, degree: int = 3) -> Floats:
         x, weights = self.sample.nodes(self.inner, self.index, edges)
         u = (self._link.standard(x) - edges[:-1]) / np.diff(edges, axis=0)
-        u, weights = u.clip(0, 1), weights * self._likelihood(x)
+        u = u.clip(0, 1)
+        weights = weights * self._likelihood(x)
         return np.array([(weights * u**power).sum(axis=0) for power in range(degree + 1)])
 
     def at(self, x: Floats) -> Floats:

@@ -423,7 +423,8 @@ def negative_mass(spline: BSpline) -> float:
     """Between knots and roots the spline is a cubic of one sign, so Simpson's rule is exact."""
     pieces = Piecewise.of(spline)
     x = np.union1d(pieces.breaks, pieces.roots())
-    left, right = x[:-1], x[1:]
+    left = x[:-1]
+    right = x[1:]
     heights = spline(left) + 4 * spline((left + right) / 2) + spline(right)
     masses = np.diff(x) * heights / 6
     return float(-masses[masses < 0].sum())

@@ -39,7 +39,9 @@ class Expansion:
     def of(cls, rows: Kernel, low: float, high: float, points: Floats) -> "Expansion":
         edges = np.union1d(np.linspace(low, high, _CELLS + 1), points)
         r = nodes_of(edges)[..., None]
-        left, right, length = points - low, high - points, high - low
+        left = points - low
+        right = high - points
+        length = high - low
         b = (
             right**2 * (right + 3 * left) * np.maximum(points - r, 0)
             + left**2 * (left + 3 * right) * np.maximum(r - points, 0)
@@ -138,7 +140,9 @@ def _ramps(rows: Kernel, edges: Floats) -> Floats:
     slope = moments[0, ::-1].cumsum(axis=0)[::-1]
     beyond = np.vstack([slope[1:], np.zeros(len(rows))])
     value = (widths * (beyond + moments[1]))[::-1].cumsum(axis=0)[::-1]
-    widths, value, slope = widths[:-1], value[1:], slope[1:]
+    widths = widths[:-1]
+    value = value[1:]
+    slope = slope[1:]
     # The mean of h_i on each cell, and its first moment there.
     squares, cubes = moments[2:, :-1]
     mean = value + widths * (slope + squares) / 2

@@ -176,7 +176,8 @@ def _nonnegative_cubics(b0: Any, b1: Any, b2: Any, b3: Any) -> list[Any]:
     import cvxpy as cp
 
     alpha, beta = cp.Variable(b0.shape), cp.Variable(b0.shape)
-    gamma, delta = 3 * b2 - 2 * beta, 3 * b1 - 2 * alpha
+    gamma = 3 * b2 - 2 * beta
+    delta = 3 * b1 - 2 * alpha
     return [
         cp.SOC(b0 + gamma, cp.vstack([2 * alpha, b0 - gamma])),
         cp.SOC(b3 + delta, cp.vstack([2 * beta, b3 - delta])),

@@ -43,7 +43,10 @@ class NormalMatrix:
 
     def plan(self, flatness: float) -> tuple[float, list[Tile], list[_Block]]:
         """A cost and a plan, in which tiles so many times wider than tall stay as their rows."""
-        size, reach, tall, flat = self._size, np.arange(self._size) + 4, [], []
+        size = self._size
+        reach = np.arange(self._size) + 4
+        tall = []
+        flat = []
         for tile in self._tiles:
             if tile.entries.shape[1] > flatness * len(tile.entries):
                 flat.append(tile)
@@ -60,13 +63,15 @@ class NormalMatrix:
             blocks.append((slice(start, stop), slice(stop, reach[stop - 1]), met))
             flat_rows = sum(len(tile.entries) for tile in met)
             front = reach[stop - 1] - start + 1.5 * flat_rows
-            cost, start = cost + (stop - start + 100) * (front + 150) ** 2, stop
+            cost = cost + (stop - start + 100) * (front + 150) ** 2
+            start = stop
         return cost, tall, blocks
 
     def factor(self, a: Floats, g: Floats) -> Solve:
         """Return a function that solves systems with the matrix."""
         constraints = self._constraints(g)
-        diagonals, border = self._penalty + constraints[: self._size], constraints[self._size :, 0]
+        diagonals = self._penalty + constraints[: self._size]
+        border = constraints[self._size :, 0]
         method = self._frontal if self.blocks else self._dense
         for ridge in _RIDGES:
             with suppress(np.linalg.LinAlgError):
@@ -111,7 +116,8 @@ class NormalMatrix:
         What is left to factor is E F Eᵀ, for a small front F. E has a unit column for each of the
         next coefficients, and a column for each weighted row of a flat tile, however wide.
         """
-        tall, panels = sorted(self.tall, key=lambda tile: -tile.columns.start), list[Any]()
+        tall = sorted(self.tall, key=lambda tile: -tile.columns.start)
+        panels = list[Any]()
         front: Floats = np.zeros((0, 0))
         rows: Indices = np.arange(0)
         tiles = self._likelihood.tiles
@@ -120,12 +126,15 @@ class NormalMatrix:
             count, size, before = own.stop - own.start, later.stop - own.start, rows
             rows, entries = _rows_within(flat, own, root)
             # Rows that go on keep their part of the front, and new ones start from the identity.
-            kept, rest, held = reached[before] > own.start, front, len(front) - len(before)
+            kept = reached[before] > own.start
+            rest = front
+            held = len(front) - len(before)
             front = np.zeros((size + len(rows),) * 2, order="F")
             front[:held, :held] = rest[:held, :held]
             if len(rows):
                 np.fill_diagonal(front[size:, size:], 1)
-                source, target = held + np.flatnonzero(kept), size + rows.searchsorted(before[kept])
+                source = held + np.flatnonzero(kept)
+                target = size + rows.searchsorted(before[kept])
                 front[target, :held] = rest[source, :held]
                 front[np.ix_(target, target)] = rest[np.ix_(source, source)]
             for k in range(min(4, size)):
@@ -152,7 +161,8 @@ class NormalMatrix:
             panels.append((own, later, rows, entries, corner, *np.split(below, [size - count])))
 
         def solve(right: Floats) -> Floats:
-            x, (forward, backward) = right.copy(), np.zeros((2, len(root), *right.shape[1:]))
+            x = right.copy()
+            forward, backward = np.zeros((2, len(root), *right.shape[1:]))
             for own, later, rows, entries, corner, below, beside in panels:
                 x[own] = lapack.dtrtrs(corner, x[own] - entries.T @ forward[rows], lower=1)[0]
                 x[later] -= below @ x[own]

@@ -175,14 +175,16 @@ class SplineSystem:
         return np.concatenate([self._problem.likelihood @ p, self._positivity.matrix @ p])
 
     def adjoint(self, duals: Floats) -> Floats:
-        w, z = duals[: len(self.weights)], duals[len(self.weights) :]
+        w = duals[: len(self.weights)]
+        z = duals[len(self.weights) :]
         return self._problem.likelihood.adjoint(w) + self._positivity.transposed @ z
 
     def gradient(self, p: Floats) -> Floats:
         return 2 * self._problem.lam * self._problem.basis.bent(p) + self._problem.tilt
 
     def factor(self, p: Floats, a: Floats, g: Floats) -> Step:
-        solve, ratios = at_given_mass(self._normal.factor(a, g), self.mass), np.append(a, g)
+        solve = at_given_mass(self._normal.factor(a, g), self.mass)
+        ratios = np.append(a, g)
 
         def times(x: Floats) -> Floats:
             penalty = 2 * self._problem.lam * self._problem.basis.bent(x)
@@ -201,18 +203,24 @@ def _conjugate_gradients(
     """Improve the `rough` solution at a fixed mass, which scipy's `cg` cannot hold."""
     x, _ = rough(right, change)
     image = times(x)
-    residual, enough = right - image, _CORRECTED * (x @ image)
-    way, before, d_nu = np.zeros(len(x)), np.inf, 0.0
+    residual = right - image
+    enough = _CORRECTED * (x @ image)
+    way = np.zeros(len(x))
+    before = np.inf
+    d_nu = 0.0
     for _ in range(_MOST_CORRECTIONS):
         z, shift = rough(residual, 0)
-        residual, d_nu = residual - shift * mass, d_nu + shift
+        residual = residual - shift * mass
+        d_nu = d_nu + shift
         size = float(residual @ z)
         if size <= enough:
             return x, d_nu
-        way, before = z + size / before * way, size
+        way = z + size / before * way
+        before = size
         image = times(way)
         length = size / (way @ image)
-        x, residual = x + length * way, residual - length * image
+        x = x + length * way
+        residual = residual - length * image
     return None
 
 

@@ -45,7 +45,9 @@ class CellModel:
             edges[inner if edges[0] < mode < edges[-1] else -int(mode > edges[0])] = mode
         few = on_few_rows(without_rounding(model, step), cells.spread)
         cells = cells_on(few, edges, cells.lengths, cells.centre, cells.spread, most)
-        size, count, shares = len(cells), cells.weights.sum(), pilot.smooth / pilot.smooth.sum()
+        size = len(cells)
+        count = cells.weights.sum()
+        shares = pilot.smooth / pilot.smooth.sum()
         typical = shares @ pilot.selection[:size]
         seen = (pilot.selection / typical).clip(0, 1)
 
@@ -65,7 +67,8 @@ class CellModel:
         Every density with that mode is a mixture of those (Khintchine).
         """
         cells, size, mode = self.cells, len(self.cells), self.model.domain.mode
-        columns, each = np.eye(len(self.masses)), np.arange(size)[:, None]
+        columns = np.eye(len(self.masses))
+        each = np.arange(size)[:, None]
         parts = columns[:, np.r_[used, size : len(columns)]]
         if mode is not None:
             peak = np.abs(cells.edges - mode).argmin()

@@ -134,7 +134,8 @@ def _fewer(
     """Rows that are equally likely under a guess, their weights, and what they were divided by."""
     likelihoods = matrix @ guess
     kept = likelihoods > 1e-200  # or the row is beyond any say in the smoothing
-    matrix, weights = matrix[kept] / likelihoods[kept, None], weights[kept]
+    matrix = matrix[kept] / likelihoods[kept, None]
+    weights = weights[kept]
     size = float(np.exp(np.average(np.log(likelihoods[kept]), weights=weights)))
     if len(weights) > most:
         matrix, weights = _pooled(matrix, weights, guess[:cells])
@@ -149,7 +150,8 @@ def columns_of(rows: Kernel, edges: Floats, places: Floats, continuous: bool = F
     masses, rising = np.dstack([chunk.moments(edges[:, None], 1) for chunk in chunks])
     widths = np.diff(edges)[:, None]
     if continuous:
-        masses, widths = _hats(masses, rising), _hats(widths, widths / 2)
+        masses = _hats(masses, rising)
+        widths = _hats(widths, widths / 2)
     columns = np.maximum(masses, 0) / widths
     return (np.vstack([columns, rows.at(places)]) if len(places) else columns).T
 

@@ -127,7 +127,8 @@ def by_pilot(model: Model, penalty: Penalty | str) -> tuple[Penalty, LamSelectio
 
 
 def _uniform(model: Model, rule: str, least: float, tick: Tick) -> LamSelection:
-    unit, count = model.summary.spread**5, model.summary.informative_count
+    unit = model.summary.spread**5
+    count = model.summary.informative_count
     floor = max(_WIDEST_RANGE[0], float(np.log10(least / unit))) if least else _WIDEST_RANGE[0]
     decades = float(np.log10(count / 100))
     high = 3 + 0.3 * decades  # only where the search begins
@@ -139,12 +140,16 @@ def _search(
     model: Model, rule: str, unit: float, high: float, floor: float, tick: Tick
 ) -> LamSelection:
     """Score g = log₁₀(λ / unit), over a range that grows until the best is inside or at a limit."""
-    summary, constants, low = model.summary, Constants(), max(high - 2 * _EXTENSION, floor)
-    count, high = summary.informative_count, max(high, low + _EXTENSION)
+    summary = model.summary
+    constants = Constants()
+    low = max(high - 2 * _EXTENSION, floor)
+    count = summary.informative_count
+    high = max(high, low + _EXTENSION)
     while True:
         path = PenaltyPath(model, unit * 10**low, unit * 10**high)
         resolved = min(np.log10(path.lowest / unit), high - _EXTENSION)
-        grid, scores = np.arange(high, resolved - 1e-6, -STEP), list[float]()
+        grid = np.arange(high, resolved - 1e-6, -STEP)
+        scores = list[float]()
         for g in grid:
             if rule == "cv":
                 scores.append(path.five_fold(unit * 10**g))
@@ -162,7 +167,8 @@ def _search(
         else:
             break
     shift = 0 if rule == "cv" else constants.shift(count, summary.noise_width / summary.spread)
-    grid, curve = grid[: len(scores)][::-1] + shift, frozen(scores[::-1])
+    grid = grid[: len(scores)][::-1] + shift
+    curve = frozen(scores[::-1])
     lam = float(unit * 10 ** lowest_point(grid, curve))
     return LamSelection(rule, lam, frozen(unit * 10**grid), curve)
 
@@ -188,7 +194,8 @@ def rounding_of(model: Model) -> tuple[float, float]:
 
 def lowest_point(g: Floats, scores: Floats) -> float:
     """The minimum of the interpolated curve, within a step of its lowest sample."""
-    curve, best = CubicSpline(g, scores - scores.min()), g[scores.argmin()]
+    curve = CubicSpline(g, scores - scores.min())
+    best = g[scores.argmin()]
     turns = curve.derivative().roots(extrapolate=False)
     candidates = np.append(best, turns[np.abs(turns - best) < STEP])
     return float(candidates[curve(candidates).argmin()])

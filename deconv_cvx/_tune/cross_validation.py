@@ -63,7 +63,8 @@ class Constants:
 
     def shift(self, count: Any, noise_share: Any) -> Any:
         """`noise_share` is the noise's width over the data's spread."""
-        size, share = np.log10(count / 100), np.minimum(noise_share, 1)
+        size = np.log10(count / 100)
+        share = np.minimum(noise_share, 1)
         return self.shift_at_100 + self.shift_per_size * size + self.shift_per_noise * share
 
 
@@ -92,16 +93,19 @@ class PenaltyPath:
             cells = mesh.inside.sum() - mesh.corners.sum() * weighted
             if cells <= _MOST_PATH_CELLS or spacing > summary.spread:
                 break
-            spacing, self.lowest = spacing * 1.5, self.lowest * 1.5**4
+            spacing = spacing * 1.5
+            self.lowest = self.lowest * 1.5**4
         self.problem = assemble(binned, mesh)
         self.positivity = Positivity.at_points(self.problem.basis, dense_points(mesh.breaks, 1))
-        self._rows, self.last = self.problem.likelihood.dense(), dict[int | None, Solution]()
+        self._rows = self.problem.likelihood.dense()
+        self.last = dict[int | None, Solution]()
 
     def leave_one_out(self, lam: float) -> float:
         """Minus the held-out log-likelihood, by one Newton step for each row left out."""
         problem = self.problem.at(lam)
         solution = self._solve(problem)
-        c, pulls = problem.weights, self._rows.T / (self._rows @ solution.coefficients)
+        c = problem.weights
+        pulls = self._rows.T / (self._rows @ solution.coefficients)
         # Each row's pull on its own likelihood.
         leverage = inverse_curvature(problem, self.positivity, solution)(pulls)
         leverage = np.clip(leverage * np.minimum(c, 1), 0, _MOST_LEVERAGE)
@@ -166,7 +170,8 @@ def _bulk(blocks: Blocks, summary: Summary) -> Blocks:
     """Leave out isolated rows. They hold almost no mass, but would need most of the knots."""
     if summary.count < _FEW:
         return blocks
-    reach, enough = 2 * summary.scale, max(2, _COMPANY * summary.informative_count)
+    reach = 2 * summary.scale
+    enough = max(2, _COMPANY * summary.informative_count)
     cumulative = np.append(0, summary.weights.cumsum())
 
     def in_company(rows: Kernel) -> Kernel:

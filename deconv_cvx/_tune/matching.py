@@ -95,7 +95,9 @@ class Matching:
             least = self.c.sum() * self.h.min() ** 4 * (self.pilot.masses @ self.selection**2) ** 2
             self.level = self.first = np.log10(max(1 / cost, least))
 
-        scores, states, pending = dict[int, float](), dict[int, tuple[Floats, Floats]](), [0, 1]
+        scores = dict[int, float]()
+        states = dict[int, tuple[Floats, Floats]]()
+        pending = [0, 1]
         while pending:  # walk downhill until the best has a neighbour on each side
             k = pending.pop(0)
             lam = 10 ** (self.level + k / 2)
@@ -113,7 +115,8 @@ class Matching:
         unit = self.pilot.cells.spread**5 / typical
         lams = unit * 10 ** (self.level + moves / 2)
         shift, score = _vertex(*(scores.get(best + k, np.nan) for k in (-1, 0, 1)))
-        self.state, self.level = states[best], self.level + (best + shift) / 2
+        self.state = states[best]
+        self.level = self.level + (best + shift) / 2
         return Match(float(unit * 10**self.level), score, lams, curve)
 
     def _distance(self, p: Floats) -> float:
@@ -121,9 +124,12 @@ class Matching:
         regret = (
             self.c @ (self._posterior(p, self.asinh_x) - self.means) ** 2 / self.posterior_variance
         )
-        p, g = p * self.pilot.cells.selection(p), self.pilot.masses * self.selection
-        smooth, trace = self.pilot.smooth, 0.01 / self.c.sum()
-        ours, theirs = p[: len(smooth)] / self.h, smooth / self.h
+        p = p * self.pilot.cells.selection(p)
+        g = self.pilot.masses * self.selection
+        smooth = self.pilot.smooth
+        trace = 0.01 / self.c.sum()
+        ours = p[: len(smooth)] / self.h
+        theirs = smooth / self.h
         total = smooth.sum() * (self.h @ (ours - theirs) ** 2) / (self.h @ theirs**2)
         hellinger = np.sum((np.sqrt(p + trace) - np.sqrt(g + trace)) ** 2)
         total += PilotConstants.hellinger * 4 * hellinger
@@ -161,7 +167,8 @@ def adaptive_penalty(pilot: Pilot, matching: Matching) -> tuple[Penalty, Match]:
     # A guess at what is not seen must not make the rest stiff.
     recorded = pilot.selection[: len(x)]
     top = size[recorded >= FAINT * (pilot.smooth @ recorded) / pilot.smooth.sum()].max()
-    depths, count = np.log(top / size).clip(0), max(pilot.cells.weights.sum(), 2)
+    depths = np.log(top / size).clip(0)
+    count = max(pilot.cells.weights.sum(), 2)
     tails = np.minimum(np.array([1, _SEVERAL]) / count, 0.5)
     last, several = np.interp(pilot.quantile([tails, 1 - tails]), x, depths).max(axis=0)
 

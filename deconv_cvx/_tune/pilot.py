@@ -137,10 +137,12 @@ class LogDensity:
 
     def _derivatives(self, p: Floats, tau: float) -> tuple[Floats, Floats]:
         """The gradient of all but the penalty, and a definite stand-in for minus the Hessian."""
-        r, expected = self._recorded(p), self.B * p / (self.B @ p)[:, None]
+        r = self._recorded(p)
+        expected = self.B * p / (self.B @ p)[:, None]
         mean = self.s @ expected / self.s.sum()
         scores = self.A * p / (self.A @ p)[:, None] - mean
-        q, spare = r[: self.size] / r[: self.size].sum(), len(p) - self.size
+        q = r[: self.size] / r[: self.size].sum()
+        spare = len(p) - self.size
         pull = self.c @ scores + _IMAGINARY * (np.append(q, np.ones(spare)) - spare * r - p)
         logs = np.log(q) - self.log_widths
         pull[: self.size] -= self.entropy * q * (logs - q @ logs)
@@ -239,7 +241,9 @@ def _averaged(cells: Cells, model: Model, start: Floats, step: float) -> Pilot:
         cells = replace(cells, weights=cells.weights * trust)
     fit = LogDensity(cells, model.domain)
     whole = special.logsumexp(start + fit.base[: len(cells)])
-    theta, masses, scores = np.append(start, np.full(len(model.domain.points), whole)), [], []
+    theta = np.append(start, np.full(len(model.domain.points), whole))
+    masses = []
+    scores = []
     for level in np.arange(PilotConstants.stiffest, _LOOSEST, -step):
         theta, evidence = fit.best(theta, 10**level)
         masses.append(cells.normalised(fit.masses(theta)))
