@@ -72,18 +72,22 @@ def deconvolve(
         other likelihood, and `Response` a detector's matrix. `Unknown` is any of these with
         parameters to estimate, and `EmpiricalNull` is its case for many tests.
     lam : float, "auto" or "cv"
-        The size of the penalty, in the data's units to the fifth power. "auto" is
-        stabilised cross-validation. "cv" is plain five-fold likelihood cross-validation, which is
-        unstable, and usually gives a far worse density.
+        The size of the penalty, in the data's units to the fifth power. "auto" takes the value
+        whose fit best recovers a smooth pilot density. Only for the uniform penalty with an added
+        error, and without truncation or point masses, is it stabilised cross-validation. "cv" is
+        plain five-fold likelihood cross-validation, which is unstable, and usually far worse.
     penalty : "uniform", "adaptive" or Penalty
         The weight ρ. "uniform" is the paper's ρ = 1. "adaptive" takes ρ from a pilot fit, and
-        is stiff where the data are sparse, which spares the tails their false bumps.
+        is stiff where the data are sparse, which spares the tails their false bumps. A `Penalty`
+        is a weight of your own.
     support : (float, float), optional
-        Where x can lie. An infinite end is chosen for you, as both are by default. Counts
-        have (0, 1) or (0, inf).
+        Where x can lie. The default is the whole line, or (0, 1) and (0, inf) for counts. Beside
+        an open interval, under truncation and for a `Conditional`, an infinite end is replaced by
+        a finite one, which the certificate lists among its conditions.
     boundary : {"clamped", "free"}
         "clamped" makes the density and its slope zero at the ends. "free" lets it be positive
-        at the finite ends of `support`. The default is "free" for counts, and otherwise "clamped".
+        at the finite ends of `support`. The default is "free" if y is discrete, as counts and a
+        detector's bins are, and otherwise "clamped".
     point_masses : array_like, optional
         Places at which a share of the true values may lie exactly, such as ``[0]``.
     shape : object from `deconv_cvx.shapes`, optional
@@ -97,7 +101,8 @@ def deconvolve(
     tol : float, optional
         The gap in J to certify. The default is 1e-3, or 1e-6 n above 1,000 observations.
     solver : str
-        "clarabel", "newton", or any installed cvxpy solver with exponential cones.
+        "clarabel", "newton", or any installed cvxpy solver with exponential cones. Newton's
+        method finishes a problem that is too large for the others, and ``fit.solver`` says so.
     solver_options : dict, optional
         Settings for that solver. "newton" takes ``tol`` and ``max_iter``.
     constraints : object from `deconv_cvx.constraints`
@@ -179,7 +184,8 @@ def certify(
     Returns
     -------
     Certificate
-        For a feasible candidate, ``gap`` is within `tol` of its true excess over the optimum.
+        For a feasible candidate, ``gap`` is within `tol` of its true excess over the optimum. If
+        that cannot be shown, it is only an upper bound, and an `UncertifiedWarning` says so.
 
     Examples
     --------

@@ -198,7 +198,7 @@ class Fit(Density):
         ----------
         y : array_like or Intervals, optional
             New observations. The default is the fitted ones.
-        noise : distribution or ErrorSample, optional
+        noise : as for `deconvolve`, optional
             The noise of the new observations. It is needed if the fitted rows differ in theirs.
             An `Unknown` takes the values of `parameters`.
 
@@ -238,7 +238,7 @@ class Fit(Density):
             The source of randomness. Give each of two groups its own, or one Generator for both.
         workers : int or callable
             A number of processes (-1 for all), or a function like ``map``. The result does not
-            depend on it.
+            depend on it, but for rounding.
         progress : bool
             Whether to show a bar.
 
@@ -278,7 +278,8 @@ class Fit(Density):
     ) -> Bootstrap:
         """Refit to resampled data, to see how the estimate varies. For intervals, use `draws`.
 
-        An error sample is resampled too, and replicates are resampled by subject.
+        An error sample is resampled too. Replicates are resampled by subject, unless they were
+        given weights; their means and their errors are then resampled apart.
 
         Parameters
         ----------

@@ -30,7 +30,8 @@ class Certificate:
         Whether it is `feasible` and ``gap <= tol``. That claim holds under the `conditions`.
     conditions : tuple of str
         All that limits the claim: a mode, an end of the support that was chosen for you, a function
-        that was only sampled, or a J that is not convex. Without any, the claim is global.
+        that was only sampled, parameters that were estimated, or a J that is not convex. Without
+        any, the claim is global.
     feasible : bool
         Whether it is non-negative everywhere, has mass 1 to rounding, has a continuous slope,
         and meets the end conditions and any shape.

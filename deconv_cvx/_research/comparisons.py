@@ -337,7 +337,8 @@ def compare_placements(
     solver, solver_options
         As for `deconvolve`.
     placements : list, optional
-        Objects from `deconv_cvx.constraints`, or your own. The default is one of each kind.
+        Objects from `deconv_cvx.constraints`, or your own. The default is one of each kind but
+        `Points`, with 30 points where it takes a number.
 
     Returns
     -------
