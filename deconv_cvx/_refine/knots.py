@@ -15,14 +15,12 @@ MOST_PARTS = 3
 _GRADE = 2.1
 # A cell that needs barely more than a whole number of parts does not get another.
 _SLACK = 0.15
-# After this many rounds, an end that is still unproved moves twice as far each time.
-_PATIENCE = 3
 # Of a stretch longer than the first number of cells, only the second around its peak are taken.
 _LONG, _AROUND_PEAK = 500, 8
 
 
 def refined_mesh(
-    mesh: Mesh, squares: Floats, outside: Exterior, tol: float, spacing: float, rounds: int = 0
+    mesh: Mesh, squares: Floats, outside: Exterior, tol: float, spacing: float
 ) -> Mesh:
     """Split the cells, and take in the exterior stretches, that hold too much of the gap."""
     wanted = outside.squares > allowed_outside(mesh, tol)
@@ -31,9 +29,8 @@ def refined_mesh(
     if mesh.domain.mode is None and wanted.any():
         wanted[wanted] = _worth_taking(outside, wanted, Ruler(mesh.penalty), spacing)
     starts, stops = outside.starts[wanted], outside.stops[wanted]
-    # Where nothing could be proved, the density may want to go much further.
-    doublings = max(rounds - _PATIENCE, 0)
-    reach = 2 * spacing * 2**doublings * Ruler(mesh.penalty).unit(starts)
+    # Where nothing could be proved, the density may want to go further.
+    reach = 2 * spacing * Ruler(mesh.penalty).unit(starts)
     margins = np.isinf(outside.squares[wanted]) * reach
     return shaped(mesh.split(parts).extended(starts, stops, margins, spacing))
 

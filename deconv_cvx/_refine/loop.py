@@ -118,12 +118,12 @@ def refine(
         tick()
         if history.is_closed() or history.has_stalled(terms, mesh) or history.has_settled():
             break
-        if _needs_a_better_solve(latest, effort):
+        if _needs_a_better_solve(terms, effort):
             effort = effort.for_repeat(tol)
             continue
         effort = effort.for_finer_knots(terms, tol)
         closable = terms.residual.closable + repair_costs(problem, solved, p)
-        mesh = refined_mesh(mesh, closable, terms.exterior, tol, spacing, len(history.rounds))
+        mesh = refined_mesh(mesh, closable, terms.exterior, tol, spacing)
         model, guess = problem.model, latest.density  # the model has any new tangent
         limit = limit_passed(model.blocks, mesh)
         if limit:
@@ -136,11 +136,10 @@ def refine(
 class _Effort:
     """A round solves no better than its knots allow, which keeps the multipliers smooth.
 
-    `expected` is the gap that they should leave. `coarse` is the same by the last round alone.
+    `expected` is the gap that they should leave.
     """
 
     expected: float
-    coarse: float = 0.0
     is_repeat: bool = False
 
     def for_repeat(self, tol: float) -> "_Effort":
@@ -148,8 +147,8 @@ class _Effort:
 
     def for_finer_knots(self, terms: GapTerms, tol: float) -> "_Effort":
         """The residual falls as the fourth power of the cells' width."""
-        coarse = max(tol, terms.residual.closable.sum() / MOST_PARTS**4)
-        return _Effort(min(self.expected, coarse), coarse)
+        left = terms.residual.closable.sum() / MOST_PARTS**4
+        return _Effort(min(self.expected, max(left, tol)))
 
 
 def _solved_and_bounded(
@@ -158,7 +157,7 @@ def _solved_and_bounded(
     """One round's density with its proof; and its coefficients as solved, before any repair."""
     points = dense_points(problem.basis.mesh.breaks, _POINTS_PER_CELL)
     accuracy = budget.ROUND_SOLVE * effort.expected
-    lift = budget.ROUND_LIFT * max(effort.expected, effort.coarse)
+    lift = budget.ROUND_LIFT * effort.expected
     problem, positivity, solution, p = exchange(problem, points, accuracy, lift, start)
     dual = dual_of(problem, positivity, solution)
     terms = gap_terms(problem, p, dual, tol, spacing)
@@ -172,15 +171,12 @@ class _History:
         self._tol, self._unproved = tol, unproved
         self.rounds: list[Round] = []
         self.best: SolvedRound | None = None
-        self._progress: list[float] = []
         self._fall = np.inf  # in J, from the last round's new knots
 
     def add(self, latest: SolvedRound, solved: Floats, is_repeat: bool) -> None:
-        basis, gap, residual = latest.problem.basis, latest.gap, latest.terms.residual
+        basis, gap = latest.problem.basis, latest.gap
         dip = violation(basis.spline(solved))
         self.rounds.append(Round(len(basis.mesh.breaks), len(latest.positivity.points), dip, gap))
-        # Finer moments remove the rest of the residual, once the gap is otherwise closed.
-        self._progress.append(gap - np.nan_to_num(residual.total - residual.known).sum())
         self._fall = np.inf
         if self.best and not is_repeat:
             self._fall = self.best.terms.objective - latest.terms.objective
@@ -201,26 +197,24 @@ class _History:
             return True
         # Where a shape has slack moves as the knots do, so its gap falls less steadily.
         patience = 4 if mesh.domain.mode is None else 8
-        if terms.gap == np.inf:  # an island is still growing towards where it must go
-            patience += 8
-        earlier = min(self._progress[:-patience], default=np.inf)
-        return earlier < np.inf and min(self._progress[-patience:]) > earlier / 2
+        gaps = [each.gap for each in self.rounds]
+        earlier = min(gaps[:-patience], default=np.inf)
+        return earlier < np.inf and min(gaps[-patience:]) > earlier / 2
 
 
-def _needs_a_better_solve(latest: SolvedRound, effort: _Effort) -> bool:
+def _needs_a_better_solve(terms: GapTerms, effort: _Effort) -> bool:
     """Whether the gap is mostly the solver's own error, which a small λ magnifies.
 
     Very coarse knots can look like that, so a mesh is solved at most twice.
     """
     if effort.is_repeat:
         return False
-    terms, expected = latest.terms, effort.expected
+    expected = effort.expected
     own, total = terms.residual.in_spline_space, terms.residual.total.sum()
     in_residual = max(expected, total / 2) < own < 2 * total
     # A shape's slack can take that error up, and two free ends turn it into multipliers there.
     at_ends = terms.contact > max(expected / 2, 4 * terms.residual.closable.sum())
-    in_tangent = latest.gap > 2 * terms.gap
-    return bool(in_residual or at_ends or in_tangent)
+    return bool(in_residual or at_ends)
 
 
 def _check_size(blocks: Blocks, mesh: Mesh) -> None:

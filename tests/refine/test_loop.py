@@ -7,13 +7,14 @@ from building import model_of, refine_exactly
 from scipy import stats
 
 import deconv_cvx as dc
+from deconv_cvx._certificate.compression import proved
 from deconv_cvx._data.reading import observe
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import first_mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import assemble
-from deconv_cvx._refine import loop
+from deconv_cvx._refine import estimate, loop
 from deconv_cvx._refine.exchange import repair_costs, repaired
 from deconv_cvx._refine.loop import Start, refine
 from deconv_cvx._solve.newton import Newton
@@ -68,7 +69,7 @@ def test_a_dip_beside_a_clamp_gets_knots(rng, noise):
     weights = np.r_[1e5 * stats.norm.pdf(y[:61]), np.ones(600)]
     fit = dc.deconvolve(y, noise, weights=weights, lam=35.0, solver="newton")
     assert fit.certificate.certified
-    assert len(fit.refinement) < 8
+    assert len(np.unique(fit.spline.t)) < 40 * 600
 
 
 def test_a_long_island_does_not_pay_for_the_solver_s_error(rng):
@@ -80,14 +81,19 @@ def test_a_long_island_does_not_pay_for_the_solver_s_error(rng):
     assert best.terms.residual.in_spline_space < 2
 
 
-def test_many_error_bars_certify_without_a_failed_proof():
-    """A proof on the exact rows that fails shows as a round whose gap rose."""
-    rng = np.random.default_rng(0)
+def test_many_error_bars_certify_without_a_failed_proof(monkeypatch):
+    """A proof on the exact rows costs more than all the rest, so its first bins must be enough."""
+    rng, proofs = np.random.default_rng(0), []
+
+    def spy(*arguments):
+        proofs.append(proved(*arguments))
+        return proofs[-1]
+
+    monkeypatch.setattr(estimate, "proved", spy)
     sd = rng.uniform(0.2, 0.8, 100_000)
     fit = dc.deconvolve(rng.normal(rng.gamma(4, 0.5, len(sd)), sd), stats.norm(scale=sd))
-    knots = [each.knots for each in fit.refinement]
     assert fit.certificate.certified
-    assert len(set(knots)) == len(knots)
+    assert max(each.gap for each in proofs) <= fit.certificate.tol
 
 
 def test_the_cost_of_a_repair_falls_on_the_cells_that_dip(y, noise):
