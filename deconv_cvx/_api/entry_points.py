@@ -22,12 +22,13 @@ from deconv_cvx._kernels.base import likelihoods
 from deconv_cvx._kernels.compression import convolved
 from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
 from deconv_cvx._model.domain import Shape, Unimodal
+from deconv_cvx._model.model import Model
 from deconv_cvx._model.problem import log_likelihood
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import EPSILON
 from deconv_cvx._placement import Constraints, check_constraints
-from deconv_cvx._refine.estimate import estimate
+from deconv_cvx._refine.estimate import Solved, estimate, reachable
 from deconv_cvx._solve import solver_named
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._types import ignoring_underflow
@@ -242,8 +243,7 @@ def certify(
             error += bounds.of_rows(rows, values - errors, np.zeros(len(rows))).candidate
         elif (values > 0).all():
             error = np.inf
-    # A tight bound of our own leaves nearly all of the tolerance to the candidate.
-    best = estimate(replace(model, selection=model.selection.held()), tol / 8, Newton())
+    best = _tight_optimum(replace(model, selection=model.selection.held()), tol)
     if not best.gap + error <= tol:
         message = (
             "The optimum, or the candidate's own J, could not be located to within tol, so the "
@@ -252,6 +252,16 @@ def certify(
         warn(message, UncertifiedWarning)
     floor = LowerBound(*[best.lower_bound.overall - error] * 2)
     return known.qualified(certificate_of(spline, masses_given, objective, floor, model, tol, size))
+
+
+def _tight_optimum(model: Model, tol: float) -> Solved:
+    """A tight bound of our own leaves nearly all of the tolerance to the candidate."""
+    tight = estimate(model, tol / 8, Newton())
+    if tight.gap <= reachable(tol / 8, model):
+        return tight
+    # Rounding can end that search early. The fewer knots of an ordinary fit may then do better.
+    ordinary = estimate(model, tol, Newton())
+    return max(tight, ordinary, key=lambda each: each.lower_bound.overall)
 
 
 def _checked(spline: object) -> BSpline:

@@ -9,6 +9,8 @@ from scipy import stats
 from scipy.interpolate import BSpline
 
 import deconv_cvx as dc
+from deconv_cvx._api import entry_points
+from deconv_cvx._refine import loop
 
 HEIGHTS = np.ones(200)
 HEIGHTS[[33, 160]] = 0, 2
@@ -80,6 +82,17 @@ def test_a_shared_offset_cancels(rng, offset):
     fit = dc.deconvolve(y, dc.ErrorSample(errors), lam=1.0)
     right = oracles.objective(fit.spline, y - offset, dc.ErrorSample(errors - offset), 1.0)
     assert fit.objective == pytest.approx(right, abs=1e-8)
+
+
+def test_an_audit_is_never_looser_than_the_fit_if_its_tight_search_fails(y, noise, monkeypatch):
+    fit, estimate = dc.deconvolve(y, noise, lam=1.0), entry_points.estimate
+
+    def failing_when_tight(model, tol, solver):
+        return estimate(model, tol if tol == fit.certificate.tol else 10.0, solver)
+
+    monkeypatch.setattr(loop, "_CHEAP_CELLS", 4)  # so that a loose search leaves a wide gap
+    monkeypatch.setattr(entry_points, "estimate", failing_when_tight)
+    assert dc.certify(fit.spline, y, noise, lam=1.0, support=(-np.inf, np.inf)).certified
 
 
 def test_an_offset_that_rounds_the_values_is_charged(y):
