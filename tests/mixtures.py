@@ -6,7 +6,7 @@ The oracle integrates scipy's own pdf, cdf or pmf, and shares no code with the l
 import pickle
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import oracles
@@ -193,8 +193,12 @@ def _measurements(rng, pick, kind, x, unit):
     return y if low is high else dc.Intervals(low, high), noise, likelihood
 
 
-def check(problem, answers=True):
-    """Fit the problem and put the fit to every use. Any warning but one about the data fails."""
+def check(problem, answers=True, entry_points=True):
+    """Fit the problem and put the fit to every use. Any warning but one about the data fails.
+
+    The `answers` are its posteriors, profile, bootstrap and draws, which take most of the time.
+    The other `entry_points` are certify and formulate, which each solve the problem again.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", dc.DataWarning)
@@ -202,7 +206,9 @@ def check(problem, answers=True):
         _against_the_oracle(problem, fit)
         if answers:
             _answers(problem, pickle.loads(pickle.dumps(fit)))
-        _other_entry_points(problem, fit)
+        if entry_points:
+            _other_entry_points(problem, fit)
+    return fit
 
 
 def _against_the_oracle(problem, fit):
@@ -223,25 +229,68 @@ def _against_the_oracle(problem, fit):
     assert spline(x).min() >= 0
 
 
+class Weighted:
+    """A fit times a function that may jump at `cut`, with what the oracles ask of a fit."""
+
+    def __init__(self, fit, weight, cut):
+        self.fit, self.weight, self.spline = fit, weight, self
+        self.t = np.union1d(fit.spline.t, np.clip(cut, *fit.spline.t[[0, -1]]))
+        self.point_masses = {a: mass * weight(a) for a, mass in fit.point_masses.items()}
+
+    def pdf(self, x):
+        return self.fit.pdf(x) * self.weight(x)
+
+    __call__ = pdf
+
+
+def _posterior_against_the_oracle(problem, fit, rows, cut):
+    """By Bayes's rule, with the fit alone as the prior."""
+    posterior = replace(fit.posterior(), _allowance=None)
+    below, first = Weighted(fit, lambda x: x <= cut, cut), Weighted(fit, lambda x: x, cut)
+    totals, parts, sums = np.array(
+        [[problem.likelihood(each, i) for i in rows] for each in (fit, below, first)]
+    )
+    assert posterior.cdf(cut)[rows] == pytest.approx(parts / totals, abs=1e-4)
+    assert posterior.mean()[rows] == pytest.approx(sums / totals, abs=1e-4 * fit.std())
+
+
+def _profile_against_a_fit(problem, fit, cut):
+    """The best density at the profile's λ lies inside each of its intervals."""
+    profile, (low, high) = fit.profile(), problem.options["support"]
+    own = {"lam": profile.lam, "penalty": fit.penalty, "shape": fit.shape}
+    options = problem.options | own | {"solver": "newton", "tol": 0.05}
+    with warnings.catch_warnings(action="ignore", category=dc.UncertifiedWarning):
+        best = dc.deconvolve(problem.y, problem.noise, **options)
+    share, mean, sd = profile.cdf(cut), profile.mean(), profile.std()
+    pairs = [(share, best.cdf(cut)), (mean, best.mean())]
+    pairs += [(profile.pmf(place), mass) for place, mass in list(best.point_masses.items())[:1]]
+    for interval, value in pairs:
+        slack = 1e-3 * np.ptp(interval)
+        assert interval.low - slack <= value <= interval.high + slack
+    assert low <= mean.low < mean.high <= high
+    assert 0 <= sd.low < min(sd.high, best.std()) <= (high - low) / 2
+    # At the fit's own λ, that density is the fit.
+    own = fit.profile(lam=fit.lam).cdf(cut)
+    assert own.low - 1e-3 <= fit.cdf(cut) <= own.high + 1e-3
+
+
+def _cdf_by_quadrature(density, cut):
+    spline = density.spline
+    x, w = oracles.nodes(np.unique(spline.t.clip(None, max(cut, spline.t[0]))))
+    return w @ spline(x) + sum(mass for a, mass in density.point_masses.items() if a <= cut)
+
+
 def _answers(problem, fit):
     weights, (low, high) = problem.options["weights"], problem.options["support"]
-    used = slice(None) if weights is None else weights > 0
-    posterior, middle = fit.posterior(), fit.ppf(0.8)
-    means, chances = posterior.mean()[used], posterior.cdf(middle)[used]
+    used = np.flatnonzero(np.ones(problem.size) if weights is None else weights)
+    middle, means = fit.ppf(0.8), fit.posterior().mean()[used]
     assert ((means >= low) & (means <= high)).all()
-    assert ((chances >= 0) & (chances <= 1)).all()
-    profile, bootstrap = fit.profile(), fit.bootstrap(2, rng=0)
-    share, mean, sd = profile.cdf(middle), profile.mean(), profile.std()
-    assert 0 <= share.low <= share.high <= 1
-    assert low <= mean.low < mean.high <= high
-    assert 0 <= sd.low < sd.high <= (high - low) / 2
-    for place in list(fit.point_masses)[:1]:
-        assert 0 <= (mass := profile.pmf(place)).low <= mass.high <= 1
-    # At the fit's own λ it is the best density, so it lies inside.
-    own = fit.profile(lam=fit.lam).cdf(middle)
-    assert own.low - 1e-3 <= fit.cdf(middle) <= own.high + 1e-3
+    _posterior_against_the_oracle(problem, fit, used[[0, len(used) // 2, -1]], middle)
+    _profile_against_a_fit(problem, fit, middle)
+    bootstrap = fit.bootstrap(2, rng=0)
     assert bootstrap.failures == 0
-    assert 0 <= (share := bootstrap.cdf(middle)).low <= share.high <= 1
+    shares = bootstrap.values(lambda d: _cdf_by_quadrature(d, middle))
+    assert bootstrap.cdf(middle, 1 / 3) == pytest.approx(np.sort(shares), abs=1e-9)
     assert fit.seen.moment(0) == pytest.approx(1)
     draws = fit.draws(6, rng=0)
     ends = draws.values(lambda d: d.support())

@@ -55,17 +55,17 @@ def test_every_kind_answers_as_it_did(name):
     thing = pickle.loads(stored)
     # Earlier releases printed a stationary point as an optimum, which has been corrected.
     reworded = isinstance(thing, dc.Fit) and thing.certificate.tangent and name.endswith("3")
-    for copy in thing, pickle.loads(pickle.dumps(thing)):
-        assert not reworded or copy.certificate.conditions[0].startswith("to first order only")
-        assert ask(copy) == [
-            pytest.approx(value, rel=1e-7, abs=1e-9, nan_ok=True)
-            if isinstance(value, float)
-            else ANY
-            if reworded and "certified" in str(value)
-            else value
-            for value in expected
-        ]
-        assert repr(copy) == repr(thing)
+    # What is stored again has been through both the migrations and today's format.
+    copy = pickle.loads(pickle.dumps(thing))
+    assert repr(copy) == repr(thing)
+    assert not reworded or copy.certificate.conditions[0].startswith("to first order only")
+
+    def matcher(value):
+        if isinstance(value, float):
+            return pytest.approx(value, rel=1e-7, abs=1e-9, nan_ok=True)
+        return ANY if reworded and "certified" in str(value) else value
+
+    assert ask(copy) == list(map(matcher, expected))
 
 
 @pytest.mark.parametrize("name", [name for name in ALL if name.startswith("fit")])

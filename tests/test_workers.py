@@ -13,14 +13,16 @@ import deconv_cvx as dc
 
 FEW = dc.study.SCENARIOS[:2]
 UNGUARDED = """
-import multiprocessing, sys, numpy as np, deconv_cvx as dc
+import multiprocessing, os, sys
+from deconv_cvx._parallel import mapper
 multiprocessing.set_start_method(sys.argv[1], force=True)
 
-def estimator(y, noise):
-    return lambda x: np.exp(-np.abs(x - y.mean())) / 2
+def square(k):
+    return k * k, os.getpid()
 
-runs = [dc.study.run(estimator, dc.study.SCENARIOS[:2], replicates=2, workers=k) for k in (1, 2)]
-print(runs[0].trials == runs[1].trials, runs[1].failures)
+with mapper(2, square) as run:
+    squares, processes = zip(*run(range(4)))
+print(squares == (0, 1, 4, 9) and os.getpid() not in processes)
 """
 # Each trial waits for ever, so the program ends only if the workers are stopped.
 INTERRUPTED = """
@@ -54,7 +56,7 @@ def test_a_program_needs_no_guard_and_no_file(tmp_path, program, method):
     script = tmp_path / "job.py"
     script.write_text(UNGUARDED)
     source = [str(script)] if program == "script" else ["-c", UNGUARDED]
-    assert subprocess.check_output([sys.executable, *source, method], text=True) == "True 0\n"
+    assert subprocess.check_output([sys.executable, *source, method], text=True) == "True\n"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

@@ -10,6 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
+import deconv_cvx as dc
+
 
 def test_methods_match_quadrature(fit):
     x, w = oracles.nodes(np.unique(fit.spline.t))
@@ -69,12 +71,13 @@ def test_immutable(fit):
         fit.selection.scores[0] = 0
 
 
-def test_repr_and_history(fit):
+def test_repr_and_history(fit, y, noise):
     assert "n=150" in repr(fit)
     assert "certified=True" in repr(fit)
-    first, *_, last = fit.refinement
+    # The first knots leave a gap hundreds of times this, so they must be refined.
+    first, *_, last = dc.deconvolve(y, noise, lam=fit.lam, tol=1e-5, solver="newton").refinement
     assert first.knots < last.knots < last.points
-    assert first.gap > fit.certificate.tol > last.gap
+    assert first.gap > 1e-5 > last.gap
 
 
 def test_pickle_round_trip(fit):

@@ -15,6 +15,7 @@ from deconv_cvx._certificate import residual
 from deconv_cvx._certificate.bound import gap_terms
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.mesh import first_mesh
+from deconv_cvx._refine import loop
 from deconv_cvx._refine.loop import Start, refine
 
 
@@ -44,8 +45,21 @@ def test_a_shape_reaches_far_outliers_with_few_knots(rng, penalty):
     assert len(fit.spline.t) < 2500
 
 
+def every_round(model, monkeypatch):
+    """Those of one refinement from coarse knots, each with its density and its multipliers."""
+    rounds, add = [], loop._History.add
+
+    def spy(history, latest, *rest):
+        rounds.append(latest)
+        add(history, latest, *rest)
+
+    monkeypatch.setattr(loop._History, "add", spy)
+    refine(model, Start(first_mesh(model)), 1e-3)
+    return rounds
+
+
 @pytest.mark.parametrize("domain", [Domain(mode=2.0), Domain((0, 400), (True, True), mode=0.0)])
-def test_bounds_that_use_the_slack_stay_below_the_optimum(rng, domain):
+def test_bounds_that_use_the_slack_stay_below_the_optimum(rng, domain, monkeypatch):
     model = model_of(*far_outliers(rng, 300), 5.0, domain)
     # Any density's J is a valid yardstick. On this long an island, rounding decides whether a gap
     # of 1e-5 can be proved, so the proof is to 1e-4, and finer knots then only lower J.
@@ -53,8 +67,7 @@ def test_bounds_that_use_the_slack_stay_below_the_optimum(rng, domain):
     assert proved.terms.gap < 1e-4
     finer = refine(model, proved.as_start, 1e-5, max_rounds=3, unproved=True)
     optimum, used = min(proved.terms.objective, finer.terms.objective), 0
-    for rounds in range(1, 9):
-        rough = refine(model, Start(first_mesh(model)), 1e-3, max_rounds=rounds)
+    for rough in every_round(model, monkeypatch):
         mesh = rough.problem.basis.mesh
         for size in 0, 1e-4, 1e-2:
             rises = rough.dual.rises * np.exp(size * rng.normal(size=len(rough.dual.rises)))

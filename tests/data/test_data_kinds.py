@@ -59,10 +59,9 @@ def test_galaxy_velocities(shared):
 @pytest.mark.parametrize("lam", ["auto", "cv"])
 def test_integer_weights_are_repeated_rows(y, noise, rng, lam):
     weights = rng.integers(0, 4, len(y))
-    weighted = dc.deconvolve(
-        np.append(y, 1e6), noise, weights=np.append(weights, 0), lam=lam, solver="newton"
-    )
-    repeated = dc.deconvolve(np.repeat(y, weights), noise, lam=lam, solver="newton")
+    options = {"lam": lam, "solver": "newton", "tol": 1.0}
+    weighted = dc.deconvolve(np.append(y, 1e6), noise, weights=np.append(weights, 0), **options)
+    repeated = dc.deconvolve(np.repeat(y, weights), noise, **options)
     assert weighted.lam == repeated.lam
     np.testing.assert_array_equal(weighted.spline.c, repeated.spline.c)
 

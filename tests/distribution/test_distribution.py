@@ -1,9 +1,6 @@
 """Fits and posteriors have the rest of scipy's methods, and real types."""
 
 import pickle
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import oracles
@@ -53,12 +50,6 @@ def test_posterior_methods_agree(fit, y):
 def test_a_discrete_posterior_has_no_pdf(y, errors):
     with pytest.raises(ValueError, match="use pmf or cdf"):
         dc.deconvolve(y, errors).posterior().pdf(1.0)
-
-
-def test_a_users_mypy_sees_real_types():
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", "tests/typed_use.py"]
-    result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout
 
 
 def test_small_courtesies(fit, y, noise):

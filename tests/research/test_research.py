@@ -106,9 +106,10 @@ def test_gram_form_reaches_the_spline_forms_objective(y, noise, errors, sampled)
 
 
 def test_papers_method_with_its_defaults(y, errors):
-    first, again, other = (dc.paper.fit(y, errors, rng=seed) for seed in (0, 0, 1))
+    first = dc.paper.fit(y, errors, rng=0)
     x = np.linspace(*first.support(), 4001)
-    assert first.pdf(2.0) == again.pdf(2.0) != other.pdf(2.0)
+    once, again, other = (dc.paper.fit(y[:35], errors, shrink=False, rng=k) for k in (0, 0, 1))
+    assert once.pdf(2.0) == again.pdf(2.0) != other.pdf(2.0)
     assert first.subsamples == 8
     assert integrate.trapezoid(first.pdf(x), x) == pytest.approx(1, abs=1e-6)
     assert integrate.trapezoid((first.pdf(x) - stats.gamma.pdf(x, 4, scale=0.5)) ** 2, x) < 0.03
@@ -154,23 +155,22 @@ MODELS = {
 @pytest.mark.filterwarnings("ignore:The data contradict")
 def test_comparisons_take_shapes_and_masses(y, noise, name):
     options = MODELS[name]
-    fit = dc.deconvolve(y, noise, **options)
+    fit = dc.deconvolve(y, noise, solver="newton", **options)
     solvers = dc.compare_solvers(y, noise, solvers=["clarabel", "newton"], **options)
-    placements = dc.compare_placements(y, noise, **options)
-    assert (
-        (solvers.lam, solvers.shape) == (placements.lam, placements.shape) == (fit.lam, fit.shape)
+    every_kind = [Grid(30), Chebyshev(30), Quantiles(30), Coefficients(), Adaptive(), Exact()]
+    *placements, coarse = compared = dc.compare_placements(
+        y, noise, placements=[*every_kind, Grid(8)], **options
     )
+    assert (solvers.lam, solvers.shape) == (compared.lam, compared.shape) == (fit.lam, fit.shape)
     grid, _, _, coefficients, adaptive, exact = placements
     for record in *solvers, adaptive, exact:
         assert record.objective == pytest.approx(fit.objective, abs=1e-3)
     assert grid.objective < exact.objective < coefficients.objective + 1e-5 < exact.objective + 0.02
     assert max(r.against_shape for r in (coefficients, adaptive, exact)) < 1e-12
-    (coarse,) = dc.compare_placements(y, noise, placements=[Grid(8)], **options)
     assert (coarse.against_shape > 1e-6) == (grid.against_shape > 1e-10) == ("shape" in options)
-    assert placements.details[-1].density.point_masses == pytest.approx(
-        dict(fit.point_masses), abs=1e-3
-    )
-    assert len(placements.plot()) == 6
+    masses = compared.details[-2].density.point_masses
+    assert masses == pytest.approx(dict(fit.point_masses), abs=1e-3)
+    assert len(compared.plot()) == 7
 
 
 @pytest.mark.parametrize("solver", ["clarabel", "newton"])

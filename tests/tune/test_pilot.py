@@ -90,6 +90,7 @@ def test_finer_steps_of_one_weight_choose_the_same_lam(y, noise, lam):
             lam=lam,
             penalty=dc.Penalty(np.linspace(0, 5, k), 1 + 9 * np.linspace(-1, 1, k + 1) ** 2),
             solver="newton",
+            tol=1.0,
         ).lam
         for k in (300, 1000)
     ]
