@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from deconv_cvx._numerics.iteration import damped_step
-from deconv_cvx._tune.cell_model import CellModel
+from deconv_cvx._tune.cell_model import MANY_ROWS, CellModel
 from deconv_cvx._tune.cells import Cells, fit_on_cells
 from deconv_cvx._types import Floats, Mask
 
@@ -20,6 +20,9 @@ from deconv_cvx._types import Floats, Mask
 _ACCURACY = 1e-3
 # Several times what a start from the far end of a range takes.
 _MOST_STEPS = 40
+# A normal variance's likelihood ratio needs about half of this, and one that is seen through noise
+# needs more.
+_BARTLETT = 2.2
 
 
 class Rows(NamedTuple):
@@ -73,14 +76,14 @@ class Family(Protocol):
 
 
 class Search:
-    """The cell model's λ is divided by `relaxed`. A unit of each point mass earns its `rewards`."""
+    """λ is divided by up to `relaxed`. A unit of each point mass earns its `rewards`."""
 
     def __init__(
         self, family: Family, cell_model: CellModel, relaxed: float, rewards: Floats | float = 0.0
     ) -> None:
         self.family, self.cell_model, size = family, cell_model, len(cell_model.cells)
         self.parts = cell_model.parts(np.arange(size))
-        self.bends = cell_model.bends @ self.parts / relaxed**0.5
+        self.bends = cell_model.bends @ self.parts / cell_model.undersmoothing(relaxed) ** 0.5
         self.curvature, self.tilt = 2 * self.bends.T @ self.bends, np.zeros(len(self.parts))
         self.tilt[size:] -= rewards * cell_model.pilot.selection[size:]
 
@@ -152,6 +155,15 @@ class Search:
         """The density's effective number of parameters."""
         information, factor = self._curvatures(point)
         return float(np.trace(linalg.cho_solve(factor, information)))
+
+    def inflation(self, point: Point) -> float:
+        """How far a log-likelihood ratio overstates its evidence, when rows are few.
+
+        It has the form of Bartlett's correction, and counts the density's parameters with θ's.
+        """
+        parameters = self.effective_df(point) + len(point.theta)
+        fewness = max(1 / point.rows.cells.weights.sum() - 1 / MANY_ROWS, 0)
+        return float(1 + _BARTLETT * parameters * fewness)
 
     def _curvatures(self, point: Point) -> tuple[Floats, Any]:
         """The data's information about the density; and a factor of J's, at a fixed mass."""

@@ -137,6 +137,7 @@ class Unknowns:
         slopes = self._family.slopes(self._best, np.ones(len(point.theta), dtype=bool))
         self._covariance = np.linalg.inv(search.efficient(self._best, slopes))
         self._effective_df, self._found = search.effective_df(self._best), [(0.0, point.theta)]
+        self._inflation = search.inflation(self._best)
         sides = [u + self._side(k, -1) + self._side(k, 1) for k, u in enumerate(point.theta)]
         self.limits = np.clip(sides, 0, 1)
 
@@ -163,7 +164,7 @@ class Unknowns:
             lost = max(float(np.sum(self._best.masses[points] - point.masses[points])), 0.0)
             worse = point.misfit - self._best.misfit + _FOR_LOSS * family.count**0.5 * lost**2
             self._found.append((worse - extra, point.theta))
-            return score_of(worse, extra), point
+            return score_of(worse / self._inflation, extra), point
 
         score, point = scored(self._search, self._search.at(theta, near))
         if score > 1 and point is not near and _far(self._best, point):

@@ -14,6 +14,8 @@ from deconv_cvx._types import Floats, Indices
 
 # ρ is the rule's to this power, as the rule's own stiffness in the tails would hide its bias.
 _FLATTER = 0.8
+# With the first number of rows, no less than the rule's λ is used. The second bear any less.
+_FEW_ROWS, MANY_ROWS = 40, 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,16 @@ class CellModel:
         masses = pilot.masses + 1e-30
         masses *= np.maximum(cells.weights / (cells.matrix @ masses) @ cells.matrix / count, 1)
         return cls(few, cells, pilot, bends, matching.cell_of_bend, masses, seen, typical)
+
+    def undersmoothing(self, most: float) -> float:
+        """What λ is divided by to expose its bias, which is the `most` only if rows are many.
+
+        A density that is barely smoothed puts a spike on each of a few rows. It then takes up
+        their noise, and the likelihood says nothing true of any width.
+        """
+        count = self.cells.weights.sum()
+        earned = np.interp(np.log(count), np.log([_FEW_ROWS, MANY_ROWS]), [0, 1])
+        return float(most**earned)
 
     def parts(self, used: Indices) -> Floats:
         """The `used` cells and the point masses; or for a shape, uniforms that start at the mode.

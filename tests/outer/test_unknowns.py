@@ -264,3 +264,16 @@ def test_the_empirical_null_holds_most_rows_or_says_that_it_cannot(rng):
     assert np.mean(fit.posterior().qvalue() <= 0.1) < 0.1
     with pytest.warns(dc.DataWarning, match="its null holds only 5.%"):
         dc.deconvolve(rng.normal(6 * (rng.random(2000) < 0.45)), dc.EmpiricalNull(), **QUICK)
+
+
+@pytest.mark.filterwarnings("ignore:The data may not identify")
+def test_a_few_rows_do_not_reject_the_true_factor():
+    """A barely smoothed density took up their noise, and rejected it in a third of the sets."""
+    held = 0
+    for rng in np.random.default_rng(3).spawn(14):
+        se = rng.uniform(0.1, 1, 15)
+        y = rng.normal(rng.normal(size=15), 1.5 * se)
+        noise = dc.Unknown(lambda k, se=se: stats.norm(scale=k * se), k=(0.1, 4))
+        low, high = dc.deconvolve(y, noise, solver="newton").parameters["k"].interval(0.9)
+        held += low < 1.5 < high
+    assert held >= 12
