@@ -64,11 +64,23 @@ class OutcomeFamily:
         found = []
         powers = range(1, max(self.sample.degree, 2) + 1)
         for run in self.runs:
-            shares = np.exp(run.logs) * self._density(run, self.cell_model.masses)
-            x = self.sample.scaled(run.x)
-            shares = shares / shares.sum(axis=(0, 1))
+            shares, x = self._given_y(run), self.sample.scaled(run.x)
             found.append([(shares * x**power).sum(axis=(0, 1)) for power in powers])
         return np.hstack(found).T
+
+    def error_of_tau(self, theta: Floats) -> float:
+        """The standard error of τ, if each row's η were normal given y, and all else were known.
+
+        Unlike the profile's curvature, it holds however small τ is.
+        """
+        information = 0.0
+        for run in self.runs:
+            shares, eta = self._given_y(run), self.sample.predictor(theta, run.index, run.x)
+            deviations = eta - (shares * eta).sum(axis=(0, 1))
+            from_noise = (shares * deviations**2).sum(axis=(0, 1))
+            whole = theta[-1] + from_noise + self.sample.outcome.variances[run.index]
+            information += self.weights[run.index] @ whole**-2 / 2
+        return information**-0.5
 
     def rows(self, theta: Floats, cells: Cells) -> Rows:
         matrix = np.empty((len(self.index), len(self.heights.T)))
@@ -154,6 +166,11 @@ class OutcomeFamily:
 
     def _density(self, run: _Run, masses: Floats) -> Floats:
         return self.heights[run.cells] @ (masses[:, None] + 1e-100)
+
+    def _given_y(self, run: _Run) -> Floats:
+        """Each row's posterior on its nodes, without its outcome."""
+        shares = np.exp(run.logs) * self._density(run, self.cell_model.masses)
+        return shares / shares.sum(axis=(0, 1))
 
     def _joint(self, run: _Run, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """η; the likelihood at the nodes, over each row's greatest; and the logarithm of that."""

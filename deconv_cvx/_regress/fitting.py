@@ -25,7 +25,6 @@ from deconv_cvx._noise.additive import ErrorGroup
 from deconv_cvx._noise.counts import CountGroup
 from deconv_cvx._numerics.pooling import weighted_variance
 from deconv_cvx._numerics.sums import systematic_sample
-from deconv_cvx._outer.estimate import SCORES
 from deconv_cvx._outer.family import cell_model_for, placed
 from deconv_cvx._regress.joint import JointFit, Variant
 from deconv_cvx._regress.outcome import Name, Outcome
@@ -267,7 +266,9 @@ def _posterior(joint: JointFit, regressors: Floats) -> OutcomePosterior:
 def _warnings(joint: JointFit) -> Iterator[str]:
     share, family, point = joint.reliability, joint.family, joint.point
     outcome, count = family.sample.outcome, family.weights.sum()
-    sides = np.abs(np.interp([-1.96, 1.96], SCORES, joint.curve.path[family.sample.leading]))
+    leading = np.eye(len(point.theta))[[family.sample.leading]]
+    low, middle, high = joint.curve.linear(leading, np.array([-1.96, 0, 1.96]))
+    sides = np.array([middle - low, high - middle])
     if share < _RELIABLE or share * (count / 2) ** 0.5 < _CLEAR * (1 - share):
         yield (
             f"The noise swamps x: y explains at most about {share:.0%} of its variance, too little "

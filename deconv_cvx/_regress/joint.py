@@ -18,6 +18,7 @@ from deconv_cvx._regress.family import OutcomeFamily
 from deconv_cvx._regress.outcome import LEAST_VARIANCE
 from deconv_cvx._regress.result import Curve
 from deconv_cvx._regress.sample import Sample
+from deconv_cvx._regress.scatter import INDISTINCT, integrated, least_tau
 from deconv_cvx._tune.cell_model import CellModel
 from deconv_cvx._types import Floats
 
@@ -34,6 +35,8 @@ _ENOUGH = 4000
 # Past this reliability the intervals are the ordinary ones. Past so many rows, the profile is too
 # near a parabola to be worth its time.
 _EXACT, _MANY = 0.999, 20_000
+# So many standard errors from zero, the likelihood of τ is near enough to a parabola.
+_CLEAR = 5
 
 # The rows after a change in something that was estimated beforehand, and how many such changes one
 # sd of its error makes. For the trend, that is a column for each of its errors, whose mean over the
@@ -41,25 +44,41 @@ _EXACT, _MANY = 0.999, 20_000
 Variant = tuple[Sample, Floats]
 
 
+def _divided(
+    family: OutcomeFamily, theta: Floats, masses: Floats, most: float
+) -> tuple[OutcomeFamily, float]:
+    """On cells as fine as the outcome needs, up to the `most`; and the sharpness that is left."""
+    edges = family.edges
+    gaps = family.sharpness(theta, masses)
+    extra = ndimage.maximum_filter1d(gaps / _FINE, 3) * (gaps.max() > _SHARP)
+    affordable = np.clip((most - len(edges)) / max(extra.sum(), 1), 0, 1)
+    parts = 1 + (extra * affordable).astype(int)
+    if parts.max() > 1:
+        edges = np.append(subdivide(edges[:-1], edges[1:], parts), edges[-1])
+        family = OutcomeFamily(family.sample, family.cell_model, edges)
+    return family, float((gaps / parts).max())
+
+
+def _covariance(family: OutcomeFamily, point: Point) -> Floats:
+    """That of θ, from the curvature of the profile."""
+    slopes = family.slopes(point, np.ones(len(point.theta), dtype=bool))
+    return np.linalg.inv(Search(family, family.cell_model, _FOR_ESTIMATES).efficient(point, slopes))
+
+
 def _optimum(family: OutcomeFamily, theta: Floats, most: float) -> tuple[OutcomeFamily, Point]:
-    """In rounds, between which the cells are divided as the outcome needs, up to the `most`."""
-    cell_model = family.cell_model
+    """In rounds, between which the cells are divided and τ may fall further."""
+    cell_model, gaussian = family.cell_model, family.sample.outcome.gaussian
     free = np.ones(len(theta), dtype=bool)
     point = None
     for _ in range(_MOST_ROUNDS):
-        sample, edges = family.sample, family.edges
-        gaps = family.sharpness(theta, (point or cell_model).masses)
-        extra = ndimage.maximum_filter1d(gaps / _FINE, 3) * (gaps.max() > _SHARP)
-        parts = 1 + (extra * np.clip((most - len(edges)) / max(extra.sum(), 1), 0, 1)).astype(int)
-        if parts.max() > 1:
-            edges = np.append(subdivide(edges[:-1], edges[1:], parts), edges[-1])
-            family = OutcomeFamily(sample, cell_model, edges)
-        elif point and theta[-1] > family.bounds[0, -1]:
+        finer, sharpness = _divided(family, theta, (point or cell_model).masses, most)
+        if finer is family and point and theta[-1] > family.bounds[0, -1]:
             break
+        family = finer
         family.bounds = np.outer([-1, 1], np.inf * free)
         family.longest = 1 + np.abs(theta)
-        if sample.outcome.gaussian:  # a much smaller τ could fit the gaps between the nodes
-            share = np.clip((gaps / parts).max() / _SHARP / 2, 0.4, 1) ** 2
+        if gaussian:  # a much smaller τ could fit the gaps between the nodes
+            share = np.clip(sharpness / _SHARP / 2, 0.4, 1) ** 2
             family.bounds[0, -1] = max(theta[-1] * share, LEAST_VARIANCE)
         search = Search(family, cell_model, _FOR_ESTIMATES)
         start = search.at(theta, point)
@@ -68,8 +87,28 @@ def _optimum(family: OutcomeFamily, theta: Floats, most: float) -> tuple[Outcome
         theta = point.theta
         if start.objective - point.objective < 10 * _SETTLED:
             break
+        if gaussian and theta[-1] < INDISTINCT * family.error_of_tau(theta):
+            break
     assert point
     return family, point
+
+
+def _is_in_doubt(family: OutcomeFamily, point: Point, covariance: Floats) -> bool:
+    """Whether τ is too near zero for its likelihood to be a parabola."""
+    error = max(family.error_of_tau(point.theta), covariance[-1, -1] ** 0.5)
+    return bool(point.theta[-1] < _CLEAR * error)
+
+
+def _over_scatter(
+    family: OutcomeFamily, point: Point, most: float
+) -> tuple[OutcomeFamily, Point, Curve]:
+    """The integral over τ, on cells that suit its least value."""
+    error = family.error_of_tau(point.theta)
+    sharpest = np.append(point.theta[:-1], least_tau(point.theta[-1], error))
+    finer, _ = _divided(family, sharpest, point.masses, most)
+    finer.bounds = np.outer([-np.inf, np.inf], np.ones(len(sharpest)))
+    finer.longest = family.longest
+    return finer, *integrated(Search(finer, family.cell_model, _FOR_ESTIMATES), point, error)
 
 
 def _path(family: OutcomeFamily, point: Point, covariance: Floats) -> Floats:
@@ -79,14 +118,13 @@ def _path(family: OutcomeFamily, point: Point, covariance: Floats) -> Floats:
     sd = covariance[k, k] ** 0.5
     free = np.arange(len(covariance)) != k
     room = 10 + 3 * abs(point.theta[k]) / sd
-    effective_df = search.effective_df(best)
+    effective_df, inflation = search.effective_df(best), search.inflation(best)
 
     def tested(theta: Floats, near: Point) -> tuple[float, Point]:
         start = search.at(theta.clip(*search.family.bounds), near) or near
         found = search.best(start, free, ROUGHLY)
-        return score_of(
-            found.misfit - best.misfit, effective_df - search.effective_df(found)
-        ), found
+        worse = (found.misfit - best.misfit) / inflation
+        return score_of(worse, effective_df - search.effective_df(found)), found
 
     low, high = (
         profile_side(tested, best, s * covariance[k] / sd, room, room / 4) for s in (-1, 1)
@@ -134,12 +172,16 @@ class JointFit:
             least = error if sample.outcome.gaussian else -np.inf
             theta = np.append(point.theta[:-1], max(point.theta[-1], least))
             family, point = _optimum(OutcomeFamily(sample, cell_model, family.edges), theta, 0)
+        inverse = _covariance(family, point)
+        curve = Curve.of(point.theta, inverse, sample)
+        noisy = self.reliability < _EXACT
+        if noisy and sample.outcome.gaussian and _is_in_doubt(family, point, inverse):
+            family, point, curve = _over_scatter(family, point, most)
+            inverse = _covariance(family, point)
+        elif noisy and rows < _MANY:
+            curve = replace(curve, path=_path(family, point, inverse))
         self.family, self.point = family, point
         slopes = family.slopes(point, np.ones(len(theta), dtype=bool))
-        inverse = np.linalg.inv(Search(family, cell_model, _FOR_ESTIMATES).efficient(point, slopes))
-        curve = Curve.of(point.theta, inverse, sample)
-        if self.reliability < _EXACT and rows < _MANY:
-            curve = replace(curve, path=_path(family, point, inverse))
 
         def scores(each: Sample, refit: bool) -> Floats:
             data = replace(each.data, present=few.present, weights=few.weights)

@@ -246,3 +246,31 @@ def test_a_start_from_some_rows_ends_where_one_from_all_does(family, monkeypatch
     for name, each in whole.coefficients.items():
         assert part.coefficients[name].value == pytest.approx(each.value, abs=each.se / 10)
         assert part.coefficients[name].se == pytest.approx(each.se, rel=0.03)
+
+
+def test_a_scatter_that_is_small_beside_the_noise_does_not_collapse():
+    """For normal x and known noise, moments give τ with a standard error of about 0.13."""
+    found = []
+    for rng in np.random.default_rng(12).spawn(8):
+        x = rng.normal(size=200)
+        result = dc.regress(rng.normal(2 * x, 0.3), rng.normal(x, 0.5), stats.norm(scale=0.5))
+        scatter, slope = result.coefficients["scatter"], result.coefficients["x"]
+        found.append([scatter.value, *scatter.interval(0.9), *slope.interval(0.9)])
+    value, low, high, least, most = np.transpose(found)
+    assert value.min() > 0.1
+    assert np.sum((low < 0.3) & (high > 0.3)) >= 7
+    assert np.sum((least < 2) & (most > 2)) >= 6
+    assert np.median(high**2 - value**2) == pytest.approx(1.645 * 0.13, rel=0.35)
+
+
+def test_few_rows_with_little_noise_get_at_least_the_classical_intervals(rng):
+    x = rng.normal(size=20)
+    outcome, y = rng.normal(x), rng.normal(x, 0.1)
+    found = dc.regress(outcome, y, stats.norm(scale=0.1)).coefficients
+    line = stats.linregress(y, outcome)
+    student = 2 * stats.t.ppf(0.95, 18) * line.stderr
+    assert 1 < np.ptp(found["x"].interval(0.9)) / student < 1.5
+    squares = np.sum((outcome - line.intercept - line.slope * y) ** 2)
+    low, high = (squares / stats.chi2.ppf([0.95, 0.05], 18)) ** 0.5
+    assert 0.8 * low < found["scatter"].interval(0.9).low < low
+    assert high < found["scatter"].interval(0.9).high < 1.3 * high
