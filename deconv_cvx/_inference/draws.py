@@ -284,7 +284,7 @@ def _population(sampler: Sampler, p: Floats, unit: Unit | None) -> Drawn:
     cells, domain = sampler.cells, sampler.domain
     free = np.array(domain.free) & (cells.edges[[0, -1]] == domain.limits)
     whole = of_cells(cells.edges, p, free, domain.points, unit)
-    if np.abs(cells.recorded - 1).max() <= 1e-12:
+    if not cells.selective:
         return Drawn(**vars(whole))
     seen = of_cells(cells.edges, p * cells.selection(p), free, domain.points, unit)
     share = 1 / float(cells.shares @ (1 / (cells.recorded @ p)))

@@ -12,7 +12,8 @@ from typing import Self
 
 import numpy as np
 
-from deconv_cvx._inference.relocation import relocated, unbounded
+from deconv_cvx._inference.offers import divided, with_offers
+from deconv_cvx._inference.relocation import Relocation, ignorance, unbounded
 from deconv_cvx._kernels.base import Blocks
 from deconv_cvx._kernels.diagnostics import with_resampled_errors
 from deconv_cvx._model.domain import Domain
@@ -31,12 +32,18 @@ _ROWS_NEAR = 10
 _EMPTY, _MOST_ROWS = 0.01, 100
 # Mass costs extra as this power of its probability of being lost, at a price from the second to n.
 _UNSEEN_POWER, _LEAST_PRICE = 10, 0.1
+# That price supposes that the density has turned down before it is lost from sight. As the pilot's
+# share of lost rows grows over this range, up to the last share of the draws suppose nothing.
+_MUCH_LOST, _MOST_UNPRICED = (0.27, 0.42), 0.4
 # A point mass and a narrow peak fit alike, and the penalty's random centre favours the peak. So the
 # mass has a reward of √n times ten to a power in this range, less the last number.
 _FOR_MASSES, _AGAINST = (-1.5, 0.7), 0.1
 # A row not yet met is at most so many times as far out as the last, or as two spreads. An endless
 # tail would decide the mean of exp x.
 _FURTHEST = 2
+# Beside point masses, the continuous part's sd is at most so many of the data's widths, and more by
+# the second number over the rows. If it holds next to no rows, it could be stretched for free.
+_WIDEST, _FOR_FEW = 2, 60
 # So many draws are made together, or the second number if they share one resample of errors.
 _BATCH, _PER_RESAMPLE = 50, 5
 
@@ -46,9 +53,9 @@ class Sampler:
     """Each column of `parts` is a distribution on the cells, and a solve mixes them.
 
     `bends` and `prices` are for the parts, and `amplitudes` are the sds of the penalty's centre.
+    A share of the draws is `unpriced`, and their centre varies where no row is seen as well.
     `tails` are the centre, between the usual places of the next extreme rows, and those lie within
-    `reach`. `width` is the data's, once `unbounded`. A mode is `pinned` unless it was searched for.
-    `rows` are kept only if their errors must be resampled.
+    `reach`. `rows` are kept only if their errors must be resampled.
     """
 
     cells: Cells
@@ -56,12 +63,13 @@ class Sampler:
     parts: Floats
     bends: Floats
     amplitudes: Floats
+    unpriced: float
+    unpriced_amplitudes: Floats
     prices: Floats
     start: Floats
     tails: Floats
     reach: Floats
-    width: float
-    pinned: bool
+    relocation: Relocation
     rows: Model | None
 
     @classmethod
@@ -69,20 +77,23 @@ class Sampler:
         cell_model, domain = CellModel.of(model, _MOST_ROWS), model.domain
         rows = _expected_rows(cell_model)
         parts = cell_model.parts(_cells_in_use(cell_model, rows))
-        tails, reach = _tails(cell_model)
+        spread = _spread(cell_model.cells, model)
+        tails, reach = _tails(cell_model, spread)
+        cells, division = divided(cell_model.cells, cell_model.model, _MOST_ROWS)
         mode_is_fixed = not mode_found or domain.mode in domain.limits
         return cls(
-            cell_model.cells,
+            replace(cells, spread=spread),
             domain,
-            parts,
+            division @ parts,
             bends=cell_model.bends @ parts,
             amplitudes=_amplitudes(cell_model, rows),
+            unpriced=_share_unpriced(cell_model),
+            unpriced_amplitudes=_amplitudes(cell_model, rows / cell_model.seen[: len(rows)]),
             prices=cell_model.typical * (1 - cell_model.seen) ** _UNSEEN_POWER @ parts,
             start=cell_model.start(parts),
             tails=tails,
             reach=reach,
-            width=_width(cell_model.cells, model),
-            pinned=domain.mode is not None and mode_is_fixed,
+            relocation=_relocation(cells, model, spread, domain.mode if mode_is_fixed else None),
             rows=cell_model.model if model.summary.draws else None,
         )
 
@@ -93,7 +104,10 @@ class Sampler:
         cells = self._with_resampled_errors(seed + 1)
         masses = self._perturbed_fits(cells, size, rng)
         masses = self._with_unmet_row(masses, rng)
-        masses = self._relocated(masses, cells, rng)
+        masses = self._with_shapes_unknown(masses, rng)
+        masses = self.relocation.applied(masses, cells, rng)
+        if self.domain.points:
+            masses = with_offers(masses, cells, self.domain.points, self.relocation, rng)
         return masses / masses.sum(axis=1, keepdims=True)
 
     def _with_resampled_errors(self, seed: int) -> Cells:
@@ -123,8 +137,11 @@ class Sampler:
         for k in range(size):
             undersmoothing = 10 ** -rng.uniform(*_UNDERSMOOTHING)
             bends = self.bends * undersmoothing**0.5
-            tilt = _price_of_unseen_mass(count, rng) * self.prices
-            tilt -= 2 * rng.normal(0, self.amplitudes) @ bends  # the penalty's random centre
+            price, amplitudes = _price_of_unseen_mass(count, rng), self.amplitudes
+            if self.unpriced and rng.random() < self.unpriced:
+                price, amplitudes = 0.0, self.unpriced_amplitudes
+            centre = rng.normal(0, amplitudes)  # that of the penalty
+            tilt = price * self.prices - 2 * centre @ bends
             tilt[points] -= _reward_for_point_mass(count, rng) * points_seen
             weights = np.maximum(rng.gamma(cells.weights), 1e-4 * cells.weights)
             own = replace(mixed, weights=weights)
@@ -148,18 +165,11 @@ class Sampler:
         masses += np.hstack([tail, at_points]) * weights / max(self.cells.weights.sum(), 2)
         return masses / masses.sum(axis=1, keepdims=True)
 
-    def _relocated(self, masses: Floats, cells: Cells, rng: np.random.Generator) -> Floats:
-        """With a new location and scale, or only a new scale about a mode that is pinned."""
-        z = unbounded(cells.edges, cells, self.domain)
-        if not self.pinned:
-            return relocated(masses, cells, z, self.width, None, rng)
-        mode = self.tails[1]
-        masses = relocated(masses, cells, z, self.width, mode, rng)
-        # The two sides must meet at the mode.
-        peak = int(cells.edges.searchsorted(mode))
-        beside = slice(max(peak - 1, 0), min(peak + 1, len(cells)))
-        heights = masses[:, beside] / cells.widths[beside]
-        masses[:, beside] = heights.max(axis=1, keepdims=True) * cells.widths[beside]
+    def _with_shapes_unknown(self, masses: Floats, rng: np.random.Generator) -> Floats:
+        """With some made normal. A shape with a peak on each of a few rows could not be moved."""
+        size = len(self.cells)
+        made_normal = rng.random(len(masses)) < ignorance(self.cells)
+        masses[made_normal, :size] = self.relocation.normal_like(masses[made_normal, :size])
         return masses
 
 
@@ -184,24 +194,53 @@ def _amplitudes(cell_model: CellModel, rows: Floats) -> Floats:
     return np.sqrt(in_full / 2)[cell_model.cell_of_bend]
 
 
-def _tails(cell_model: CellModel) -> tuple[Floats, Floats]:
+def _share_unpriced(cell_model: CellModel) -> float:
+    """An efficiency that is the same for all loses rows too, so the best one counts as 1."""
+    pilot = cell_model.pilot
+    seen = pilot.masses @ pilot.selection / pilot.masses.sum() / pilot.selection.max()
+    return float(np.interp(1 - seen, _MUCH_LOST, [0, _MOST_UNPRICED]))
+
+
+def _spread(cells: Cells, model: Model) -> float:
+    """The pilot's, unless a point mass has left it too few rows to keep it near the data."""
+    summary = model.summary
+    widest = max(float(np.ptp(summary.values)) / 4, summary.scale)
+    return min(cells.spread, widest) if model.domain.points else cells.spread
+
+
+def _tails(cell_model: CellModel, spread: float) -> tuple[Floats, Floats]:
     """The `tails` and the `reach` of a `Sampler`."""
-    count, mode = cell_model.cells.weights.sum(), cell_model.model.domain.mode
+    cells, mode = cell_model.cells, cell_model.model.domain.mode
+    count = cells.weights.sum()
     share = min(1 / (count + 1), 0.25)
-    low, median, high = cell_model.pilot.quantile([share, 0.5, 1 - share])
+    quantiles = cell_model.pilot.quantile([share, 0.5, 1 - share])
+    if spread < cells.spread:
+        quantiles = quantiles.clip(*cell_model.model.summary.values[[0, -1]])
+    low, median, high = quantiles
     centre = median if mode is None else mode
     to_last_rows = np.array([low, centre, high]) - centre
-    furthest = _FURTHEST * np.maximum(np.abs(to_last_rows[::2]), 2 * cell_model.cells.spread)
+    furthest = _FURTHEST * np.maximum(np.abs(to_last_rows[::2]), 2 * spread)
     # The further out the last rows lie, the less far beyond them the next one is expected.
     shrinkage = (2 / np.log(count + 2)) ** 0.5
     return centre + to_last_rows * shrinkage, centre + furthest * [-1, 1]
 
 
-def _width(cells: Cells, model: Model) -> float:
-    """That of the data, with their noise, on the scale on which a draw is moved."""
-    width = np.hypot(cells.spread, model.summary.noise_width)
-    ends = np.clip(cells.centre + width * np.r_[-0.5, 0.5], cells.edges[0], cells.edges[-1])
-    return float(np.ptp(unbounded(ends, cells, model.domain)))
+def _relocation(cells: Cells, model: Model, spread: float, pivot: float | None) -> Relocation:
+    centre = cells.centre
+    if spread < cells.spread:
+        centre = float(np.clip(centre, *model.summary.values[[0, -1]]))
+
+    def unbounded_length(length: float) -> float:
+        """That of a stretch about the centre, on the scale on which a draw is moved."""
+        ends = np.clip(centre + length * np.r_[-0.5, 0.5], *cells.edges[[0, -1]])
+        return float(np.ptp(unbounded(ends, cells, model.domain)))
+
+    width = np.hypot(spread, model.summary.noise_width)
+    widest = np.inf
+    if model.domain.points:
+        widest = unbounded_length(width * (_WIDEST + _FOR_FEW / cells.weights.sum()))
+    z = unbounded(cells.edges, cells, model.domain)
+    return Relocation(z, unbounded_length(width), widest, pivot)
 
 
 def _price_of_unseen_mass(count: float, rng: np.random.Generator) -> float:

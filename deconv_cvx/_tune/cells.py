@@ -65,6 +65,11 @@ class Cells:
         return tangent_weights(self.shares, self.recorded @ masses) @ self.recorded
 
     @property
+    def selective(self) -> bool:
+        """Whether some true values are likelier to be recorded than others."""
+        return bool(np.abs(self.recorded - 1).max() > 1e-12)
+
+    @property
     def x(self) -> Floats:
         return midpoints(self.edges)
 

@@ -1,0 +1,45 @@
+"""Intervals from draws where the data hardly decide the answer."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import deconv_cvx as dc
+
+QUICK = {"penalty": "adaptive", "solver": "newton"}
+
+
+def scores(n):
+    return stats.norm.ppf((np.arange(n) + 0.5) / n)
+
+
+@pytest.mark.parametrize("y", [[0.2, 0.3, 2.2], [-1, 0.1, 1], [-0.9, 0.83, 0.89]])
+def test_three_precise_studies_get_about_students_interval(y):
+    """Also when two of them agree by chance, which once made it a third as wide."""
+    found = dc.deconvolve(y, stats.norm(scale=0.07), **QUICK).draws(400, rng=0).mean(0.9)
+    student = stats.ttest_1samp(y, 0).confidence_interval(0.9)
+    assert 0.7 < np.ptp(found) / np.ptp(student) < 1.3
+
+
+@pytest.mark.parametrize("sd", [0, 0.3])
+def test_weak_effects_leave_the_share_at_a_point_mass_open(sd):
+    y = np.hypot(1, sd) * scores(300)
+    draws = dc.deconvolve(y, stats.norm(), point_masses=[0], **QUICK).draws(200, rng=0)
+    assert draws.pmf(0, 0.9) == (0, 1)
+    # A variance this far above the data's would be three of its standard errors too high.
+    assert sd < draws.std().high < (sd**2 + 3 * (2 / 300) ** 0.5 * y.var()) ** 0.5 + 0.1
+
+
+def test_strong_effects_still_decide_that_share():
+    y = np.append(scores(350), 10**0.5 * scores(150))
+    low, high = dc.deconvolve(y, stats.norm(), point_masses=[0], **QUICK).draws(200, rng=0).pmf(0)
+    assert 0.35 < low < 0.7 < high < 0.9
+
+
+@pytest.mark.parametrize("n", [300, 2000])
+def test_a_half_that_was_never_seen_is_allowed_for(n):
+    y = 1.25**0.5 * scores(2 * n)[n:]
+    fit = dc.deconvolve(y, stats.norm(scale=0.5), truncation=dc.Truncation(0), **QUICK)
+    draws = fit.draws(200, rng=0)
+    assert draws.mean(0.9).low < 0 < draws.mean(0.9).high
+    assert draws.share_seen(0.9).low < 0.5 < draws.share_seen(0.9).high
