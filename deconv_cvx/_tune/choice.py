@@ -116,7 +116,7 @@ def by_pilot(model: Model, penalty: Penalty | str) -> tuple[Penalty, LamSelectio
         blocks = tuple(replace(rows, weight=rows.weight / factor) for rows in model.blocks)
         summary = replace(model.summary, count=model.summary.count / factor)
         model = replace(model, blocks=blocks, summary=summary)
-    pilot = pilot_of(model)
+    pilot = pilot_of(model, uniform=isinstance(penalty, Penalty) and not len(penalty.breaks))
     matching = Matching(pilot, model.domain)
     if isinstance(penalty, Penalty):
         match = matching.best(cell_weights(penalty, pilot))

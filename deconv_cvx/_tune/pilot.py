@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.linalg import lapack
 
-from deconv_cvx._kernels.base import row_count
+from deconv_cvx._kernels.base import row_count, row_weights
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._numerics.iteration import damped_step
@@ -36,6 +36,8 @@ _IMAGINARY = 0.5
 _ROOM = 30
 # A row that is this many of its widths from the centre does not belong there.
 _SURELY = 2
+# The sharpest rows are this share of all, and they resolve a length of so many of their widths.
+_SHARPEST, _RESOLVED = 0.1, 5
 # More rows or selection functions than these are pooled, as the pilot cannot tell them apart.
 _MOST_ROWS, _FEW_SELECTIONS = 30_000, 2500
 # Stiffness falls in steps of this many decades, until the log evidence is so far below its best.
@@ -191,8 +193,11 @@ class Pilot:
         return robust_spread(self.quantile, np.inf, reserve=1.3)
 
 
-def pilot_of(model: Model) -> Pilot:
-    """A rough fit on cells that suit the raw values finds the cells for a finer one."""
+def pilot_of(model: Model, uniform: bool = False) -> Pilot:
+    """A rough fit on cells that suit the raw values finds the cells for a finer one.
+
+    The pilot is told if it will steer a penalty that is `uniform`.
+    """
     summary, limits = model.summary, model.domain.limits
     spread = min(summary.spread, np.ptp(limits) / 4)
     width = max(spread, summary.noise_width)
@@ -204,9 +209,21 @@ def pilot_of(model: Model) -> Pilot:
     rough = _averaged(cells, model, log_student, 2 * _STEP)
     hundreds = np.clip(summary.informative_count / 100, 1, 1000)
     fineness = 11 * hundreds**0.125
-    cells = cells_for(few, rough.quantile(DECILES), rough.spread, ends, fineness, FINEST)
+    finest = _resolved_length(few, rough.spread) if uniform and any(model.domain.free) else FINEST
+    cells = cells_for(few, rough.quantile(DECILES), rough.spread, ends, fineness, finest)
     logs = np.log(rough.heights / rough.heights.max()).clip(-12)
     return _blurred(_averaged(cells, model, np.interp(cells.x, rough.cells.x, logs), _STEP), few)
+
+
+def _resolved_length(model: Model, spread: float) -> float:
+    """The least length, in spreads, that the rows can resolve.
+
+    On finer cells, values that pile up at a free end give the pilot a pole that no row has seen. A
+    uniform penalty can follow that only with a λ that is too small everywhere else.
+    """
+    widths = np.concatenate([rows.outline.widths for rows in model.blocks])
+    sharp = np.quantile(widths, _SHARPEST, weights=row_weights(model.blocks), method="inverted_cdf")
+    return float(np.clip(_RESOLVED * sharp / spread, FINEST, 1))
 
 
 def _hull(model: Model, room: float) -> Floats:

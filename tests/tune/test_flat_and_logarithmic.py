@@ -80,3 +80,21 @@ def test_a_power_law_on_logarithmic_bins_is_smooth(seed):
 def test_the_uniform_penalty_says_that_it_cannot_smooth_one():
     with pytest.warns(dc.DataWarning, match='penalty="adaptive"'):
         dc.deconvolve(**spectrum(1))
+
+
+def test_proportions_that_pile_up_at_zero_leave_the_rest_smooth(monkeypatch):
+    """On cells finer than the rows resolve, the pilot has a pole there, and λ is too small."""
+    truth, x = stats.beta(0.35, 1.2), np.linspace(0.05, 1, 400)
+
+    def mean_squared_error():
+        errors = []
+        for rng in np.random.default_rng(8).spawn(6):
+            trials = rng.integers(1, 35, 850)
+            y = rng.binomial(trials, truth.rvs(850, rng))
+            fit = dc.deconvolve(y, dc.Binomial(trials), solver="newton")
+            errors.append(np.trapezoid((fit.pdf(x) - truth.pdf(x)) ** 2, x))
+        return np.mean(errors)
+
+    ours = mean_squared_error()
+    monkeypatch.setattr("deconv_cvx._tune.pilot._RESOLVED", 0)
+    assert ours < 0.85 * mean_squared_error()
