@@ -320,8 +320,9 @@ def _pools(link: Link, weights: Floats, most: int = _MOST_POOLS) -> tuple[Pools,
     """Of the rows that have weight, and which those are."""
     used = weights > 0
     link = link[used]
-    logs = np.log(link.scale)
-    places = link.location - link.location.min()
+    unit = np.median(link.scale)
+    logs = np.log(link.scale / unit)
+    places = (link.location - link.location.min()) / unit
 
     def keys(factor: float) -> list[Floats]:
         step = _POOLED * factor

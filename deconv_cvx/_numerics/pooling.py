@@ -43,12 +43,20 @@ class Pools:
 
     @classmethod
     def at_most(
-        cls, most: int, keys: Callable[[float], list[Any]], weights: Floats, within: Any = 0
+        cls,
+        most: int,
+        keys: Callable[[float], list[Any]],
+        weights: Floats,
+        within: Any = 0,
+        coarsest: float = np.inf,
     ) -> Self:
-        """With `keys(factor)` for bins so many times wider, the narrowest that leave few enough."""
+        """With `keys(factor)` for bins so many times wider, the narrowest that leave few enough.
+
+        More pools are left if that would take a factor past the `coarsest`.
+        """
         factor = 1.0
         pools = cls(keys(factor), weights, within)
-        while len(pools) > most:
+        while len(pools) > most and 1.5 * factor <= coarsest:
             factor *= 1.5
             pools = cls(keys(factor), weights, within)
         return pools

@@ -30,6 +30,9 @@ _DIFFERENCE = 1e-5
 # The rows are pooled to this many, plus the second number times √n. The bias is then far below a
 # standard error.
 _POOLS, _PER_ROOT = 500, 10
+# But no bin grows by more than this factor, at which it is over half as wide as its rows' noise.
+# Rows that differ in several ways, as by their own limits, then stay many.
+_COARSEST = 10
 # So many places are tried for a start that could have given the data.
 _STARTS = 40
 
@@ -128,6 +131,17 @@ def cell_model_for(data: Observations, domain: Domain) -> CellModel:
     return CellModel.of(Model.of(placed(data, domain), domain), 0)
 
 
+def _in_spreads(data: Observations, used: Indices) -> tuple[Floats, Floats, Floats]:
+    """The centres of the rows, their ends and limits, and their widths, in no unit."""
+    outline = data.outline
+    columns = np.array([outline.centres, outline.widths, outline.low, outline.high])[:, used]
+    columns = np.vstack([columns, *limits_of(data.truncation, used)])
+    centres, widths, *places = np.nan_to_num(columns, posinf=1e60, neginf=-1e60)
+    low, middle, high = np.quantile(centres, [0.1, 0.5, 0.9])
+    spread = high - low or np.median(widths) or 1.0
+    return centres, (np.array(places) - middle) / spread, np.maximum(widths / spread, 1 / 50)
+
+
 def _representatives(versions: list[Observations]) -> tuple[Indices, Floats]:
     """The middle row of each pool of rows that are alike in every version, and its weight."""
     data = versions[0]
@@ -135,12 +149,8 @@ def _representatives(versions: list[Observations]) -> tuple[Indices, Floats]:
     keys = list[Floats]()
     kinds = []
     for each in versions:
-        own = each.outline
-        outlines = np.array([own.centres, own.widths, own.low, own.high])[:, used]
-        centres, widths, *ends = np.nan_to_num(outlines, posinf=1e60, neginf=-1e60)
-        spread = np.ptp(np.quantile(centres, [0.1, 0.9]))
-        levels = np.log(np.maximum(widths, spread / 50).clip(1e-60))
-        keys += [np.array([*ends, *limits_of(each.truncation, used)]), levels]
+        centres, places, widths = _in_spreads(each, used)
+        keys += [places, np.log(widths)]
         kinds.append(each.log_kept[used])
 
     def binned(factor: float) -> list[Floats]:
@@ -151,6 +161,6 @@ def _representatives(versions: list[Observations]) -> tuple[Indices, Floats]:
         return found
 
     most = int(_POOLS + _PER_ROOT * data.counts.sum() ** 0.5)
-    pools = Pools.at_most(most, binned, data.counts[used], within=centres)
+    pools = Pools.at_most(most, binned, data.counts[used], centres, _COARSEST)
     order = np.argsort(pools.middles)
     return used[pools.middles[order]], pools.totals[order]

@@ -277,3 +277,28 @@ def test_a_few_rows_do_not_reject_the_true_factor():
         low, high = dc.deconvolve(y, noise, solver="newton").parameters["k"].interval(0.9)
         held += low < 1.5 < high
     assert held >= 12
+
+
+@pytest.mark.filterwarnings("ignore:The data may not identify")
+@pytest.mark.parametrize("own", ["limits", "intervals"])
+def test_rows_with_their_own_ends_are_pooled_harmlessly_in_any_unit(own, monkeypatch):
+    rng = np.random.default_rng(1)
+    se = rng.choice([0.05, 0.6], 1100)
+    y = rng.normal(rng.normal(size=1100), se)
+    low, high = y + rng.exponential(0.3, (2, 1100)) * [[-1], [1]]
+    limits = rng.uniform([-4, 1], [-1, 4], (1100, 2)).T
+    kept = (limits[0] < y) & (y < limits[1])
+
+    def found(unit):
+        rows, rule, bars = dc.Intervals(unit * low, unit * high), None, unit * se
+        if own == "limits":
+            rows, rule, bars = unit * y[kept], dc.Truncation(*unit * limits[:, kept]), bars[kept]
+        noise = dc.Unknown(lambda k: stats.norm(scale=k * bars), k=(0.5, 2))
+        options = {"lam": unit**5, "tol": 1.0, "solver": "newton", "truncation": rule}
+        estimate = dc.deconvolve(rows, noise, **options).parameters["k"]
+        return estimate.value, *estimate.interval()
+
+    pooled = found(1)
+    assert found(1000) == pytest.approx(pooled, abs=0.01)
+    monkeypatch.setattr("deconv_cvx._outer.family._POOLS", 10**9)
+    assert found(1) == pytest.approx(pooled, abs=0.05)
