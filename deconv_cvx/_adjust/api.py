@@ -9,14 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from deconv_cvx._adjust.design import Trend, new_columns, with_covariates
+from deconv_cvx._adjust.design import (
+    Trend,
+    as_arguments,
+    new_columns,
+    warn_if_unpaired,
+    with_covariates,
+)
 from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._api.driver import Lam, Options, fitted
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._axes import Canvas, make_logarithmic, titled
 from deconv_cvx._checks.misfit import Check
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._data.reading import new_rows, with_tables
+from deconv_cvx._data.reading import labels_by_argument, new_rows, with_tables
 from deconv_cvx._distribution.density import Density, Number, Value
 from deconv_cvx._distribution.derived import approximation, of_cells
 from deconv_cvx._distribution.expectation import approximated
@@ -170,6 +176,7 @@ class Adjusted(Density):
             if given.measurement.tabulated or link_for(given) != self.link:
                 raise TypeError("noise must be of the kind that was fitted, as the trend is in it.")
             columns = new_columns(self._regression.covariates, covariates, given.present, y, noise)
+            warn_if_unpaired(as_arguments(columns), labels_by_argument(y, noise))
             link = self._regression.link(given, columns)
         data = self.fit._data
         if y is not None or self._regression.variance:
@@ -399,6 +406,7 @@ def adjust(
             "logarithm; use deconvolve, on each group of rows if they differ."
         )
     data, columns = with_covariates(data, covariates, nan_policy, y, noise, weights)
+    warn_if_unpaired(as_arguments(columns), labels_by_argument(y, noise, weights))
     trend = Trend.of(data, columns)
     link = trend.link(data, columns)
     fit, notes = fitted(options, link.applied(data), None, method, Adaptive(), progress)

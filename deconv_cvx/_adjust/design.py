@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._adjust.trend import marginals_of, reliabilities, trend_of
 from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.reading import labels_by_argument
 from deconv_cvx._exceptions import warn
 from deconv_cvx._input.arguments import omits_missing
 from deconv_cvx._input.columns import Column, refuse_missing, refuse_rows
@@ -19,12 +20,10 @@ from deconv_cvx._input.covariates import (
     read_covariate,
     warning_about_spelling,
 )
-from deconv_cvx._input.intervals import labels_of_rows
-from deconv_cvx._input.labels import check_aligned, labels_of
+from deconv_cvx._input.labels import check_aligned, labels_of, warn_if_misaligned
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Limits
 from deconv_cvx._limits import MAX_TREND_COLUMNS, MAX_TREND_ENTRIES
-from deconv_cvx._noise.additive import as_noise
 from deconv_cvx._numerics.sums import systematic_sample
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Mask
@@ -339,7 +338,7 @@ def with_covariates(
 ) -> tuple[Observations, dict[str, Column]]:
     """The rows that have every covariate, and those by name."""
     columns = {k: read_covariate(v, k, len(data)) for k, v in named_columns(covariates)[0].items()}
-    named = {f"covariates' {name}": column for name, column in columns.items()}
+    named = as_arguments(columns)
     check_paired(named, y, noise, weights)
     for name, column in named.items():
         data = complete(data, column, name, nan_policy)
@@ -384,16 +383,26 @@ def new_columns(
             "the new rows."
         )
     columns = {t.name: read_covariate(given[t.name], t.name, len(present), t.unit) for t in terms}
-    check_paired({f"covariates' {name}": each for name, each in columns.items()}, y, noise)
+    check_paired(as_arguments(columns), y, noise)
     for name, column in columns.items():
         cause, remedy = "has missing values", "fill them in, or leave those rows out"
         refuse_rows(np.isnan(column.values) & present, f"covariates' {name}", cause, remedy)
     return columns
 
 
+def as_arguments(columns: dict[str, Column]) -> dict[str, Column]:
+    """Covariates, under the names that a message gives them."""
+    return {f"covariates' {name}": column for name, column in columns.items()}
+
+
+def warn_if_unpaired(columns: dict[str, Column], rows: dict[str, Any]) -> None:
+    """Of columns whose labels differ from one another's, or from those of the `rows`."""
+    warn_if_misaligned({name: column.labels for name, column in columns.items()}, rows)
+
+
 def check_paired(columns: dict[str, Column], y: Any, noise: Any, weights: Any = None) -> None:
     """Refuse columns that have the labels of any other argument in another order."""
-    rows = {"y": labels_of_rows(y), **as_noise(noise)._labelled, "weights": labels_of(weights)}
+    rows = labels_by_argument(y, noise, weights)
     for name, column in columns.items():
         check_aligned(rows | {name: column.labels})
         if column.labels is not None:  # the first with labels stands for the rest

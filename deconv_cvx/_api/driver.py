@@ -66,13 +66,16 @@ class Options:
 
     def observed(self, y: Any, noise: Any) -> Observations:
         """The data, once the options that need none have been checked."""
+        self.check_smoothing()
+        return observe(y, noise, self.weights, self.nan_policy, self.truncation)
+
+    def check_smoothing(self) -> None:
         if isinstance(self.lam, str):
             one_of(self.lam, "lam, if not a positive number,", ("auto", "cv"))
         else:
             positive_number(self.lam, "lam")
         if not isinstance(self.penalty, Penalty):
             one_of(self.penalty, "penalty, if not a Penalty,", ("uniform", "adaptive"))
-        return observe(y, noise, self.weights, self.nan_policy, self.truncation)
 
     def domain(self, data: Observations) -> Domain:
         return Domain.parse(data, self.support, self.boundary, self.point_masses, self.shape)

@@ -10,6 +10,7 @@ from deconv_cvx._api.driver import Options, Settled
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.reading import read_rows
 from deconv_cvx._exceptions import warn
 from deconv_cvx._noise.unknown import Unknown, check_number, in_words
 from deconv_cvx._outer.family import ENDS, NoiseFamily, values_at
@@ -79,6 +80,7 @@ def _family(
     if any(ranges[name] != ends for name, ends in given[0]._ranges.items()):
         raise ValueError("noise and truncation give one name two ranges; rename it in one.")
     check_number(ranges)
+    options.check_smoothing()
 
     def check_same(aspect: str, kind: Any, values: Mapping[str, float]) -> None:
         earlier, where = first.setdefault(aspect, (kind, values))
@@ -98,7 +100,8 @@ def _family(
     def observe(values: Mapping[str, float], truncated: bool = True) -> Observations | None:
         own, made = made_at(values)
         try:
-            data = (own if truncated else replace(own, truncation=None)).observed(y, made)
+            rule = own.truncation if truncated else None
+            data = read_rows(y, made, own.weights, own.nan_policy, rule)
         except ValueError:
             if truncated and isinstance(options.truncation, Unknown) and observe(values, False):
                 return None  # limits that a row fails

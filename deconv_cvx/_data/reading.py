@@ -19,7 +19,7 @@ from deconv_cvx._input.columns import (
     refuse_rows,
 )
 from deconv_cvx._input.intervals import Intervals, as_intervals, labels_of_rows
-from deconv_cvx._input.labels import check_aligned, labels_of
+from deconv_cvx._input.labels import check_aligned, labels_of, warn_if_misaligned
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Kernel, Limits, has_atoms, relative_size, windows
 from deconv_cvx._kernels.diagnostics import values_at_jumps
@@ -34,6 +34,14 @@ _MOST_WEIGHT = 1e12
 _UNEXPLAINED = 1e-25
 
 
+def labels_by_argument(
+    y: Any, noise: Any, weights: Any = None, truncation: Any = None
+) -> dict[str, Any]:
+    """The row labels of each, or None, under the name that a message gives it."""
+    others = {"weights": labels_of(weights), "truncation": getattr(truncation, "_labels", None)}
+    return {"y": labels_of_rows(y), **as_noise(noise)._labelled, **others}
+
+
 def observe(
     y: Any,
     noise: Any,
@@ -42,12 +50,25 @@ def observe(
     truncation: Any = None,
     fitted: Observations | None = None,
 ) -> Observations:
+    """`read_rows`, with a warning if the arguments' labels disagree."""
+    data = read_rows(y, noise, weights, nan_policy, truncation, fitted)
+    warn_if_misaligned(labels_by_argument(y, noise, weights, truncation))
+    return data
+
+
+def read_rows(
+    y: Any,
+    noise: Any,
+    weights: Any,
+    nan_policy: object,
+    truncation: Any,
+    fitted: Observations | None = None,
+) -> Observations:
     """Validate the data. New rows for a fit take the unit of the `fitted` ones."""
     omit = omits_missing(nan_policy)
     intervals = as_intervals(y)
     noise = as_noise(noise)
-    others = {"weights": labels_of(weights), "truncation": getattr(truncation, "_labels", None)}
-    labelled = {"y": labels_of_rows(y), **noise._labelled, **others}
+    labelled = labels_by_argument(y, noise, weights, truncation)
     check_aligned(labelled)
     own_unit, name = (
         (intervals._unit, intervals._name) if intervals else (first_unit(y), name_of(y))

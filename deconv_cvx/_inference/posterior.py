@@ -18,6 +18,7 @@ from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.bayes import Joint, answered, mean_and_sd, mean_and_sd_of, places_of
 from deconv_cvx._input.arguments import generator, outer_share, probability
 from deconv_cvx._input.columns import as_floats, refuse_rows
+from deconv_cvx._input.labels import labels_of, warn_if_misaligned
 from deconv_cvx._kernels.base import Kernel, has_atoms, in_order
 from deconv_cvx._kernels.compression import interpolated, once_each
 from deconv_cvx._model.summary import Summary
@@ -142,14 +143,14 @@ class Posterior(Generic[Value]):
                 "noise is discrete, as an error sample is, so each posterior is too and has no "
                 "pdf; use pmf or cdf, or pass a continuous noise to posterior."
             )
-        return self._broadcast(self._density._read(x), "x", Joint.pdf)
+        return self._broadcast(self._read(x), "x", Joint.pdf)
 
     def pmf(self, x: ArrayLike) -> Value | Floats:
         """The probability that each true value is exactly `x`, which broadcasts with the rows.
 
         That is zero but at a point mass, or where the posterior is discrete, as under `pdf`.
         """
-        at = self._density._read(x)
+        at = self._read(x)
         self._warn_of_null(at)
         return self._broadcast(at, "x", Joint.pmf)
 
@@ -201,15 +202,16 @@ class Posterior(Generic[Value]):
 
     def cdf(self, x: ArrayLike) -> Value | Floats:
         """The probability that each true value is at most `x`, which broadcasts with the rows."""
-        return self._broadcast(self._density._read(x), "x", Joint.cdf)
+        return self._broadcast(self._read(x), "x", Joint.cdf)
 
     def sf(self, x: ArrayLike) -> Value | Floats:
         """The probability that each true value is above `x`, which broadcasts with the rows."""
-        return self._broadcast(self._density._read(x), "x", Joint.sf)
+        return self._broadcast(self._read(x), "x", Joint.sf)
 
     def ppf(self, q: ArrayLike) -> Value | Floats:
         """Each true value's quantile `q`, which broadcasts with the rows; NaN outside [0, 1]."""
         shares = as_floats(q, "q")
+        self._warn_if_unpaired(q, "q")
         return self._broadcast(np.where(abs(shares - 0.5) > 0.5, np.nan, shares), "q", Joint.ppf)
 
     @overload
@@ -219,6 +221,7 @@ class Posterior(Generic[Value]):
     def interval(self, confidence: ArrayLike = 0.95) -> Band[Any]:
         """Equal-tailed intervals for the true values. `confidence` broadcasts with the rows."""
         tail = self._spread(outer_share(confidence), "confidence")
+        self._warn_if_unpaired(confidence, "confidence")
         return Band(*self._broadcast(np.array([tail, 1 - tail]), "confidence", Joint.ppf))
 
     def rvs(
@@ -385,6 +388,16 @@ class Posterior(Generic[Value]):
     @property
     def _title(self) -> str:
         return titled(self._rows.quantity, self._rows.unit)
+
+    def _read(self, x: Any) -> Floats:
+        values = self._density._read(x)
+        self._warn_if_unpaired(x, "x")
+        return values
+
+    def _warn_if_unpaired(self, values: Any, name: str) -> None:
+        labels = labels_of(values)
+        if labels is not None and np.ndim(values) == 1:  # a table's first axis is not the rows'
+            warn_if_misaligned({name: labels}, {"the rows": self._rows.labels})
 
     def _warn_of_null(self, place: ArrayLike) -> None:
         if self._null and not np.any(place) and self._null.warning:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from deconv_cvx._input.labels import check_aligned, labels_of
+from deconv_cvx._input.labels import check_aligned, labels_of, warn_if_misaligned
 from deconv_cvx._input.units import Unit, unit_of
 from deconv_cvx._limits import MAX_ERRORS, MAX_ROWS
 from deconv_cvx._storage import stored
@@ -126,6 +126,7 @@ def read_pair(
     a = read_column(ours, first, unit=unit, scalar=scalar)
     b = read_column(theirs, second, unit=unit, scalar=scalar, anchors=a.values)
     check_aligned({first: a.labels, second: b.labels})
+    warn_if_misaligned({first: a.labels, second: b.labels})
     if a.values.ndim and b.values.ndim and len(a.values) != len(b.values):
         raise ValueError(
             f"{first} has {len(a.values)} values and {second} has {len(b.values)}; {remedy}."

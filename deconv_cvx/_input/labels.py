@@ -4,13 +4,15 @@ pandas and xarray are not dependencies, so their objects are known by their look
 """
 
 import operator
-from datetime import timezone
+import re
+from datetime import datetime, timezone
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from deconv_cvx._exceptions import warn
 from deconv_cvx._storage import stored
 
 
@@ -62,13 +64,60 @@ def check_aligned(labels: dict[str, Any]) -> None:
                 )
 
 
+def warn_if_misaligned(labels: dict[str, Any], against: dict[str, Any] | None = None) -> None:
+    """Warn once, of the first two arguments of one length whose labels differ.
+
+    Those that they are checked `against` have already been compared with one another.
+    """
+    first_of_length = dict[int, tuple[str, Any]]()
+    for name, each in ((against or {}) | labels).items():
+        if each is None:
+            continue
+        mine = np.asarray(each)
+        other, theirs = first_of_length.setdefault(len(mine), (name, mine))
+        if name not in labels or other == name:
+            continue
+        differing = np.flatnonzero(np.not_equal(*_comparable(mine, theirs)))
+        if len(differing):
+            row = differing[0]
+            warn(
+                f"{name} and {other} have different labels, first at row {row} (counting from 0), "
+                f"where one has {label_text(mine[row])} and the other {label_text(theirs[row])}. "
+                "Rows are paired by position, so these may be mismatched. Take both from one "
+                "table, or align them with .reindex_like(...); or pass .to_numpy() if the "
+                "positions are right."
+            )
+            return
+
+
+def label_text(label: Any) -> str:
+    """As pandas would print it, with a day as a date."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(label_text, label))})"
+    if isinstance(label, np.datetime64):
+        return re.sub(r"T(?=\d)", " ", str(np.datetime_as_string(label, unit="auto")))
+    if isinstance(label, np.timedelta64) and not np.isnat(label):
+        return str(label.astype("timedelta64[us]").item()).removesuffix(", 0:00:00")
+    return str(label).removesuffix(" 00:00:00") if isinstance(label, datetime) else str(label)
+
+
+def _comparable(first: Any, second: Any) -> tuple[Any, Any]:
+    """In a form in which mixed labels can be sorted, and a missing label equals itself."""
+    kind = first.dtype.kind
+    if kind == second.dtype.kind and kind in "iu":
+        return first, second
+    if kind == second.dtype.kind and kind in "Mm":
+        first, second = np.array([first, second]).view(np.int64)
+        return first, second
+    first, second = (
+        np.array([repr(float(v) if isinstance(v, int) else v) for v in each.tolist()])
+        for each in (first, second)
+    )
+    return first, second
+
+
 def _reordered(first: Any, second: Any) -> bool:
-    if first.dtype.kind != second.dtype.kind or first.dtype.kind not in "iuMm":
-        # As text, mixed labels can be sorted, and a missing label equals itself.
-        first, second = (
-            np.array([repr(float(v) if isinstance(v, int) else v) for v in each.tolist()])
-            for each in (first, second)
-        )
+    first, second = _comparable(first, second)
     return not np.array_equal(first, second) and np.array_equal(np.sort(first), np.sort(second))
 
 

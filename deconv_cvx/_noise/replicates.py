@@ -21,7 +21,7 @@ from deconv_cvx._input.columns import (
     refuse_rows,
 )
 from deconv_cvx._input.covariates import level_named, order_of, warning_about_spelling
-from deconv_cvx._input.labels import Labels, check_aligned, labels_of
+from deconv_cvx._input.labels import Labels, check_aligned, labels_of, warn_if_misaligned
 from deconv_cvx._input.units import Unit, stretch_to
 from deconv_cvx._limits import MAX_ERRORS, MAX_ROWS
 from deconv_cvx._noise.additive import ErrorSample, sampled
@@ -243,7 +243,9 @@ def _sum_of_draws(sample: Floats, terms: int) -> Floats:
 def widened(values: Any, subjects: Any) -> tuple[Floats, Any, str | None]:
     """A table with a row for each subject, padded with NaN; its subjects; and any warning."""
     readings = read_column(values, "table", MAX_ERRORS).values
-    check_aligned({"table": labels_of(values), "subjects": labels_of(subjects)})
+    labelled = {"table": labels_of(values), "subjects": labels_of(subjects)}
+    check_aligned(labelled)
+    warn_if_misaligned(labelled)
     names, owner = _subjects(only_column(subjects), len(readings))
     counts = np.bincount(owner)
     if len(names) * counts.max() > MAX_ROWS:

@@ -7,11 +7,20 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._adjust.design import Trend, check_names, check_paired, complete, with_covariates
+from deconv_cvx._adjust.design import (
+    Trend,
+    as_arguments,
+    check_names,
+    check_paired,
+    complete,
+    warn_if_unpaired,
+    with_covariates,
+)
 from deconv_cvx._adjust.links import Link
 from deconv_cvx._api.driver import Options, fitted
 from deconv_cvx._api.unknowns import Known
 from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.reading import labels_by_argument
 from deconv_cvx._distribution.derived import of_cells
 from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.posterior import Allowance
@@ -123,7 +132,9 @@ def regress(
                 "each row."
             )
         data = complete(data, each, name, nan_policy)
-    check_paired(own | {f"covariates' {k}": each for k, each in columns.items()}, y, noise, weights)
+    paired = own | as_arguments(columns)
+    check_paired(paired, y, noise, weights)
+    warn_if_unpaired(paired, labels_by_argument(y, known.noise, weights))
     check_names(columns, {"intercept", "x", "scatter", *(f"x^{k + 2}" for k in range(degree - 1))})
     read = Outcome.of(family, column, se.values * np.ones(len(data)), data.counts)
 

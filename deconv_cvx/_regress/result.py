@@ -6,13 +6,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import interpolate, special
 
-from deconv_cvx._adjust.design import Term, named_effects, new_columns
+from deconv_cvx._adjust.design import (
+    Term,
+    as_arguments,
+    named_effects,
+    new_columns,
+    warn_if_unpaired,
+)
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._axes import Canvas, titled
 from deconv_cvx._distribution.density import Band
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._input.arguments import probability
 from deconv_cvx._input.columns import Column
+from deconv_cvx._input.labels import labels_of
 from deconv_cvx._numerics.sums import transformed
 from deconv_cvx._outer.estimate import SCORES, Estimate
 from deconv_cvx._plots import plot_regression
@@ -189,6 +196,7 @@ class Regression:
         if covariates is not None:
             every = np.ones(points.size, dtype=bool)
             columns = new_columns(self._terms, covariates, every, x, None)
+            warn_if_unpaired(as_arguments(columns), {"x": labels_of(x)})
             design = design_of(self._terms, columns, every)
         eta = curve.linear(sample.regressors(design, points.ravel()), np.array([0, -z, z]))
         values = sample.outcome.centre + sample.outcome.spread * sample.outcome.mean(eta)

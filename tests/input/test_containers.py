@@ -71,6 +71,7 @@ def test_the_same_labels_in_another_order_are_refused(labelled, index):
             call()
 
 
+@pytest.mark.filterwarnings("ignore:.*have different labels")
 def test_unrelated_labels_pair_by_position():
     y, sd = pd.Series(Y, index=range(100, 60, -1)), pd.Series(SD)
     assert objective(y, stats.norm(scale=sd)).expected == objective(Y, stats.norm(scale=SD))
