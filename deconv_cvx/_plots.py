@@ -20,6 +20,7 @@ from deconv_cvx._checks.misfit import everywhere, ranks_of
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.derived import Empirical, predicted
+from deconv_cvx._input.labels import label_text
 from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._numerics.sums import even_shares
@@ -225,7 +226,9 @@ def plot_rows(
         make_logarithmic(ax)
     if count <= _NAMED_ROWS and not canvas.earlier:
         size = "small" if count <= _NAMED_ROWS / 2 else "xx-small"
-        ax.set_yticks(rank, [titled(str(each), None) for each in names[order]], fontsize=size)
+        ax.set_yticks(
+            rank, [titled(label_text(each), None) for each in names[order]], fontsize=size
+        )
     else:
         ax.set_ylabel("rank of the posterior mean")
     # The rows fill the axes from corner to corner, so the legend goes above them.

@@ -58,6 +58,20 @@ def stored(name: str, *, eq: bool = False) -> Callable[[_Class], _Class]:
     return register
 
 
+def stored_mapping(name: str) -> Callable[[_Class], _Class]:
+    """Let a subclass of dict be pickled, and copied, as itself under `name`."""
+
+    def reduce(mapping: Any) -> tuple[Any, ...]:
+        return restore, (name, FORMAT, {"items": tuple(mapping.items())})
+
+    def register(cls: _Class) -> _Class:
+        _CLASSES[name] = cls
+        cls.__reduce__ = reduce  # type: ignore[method-assign,assignment]
+        return cls
+
+    return register
+
+
 def fields_of(record: Any) -> dict[str, Any]:
     """A dataclass's fields by name, without copies."""
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
@@ -85,6 +99,8 @@ def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
         name, fields = _to_format_4(name, fields)
     if version < 5:
         fields = _to_format_5(fields)
+    if issubclass(_CLASSES[name], dict):
+        return _CLASSES[name](fields["items"])
     record: Any = object.__new__(_CLASSES[name])
     if hasattr(record, "_from_storage"):
         fields = record._from_storage(fields, version)

@@ -4,27 +4,21 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any, TypeVar
 
-import numpy as np
-
 from deconv_cvx._input.arguments import probability
+from deconv_cvx._input.labels import Labels, label_text
+from deconv_cvx._storage import stored_mapping
 from deconv_cvx._types import FrozenDict
 
 _Record = TypeVar("_Record")
 
 
 def frame(columns: Mapping[str, Any], labels: Any = None) -> Any:
-    """Under the caller's labels, with any names that their index had."""
+    """Under a list of names, or under the caller's own index if its `Labels` are given."""
     try:
         import pandas as pd
     except ImportError as error:
         raise ImportError("to_frame needs pandas; run: pip install pandas") from error
-    if labels is None:
-        return pd.DataFrame(columns)
-    index = pd.Index(np.asarray(labels))
-    names = getattr(labels, "level_names", [None])
-    if len(names) > 1:
-        return pd.DataFrame(columns, index=pd.MultiIndex.from_tuples(index, names=names))
-    return pd.DataFrame(columns, index=index.rename(names[0]))
+    return pd.DataFrame(columns, labels.to_index() if isinstance(labels, Labels) else labels)
 
 
 def html(caption: str, labels: Iterable[Any], columns: Mapping[str, Iterable[Any]]) -> str:
@@ -33,11 +27,14 @@ def html(caption: str, labels: Iterable[Any], columns: Mapping[str, Iterable[Any
         return "".join(f"<{tag}>{text}</{tag}>" for text in texts)
 
     lines = zip(labels, *columns.values(), strict=True)
-    body = "".join(f"<tr>{cells('th', [str(k)])}{cells('td', rest)}</tr>" for k, *rest in lines)
+    body = "".join(
+        f"<tr>{cells('th', [label_text(k)])}{cells('td', rest)}</tr>" for k, *rest in lines
+    )
     head = f"<thead><tr>{cells('th', ['', *columns])}</tr></thead>" * any(columns)
     return f"<table><caption>{escape(caption)}</caption>{head}<tbody>{body}</tbody></table>"
 
 
+@stored_mapping("Named")
 class Named(FrozenDict[str, _Record]):
     """Records by name, which make a table."""
 

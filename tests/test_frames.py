@@ -1,5 +1,7 @@
 """Frames hold what the methods give, under the caller's labels."""
 
+import copy
+import pickle
 import subprocess
 import sys
 from xml.etree import ElementTree
@@ -87,3 +89,55 @@ rows.to_frame()
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert run.stdout.startswith("<table>")
     assert "to_frame needs pandas" in run.stderr
+
+
+GRADES = pd.CategoricalIndex(["mid", "low", None] * 2, ["low", "mid", "high"], ordered=True)
+DAYS = pd.DatetimeIndex(pd.date_range("2020-03-01", periods=6), freq=None)
+TYPED = {
+    "ordered": GRADES,
+    "nullable": pd.Index([2**60 + 1, *range(4), None], dtype="Int64"),
+    "string": pd.Index([*"abcde", None], dtype="string"),
+    "object": pd.Index([*"abcdef"], dtype=object),
+    "small": pd.Index(np.arange(6, dtype="int8")),
+    "flags": pd.Index([True, False, None] * 2, dtype="boolean"),
+    "bins": pd.CategoricalIndex(pd.cut(np.arange(6), 3)),
+    "intervals": pd.interval_range(0, 6),
+    "months": pd.period_range("2020-01", periods=6, freq="M"),
+    "days": DAYS,
+    "zoned": DAYS.tz_localize("Europe/Paris"),
+    "durations": DAYS - DAYS[0],
+    "levels": pd.MultiIndex.from_arrays([GRADES, DAYS, pd.array([1, None] * 3)], names=[*"abc"]),
+}
+
+
+def rows_under(index):
+    y = pd.Series([0.1, -1, 2, 0.5, 1, -0.4], index)
+    return dc.deconvolve(y, stats.norm(scale=0.5), lam=1.0, solver="newton").posterior()
+
+
+@pytest.mark.parametrize("name", TYPED)
+def test_a_frame_keeps_the_type_of_the_index(name):
+    rows = rows_under(TYPED[name])
+    for each in rows, pickle.loads(pickle.dumps(rows)):
+        pd.testing.assert_index_equal(each.to_frame().index, TYPED[name])
+
+
+@pytest.mark.parametrize(
+    ("index", "text"),
+    [
+        (DAYS, "2020-03-01"),
+        (DAYS + pd.Timedelta(hours=9), "2020-03-01 09:00"),
+        (pd.MultiIndex.from_arrays([[*"abcdef"], DAYS]), "(a, 2020-03-01)"),
+    ],
+)
+def test_dates_print_as_dates(index, text):
+    rows = rows_under(index)
+    assert f"<th>{text}</th>" in rows._repr_html_()
+    assert text in [each.get_text() for each in rows.plot().get_yticklabels()]
+
+
+def test_a_copied_table_is_still_a_table(rng, noise):
+    x = rng.normal(size=100)
+    table = dc.regress(rng.normal(x), rng.normal(x, 0.5), noise).coefficients
+    for each in copy.copy(table), copy.deepcopy(table), pickle.loads(pickle.dumps(table)):
+        pd.testing.assert_frame_equal(each.to_frame(), table.to_frame())

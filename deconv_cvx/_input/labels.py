@@ -20,25 +20,65 @@ from deconv_cvx._storage import stored
 class Labels:
     """Those of some rows, with the name of each level.
 
-    In a stored record, any of pandas' scalars among them are `_PandasScalar`s.
+    `kinds` has each level's dtype: its name, its `_Categories`, or None if the values tell it. In a
+    stored record, any of pandas' scalars among them are `_PandasScalar`s.
     """
 
     values: Any
     names: tuple[Any, ...]
+    kinds: tuple[Any, ...] = ()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         return np.array(self._revived_values, dtype, copy=copy)
 
-    @property
-    def level_names(self) -> tuple[Any, ...]:
-        return tuple(map(_revived, self.names))
+    def to_index(self) -> Any:
+        """The caller's own index again, for which pandas is needed."""
+        import pandas as pd
+
+        names, values = list(map(_revived, self.names)), np.asarray(self)
+        kinds = self.kinds or (None,) * len(names)
+        if len(names) == 1:
+            return _as_level(values, kinds[0]).rename(names[0])
+        columns = (np.fromiter(each, object) for each in zip(*values, strict=True))
+        return pd.MultiIndex.from_arrays(list(map(_as_level, columns, kinds)), names=names)
 
     @cached_property
     def _revived_values(self) -> NDArray[Any]:
         return _for_each_object(_revived, self.values)
 
     def _to_storage(self) -> dict[str, Any]:
-        return {"values": _for_each_object(_plain, self.values), "names": _plain(self.names)}
+        values = _for_each_object(_plain, self.values)
+        return {"values": values, "names": _plain(self.names), "kinds": self.kinds}
+
+
+@stored("Categories")
+class _Categories:
+    labels: Labels
+    ordered: bool
+
+
+def _labels_in(index: Any) -> Labels:
+    dtypes = index.dtypes if index.nlevels > 1 else [index.dtype]
+    # As floats, nullable integers would be rounded.
+    has_gaps = index.dtype.kind in "iu" and index.hasnans
+    values = np.array(index.astype(object) if has_gaps else index)
+    return Labels(values, tuple(index.names), tuple(map(_kind_of, dtypes)))
+
+
+def _kind_of(dtype: Any) -> str | _Categories | None:
+    if hasattr(dtype, "categories"):
+        return _Categories(_labels_in(dtype.categories), bool(dtype.ordered))
+    return None if dtype.kind in "Mm" or hasattr(dtype, "subtype") else str(dtype)
+
+
+def _as_level(values: NDArray[Any], kind: str | _Categories | None) -> Any:
+    import pandas as pd
+
+    if isinstance(kind, _Categories):
+        return pd.CategoricalIndex(values, kind.labels.to_index(), kind.ordered)
+    if kind is None and values.dtype == object:
+        return pd.Index(values.tolist(), tupleize_cols=False)
+    return pd.Index(values, dtype=kind, tupleize_cols=False)
 
 
 def labels_of(values: Any) -> Labels | None:
@@ -48,7 +88,7 @@ def labels_of(values: Any) -> Labels | None:
         index = values.index
     elif hasattr(values, "indexes") and getattr(values, "dims", None):
         index = values.indexes.get(values.dims[0])
-    return None if index is None else Labels(np.array(index), tuple(index.names))
+    return None if index is None else _labels_in(index)
 
 
 def check_aligned(labels: dict[str, Any]) -> None:
