@@ -25,7 +25,7 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import labels_by_argument, new_rows, with_tables
 from deconv_cvx._distribution.density import Density, Number, Value
 from deconv_cvx._distribution.derived import approximation, of_cells
-from deconv_cvx._distribution.expectation import approximated
+from deconv_cvx._distribution.expectation import integrand, jumps_of
 from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.bayes import Joint, mean_and_sd, mean_and_sd_of
 from deconv_cvx._inference.draws import Drawn, Draws
@@ -268,9 +268,16 @@ class LinkedPosterior(Posterior[Value]):
         return np.array([self._link.true(mean), self._link.scale * sd])
 
     def _mean_and_sd(self, func: Any) -> Floats:
-        """A jump has another place in each row, so the cells are narrow all over."""
-        curve = approximated(func, self._link.spanning(self._prior.breaks))
-        return self._of(curve, np.sinh(np.linspace(-3, 3, _FOR_JUMPS)))
+        """A jump has another place in each row, so its part of the mean comes from the row's sf."""
+        breaks = self._link.spanning(self._prior.breaks)
+        curve, grid = integrand(func, breaks), np.sinh(np.linspace(-3, 3, _FOR_JUMPS))
+        result = self._of(curve, grid)
+        places, sizes = jumps_of(curve, breaks)
+        if len(places):
+            continuous = self._of(lambda x: curve(x) - (x[..., None] > places) @ sizes, grid)
+            above = self._answers(np.outer(places, np.ones(len(self._data))), Joint.sf)
+            result[0] = continuous[0] + sizes @ above
+        return result
 
     def _of(self, function: Callable[[Floats], Floats], grid: Floats) -> Floats:
         """The mean and the sd of a function, with the prior's cells cut at this grid."""

@@ -13,6 +13,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import elementwise
 
 from deconv_cvx._axes import Canvas
+from deconv_cvx._distribution.expectation import quadrature
 from deconv_cvx._distribution.monotone import Monotone
 from deconv_cvx._input.arguments import generator, outer_share, whole_number
 from deconv_cvx._input.columns import as_floats
@@ -273,8 +274,6 @@ class Density:
 
         If `conditional`, it is the mean given that the true value is in that range.
         """
-        from scipy.integrate import quad_vec
-
         ends = [-np.inf if lb is None else lb, np.inf if ub is None else ub]
         low, high = self._read(ends, "lb and ub")
         if not low <= high:
@@ -282,14 +281,14 @@ class Density:
         spline, function = self.spline, func or float
         cuts = np.unique(self._pieces.breaks.clip(low, high).clip(*self._knots[[0, -1]]))
 
-        def integrand(x: float) -> float:
-            height = float(spline(x))
-            return function(x) * height if height else 0.0
-
         total = 0.0
         if len(cuts) > 1:
-            limit = len(cuts) + 2000
-            total = quad_vec(integrand, *cuts[[0, -1]], epsrel=1e-10, points=cuts, limit=limit)[0]
+            x, weights = quadrature(function, cuts)
+            weights *= spline(x)
+            # Where there is no density, the function need not be defined.
+            total = sum(
+                function(each) * w for each, w in zip(x.tolist(), weights, strict=True) if w
+            )
         total += sum(function(x) * mass for x, mass in self._masses if low <= x <= high)
         if not conditional:
             return float(total)

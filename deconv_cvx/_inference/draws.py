@@ -211,7 +211,8 @@ class Draws(Ensemble):
 
     def expect(self, func: Callable[[float], float], confidence: float = 0.95) -> Band[float]:
         """An interval for the mean of `func`, which takes one true value and may jump."""
-        x, weights, values = quadrature(func, self.predictive._pieces.breaks)
+        x, weights = quadrature(func, self.predictive._pieces.breaks)
+        values = values_of(func, x)
         points = values_of(func, np.array(list(self.predictive.point_masses)))
         return self.interval(
             lambda d: d.pdf(x) @ (weights * values) + points @ list(d.point_masses.values()),

@@ -12,7 +12,7 @@ from scipy import special
 from deconv_cvx._axes import Canvas, titled
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Band, Density, Number, Value
-from deconv_cvx._distribution.expectation import approximated, values_of
+from deconv_cvx._distribution.expectation import integrand, values_of
 from deconv_cvx._distribution.monotone import Monotone
 from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.bayes import Joint, answered, mean_and_sd, mean_and_sd_of, places_of
@@ -409,7 +409,7 @@ class Posterior(Generic[Value]):
         return np.minimum(below, at + above)
 
     def _mean_and_sd(self, func: Any) -> Floats:
-        curve = approximated(func, self._prior.breaks)
+        curve = integrand(func, self._prior.breaks)
         prior = self._prior.on(curve.breaks)
         points = values_of(func, places_of(prior))
         answer = partial(mean_and_sd_of, lambda _, x: curve(x), prior, at_places=points)

@@ -155,7 +155,8 @@ class Profile:
         allowed = _allowed(confidence)
         levels = self._reaching(extreme_places(self._mesh, partial(values_of, func)))
         basis, places = levels.problem.basis, np.array(self._domain.points)
-        x, weights, values = quadrature(func, basis.mesh.breaks)
+        x, weights = quadrature(func, basis.mesh.breaks)
+        values = values_of(func, x)
         row = basis.values(x).T @ (weights * values)
         row[basis.splines :] = values_of(func, places)
         # The search judges its accuracy against the size of the row, so that must be its range.

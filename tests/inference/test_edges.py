@@ -43,3 +43,29 @@ def test_a_half_that_was_never_seen_is_allowed_for(n):
     draws = fit.draws(200, rng=0)
     assert draws.mean(0.9).low < 0 < draws.mean(0.9).high
     assert draws.share_seen(0.9).low < 0.5 < draws.share_seen(0.9).high
+
+
+@pytest.mark.parametrize("start", np.arange(5) / 7)
+def test_every_expect_finds_a_narrow_window(fit, start):
+    start += 1.5
+
+    def inside(x):
+        return start < x < start + 0.01
+
+    def share(each):
+        return each.cdf(start + 0.01) - each.cdf(start)
+
+    draws, row = fit.draws(40, rng=0), fit.posterior(2.0)
+    assert fit.expect(inside) == pytest.approx(share(fit), rel=1e-5)
+    assert row.expect(inside) == pytest.approx(share(row), rel=1e-5)
+    assert draws.expect(inside) == pytest.approx(draws.interval(share), rel=1e-5)
+
+
+def test_and_so_does_that_of_rows_that_each_have_their_own_prior(rng, noise):
+    z = rng.normal(size=100)
+    x = rng.normal(z)
+    y = rng.normal(x, 0.5)
+    for result in dc.adjust(y, noise, {"z": z}), dc.regress(rng.normal(x), y, noise):
+        rows = result.posterior()
+        found = rows.expect(lambda x: x + 100 * (0.3 < x < 0.31)) - rows.mean()
+        np.testing.assert_allclose(found, 100 * (rows.cdf(0.31) - rows.cdf(0.3)), atol=2e-3)
