@@ -1,5 +1,6 @@
 """Intervals from many distributions: what `Draws` and `Bootstrap` share, and `Draws` itself."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,6 +15,7 @@ from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
 from deconv_cvx._distribution.derived import of_cells
 from deconv_cvx._distribution.expectation import quadrature, values_of
 from deconv_cvx._distribution.monotone import Monotone
+from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._inference.sampler import Sampler, sampled_masses
 from deconv_cvx._input.arguments import Function, probability
@@ -31,6 +33,8 @@ _NEAR_ZERO = 0.25
 # A function is tabulated from so many even steps, beside the fit's own knots. Its accuracy is less
 # than for one fit, as every draw has the table's cells.
 _STEPS, _ACCURACY = 50, 1e-7
+# It stands for an infinite value in a sort, and differences with it do not overflow.
+_HUGE = 1e300
 
 
 class Ensemble:
@@ -66,37 +70,57 @@ class Ensemble:
     def interval(
         self, statistic: Callable[[Any], ArrayLike], confidence: float = 0.95
     ) -> Band[Any]:
-        """An equal-tailed interval for any function of a distribution, as in `values`."""
-        tail = (1 - probability(confidence, "confidence")) / 2
-        return Band(*_percentiles(self.values(statistic), [tail, 1 - tail]))
+        """An equal-tailed interval for any function of a distribution, as in `values`.
+
+        An end is infinite if the statistic is infinite that often.
+
+        Warns
+        -----
+        DataWarning
+            If the statistic is ever NaN, which makes both ends NaN. This and every other interval
+            also warn if there are too few distributions for the confidence, as 38 are for 95%.
+        """
+        share, values = probability(confidence, "confidence"), self.values(statistic)
+        lost = np.isnan(values).reshape(len(values), -1).any(axis=1)
+        if lost.any():
+            warn(
+                f"statistic is NaN for {lost.sum():,} of the {len(values):,} distributions, so its "
+                "interval is NaN. Define it for all of them, or see which fail with values()."
+            )
+        return _band(values, share)
+
+    def _interval(self, statistic: Callable[[Any], ArrayLike], confidence: float) -> Band[Any]:
+        """For a statistic that is NaN only where the caller's argument is."""
+        share = probability(confidence, "confidence")
+        return _band(self.values(statistic), share)
 
     @band_of_x
     def pdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """A band for the density at `x`."""
-        return self.interval(lambda d: d.pdf(x), confidence)
+        return self._interval(lambda d: d.pdf(x), confidence)
 
     @band_of_x
     def pmf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the share at the point mass `x`; zero at places that the fit lacks."""
         at = self._estimate._read(x)
-        return self.interval(
+        return self._interval(
             lambda d: sum((m * (at == a) for a, m in d._masses), 0 * np.sign(at)), confidence
         )
 
     @band_of_x
     def cdf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """A band for the share of true values at or below `x`."""
-        return self.interval(lambda d: d.cdf(x), confidence)
+        return self._interval(lambda d: d.cdf(x), confidence)
 
     @band_of_x
     def sf(self, x: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the share of true values above `x`."""
-        return self.interval(lambda d: d.sf(x), confidence)
+        return self._interval(lambda d: d.sf(x), confidence)
 
     @band_of_q
     def ppf(self, q: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the quantile `q`."""
-        return self.interval(lambda d: d.ppf(q), confidence)
+        return self._interval(lambda d: d.ppf(q), confidence)
 
     def median(self, confidence: float = 0.95) -> Band[float]:
         """An interval for the median."""
@@ -104,7 +128,7 @@ class Ensemble:
 
     def mean(self, confidence: float = 0.95) -> Band[float]:
         """An interval for the mean."""
-        return self.interval(Density.mean, confidence)
+        return self._interval(Density.mean, confidence)
 
     def plot(
         self,
@@ -152,9 +176,32 @@ class Ensemble:
         return replace(record, _estimate=self._estimate._moved(table), _refits=refits, _data=None)
 
 
+def _band(values: Floats, confidence: float) -> Band[Any]:
+    tail = (1 - confidence) / 2
+    needed = math.ceil(round(1 / tail, 6)) - 1
+    if len(values) < needed:
+        reached = (len(values) - 1) / (len(values) + 1)
+        warn(
+            f"{len(values):,} distributions are too few for confidence={confidence:.10g}, as their "
+            f"whole range has a confidence of only {reached:.4g}. Draw at least {needed:,}, or "
+            "ask for less confidence."
+        )
+    return Band(*_percentiles(values, [tail, 1 - tail]))
+
+
 def _percentiles(values: Floats, shares: ArrayLike) -> Floats:
-    # Weibull's positions give the nominal coverage however few the values.
-    return np.quantile(values, np.asarray(shares), axis=0, method="weibull")
+    """Along the first axis. One that lies next to an infinite value is that value."""
+
+    def of(values: Floats) -> Floats:
+        # Weibull's positions give the nominal coverage however few the values.
+        return np.quantile(values, np.asarray(shares), axis=0, method="weibull")
+
+    infinite = np.isinf(values)
+    if not infinite.any():
+        return of(values)
+    signs = of(np.sign(values) * infinite)
+    finite = np.nan_to_num(values, nan=np.nan, posinf=_HUGE, neginf=-_HUGE)
+    return np.where(np.abs(signs) > 0, np.copysign(np.inf, signs), of(finite))
 
 
 @stored("Drawn")
@@ -205,8 +252,9 @@ class Draws(Ensemble):
     def std(self, confidence: float = 0.95) -> Band[float]:
         """An interval for the standard deviation. It starts at 0 if the draws reach there."""
         share = probability(confidence, "confidence")
-        shares = [(1 - share) / 2, (1 + share) / 2, 0.5, share]
-        low, high, median, most = _percentiles(self.values(Density.std), shares)
+        values = self.values(Density.std)
+        low, high = _band(values, share)
+        median, most = _percentiles(values, [0.5, share])
         return Band(0.0, most) if low < min(_NEAR_ZERO * median, self._noise) else Band(low, high)
 
     def expect(self, func: Callable[[float], float], confidence: float = 0.95) -> Band[float]:
@@ -214,14 +262,14 @@ class Draws(Ensemble):
         x, weights = quadrature(func, self.predictive._pieces.breaks)
         values = values_of(func, x)
         points = values_of(func, np.array(list(self.predictive.point_masses)))
-        return self.interval(
+        return self._interval(
             lambda d: d.pdf(x) @ (weights * values) + points @ list(d.point_masses.values()),
             confidence,
         )
 
     def share_seen(self, confidence: float = 0.95) -> Band[float]:
         """An interval for `Fit.share_seen`, supposing that no mass lies beyond the support."""
-        return self.interval(lambda d: d.share_seen, confidence)
+        return self._interval(lambda d: d.share_seen, confidence)
 
     def posterior(self, y: Any = None, **rows: Any) -> Posterior[Any]:
         """The fit's `posterior`, with its arguments, and with its uncertainty carried through.

@@ -69,3 +69,32 @@ def test_and_so_does_that_of_rows_that_each_have_their_own_prior(rng, noise):
         rows = result.posterior()
         found = rows.expect(lambda x: x + 100 * (0.3 < x < 0.31)) - rows.mean()
         np.testing.assert_allclose(found, 100 * (rows.cdf(0.31) - rows.cdf(0.3)), atol=2e-3)
+
+
+@pytest.fixture(scope="module")
+def draws(fit):
+    return fit.draws(39, rng=0)
+
+
+@pytest.mark.parametrize("method", ["mean", "std", "median", "share_seen"])
+def test_too_few_draws_for_the_confidence_are_warned_of(draws, method):
+    whole_range = getattr(draws, method)(0.95)
+    with pytest.warns(dc.DataWarning, match=r"39 distributions are too few .* at least 199"):
+        assert getattr(draws, method)(0.99) == pytest.approx(whole_range)
+
+
+def test_a_statistic_that_is_nan_is_warned_of(draws):
+    top = draws.values(lambda d: d.mean()).max()
+    with pytest.warns(dc.DataWarning, match="NaN for 1 of the 39"):
+        band = draws.interval(lambda d: np.nan if d.mean() == top else d.mean())
+    assert np.isnan(band).all()
+
+
+def test_an_infinite_statistic_gives_an_infinite_end(draws):
+    middle, (low, high) = np.median(draws.values(lambda d: d.mean())), draws.mean(0.77)
+
+    def both(d):
+        return np.where([d.mean() > middle, d.mean() < middle], [np.inf, -np.inf], d.mean())
+
+    np.testing.assert_allclose(draws.interval(both, 0.77), [[low, -np.inf], [np.inf, high]])
+    assert draws.interval(lambda d: d.logpdf(1e9)) == (-np.inf, -np.inf)
