@@ -357,7 +357,9 @@ class Fit(Density):
     @cached_property
     def _null(self) -> StatedNull | None:
         stated = self._data.measurement.additive and 0 in self.point_masses and not self._parameters
-        return StatedNull(self._data, self._given, self.point_masses[0]) if stated else None
+        if not stated:
+            return None
+        return StatedNull(self._data, self._given, self.point_masses[0], self._plain())
 
     def plot(
         self,
