@@ -1,6 +1,7 @@
 """The layer above the driver, which puts estimates in the place of an `Unknown`."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -33,6 +34,7 @@ class Known:
         given = [each for each in (noise, options.truncation) if isinstance(each, Unknown)]
         if given:
             options, family = _family(options, y, noise, given)
+            family.check_size()
             unknowns = Unknowns(family, given[0]._null)
             for message in unknowns.warnings():
                 warn(message)
@@ -97,14 +99,31 @@ def _family(
         check_same("law", (law, type(own.truncation)), values)
         return own, made
 
-    def observe(values: Mapping[str, float], truncated: bool = True) -> Observations | None:
+    def read_at(values: Mapping[str, float], truncated: bool) -> Observations:
         own, made = made_at(values)
+        return read_rows(
+            y, made, own.weights, own.nan_policy, own.truncation if truncated else None
+        )
+
+    def readable(u: float) -> bool:
+        with suppress(ValueError):
+            return bool(read_at(values_at(ranges, np.full(len(ranges), u)), False))
+        return False
+
+    def observe(values: Mapping[str, float], truncated: bool = True) -> Observations | None:
+        made_at(values)  # whose own failure has its own message
         try:
-            rule = own.truncation if truncated else None
-            data = read_rows(y, made, own.weights, own.nan_policy, rule)
-        except ValueError:
-            if truncated and isinstance(options.truncation, Unknown) and observe(values, False):
-                return None  # limits that a row fails
+            data = read_at(values, truncated)
+        except ValueError as error:
+            if truncated and options.truncation is not None and observe(values, False):
+                if isinstance(options.truncation, Unknown):
+                    return None  # limits that a row fails
+                raise
+            if any(map(readable, (0.5, *ENDS))):
+                raise ValueError(
+                    f"Unknown's make gives an invalid noise at {in_words(values)}, though not all "
+                    f"over the ranges; narrow them, or mend it. The fault is that {error}"
+                ) from error
             raise
         check_same("discrete", data.discrete, values)
         return data

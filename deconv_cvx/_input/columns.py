@@ -106,8 +106,11 @@ def read_column(
         raise ValueError(f"{name} is empty; pass at least one value.")
     if (array.size != len(array)) if array.ndim else not scalar:
         hint = (
-            "; for repeated readings, use from_replicates(table), or "
-            "from_replicates(values, subjects=ids) in long format"
+            ". If each row holds repeated readings of one value, with errors that are independent, "
+            "symmetric and alike for all rows, use from_replicates(table), or "
+            "from_replicates(values, subjects=ids) in long format. Draws from each row's own "
+            "likelihood or posterior are not such readings: pass their means, with "
+            "scipy.stats.norm(scale=their sds)"
         ) * (array.ndim == 2 and not scalar)
         raise ValueError(
             f"{name} has shape {array.shape}, but must be a single column of numbers{hint}."

@@ -49,10 +49,7 @@ class Model:
     @classmethod
     def of(cls, data: Observations, domain: Domain) -> "Model":
         free = any(domain.free)
-        if len(data) > 2 * MAX_UNBINNED_ROWS:  # a first part may be enough to refuse them
-            _check_size([merged(rows[: 2 * MAX_UNBINNED_ROWS]) for _, rows in data.parts()], free)
-        blocks = data.blocks()
-        _check_size(blocks, free, bool(data.truncation and data.truncation.chance))
+        blocks = blocks_within_limits(data, free)
         summary = summarised(blocks)
         check_explained_by(data, domain.limits, free, summary.spread, domain.points)
         model = cls(blocks, summary, domain, selection=SelectionFunction.of(data))
@@ -149,6 +146,15 @@ def _check_points(model: Model) -> None:
         "(in rising order) has a place that is never recorded, so that any mass there fits alike,",
         "leave it out",
     )
+
+
+def blocks_within_limits(data: Observations, free: bool) -> Blocks:
+    """The rows, unless there are too many for a density with or without a `free` end."""
+    if len(data) > 2 * MAX_UNBINNED_ROWS:  # a first part may be enough to refuse them
+        _check_size([merged(rows[: 2 * MAX_UNBINNED_ROWS]) for _, rows in data.parts()], free)
+    blocks = data.blocks()
+    _check_size(blocks, free, bool(data.truncation and data.truncation.chance))
+    return blocks
 
 
 def _check_size(blocks: Sequence[Kernel], free: bool, weighted: bool = False) -> None:

@@ -162,8 +162,9 @@ class StandardErrors(Noise):
         zeros = np.mean(se[given] == 0) if given.any() else 0
         if not variances and zeros > _MOST_ZEROS:
             raise ValueError(
-                f"se is 0 in {zeros:.0%} of the rows, which normal errors do not give; if the "
-                "readings are rounded or are counts, use from_replicates, Binomial or Poisson."
+                f"se is 0 in {zeros:.0%} of the rows, which normal errors do not give. If the "
+                "readings are counts, use Binomial or Poisson. If they are rounded, and their "
+                "errors are symmetric and alike for all rows, use from_replicates."
             )
         if not variances and len(np.unique(se[given])) > 2:  # or one estimate may be shared
             variances = Variances.of(se[given], df[given])

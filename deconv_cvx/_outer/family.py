@@ -12,7 +12,7 @@ from deconv_cvx._data.reading import with_tables
 from deconv_cvx._data.truncation import limits_of
 from deconv_cvx._kernels.base import Limits
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._model.model import Model
+from deconv_cvx._model.model import Model, blocks_within_limits
 from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._numerics.pooling import Pools, bin_of
 from deconv_cvx._numerics.sums import GOLDEN
@@ -71,6 +71,11 @@ class NoiseFamily:
         self.start = found[0][0]
         self.count = float(found[0][1].counts.sum())
         self._other = placed(found[-1][1], domain)
+
+    def check_size(self) -> None:
+        """Refuse rows that are too many for the fit that would follow the search."""
+        blocks_within_limits(self._other, any(self.domain.free))
+        SelectionFunction.of(self._other)
 
     def pool(self, theta: Floats) -> None:
         """Choose the rows to keep. A narrow noise would fit the gaps that a wide one allows."""

@@ -38,6 +38,8 @@ _STRIDES = 0.25, 0.04
 _SETTLED = 0.01
 # If the profile meets a point that is this much better by Akaike's criterion, it starts again.
 _BETTER = 4
+# A range is rejected if the data pull so many standard errors beyond its limit.
+_REJECTED = 1.96
 # The draws choose among so many values of the parameters.
 _ALTERNATIVES = 20
 
@@ -116,18 +118,29 @@ class Unknowns:
 
     def warnings(self) -> Iterator[str]:
         """The text of a warning for each parameter that the data leave open."""
-        for (name, estimate), limits in zip(self.estimates, self.limits, strict=True):
-            low, near, u, far, high = np.interp([-1.96, -1, 0, 1, 1.96], SCORES, limits)
+        for k, (name, estimate) in enumerate(self.estimates):
+            low, near, u, far, high = np.interp([-1.96, -1, 0, 1, 1.96], SCORES, self.limits[k])
             beside_a_limit = near < 1e-3 or far > 1 - 1e-3
-            if high - low > 0.5 or beside_a_limit:
+            outwards = self._pulls[k] * np.sign(u - 0.5)
+            on_limit, wide = abs(u - 0.5) > 0.499, high - low > 0.5
+            if on_limit and outwards > _REJECTED and not wide:
+                way = "above" if u > 0.5 else "below"
+                yield (
+                    f"The data reject the range of {name}: the fit takes {estimate.value:.3g}, "
+                    f"which is a limit of its range, and they call for a value {way} that. Neither "
+                    "the fit nor the interval is one to report. Widen the range, or if that limit "
+                    "is a natural one, change the model."
+                )
+            elif wide or beside_a_limit:
                 first, last = estimate.interval()
-                on_limit = ", which is a limit of its range" * bool(abs(u - 0.5) > 0.499)
+                note = ", which is a limit of its range" * bool(on_limit)
                 yield (
                     f"The data may not identify {name}: they allow anything from {first:.3g} to "
-                    f"{last:.3g}, and the fit takes {estimate.value:.3g}{on_limit}. Report that "
+                    f"{last:.3g}, and the fit takes {estimate.value:.3g}{note}. Report that "
                     "interval and fit.draws(), and widen the range if it is a guess. Replicates "
-                    "(from_replicates), error bars or exposures that vary widely, or a point mass "
-                    "that holds many rows would tell the noise from the density."
+                    "with errors that are independent, symmetric and alike (from_replicates), "
+                    "error bars or exposures that vary widely, or a point mass that holds many "
+                    "rows would tell the noise from the density."
                 )
 
     def _profile_around(self, search: Search, point: Point) -> None:
@@ -137,6 +150,8 @@ class Unknowns:
         slopes = self._family.slopes(self._best, np.ones(len(point.theta), dtype=bool))
         self._covariance = np.linalg.inv(search.efficient(self._best, slopes))
         self._effective_df, self._found = search.effective_df(self._best), [(0.0, point.theta)]
+        # How many standard errors each parameter would move if it had no limits.
+        self._pulls = self._covariance @ slopes.gradient / self._covariance.diagonal() ** 0.5
         self._inflation = search.inflation(self._best)
         sides = [u + self._side(k, -1) + self._side(k, 1) for k, u in enumerate(point.theta)]
         self.limits = np.clip(sides, 0, 1)

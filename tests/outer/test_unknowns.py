@@ -1,6 +1,7 @@
 """Unknown parameters, against closed forms, and where they cannot be known at all."""
 
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -302,3 +303,46 @@ def test_rows_with_their_own_ends_are_pooled_harmlessly_in_any_unit(own, monkeyp
     assert found(1000) == pytest.approx(pooled, abs=0.01)
     monkeypatch.setattr("deconv_cvx._outer.family._POOLS", 10**9)
     assert found(1) == pytest.approx(pooled, abs=0.05)
+
+
+@pytest.mark.parametrize(("ends", "way"), [((0.2, 1), "above"), ((4, 9), "below")])
+def test_a_range_that_the_data_reject_is_called_so(bars, ends, way):
+    y, se, _ = bars
+    noise = dc.Unknown(lambda k: stats.norm(scale=k * se), k=ends)
+    with pytest.warns(dc.DataWarning) as seen:
+        dc.deconvolve(y, noise, **QUICK)
+    assert re.search(f"reject the range of k.* a value {way}", str(seen[0].message))
+
+
+@pytest.mark.parametrize("policy", ["raise", "omit"])
+def test_an_invalid_noise_from_make_names_the_value(bars, policy):
+    y, se, _ = bars
+    noise = dc.Unknown(lambda v: stats.norm(scale=(v if v > 1 else np.nan) * se), v=(0, 5))
+    with pytest.raises(ValueError, match="make gives an invalid noise at v=5e-06"):
+        dc.deconvolve(y, noise, nan_policy=policy)
+    with pytest.raises(ValueError, match=r"^y has missing values"):
+        dc.deconvolve(np.where(y > 3, np.nan, y), understated(se))
+
+
+@pytest.mark.parametrize("limit", ["model.MAX_UNBINNED_ROWS", "selection.MAX_TRUNCATIONS"])
+def test_size_limits_are_checked_before_the_search(rng, monkeypatch, limit):
+    monkeypatch.setattr(f"deconv_cvx._model.{limit}", 100)
+    monkeypatch.setattr("deconv_cvx._api.unknowns.Unknowns", None)
+    se = rng.uniform(0.2, 1, 200)
+    with pytest.raises(ValueError, match="past the limit of 100"):
+        dc.deconvolve(rng.normal(0, se), understated(se), truncation=dc.Truncation(-20))
+
+
+@pytest.mark.parametrize("shape", [2.5, 4])
+def test_a_wide_null_with_light_tails_is_warned_of(rng, shape):
+    null = stats.gennorm(shape)
+    z = 1.45 / null.std() * null.rvs(2000, rng)
+    rows = dc.deconvolve(z, stats.norm(), point_masses=[0], **QUICK).posterior()
+    with pytest.warns(dc.DataWarning, match=r"calls 100% .* 1\.\d+ times as wide would call 0%"):
+        rows.qvalue()
+
+
+def test_many_clear_effects_are_not_taken_for_a_wide_null(rng):
+    z = rng.normal(rng.choice([-6, 0, 6], 1000))
+    rows = dc.deconvolve(z, stats.norm(), point_masses=[0], **QUICK).posterior()
+    assert np.mean(rows.qvalue() <= 0.1) > 0.6  # warnings are errors
