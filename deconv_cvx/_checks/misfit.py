@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -37,6 +37,9 @@ _SHARES = special.ndtr(np.linspace(-4.5, 4.5, 451))
 _CAP = 3.0
 # Rounding puts less than this share of the rows on one value.
 _HEAP = 0.4
+# An error bar is huge at so many times the sharp ones and the density's width, if it is also the
+# second number of times any that is not.
+_HUGE, _APART = 20, 3
 # The warning looks at so many rows under one noise, where even steps of y stand for them all.
 # Otherwise it looks at the second number, and if those are suspect, at the third.
 _FEW, _SOME, _MANY = 200, 1000, 6000
@@ -213,6 +216,7 @@ def check_of(density: Density, data: Observations) -> Check:
     rows, places = everywhere(density, data)
     residuals = np.full(len(data), np.nan)
     residuals[rows] = places.moments[0]
+    data = _without_vague_rows(density, data)
     found = tests(density, data, rows, places, data.counts[rows], effective_count(data))
     findings = [each for each in found if each.significant]
     gross = any(each.gross for each in findings)
@@ -267,6 +271,7 @@ def everywhere(density: Density, data: Observations) -> tuple[Indices, Transform
 
 def gross_misfit(density: Density, data: Observations, summary: Summary) -> str | None:
     """From a sample at even steps through the sorted rows, which is enough to see one."""
+    data = _without_vague_rows(density, data)
     rows, count, limits = np.flatnonzero(data.counts), effective_count(data), data.truncation
     if count < 20:
         return None
@@ -289,6 +294,21 @@ def gross_misfit(density: Density, data: Observations, summary: Summary) -> str 
     # A trend also makes the residuals uneven, so the first finding is the likeliest cause.
     first = next((each for each in found if each.gross), None)
     return f"The data contradict the model; see fit.check(). {first}" if first else None
+
+
+def _without_vague_rows(density: Density, data: Observations) -> Observations:
+    """With no weight for a huge error bar, as the value beside one is often a placeholder."""
+    bars = data.traits.get("error bar") if data.measurement.additive else None
+    if bars is None:
+        return data
+    used = data.counts > 0
+    sharp = np.quantile(bars[used], 0.1)
+    spread = np.ptp(density.ppf([0.1, 0.9]))
+    vague = used & (bars > _HUGE * max(sharp, spread))
+    # Beside a point mass the spread may be nil, and bars in a long tail are then no marks.
+    if not vague.any() or bars[vague].min() < _APART * bars[used & ~vague].max():
+        return data
+    return replace(data, weights=np.where(vague, 0.0, data.counts))
 
 
 def effective_count(data: Observations) -> float:

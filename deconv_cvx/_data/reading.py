@@ -24,7 +24,7 @@ from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Kernel, Limits, has_atoms, relative_size, windows
 from deconv_cvx._kernels.diagnostics import values_at_jumps
 from deconv_cvx._noise.additive import as_noise
-from deconv_cvx._noise.base import Description
+from deconv_cvx._noise.base import Description, Group
 from deconv_cvx._noise.conditional import breaks_for_rows
 from deconv_cvx._types import Floats, Mask
 
@@ -98,6 +98,7 @@ def read_rows(
     present = ~np.logical_or.reduce(list(missing.values()))
     if not present.any():
         raise ValueError("y is empty once rows with missing values are omitted; pass some data.")
+    weights = _without_void_rows(weights, found.groups, present, fitted is None)
     data = Observations(low, high, weights, present, found.groups, found.table, unit)
     if rule._has_limits:
         low, high, failing = cut_to_limits(rule, low, high, data.counts > 0, data.discrete)
@@ -133,6 +134,18 @@ def _ends(y: Any, unit: Unit | None, flags: bool) -> tuple[Floats, Floats | None
         np.isinf(values), "y", "is infinite", "correct them, or use Intervals for censoring"
     )
     return values, None
+
+
+def _without_void_rows(
+    weights: Floats | None, groups: tuple[Group, ...], present: Mask, to_fit: bool
+) -> Floats | None:
+    """The weights, with 0 for an infinite error bar. Such a row keeps its place and a posterior."""
+    void = np.zeros(len(present), dtype=bool)
+    for group in groups:
+        void[group.index] = group.void
+    if to_fit and void[present].all():
+        raise ValueError("noise has an infinite scale in every row; pass some rows that measure y.")
+    return np.where(void, 0.0, 1.0 if weights is None else weights) if void.any() else weights
 
 
 def _weights(values: Any, size: int) -> Floats:

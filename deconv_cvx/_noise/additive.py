@@ -36,6 +36,10 @@ from deconv_cvx._numerics.sums import EPSILON, difference
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices, Mask, frozen, set_fields
 
+# An error bar beyond this, or an infinite one, marks a row that says nothing. It is far past any
+# spread that the data may have, and its square is finite.
+VOID_SCALE = 1e60
+
 
 @stored("ErrorSample")
 class ErrorSample(Noise):
@@ -105,6 +109,10 @@ class ErrorGroup(Group):
     @property
     def draws(self) -> int:
         return self.law.draws
+
+    @property
+    def void(self) -> Mask | bool:
+        return np.asarray(self.scale) >= VOID_SCALE / 1e5  # a law's own width may have shrunk it
 
     def moved(
         self, loc: Floats | float, scale: Floats | float, rows: Indices | None = None
@@ -195,7 +203,8 @@ def _groups(noise: Any, wanted: Mask, unit: Unit | None) -> tuple[ErrorGroup, ..
     if isinstance(noise, stats.Normal):
         # This class turns an sd of zero or less into NaN, which must not pass for a missing one.
         broken = np.isnan(_per_row(noise.sigma, "sigma", len(wanted))) & wanted
-        refuse_rows(broken, "noise", "has an invalid sigma", "use norm(scale=sd), which allows 0")
+        remedy = "use norm(scale=sd), which allows 0 and infinity"
+        refuse_rows(broken, "noise", "has an invalid sigma", remedy)
         return _family(stats.norm, {"loc": noise.mu, "scale": noise.sigma}, wanted)
     if type(noise) is getattr(stats, "Binomial", None):
         return _family(stats.binom, {"n": noise.n, "p": noise.p, "loc": 0, "scale": 1}, wanted)
@@ -229,9 +238,9 @@ def _family(family: Any, given: dict[str, Any], wanted: Mask) -> tuple[ErrorGrou
             return (ErrorGroup(EXACT, float(loc)),)
         return (_standard(family, shapes).moved(float(loc), float(scale)),)
 
-    remedy = "give each row a finite, non-negative scale (sd), or leave the row out"
+    remedy = "give each row a non-negative scale (sd), or leave the row out"
     refuse_rows(wanted & (scale < 0), "noise", "has a negative scale", remedy)
-    refuse_rows(wanted & np.isinf(scale), "noise", "has an infinite scale", remedy)
+    scale = np.minimum(scale, VOID_SCALE)
     refuse_rows(wanted & np.isinf(loc), "noise", "has an infinite loc", "correct those rows")
     for value in parameters.values():
         wanted = wanted & ~np.isnan(value)

@@ -84,6 +84,11 @@ class Group(ABC):
         """The size of the sample from which the noise is known, or 0."""
         return 0
 
+    @property
+    def void(self) -> Mask | bool:
+        """The rows whose noise is so wide that they say nothing."""
+        return False
+
     def placed(
         self,
         low: Floats,

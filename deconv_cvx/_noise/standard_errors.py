@@ -8,7 +8,7 @@ from scipy import special
 
 from deconv_cvx._input.columns import for_rows, read_pair, refuse_rows
 from deconv_cvx._input.units import Unit, stretch_to
-from deconv_cvx._noise.additive import Distribution
+from deconv_cvx._noise.additive import VOID_SCALE, Distribution
 from deconv_cvx._noise.base import Description, Noise
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._storage import stored
@@ -143,8 +143,7 @@ class StandardErrors(Noise):
     def __init__(self, se: ArrayLike, df: ArrayLike) -> None:
         remedy = "give one df for each, or one for all"
         column, dfs = read_pair({"se": se, "df": df}, remedy, scalar=True, one_unit=False)
-        wrong = (column.values < 0) | np.isinf(column.values)
-        refuse_rows(wrong, "se", "is negative or infinite", "correct those rows")
+        refuse_rows(column.values < 0, "se", "is negative", "correct those rows")
         remedy = "pass k - 1 for the mean of k readings, and NaN for a row that has only one"
         refuse_rows(dfs < 1, "df", "is below 1", remedy)
         set_fields(self, se=column.values, df=dfs, _unit=column.unit, _labels=column.labels)
@@ -158,7 +157,7 @@ class StandardErrors(Noise):
 
         se = for_rows(self.se, "noise's se", len(y)) * stretch_to(unit, self._unit, "se")
         se, df, _ = np.array(np.broadcast_arrays(se, for_rows(self.df, "noise's df", len(y)), y))
-        given = ~np.isnan(se + df)
+        given = (se < VOID_SCALE) & ~np.isnan(df)
         zeros = np.mean(se[given] == 0) if given.any() else 0
         if not variances and zeros > _MOST_ZEROS:
             raise ValueError(
@@ -172,5 +171,5 @@ class StandardErrors(Noise):
             df[given], se[given] = variances.students(se[given], df[given])
         errors = stats.t(df.clip(None, 1000), scale=se)
         if np.isinf(df[given]).all():
-            errors = stats.norm(scale=np.where(given, se, np.nan))
+            errors = stats.norm(scale=np.where(np.isnan(df), np.nan, se))
         return Distribution(errors)._described(y, unit, variances)

@@ -13,7 +13,7 @@ from deconv_cvx._input.columns import Column, as_floats, first_unit, read_column
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Limits
 from deconv_cvx._limits import MAX_UNKNOWNS
-from deconv_cvx._noise.additive import Distribution
+from deconv_cvx._noise.additive import VOID_SCALE, Distribution
 from deconv_cvx._noise.base import Description, Noise
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, set_fields
@@ -134,11 +134,12 @@ class EmpiricalNull(Unknown):
     def __init__(self, se: ArrayLike = 1) -> None:
         column = read_column(se, "se", scalar=True)
         sizes = column.values
-        refuse_rows((sizes <= 0) | np.isinf(sizes), "se", "is not above 0 and finite", "correct it")
-        if np.isnan(sizes).all():
-            raise ValueError("se is missing in every row; pass 1 for z-values.")
+        refuse_rows(sizes <= 0, "se", "is not above 0", "correct it")
+        finite = sizes[sizes < VOID_SCALE]
+        if not finite.size:
+            raise ValueError("se is missing or infinite in every row; pass 1 for z-values.")
         make = Function(_Shifted(column), "se")
-        set_fields(self, _make=make, _ranges=null_ranges(float(np.nanmedian(sizes))))
+        set_fields(self, _make=make, _ranges=null_ranges(float(np.median(finite))))
 
 
 def null_ranges(width: float) -> dict[str, Limits]:

@@ -30,7 +30,7 @@ from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._kernels.tabulation import smoothed, standard_normal
 from deconv_cvx._limits import MAX_POWER, MAX_REGRESSION_ROWS
 from deconv_cvx._model.domain import Domain
-from deconv_cvx._noise.additive import ErrorGroup
+from deconv_cvx._noise.additive import VOID_SCALE, ErrorGroup
 from deconv_cvx._noise.counts import CountGroup
 from deconv_cvx._numerics.pooling import weighted_variance
 from deconv_cvx._numerics.sums import systematic_sample
@@ -176,9 +176,8 @@ def _error_bars(given: Any, outcome: Column, family: Name) -> Column:
     if family != "gaussian":
         raise TypeError(f"outcome_se is for a Gaussian outcome, not family={family!r}; drop it.")
     se = read_column(given, "outcome_se", unit=outcome.unit, scalar=True, difference=True)
-    bad = (se.values < 0) | np.isinf(se.values)
-    refuse_rows(bad, "outcome_se", "is negative or infinite", "correct it")
-    return se
+    refuse_rows(se.values < 0, "outcome_se", "is negative", "correct it")
+    return replace(se, values=np.minimum(se.values, VOID_SCALE))
 
 
 def _sample(

@@ -86,7 +86,6 @@ def test_missing_values(y):
         ({"noise": Flat()()}, ValueError, "never dies away"),
         ({"noise": stats.norm(scale=np.ones(3))}, ValueError, "y has 8 rows"),
         ({"noise": stats.norm(scale=[1, -1] * 4)}, ValueError, "negative scale at rows 1, 3"),
-        ({"noise": stats.norm(scale=[np.inf] + [1] * 7)}, ValueError, "infinite scale at row 0"),
         ({"noise": stats.norm(scale=[np.nan] + [1] * 7)}, ValueError, "noise has missing"),
         ({"noise": stats.Normal(sigma=[-1] + [1] * 7)}, ValueError, "invalid sigma at row 0"),
         *[({"lam": lam}, ValueError, "lam") for lam in (0, -1, np.nan, np.inf, "best", 1e300)],
