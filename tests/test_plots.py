@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from astropy import units as u
 from astropy.table import Column, QTable
+from building import few_draws
 from scipy import stats
 
 import deconv_cvx as dc
@@ -75,6 +76,7 @@ def test_bins_of_rates_stay_within_their_limits(rng, trials):
                 assert heights @ np.diff(edges) == pytest.approx(1, abs=0.1 if top > 1 else 1e-6)
 
 
+@few_draws
 def test_axes_carry_the_columns_name_and_unit(y, noise):
     series = pd.Series(y, name="speed")
     for column, title in (
@@ -163,6 +165,7 @@ def test_a_logarithmic_axis_keeps_areas_as_shares(rng):
         quick(x - 20, stats.norm(), penalty="adaptive").plot(log=True)
 
 
+@few_draws
 def test_fits_share_axes_each_with_its_label_and_colour(fit, y, noise):
     ax = fit.plot(label="before")
     quick(y + 9, noise).draws(5, rng=0).plot(ax, label="after", color="green")

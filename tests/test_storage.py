@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy import units
+from building import few_draws
 from stored import answers, format_2_answers, format_3_answers, format_4_answers
 
 import deconv_cvx as dc
@@ -50,6 +51,7 @@ def unreadable(name):
 
 
 @pytest.mark.parametrize("name", [name for name in ALL if not unreadable(name)])
+@few_draws
 def test_every_kind_answers_as_it_did(name):
     stored, expected, ask = ALL[name]
     thing = pickle.loads(stored)
@@ -115,6 +117,7 @@ def test_a_study_file_resumes(tmp_path):
     assert results.trials == pickle.loads(KINDS[1]["study"][0]).trials
 
 
+@few_draws
 def test_format_1_still_opens():
     """The file holds a fit, its bootstrap, and what they answered when stored."""
     stored = pickle.loads((DATA / "format_1.pickle").read_bytes())

@@ -6,6 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
+from building import few_draws
 from scipy import stats
 
 import deconv_cvx as dc
@@ -89,6 +90,7 @@ def test_too_many_of_an_option_gets_advice_to_give_fewer(y, noise):
         dc.Penalty(np.arange(10_001), np.ones(10_002))
 
 
+@few_draws
 def test_a_random_state_serves_wherever_an_rng_does(fit, y, noise):
     for draw in (
         lambda rng: fit.rvs(2, random_state=rng),

@@ -8,6 +8,7 @@ import oracles
 import pandas as pd
 import pytest
 from astropy import units
+from building import few_draws
 from scipy import special, stats
 
 import deconv_cvx as dc
@@ -164,6 +165,7 @@ def test_a_stored_fit_keeps_its_truncation(cut):
     assert repr(pickle.loads(pickle.dumps(SIGNIFICANT))) == "Truncation(-1.96, 1.96, outside=True)"
 
 
+@few_draws
 def test_replicates_are_resampled_with_their_limits(rng):
     table = rng.normal(size=(150, 1)) + rng.normal(0, 0.5, (150, 2))
     limit = rng.choice([-1.0, 0], 150)

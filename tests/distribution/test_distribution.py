@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import oracles
 import pytest
+from building import few_draws
 from matplotlib import pyplot
 from scipy import stats
 
@@ -52,6 +53,7 @@ def test_a_discrete_posterior_has_no_pdf(y, errors):
         dc.deconvolve(y, errors).posterior().pdf(1.0)
 
 
+@few_draws
 def test_small_courtesies(fit, y, noise):
     assert b"_present" not in pickle.dumps(fit.posterior(1.0).interval())
     assert "mean=2459001.9" in repr(dc.deconvolve(y + 2459000, noise))

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+from building import few_draws
 from scipy import special, stats
 
 import deconv_cvx as dc
@@ -36,6 +37,7 @@ def test_a_fit_follows_the_change_of_variables(fit, name):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@few_draws
 def test_so_do_posteriors_and_draws(fit, name):
     (func, slope), rows = FUNCTIONS[name], fit.posterior([0.2, 2.0, np.nan, 5.0])
     new, each = pickle.loads(pickle.dumps(rows.transform(func))), np.vectorize(func, otypes="d")
@@ -67,6 +69,7 @@ def test_point_masses_move_exactly(rng):
     assert fit.transform(np.negative).cdf(0) == pytest.approx(1 - fit.cdf(-1e-12))
 
 
+@few_draws
 def test_other_results_are_transformed_too(rng):
     trials = rng.integers(5, 60, 200)
     hits = rng.binomial(trials, rng.beta(3, 7, 200))

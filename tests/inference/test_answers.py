@@ -3,6 +3,7 @@
 import numpy as np
 import oracles
 import pytest
+from building import few_draws
 from scipy import stats
 
 import deconv_cvx as dc
@@ -117,6 +118,7 @@ def test_bootstrap_draws_whole_subjects(rng):
     assert set(np.abs(group.law.points) * group.scale) == set(3 * data.low)
 
 
+@few_draws
 def test_bootstrap_does_not_depend_on_workers(fit, capfd):
     bands = [
         fit.bootstrap(4, rng=5, workers=workers, progress=workers == 2).pdf(2.0)

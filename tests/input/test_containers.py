@@ -10,6 +10,7 @@ import xarray as xr
 from astropy import units as u
 from astropy.table import MaskedColumn
 from astropy.utils.masked import Masked
+from building import few_draws
 from scipy import stats
 
 import deconv_cvx as dc
@@ -78,6 +79,7 @@ def test_unrelated_labels_pair_by_position():
 
 
 @pytest.mark.parametrize("quantity", [u.Quantity, Q])
+@few_draws
 def test_units_are_converted(quantity):
     y, sd = quantity(Y, "m/s"), quantity(SD / 1000, "km/s")
     right = objective(Y, stats.norm(scale=SD))

@@ -6,6 +6,7 @@ import numpy as np
 import pint
 import pytest
 from astropy import units as u
+from building import few_draws
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -114,6 +115,7 @@ def test_constraint_points_are_converted():
 
 
 @pytest.mark.parametrize("place", [20, 0, 20 + 1 / 7])
+@few_draws
 def test_a_converted_value_finds_its_point_mass(place):
     y, same = Q(Y + place, "degC"), Q(place, "degC").to("degF")
     fit = quick(y, point_masses=[place])

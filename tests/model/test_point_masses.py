@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
-from building import model_of, refine_exactly
+from building import few_draws, model_of, refine_exactly
 from scipy import stats
 
 import deconv_cvx as dc
@@ -56,6 +56,7 @@ def test_certify_takes_the_masses(fit, noise):
     assert dc.certify(smooth, point_masses={0: 0.0}, **options).gap > 10
 
 
+@few_draws
 def test_the_distribution_includes_the_mass(fit):
     share, (x, w) = fit.point_masses[0], oracles.nodes(np.unique(fit.spline.t))
     assert w @ fit.pdf(x) == pytest.approx(1 - share)

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import oracles
 import pytest
+from building import few_draws
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -84,6 +85,7 @@ def test_mostly_zero_counts_and_trials_of_all_sizes(rng, penalty):
     assert np.abs(mixed.cdf(x) - stats.beta.cdf(x, 2, 8)).max() < 0.07
 
 
+@few_draws
 def test_rows_without_trials_missing_rows_and_the_rest_of_a_fit(rng):
     s = rng.binomial(12, rng.beta(3, 5, 100))
     trials = np.r_[np.full(100, 12), 0, np.nan, 12]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy import units
+from building import few_draws
 from scipy import optimize, stats
 
 import deconv_cvx as dc
@@ -64,6 +65,7 @@ def test_the_other_entry_points_find_the_same_estimate(bars):
         dc.adjust(y, understated(se))
 
 
+@few_draws
 def test_a_fit_is_pickled_without_its_lambda(bars):
     fit = bars[2]
     copy = pickle.loads(pickle.dumps(fit))
@@ -135,6 +137,7 @@ def test_rows_that_two_parameters_set_apart_are_not_pooled(rng):
     assert [each.value for each in found.values()] == pytest.approx([0.6, 1], abs=0.04)
 
 
+@few_draws
 def test_a_background_rate_is_near_the_intercept(rng):
     area = rng.choice([1, 8], 600)
     y = rng.poisson(area * rng.gamma(4, 0.5, 600) + 2)
