@@ -24,12 +24,12 @@ from deconv_cvx._types import Floats, ignoring_underflow
 # The other null must hold the first share of the rows, and the second more than the stated one. It
 # must also gain the third in log-likelihood, since weak effects under a right null look much alike.
 _MOST, _MORE, _GAIN = 0.75, 0.35, 1.5
-
-
 # Rows are called at this false discovery rate. Few are called if under the second share are.
 _RATE, _FEW = 0.1, 0.1
 # A wider null is plausible if the rows' cdf is within this of it, beside what chance adds.
 _NEAR = 0.06
+# Its centre is within this share of its sd from zero. Rows that lie further off are effects.
+_MOST_SHIFT = 0.5
 # So many rows are enough to count the calls.
 _ENOUGH = 2000
 
@@ -69,6 +69,7 @@ class StatedNull:
         scale = (high - low) / (2 * special.ndtri(0.9))
         if not scale > 1:
             return None
+        shift = np.clip(shift, -_MOST_SHIFT * scale, _MOST_SHIFT * scale)
         places = special.ndtr((scores - shift) / scale)
         distance = np.abs(shares.cumsum() - shares / 2 - places).max()
         would_call = _share_by_p_values(2 * np.minimum(places, 1 - places), shares)

@@ -123,7 +123,9 @@ class Unknowns:
             beside_a_limit = near < 1e-3 or far > 1 - 1e-3
             outwards = self._pulls[k] * np.sign(u - 0.5)
             on_limit, wide = abs(u - 0.5) > 0.499, high - low > 0.5
-            if on_limit and outwards > _REJECTED and not wide:
+            # A pull may be local, so the profile must also fall faster than from a peak.
+            steep = high - low < 1.96 * self._covariance[k, k] ** 0.5
+            if on_limit and outwards > _REJECTED and steep and not wide:
                 way = "above" if u > 0.5 else "below"
                 yield (
                     f"The data reject the range of {name}: the fit takes {estimate.value:.3g}, "
