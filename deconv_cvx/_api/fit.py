@@ -14,7 +14,7 @@ from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import new_rows, with_tables
 from deconv_cvx._distribution.density import Density, Number, of_y, pointwise
 from deconv_cvx._distribution.derived import among_recorded, predicted
-from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap
+from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap, with_other_errors
 from deconv_cvx._inference.draws import Draws, populations
 from deconv_cvx._inference.posterior import Allowance, Posterior
 from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile, warns_of_bare_lam
@@ -39,6 +39,8 @@ from deconv_cvx._tune.choice import LamSelection
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 _MASSES_SHOWN = 5
+# The draws of replicates beside point masses choose among so many versions of their noise.
+_RESAMPLED_NOISES = 20
 
 
 @stored("Fit")
@@ -251,10 +253,14 @@ class Fit(Density):
         True
         """
         size = whole_number(size, "size", 2, MAX_DRAWS)
-        models = [Model.of(placed(data, self._given), self._given) for data in self._alternatives]
+        rng, versions = generator(rng), list(self._alternatives)
+        smoothed = self.point_masses and self._data.table is not None
+        if smoothed and not versions:  # the sampler cannot resample a noise that is now a density
+            versions = [with_other_errors(self._data, rng) for _ in range(_RESAMPLED_NOISES)]
+        models = [Model.of(placed(data, self._given), self._given) for data in versions]
         models = models or [self._model()]
         mean, *each = populations(
-            models, self._mode_found, size, generator(rng), workers, progress, self._unit
+            models, self._mode_found, size, rng, workers, progress, self._unit
         )
         prior = replace(
             self, _knots=mean._knots, _coefficients=mean._coefficients, _masses=mean._masses

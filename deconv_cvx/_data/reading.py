@@ -169,10 +169,7 @@ def check_places(data: Observations, noise: Any, places: tuple[float, ...]) -> N
         return
     remedy = "in place of an error sample, discrete noise or a scale of 0, pass a continuous noise"
     if data.table is not None:
-        remedy = (
-            "the noise of from_replicates is a sample, so pass the errors of the means in its "
-            "place, as scipy.stats.norm(scale=sd / np.sqrt(readings)) or StandardErrors(se, df)"
-        )
+        remedy = "most readings agree exactly, so pass them as Intervals of their rounding"
     refuse_rows(
         data.flagged(has_atoms), "noise", "has no density, which point_masses needs,", remedy
     )
@@ -208,6 +205,7 @@ def with_tables(
 ) -> Observations:
     """With the caller's functions sampled within `limits`, out to `named`, and at the masses."""
     named = np.append(named, places)
+    data = smoothed_for(data, places)
     if data.measurement.tabulated and data.present.any():
         group = data.groups[0]
         inside, index = group.among(data.present)
@@ -217,6 +215,14 @@ def with_tables(
         return data
     breaks = breaks_for_rows([rows for _, rows in data.parts()], limits, named)
     return replace(data, truncation=data.truncation._with(_breaks=breaks, _places=places))
+
+
+def smoothed_for(data: Observations, places: tuple[float, ...]) -> Observations:
+    """Point masses at any `places` need a density of the noise, so that of replicates gets one."""
+    if not places or data.table is None:
+        return data
+    groups, count = list[Any](data.groups), data.counts.sum()
+    return replace(data, groups=tuple(group.with_density(count) for group in groups))
 
 
 def check_possible(data: Observations) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from deconv_cvx._certificate.verdict import default_tol
 from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.reading import smoothed_for
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DeconvolutionError, UncertifiedWarning, warn
 from deconv_cvx._inference.draws import Ensemble
@@ -93,7 +94,9 @@ def bootstrap(
 
 @ignoring_underflow
 def _refit(data: Observations, model: Model, warm: Start, seed: int) -> Density | None:
-    sample = resampled(data, np.random.default_rng(seed))
+    places = model.domain.points
+    raw = _with_raw_noise(data) if places else data
+    sample = smoothed_for(resampled(raw, np.random.default_rng(seed)), places)
     blocks = sample.blocks()
     tol = max(_RESAMPLE_TOL, default_tol(model.summary.count))
     if not blocks:  # only rows of no trials were drawn
@@ -105,6 +108,19 @@ def _refit(data: Observations, model: Model, warm: Start, seed: int) -> Density 
         return None
     fitted = Density._of(result.problem.basis, result.coefficients, data.unit)
     return fitted if result.gap <= tol else None
+
+
+def _with_raw_noise(data: Observations) -> Observations:
+    """Any replicates, with the samples of errors that their noise was smoothed from."""
+    if data.table is None:
+        return data
+    return replace(data, groups=replicate_groups(data.table, len(data)))
+
+
+def with_other_errors(data: Observations, rng: np.random.Generator) -> Observations:
+    """Replicates, with the noise that another sample of their errors would have given."""
+    groups = tuple(group.resampled(rng) for group in _with_raw_noise(data).groups)
+    return replace(data, groups=groups)
 
 
 def resampled(data: Observations, rng: np.random.Generator) -> Observations:
@@ -120,7 +136,8 @@ def resampled(data: Observations, rng: np.random.Generator) -> Observations:
                 rule = data.truncation
                 if rule:
                     rule = rule._with(low=pick(rule.low, chosen), high=pick(rule.high, chosen))
-                return Observations(data.low[chosen], None, None, everyone, groups, truncation=rule)
+                means = data.low[chosen]
+                return Observations(means, None, None, everyone, groups, table, truncation=rule)
     draws = max(round(counts.sum()), 2)
     weights = rng.multinomial(draws, counts / counts.sum()) * (counts.sum() / draws)
     return replace(

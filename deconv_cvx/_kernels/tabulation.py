@@ -12,6 +12,7 @@ from scipy import special
 from deconv_cvx._kernels.laws import RELATIVE, DiscreteLaw, Normal, TabulatedLaw, normal_pdf
 from deconv_cvx._limits import MAX_ERRORS, MAX_HISTOGRAM_BINS, MAX_TABULATION_SECONDS
 from deconv_cvx._numerics.iteration import bisect, both_halves
+from deconv_cvx._numerics.pooling import Pools, bin_of
 from deconv_cvx._numerics.sums import EPSILON, exact_centre
 from deconv_cvx._types import Floats, Mask
 
@@ -50,6 +51,8 @@ _LEFT_OUT = 1e-12
 _PROBES = 2**15
 # A sample is smoothed by this many of its widths, over the cube root of its size.
 _BANDWIDTH = 1.5
+# Past so many points, those within a quarter of the bandwidth share a bell.
+_MOST_BELLS = 1000
 # The tails that it has missed are this many times as wide as it is.
 _UNSEEN = 3
 
@@ -319,10 +322,14 @@ def smoothed(law: DiscreteLaw, rows: float) -> TabulatedLaw:
     width = _BANDWIDTH * law.width / law.draws ** (1 / 3)
     variance = law.masses @ (law.points - mean) ** 2
     shrinkage = max(1 - width**2 / variance, 0) ** 0.5
-    points = mean + np.append(law.points - mean, 0) * shrinkage
-    widths = np.append(np.full(len(law.points), width), _UNSEEN * variance**0.5)
+    centres, shares = law.points, law.masses
+    if len(centres) > _MOST_BELLS:
+        pools = Pools([bin_of(centres, float(mean), width / 4)], shares)
+        centres, shares = pools.means(centres), pools.totals
+    points = mean + np.append(centres - mean, 0) * shrinkage
+    widths = np.append(np.full(len(centres), width), _UNSEEN * variance**0.5)
     unseen = max(1 - law.draws / rows, 0)
-    masses = np.append(law.masses * law.draws, unseen) / (law.draws + unseen)
+    masses = np.append(shares * law.draws, unseen) / (law.draws + unseen)
 
     def mixture(curve: Curve, sign: int = 1) -> Curve:
         return lambda z: curve(sign * (z[..., None] - points) / widths) @ masses

@@ -26,6 +26,7 @@ from deconv_cvx._kernels.tabulation import (
     atoms,
     histogram,
     lattice,
+    smoothed,
     standard_normal,
     tabulate,
 )
@@ -147,6 +148,11 @@ class ErrorGroup(Group):
 
     def _standing_for(self, rows: Indices, means: list[float]) -> Self:
         return replace(self, loc=means[0], scale=means[1])
+
+    def with_density(self, rows: float) -> Self:
+        """With a sample of errors smoothed, for use in so many rows. Any other law stays."""
+        law: Any = self.law
+        return replace(self, law=smoothed(law, rows)) if law.draws and law.width else self
 
     def resampled(self, rng: np.random.Generator) -> Self:
         return replace(self, law=self.law.resampled(rng))

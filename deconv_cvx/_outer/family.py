@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._data.reading import with_tables
+from deconv_cvx._data.reading import smoothed_for, with_tables
 from deconv_cvx._data.truncation import limits_of
 from deconv_cvx._kernels.base import Limits
 from deconv_cvx._model.domain import Domain
@@ -85,7 +85,9 @@ class NoiseFamily:
 
     def few(self, theta: Floats) -> Observations | None:
         data = self.observe(values_at(self.ranges, theta))
-        return data.only(self._index, self._weights) if data else None
+        if not data:
+            return None
+        return smoothed_for(data, self.domain.points).only(self._index, self._weights)
 
     def cell_model(self, theta: Floats) -> CellModel:
         data = self.few(theta)

@@ -77,12 +77,6 @@ def test_single_precision_on_a_limit(y, noise, kinds, limits, outside):
     assert fit.objective == pytest.approx(exact.objective, abs=1e-3)
 
 
-def test_replicates_with_a_point_mass_are_told_what_to_pass(y, rng):
-    means, errors = dc.from_replicates(rng.normal(y[:, None], 0.4, (len(y), 2)))
-    with pytest.raises(ValueError, match=r"from_replicates is a sample.*StandardErrors"):
-        dc.deconvolve(means, errors, point_masses=[0])
-
-
 def test_covariates_in_other_containers():
     assert adjusted(pa.table(FRAME)).coefficients == adjusted(FRAME).coefficients
     numbers = FRAME[["age", "dose"]].to_numpy()
