@@ -257,6 +257,13 @@ class Trend:
         own.named()  # which refuses names that clash
         return own
 
+    @classmethod
+    def level(cls, columns: dict[str, Column], weights: Floats) -> "Trend":
+        """With these terms, none of which has any effect."""
+        terms = terms_for(columns, None, weights)
+        size = 1 + sum(term.mixing.shape[1] for term in terms)
+        return cls(None, 0.0, terms, np.zeros((size, 2)))
+
     @property
     def key(self) -> str | None:
         return self.precision and f"log {self.precision}"
@@ -360,17 +367,33 @@ def complete(data: Observations, column: Column, name: str, nan_policy: str) -> 
     return data
 
 
+def rows_in(terms: Sequence[Term], covariates: Any) -> int:
+    """How many new rows these are the covariates of, if the caller has not said."""
+    given, _ = named_columns(_as_table(terms, covariates))
+    names = {term.name for term in terms}
+    wanted = [each for name, each in given.items() if name in names] or given.values()
+    return max((len(each) for each in wanted if np.ndim(each)), default=1)
+
+
+def _as_table(terms: Sequence[Term], covariates: Any) -> Any:
+    """One row of a table as a table, where it would be read as a column."""
+    names = [term.name for term in terms]
+    if np.ndim(covariates) != 1:
+        return covariates
+    labels = labels_of(covariates)
+    if labels is not None and set(names) <= set(map(str, labels.values)):
+        return dict(zip(labels.values, covariates, strict=True))
+    one_for_each_term = labels is None and len(covariates) == len(names) > 1
+    return [list(covariates)] if one_for_each_term else covariates
+
+
 def new_columns(
     terms: Sequence[Term], covariates: Any, present: Mask, y: Any, noise: Any
 ) -> dict[str, Column]:
     """The covariates of new rows, for the fitted `terms`."""
     names = [term.name for term in terms]
-    if np.ndim(covariates) == 1 == len(present):  # one row of a table, and not a column
-        labels = labels_of(covariates)
-        if labels is not None and set(names) <= set(map(str, labels.values)):
-            covariates = dict(zip(labels.values, covariates, strict=True))
-        elif labels is None and len(covariates) == len(names) > 1:
-            covariates = [list(covariates)]
+    if len(present) == 1:
+        covariates = _as_table(terms, covariates)
     given, named = named_columns(covariates)
     if not named and len(given) == len(names):
         given = dict(zip(names, given.values(), strict=True))

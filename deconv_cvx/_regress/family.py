@@ -105,15 +105,20 @@ class OutcomeFamily:
         gradient, information = np.zeros(size), np.zeros((size, size))
         cross = np.zeros((len(self.heights), size))
         for run in self.runs:
-            ratios, second, moves, scores = self._terms(run, point.theta, point.masses)
+            eta, ratios, second, powers, scores = self._terms(run, point.theta, point.masses)
             density, factors = self._density(run, point.masses), self._factors(run)
             by_cell = np.einsum("njr,anjr->ajr", ratios, scores)
             means = (density * by_cell).sum(axis=1)
             shares = ratios * density
-            own = np.einsum("anjr,bnjr->abr", shares * second * moves, moves)
-            own += means * means[:, None] - np.einsum("anjr,bnjr->abr", shares * scores, scores)
+            own = np.einsum("anjr,bnjr->abr", shares * second * powers, powers)
             if self.sample.outcome.gaussian:
-                own[-1, -1] -= second**2 / 2
+                mixed, in_tau = self.sample.outcome[run.index].curvatures_in_tau(
+                    eta, point.theta[-1]
+                )
+                own = np.pad(own, ((0, 1), (0, 1), (0, 0)))
+                own[-1, :-1] = own[:-1, -1] = np.einsum("njr,anjr->ar", shares * mixed, powers)
+                own[-1, -1] = (shares * in_tau).sum(axis=(0, 1))
+            own += means * means[:, None] - np.einsum("anjr,bnjr->abr", shares * scores, scores)
             by_cell -= means[:, None] * ratios.sum(axis=0)
             weighted = factors * self.weights[run.index]
             gradient += (weighted * means[kinds]).sum(axis=1)
@@ -139,7 +144,7 @@ class OutcomeFamily:
         """Each row's, in the order of `index`."""
         found = []
         for run in self.runs:
-            ratios, _, _, scores = self._terms(run, point.theta, point.masses)
+            _, ratios, _, _, scores = self._terms(run, point.theta, point.masses)
             means = np.einsum("njr,anjr->ar", ratios * self._density(run, point.masses), scores)
             found.append(means[self._kinds] * self._factors(run))
         return np.hstack(found).T
@@ -181,17 +186,17 @@ class OutcomeFamily:
         return eta, np.exp(logs - tops, where=logs > tops - 100, out=0 * eta), tops
 
     def _terms(self, run: _Run, theta: Floats, masses: Floats) -> tuple[Floats, ...]:
-        """The posterior over the density; η's curvature; each kind's factor in that; its score."""
+        """η; the posterior over the density; η's curvature; the powers of x; each kind's score."""
         eta, joint, _ = self._joint(run, theta)
         outcome = self.sample.outcome[run.index]
         first, second = outcome.slopes(eta, theta[-1])
         x = self.sample.scaled(run.x)
-        powers = (x**power for power in range(self.sample.degree + 1))
-        moves = np.array([*powers, first] if outcome.gaussian else [*powers])
-        scores = moves * first
-        if outcome.gaussian:
-            scores[-1] = (scores[-1] - second) / 2
-        return joint / (joint * self._density(run, masses)).sum(axis=(0, 1)), second, moves, scores
+        powers = np.array([x**power for power in range(self.sample.degree + 1)])
+        scores = powers * first
+        if outcome.gaussian:  # by the heat equation, which also holds for an interval
+            scores = np.concatenate([scores, [(first**2 - second) / 2]])
+        ratios = joint / (joint * self._density(run, masses)).sum(axis=(0, 1))
+        return eta, ratios, second, powers, scores
 
     def _factors(self, run: _Run) -> Floats:
         design = self.sample.design[run.index].T

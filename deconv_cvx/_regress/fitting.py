@@ -22,12 +22,12 @@ from deconv_cvx._api.unknowns import Known
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import labels_by_argument
 from deconv_cvx._distribution.derived import of_cells
-from deconv_cvx._exceptions import warn
+from deconv_cvx._exceptions import DataWarning, warn
 from deconv_cvx._inference.posterior import Allowance
 from deconv_cvx._input.arguments import one_of, whole_number
 from deconv_cvx._input.columns import Column, read_column, refuse_rows
-from deconv_cvx._input.intervals import Intervals
-from deconv_cvx._kernels.tabulation import smoothed, standard_normal
+from deconv_cvx._input.intervals import Intervals, as_intervals
+from deconv_cvx._kernels.tabulation import standard_normal
 from deconv_cvx._limits import MAX_POWER, MAX_REGRESSION_ROWS
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._noise.additive import VOID_SCALE, ErrorGroup
@@ -62,7 +62,7 @@ _LOPSIDED = 6
 
 @ignoring_underflow
 def regress(
-    outcome: ArrayLike,
+    outcome: ArrayLike | Intervals,
     y: ArrayLike | Intervals,
     noise: Any,
     covariates: Any = None,
@@ -82,8 +82,8 @@ def regress(
 
     Parameters
     ----------
-    outcome : array_like
-        One for each row of `y`.
+    outcome : array_like or Intervals
+        One for each row of `y`. A Gaussian one may be `Intervals`, as for detection limits.
     y, noise
         As for `deconvolve`.
     covariates : data frame, mapping of columns, or array_like, optional
@@ -117,7 +117,7 @@ def regress(
     """
     one_of(family, "family", ("gaussian", "binomial", "poisson"))
     degree = whole_number(degree, "degree", 1, MAX_POWER)
-    column = read_column(outcome, "outcome", MAX_REGRESSION_ROWS, flags=True)
+    column, ends = _read_outcome(outcome, family)
     se = _error_bars(outcome_se, column, family)
     options = Options(
         "auto", "adaptive", support, boundary, None, None, weights, nan_policy, None, None
@@ -137,6 +137,7 @@ def regress(
     warn_if_unpaired(paired, labels_by_argument(y, known.noise, weights))
     check_names(columns, {"intercept", "x", "scatter", *(f"x^{k + 2}" for k in range(degree - 1))})
     read = Outcome.of(family, column, se.values * np.ones(len(data)), data.counts)
+    read = read if ends is None else read.within(ends, data.counts > 0)
 
     domain = known.options.domain(data)
     data = placed(data, domain)
@@ -152,7 +153,9 @@ def regress(
     method = solver_named("clarabel", None)
     fit, notes = fitted(known.options, data, known.noise, method, Adaptive(), False)
     for note in notes:
-        warn(f"In the fit of x: {note}", type(note))
+        # The density of an exact x moves no coefficient, and the remedies for it would.
+        if not (_is_exact(data) and isinstance(note, DataWarning)):
+            warn(f"In the fit of x: {note}", type(note))
 
     if trend:
         share = _FOR_CELLS / used.sum() if sample.link.name != "identity" else 1
@@ -170,6 +173,26 @@ def regress(
     return Regression(known.completed(fit), curves, trend.terms if trend else (), posterior, column)
 
 
+def _read_outcome(given: Any, family: Name) -> tuple[Column, Floats | None]:
+    """The values, and the ends of any intervals, for which a middle or a finite end stands."""
+    intervals = as_intervals(given)
+    if intervals is None:
+        return read_column(given, "outcome", MAX_REGRESSION_ROWS, flags=True), None
+    if family != "gaussian":
+        raise TypeError(
+            f"outcome holds intervals, which only a Gaussian outcome may, not family={family!r}; "
+            "pass its values, or use the default family."
+        )
+    ends = np.array([intervals.low, intervals.high])
+    finite = np.isfinite(ends)
+    known = finite.any(axis=0)
+    values = np.where(finite, ends, 0).sum(axis=0) / finite.sum(axis=0).clip(1)
+    values[~known] = np.median(values[known]) if known.any() else 0
+    values[np.isnan(ends).any(axis=0)] = np.nan
+    column = read_column(values, "outcome", MAX_REGRESSION_ROWS)
+    return Column(column.values, intervals._unit, intervals._labels, intervals._name), ends
+
+
 def _error_bars(given: Any, outcome: Column, family: Name) -> Column:
     if given is None:
         return Column(np.zeros(()))
@@ -178,6 +201,11 @@ def _error_bars(given: Any, outcome: Column, family: Name) -> Column:
     se = read_column(given, "outcome_se", unit=outcome.unit, scalar=True, difference=True)
     refuse_rows(se.values < 0, "outcome_se", "is negative", "correct it")
     return replace(se, values=np.minimum(se.values, VOID_SCALE))
+
+
+def _is_exact(data: Observations) -> bool:
+    """Whether every row gives its true value without error."""
+    return data.high is None and not data.outline.widths[data.counts > 0].any()
 
 
 def _sample(
@@ -194,7 +222,10 @@ def _sample(
                 "noise at the values in deconvolve's parameters, or drop the covariates."
             )
         plain = _plain(data)
-        trend = Trend.of(plain, columns, precision=False)
+        if _is_exact(data):  # it needs no prior, and a few distinct values have no trend to fit
+            trend = Trend.level(columns, data.counts)
+        else:
+            trend = Trend.of(plain, columns, False)
         link = trend.link(plain, columns)
         design = design_of(trend.terms, columns, data.counts > 0)
     x = data.outline.centres
@@ -211,11 +242,11 @@ def _sample(
 def _errors(data: Observations, moment: int = 0) -> tuple[Any, ...]:
     """The groups, with a small sample of errors smoothed, and any `moment` off by its own sd."""
 
-    def changed(law: Any) -> Any:
-        law = law.tilted(moment) if moment else law
-        return smoothed(law, data.counts.sum()) if law.draws < _FEW_ERRORS and law.width else law
+    def changed(group: Any) -> Any:
+        group = replace(group, law=group.law.tilted(moment)) if moment else group
+        return group.with_density(data.counts.sum()) if group.draws < _FEW_ERRORS else group
 
-    return tuple(replace(g, law=changed(g.law)) if g.draws else g for g in list[Any](data.groups))
+    return tuple(changed(group) if group.draws else group for group in data.groups)
 
 
 def _plain(data: Observations) -> Observations:

@@ -11,6 +11,7 @@ from deconv_cvx._adjust.design import (
     as_arguments,
     named_effects,
     new_columns,
+    rows_in,
     warn_if_unpaired,
 )
 from deconv_cvx._api.fit import Fit
@@ -137,6 +138,7 @@ class Regression:
             True values, and not measurements.
         covariates : optional
             The fitted columns, each with one value or one for each x. The default is their means.
+            One x may also go with several rows of them.
         confidence : float
             That of the band, which is for the mean and not for a new outcome.
 
@@ -172,10 +174,12 @@ class Regression:
     ) -> Axes:
         """Draw the rows, the naive curve, and the corrected one with its band; return the axes.
 
-        The other options are as for `Fit.plot`.
+        Rows whose outcome is only a limit are not drawn. The other options are as for `Fit.plot`.
         """
         sample, outcome = self._posterior._sample, self._outcome
         data, used = sample.data, sample.data.counts > 0
+        if sample.outcome.ends is not None:  # a limit would pass for a value
+            used &= np.isfinite(sample.outcome.ends).all(axis=0)
         canvas = Canvas.of(ax, log, label, color)
         ends = canvas.view(self.fit.ppf, self.fit.cdf(0.0)).clip(*self.fit.ppf([1e-3, 1 - 1e-3]))
         x = canvas.grid(ends[0], ends[1], 200)
@@ -192,6 +196,14 @@ class Regression:
     def _predicted(self, curve: Curve, x: Any, covariates: Any, confidence: float) -> Prediction:
         sample, points = self._posterior._sample, self.fit._read(x)
         z = special.ndtri((1 + probability(confidence, "confidence")) / 2)
+        count = 1 if covariates is None else rows_in(self._terms, covariates)
+        if count > 1 and points.size == 1:
+            points, x = np.full(count, points.item()), None
+        elif count not in (1, points.size):
+            raise ValueError(
+                f"covariates has {count} rows, but x has {points.size} values; pass one row, one "
+                "x, or as many of each."
+            )
         design: Floats = np.eye(1, sample.design.shape[1]).repeat(points.size, axis=0)
         if covariates is not None:
             every = np.ones(points.size, dtype=bool)

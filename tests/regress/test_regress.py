@@ -274,3 +274,23 @@ def test_few_rows_with_little_noise_get_at_least_the_classical_intervals(rng):
     low, high = (squares / stats.chi2.ppf([0.95, 0.05], 18)) ** 0.5
     assert 0.8 * low < found["scatter"].interval(0.9).low < low
     assert high < found["scatter"].interval(0.9).high < 1.3 * high
+
+
+@pytest.mark.parametrize("sd", [0, 1e-3, 0.05])
+def test_a_predictor_of_0_or_1_beside_a_covariate_gets_least_squares(rng, sd):
+    x, other = 1.0 * (rng.random(200) < 0.3), rng.normal(size=200)
+    outcome, y = rng.normal(x + other), rng.normal(x, sd)
+    right = sm.OLS(outcome, np.c_[x, other, np.ones(200)]).fit()
+    found = dc.regress(outcome, y, stats.norm(scale=sd), {"other": other}).coefficients["x"]
+    assert (found.value, found.se) == pytest.approx((right.params[0], right.bse[0]), abs=1e-3 + sd)
+
+
+def test_one_x_goes_with_several_rows_of_covariates():
+    result = dc.regress(OUTCOMES["gaussian"], X, EXACT, {"z": Z, "group": GROUP})
+    several = {"z": [0, 1, 2], "group": "b"}
+    for covariates in several, pd.DataFrame(several):
+        found, right = (result.predict(x, covariates) for x in (1.0, [1.0] * 3))
+        np.testing.assert_array_equal([found.mean, *found.interval], [right.mean, *right.interval])
+    assert np.ndim(result.predict(1.0, [2, "b"]).mean) == 0  # one row, and not a column
+    with pytest.raises(ValueError, match="covariates has 3 rows, but x has 2 values"):
+        result.predict([1, 2], several)
