@@ -255,7 +255,13 @@ class Draws(Ensemble):
         values = self.values(Density.std)
         low, high = _band(values, share)
         median, most = _percentiles(values, [0.5, share])
-        return Band(0.0, most) if low < min(_NEAR_ZERO * median, self._noise) else Band(low, high)
+        near_zero = min(_NEAR_ZERO * median, self._noise)
+        if not low < near_zero:
+            return Band(low, high)
+        if self.predictive.point_masses:
+            # Draws that are all point mass say that the sd may be zero, and not how large it is.
+            (most,) = _percentiles(values[values >= near_zero], [(1 + share) / 2])
+        return Band(0.0, most)
 
     def expect(self, func: Callable[[float], float], confidence: float = 0.95) -> Band[float]:
         """An interval for the mean of `func`, which takes one true value and may jump."""

@@ -30,6 +30,15 @@ def test_weak_effects_leave_the_share_at_a_point_mass_open(sd):
     assert sd < draws.std().high < (sd**2 + 3 * (2 / 300) ** 0.5 * y.var()) ** 0.5 + 0.1
 
 
+def test_a_point_mass_does_not_pull_down_the_upper_end_of_the_sd(rng):
+    ratios = []
+    for y in rng.normal(0, 1.16**0.5, (6, 300)):
+        draws = dc.deconvolve(y, stats.norm(), point_masses=[0], **QUICK).draws(100, rng=rng)
+        classical = (y.var() * 300 / stats.chi2.ppf(0.05, 299) - 1) ** 0.5
+        ratios.append(draws.std(0.9).high / classical)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.1)
+
+
 def test_strong_effects_still_decide_that_share():
     y = np.append(scores(350), 10**0.5 * scores(150))
     low, high = dc.deconvolve(y, stats.norm(), point_masses=[0], **QUICK).draws(200, rng=0).pmf(0)
