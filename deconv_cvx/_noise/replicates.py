@@ -16,11 +16,10 @@ from deconv_cvx._input.columns import (
     bare,
     first_unit,
     name_of,
-    only_column,
     read_column,
     refuse_rows,
 )
-from deconv_cvx._input.covariates import level_named, order_of, warning_about_spelling
+from deconv_cvx._input.identifiers import read_identifiers
 from deconv_cvx._input.labels import Labels, check_aligned, labels_of, warn_if_misaligned
 from deconv_cvx._input.units import Unit, stretch_to
 from deconv_cvx._limits import MAX_ERRORS, MAX_ROWS
@@ -246,7 +245,12 @@ def widened(values: Any, subjects: Any) -> tuple[Floats, Any, str | None]:
     labelled = {"table": labels_of(values), "subjects": labels_of(subjects)}
     check_aligned(labelled)
     warn_if_misaligned(labelled)
-    names, owner = _subjects(only_column(subjects), len(readings))
+    ids = read_identifiers(
+        subjects, "subjects", len(readings), f"table has {len(readings)} readings"
+    )
+    remedy = "name the subject in every row, or leave the reading out"
+    refuse_rows(ids.missing, "subjects", "is missing or blank", remedy)
+    names, owner = ids.names, ids.codes
     counts = np.bincount(owner)
     if len(names) * counts.max() > MAX_ROWS:
         raise ValueError(
@@ -256,39 +260,7 @@ def widened(values: Any, subjects: Any) -> tuple[Floats, Any, str | None]:
     order = np.argsort(owner, kind="stable")
     table = np.full((len(names), counts.max()), np.nan)
     table[ranks_within(counts)] = readings[order]
-    texts = [level_named(name) for name in names.tolist()] if names.dtype.kind in "OUST" else []
-    message = warning_about_spelling(texts, owner, "subjects") if texts else None
-    return table, Labels(names, (name_of(subjects),)), message
-
-
-def _subjects(subjects: Any, size: int) -> tuple[Any, Indices]:
-    """The distinct ids in the order of ``groupby``, and the position of each reading's."""
-    ids, mask = bare(subjects)
-    ids = np.asarray(ids, dtype=object if isinstance(ids, list | tuple) else None)
-    if ids.shape not in ((size,), (size, 1)):
-        several = ", as groupby(columns).ngroup() does for several columns" * (ids.ndim == 2)
-        raise ValueError(
-            f"subjects has shape {ids.shape}, but table has {size} readings; give one subject for "
-            f"each{several}."
-        )
-    ids = ids.ravel()
-    text = ids.dtype.kind in "OUST"
-    missing = np.array([not level_named(each) for each in ids.tolist()]) if text else ids != ids
-    missing |= False if mask is None else mask.ravel()
-    remedy = "name the subject in every row, or leave the reading out"
-    refuse_rows(missing, "subjects", "is missing or blank", remedy)
-    keys = ids
-    order = order_of(subjects)
-    if order is not None:
-        places = {name: k for k, name in enumerate(np.asarray(order).tolist())}
-        keys = np.array([places[name] for name in ids.tolist()])
-    try:
-        _, first, owner = np.unique(keys, return_index=True, return_inverse=True)
-    except TypeError:
-        raise TypeError(
-            "subjects mixes kinds of label; make them all numbers or all text."
-        ) from None
-    return ids[first], owner
+    return table, Labels(names, (name_of(subjects),)), ids.misspelt("subjects")
 
 
 def check_wide(table: Any) -> None:
