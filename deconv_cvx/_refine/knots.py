@@ -27,7 +27,7 @@ def refined_mesh(
     wanted &= np.isfinite(outside.stops - outside.starts)
     parts = _parts(mesh, np.nan_to_num(squares, posinf=0), tol, grows=bool(wanted.any()))
     if mesh.domain.mode is None and wanted.any():
-        wanted[wanted] = _worth_taking(outside, wanted, Ruler(mesh.penalty), spacing)
+        wanted[wanted] = _worth_taking(outside, wanted, mesh, spacing)
     starts, stops = outside.starts[wanted], outside.stops[wanted]
     # Where nothing could be proved, the density may want to go further.
     reach = 2 * spacing * Ruler(mesh.penalty).unit(starts)
@@ -57,15 +57,21 @@ def _graded(mesh: Mesh, parts: Indices) -> Indices:
     return parts
 
 
-def _worth_taking(outside: Exterior, wanted: Mask, ruler: Ruler, spacing: float) -> Mask:
-    """A vague row calls for mass all over a long stretch, but a little at the peak satisfies it."""
+def _worth_taking(outside: Exterior, wanted: Mask, mesh: Mesh, spacing: float) -> Mask:
+    """A vague row calls for mass all over a long stretch, but a little at the peak satisfies it.
+
+    If the peak is a plateau, its end that is nearest to the present knots is taken.
+    """
+    ruler = Ruler(mesh.penalty)
+    distances = np.abs(outside.starts[wanted] - np.mean(mesh.support))
     starts, stops = (ruler.read(end[wanted]) / spacing for end in (outside.starts, outside.stops))
     taken = np.ones(len(starts), dtype=bool)
     gains = outside.gains[wanted]
     runs = np.array(union(starts, stops, 0))
     for low, high in runs.T[runs[1] - runs[0] > _LONG]:
         run = np.flatnonzero((starts >= low) & (stops <= high))
-        peak = run[gains[run].argmax()]
+        plateau = run[gains[run] == gains[run].max()]
+        peak = plateau[distances[plateau].argmin()]
         first = starts[peak] - _AROUND_PEAK
         last = stops[peak] + _AROUND_PEAK
         taken[run] = (stops[run] > first) & (starts[run] < last)

@@ -249,3 +249,12 @@ def test_the_greatest_sd_under_truncation_mixes_the_seen_and_the_unseen(seed, no
     y = np.random.default_rng([5, seed]).normal(0, 1.25**0.5, 200)
     profile = dc.deconvolve(y[y > -1], noise, truncation=dc.Truncation(-1)).profile()
     assert profile.std(0.9).high > 1.15
+
+
+def test_light_rows_without_noise_give_the_interval_of_their_total_weight(rng):
+    # Far from such rows, mass gains the same everywhere, and the knots must not leap there.
+    x = rng.normal(size=60)
+    fit = dc.deconvolve(x, stats.norm(scale=np.zeros(60)), weights=np.full(60, 0.3))
+    low, high = fit.profile().mean(0.9)
+    assert low < x.mean() < high
+    assert high - low == pytest.approx(2 * 1.645 * x.std() / 18**0.5, rel=0.2)
