@@ -8,6 +8,7 @@ from deconv_cvx._api.entry_points import certify, deconvolve
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._checks.misfit import Check
+from deconv_cvx._data.clusters import Clusters
 from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._distribution.density import Band
 from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
@@ -39,6 +40,7 @@ __all__ = [
     "Bootstrap",
     "Certificate",
     "Check",
+    "Clusters",
     "Conditional",
     "DataWarning",
     "DeconvolutionError",

@@ -400,7 +400,7 @@ def adjust(
     for name in others:
         reason = _REFUSED.get(name, "it is not one of its options")
         raise TypeError(f"adjust does not take {name}, because {reason}; use deconvolve for that.")
-    options = Options(lam, "adaptive", None, None, None, shape, weights, nan_policy, tol, None)
+    options = Options(lam=lam, shape=shape, weights=weights, nan_policy=nan_policy, tol=tol)
     method, data = solver_named(solver, None), options.observed(y, noise)
     if data.measurement.tabulated:
         raise TypeError(

@@ -9,9 +9,17 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate, certificate_of, default_tol, misrepresented
+from deconv_cvx._checks.correlation import with_working_weights
 from deconv_cvx._checks.data_warnings import warnings_about_data
+from deconv_cvx._data.clusters import check_clusters, in_clusters
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._data.reading import check_places, check_possible, observe, with_tables
+from deconv_cvx._data.reading import (
+    check_places,
+    check_possible,
+    labels_by_argument,
+    observe,
+    with_tables,
+)
 from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
 from deconv_cvx._inference.posterior import Allowance
@@ -49,25 +57,33 @@ class Settled:
     tol: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
     """As the caller gave them; `deconvolve` describes each."""
 
-    lam: Lam
-    penalty: Weighting
-    support: tuple[float, float] | None
-    boundary: str | None
-    point_masses: Places | None
-    shape: Shape | None
-    weights: ArrayLike | None
-    nan_policy: str
-    tol: float | None
-    truncation: Truncation | Unknown | None
+    lam: Lam = "auto"
+    penalty: Weighting = "adaptive"
+    support: tuple[float, float] | None = None
+    boundary: str | None = None
+    point_masses: Places | None = None
+    shape: Shape | None = None
+    truncation: Truncation | Unknown | None = None
+    weights: ArrayLike | None = None
+    clusters: ArrayLike | None = None
+    nan_policy: str = "raise"
+    tol: float | None = None
 
     def observed(self, y: Any, noise: Any) -> Observations:
-        """The data, once the options that need none have been checked."""
+        """The data, with the caller's own weights, once the options that need none are checked."""
         self.check_smoothing()
-        return observe(y, noise, self.weights, self.nan_policy, self.truncation)
+        data = observe(y, noise, self.weights, self.nan_policy, self.truncation)
+        indexes = labels_by_argument(y, noise, self.weights, self.truncation)
+        return in_clusters(data, self.clusters, self.nan_policy, indexes)
+
+    def weighted(self, data: Observations) -> Observations:
+        """With working weights for any clusters. It warns if those are few."""
+        check_clusters(data)
+        return with_working_weights(data, self.domain(data))
 
     def check_smoothing(self) -> None:
         if isinstance(self.lam, str):

@@ -50,6 +50,7 @@ def deconvolve(
     shape: Shape | None = None,
     truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
     solver: str = "clarabel",
@@ -97,8 +98,11 @@ def deconvolve(
         Which rows were recorded, if the rest left no trace. The fit is then of the population.
     weights : array_like, optional
         How many times each row was observed.
+    clusters : array_like, optional
+        A label for each row, if rows with one label may be alike, as a study's effects or a
+        school's pupils are. A large cluster then counts for less, and all intervals allow for it.
     nan_policy : {"raise", "omit"}
-        Whether rows with a missing value, weight or noise parameter are refused or left out.
+        Whether rows with a missing value, weight, label or noise parameter are refused or left out.
     tol : float, optional
         The gap in J to certify. The default is 1e-3, or 1e-6 n above 1,000 observations.
     solver : str
@@ -138,7 +142,17 @@ def deconvolve(
     (True, 2)
     """
     options = Options(
-        lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
+        lam=lam,
+        penalty=penalty,
+        support=support,
+        boundary=boundary,
+        point_masses=point_masses,
+        shape=shape,
+        truncation=truncation,
+        weights=weights,
+        clusters=clusters,
+        nan_policy=nan_policy,
+        tol=tol,
     )
     method = solver_named(solver, solver_options)
     check_constraints(constraints, method)
@@ -163,6 +177,7 @@ def certify(
     shape: Shape | None = None,
     truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
 ) -> Certificate:
@@ -172,7 +187,7 @@ def certify(
     ----------
     spline : scipy.interpolate.BSpline
         The candidate, of degree up to 25. It counts as zero outside its base interval.
-    y, noise, lam, penalty, boundary, truncation, weights, nan_policy, tol
+    y, noise, lam, penalty, boundary, truncation, weights, clusters, nan_policy, tol
         As for `deconvolve`, but `lam` must be a number.
     support : (float, float), optional
         Where the competing densities may lie. The default is the spline's base interval, or for
@@ -204,7 +219,17 @@ def certify(
     masses = as_floats(list((point_masses or {}).values()), "point_masses")
     lam = positive_number(lam, "lam")  # a candidate is optimal for one λ, which the caller knows
     options = Options(
-        lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
+        lam=lam,
+        penalty=penalty,
+        support=support,
+        boundary=boundary,
+        point_masses=point_masses,
+        shape=shape,
+        truncation=truncation,
+        weights=weights,
+        clusters=clusters,
+        nan_policy=nan_policy,
+        tol=tol,
     )
     known = Known.of(options, y, noise)
     options, noise, data = known.options, known.noise, known.data

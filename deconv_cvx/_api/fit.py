@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from deconv_cvx._axes import Canvas
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._checks.misfit import Check, check_of
+from deconv_cvx._data.clusters import Clusters, clusters_of, size_in_words
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import new_rows, with_tables
 from deconv_cvx._distribution.density import Density, Number, of_y, pointwise
@@ -119,8 +120,7 @@ class Fit(Density):
         )
         estimates = [f"{name}: {each.value:.4g} ± {each.se:.2g}" for name, each in self._parameters]
         stationary = " (stationary only)" * self.certificate.tangent
-        parts = {
-            "n": f"{self._data.counts.sum():.10g}",
+        parts = size_in_words(self._data) | {
             "mean": f"{mean:.{digits}g}",
             "var": f"{self.var():.4g}",
             "support": f"({low:.{digits}g}, {high:.{digits}g})",
@@ -144,6 +144,11 @@ class Fit(Density):
         Their ``to_frame()`` gives a table.
         """
         return Named(self._parameters)
+
+    @property
+    def clusters(self) -> Clusters | None:
+        """Their number, their intraclass correlation and the effective number of rows; or None."""
+        return clusters_of(self._data)
 
     @property
     def seen(self) -> Density:
@@ -230,7 +235,8 @@ class Fit(Density):
         """Populations that the data cannot tell apart: the recommended route to any interval.
 
         They keep the support, the point masses and the shape, and allow for the uncertainty of an
-        error sample and of `parameters`. Their smoothing does not depend on `lam` or `penalty`.
+        error sample and of `parameters`, and for `clusters`. Their smoothing does not depend on
+        `lam` or `penalty`.
 
         Parameters
         ----------
@@ -285,7 +291,8 @@ class Fit(Density):
         """Refit to resampled data, to see how the estimate varies. For intervals, use `draws`.
 
         An error sample is resampled too. Replicates are resampled by subject, unless they were
-        given weights; their means and their errors are then resampled apart.
+        given weights; their means and their errors are then resampled apart. Any `clusters` are
+        resampled whole.
 
         Parameters
         ----------

@@ -15,7 +15,7 @@ from deconv_cvx._data.reading import read_rows
 from deconv_cvx._exceptions import warn
 from deconv_cvx._noise.unknown import Unknown, check_number, in_words
 from deconv_cvx._outer.family import ENDS, NoiseFamily, values_at
-from deconv_cvx._outer.unknowns import MOSTLY, Unknowns
+from deconv_cvx._outer.unknowns import MOSTLY, Unknowns, optimum, rewards_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,16 +30,25 @@ class Known:
     @classmethod
     def of(cls, options: Options, y: Any, noise: Any) -> Self:
         """It warns of any parameter that is not identified."""
-        unknowns = None
         given = [each for each in (noise, options.truncation) if isinstance(each, Unknown)]
-        if given:
-            options, family = _family(options, y, noise, given)
-            family.check_size()
-            unknowns = Unknowns(family, given[0]._null)
-            for message in unknowns.warnings():
-                warn(message)
-            options, noise = _made(options, noise, unknowns.values)
-        return cls(options, noise, options.observed(y, noise), unknowns)
+        if not given:
+            return cls(options, noise, options.weighted(options.observed(y, noise)))
+        options, family = _family(options, y, noise, given)
+        family.check_size()
+        null, weighted = given[0]._null, None
+        if options.clusters is not None:
+            # The correlation is measured at estimates that take the rows as independent.
+            _, first = optimum(family, rewards_for(family, null), family.start)
+            rough, made = _made(options, noise, values_at(family.ranges, first.theta))
+            weighted = rough.weighted(rough.observed(y, made))
+            family = family.weighted_as(weighted)
+        unknowns = Unknowns(family, null)
+        for message in unknowns.warnings():
+            warn(message)
+        options, noise = _made(options, noise, unknowns.values)
+        data = family.observe(unknowns.values) if weighted else options.observed(y, noise)
+        assert data
+        return cls(options, noise, data, unknowns)
 
     def settled(self) -> Settled:
         return self.options.settled(self.data, self.noise)

@@ -1,6 +1,7 @@
 """Signs that valid data do not mean what was intended, each as the text of a warning."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,8 +49,9 @@ def warnings_about_data(
     wrong_call = _counts_as_noise(data, noise)
     if wrong_call:
         return iter([wrong_call])
-    causes = [_count_weights(data) if data.discrete else _weights(data)]
-    causes += [_skipped_count(data)] if data.discrete else [_wide_noise(model), _rounding(model)]
+    stated = data if data.stated is None else replace(data, weights=data.stated_counts)
+    causes = [_count_weights(stated) if data.discrete else _weights(stated)]
+    causes += [_skipped_count(stated)] if data.discrete else [_wide_noise(model), _rounding(model)]
     causes += [_mostly_unseen(model, density)]
     # Each of those would also show as a misfit, and says more. So does a fit that is not `valid`.
     misfit = gross_misfit(density, data, model.summary) if valid and not any(causes) else None

@@ -34,7 +34,7 @@ _BLIND = (
 # The cdf of the residuals is compared at these, which crowd into the tails.
 _SHARES = special.ndtr(np.linspace(-4.5, 4.5, 451))
 # Normal scores are capped here, so that no outlier makes a trend.
-_CAP = 3.0
+CAP = 3.0
 # Rounding puts less than this share of the rows on one value.
 _HEAP = 0.4
 # An error bar is huge at so many times the sharp ones and the density's width, if it is also the
@@ -162,8 +162,9 @@ def exactly(density: Density, data: Observations) -> Probability:
     return of_ranges
 
 
-def roughly(density: Density, data: Observations, body: Floats) -> Probability:
-    """To about 0.01, from a few atoms that follow both the fit and the data's `body`."""
+def roughly(density: Density, data: Observations, summary: Summary) -> Probability:
+    """To about 0.01, from a few atoms that follow both the fit and the body of the data."""
+    body = summary.quantile(np.linspace(0, 1, 17))
     shares = np.union1d(np.linspace(0, 1, _ATOMS + 1), density.cdf(body))
     masses = np.diff(shares)
     # The cdf's inverse on the fit's own knots is far quicker than its quantiles.
@@ -275,7 +276,7 @@ def gross_misfit(density: Density, data: Observations, summary: Summary) -> str 
     rows, count, limits = np.flatnonzero(data.counts), effective_count(data), data.truncation
     if count < 20:
         return None
-    rough = roughly(density, data, summary.quantile(np.linspace(0, 1, 17)))
+    rough = roughly(density, data, summary)
     rows = rows[np.argsort(data.low[rows] / data.divisors[rows])]
 
     def among(most: int, worth: float) -> list[Finding]:
@@ -312,8 +313,8 @@ def _without_vague_rows(density: Density, data: Observations) -> Observations:
 
 
 def effective_count(data: Observations) -> float:
-    """Whole weights are counts. Others may be a survey's, which tell less."""
-    weights = data.counts
+    """Whole weights are counts. Others may be a survey's, which tell less. Clusters are ignored."""
+    weights = data.stated_counts
     total = float(weights.sum())
     return min(total, total**2 / float(weights @ weights)) if (weights % 1).any() else total
 
@@ -326,20 +327,23 @@ def tests(
     weights: Floats,
     count: float,
 ) -> Iterator[Finding]:
-    """The `weights` stand for `count` independent rows. Trends come first."""
+    """The `weights` stand for `count` rows, which may lie in clusters. Trends come first."""
     weights = weights / weights.sum()
+    clusters = data.clusters[rows] if data.dependence and data.clusters is not None else None
     level, square = places.moments
     for name, values in data.traits.items():
         ranks = ranks_of(values[rows], weights)
         cure = _cure_for_trend(data, name)
         for what, limits, scores in (
-            ("level", _LEVEL, level.clip(-_CAP, _CAP)),
-            ("size", _SPREAD, square.clip(0, _CAP**2)),
+            ("level", _LEVEL, level.clip(-CAP, CAP)),
+            ("size", _SPREAD, square.clip(0, CAP**2)),
         ):
-            correlation, z = _correlation(scores, ranks, weights, count)
+            correlation, z = _correlation(scores, ranks, weights, count, clusters)
             way = "rises" if correlation > 0 else "falls"
             text = f"The residuals' {what} {way} with the {name} (correlation {correlation:.2g})."
             yield Finding(abs(z), abs(correlation), limits, text, cure[what])
+    if data.dependence:
+        count = min(count, float(data.counts.sum())) / float(np.median(data.dependence.largest))
     # A point mass cannot move to suit the rows, which leaves theirs as uneven as chance does.
     yield _evenness(data, places, weights, count / (1 + 1.5 * sum(density.point_masses.values())))
 
@@ -351,17 +355,21 @@ def ranks_of(values: Floats, weights: Floats) -> Floats:
 
 
 def _correlation(
-    scores: Floats, ranks: Floats, weights: Floats, count: float
+    scores: Floats, ranks: Floats, weights: Floats, count: float, clusters: Indices | None
 ) -> tuple[float, float]:
-    """And its z-score, which allows for scores whose size differs by row."""
+    """And its z-score, which allows for scores whose size differs by row, and for any clusters."""
     scores = scores - weights @ scores
     ranks = ranks - weights @ ranks
     # As if one row were extreme, for rare events none of which was seen.
-    of_scores = weights @ scores**2 + 2 * _CAP**2 / count
+    of_scores = weights @ scores**2 + 2 * CAP**2 / count
     pooled = float(of_scores * (weights @ ranks**2)) + 1e-12
     product = float(weights @ (scores * ranks))
     square = float(weights @ (scores * ranks) ** 2)
-    return product / pooled**0.5, product * (count / max(pooled, square)) ** 0.5
+    variance = max(pooled, square) / count
+    if clusters is not None:
+        by_cluster = Pools([clusters], len(clusters)).sums(weights * scores * ranks)
+        variance = max(variance, float(by_cluster @ by_cluster))
+    return product / pooled**0.5, product / variance**0.5
 
 
 def _evenness(data: Observations, places: Transforms, weights: Floats, count: float) -> Finding:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from deconv_cvx._data.dependence import Dependence
 from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Blocks, Kernel, Outline, merged
@@ -24,6 +25,9 @@ class Observations:
     `unit` is that of the true values. `truncation` is None if every true value would have given a
     row. `variances` lie behind error bars that were estimated. `name` is that of the column y.
     Rows that are `failing` its limits were recorded all the same. `labels` are the caller's.
+
+    `clusters` numbers each row's cluster. Once their `dependence` is known, the `weights` are the
+    working ones, and the caller's own are `stated`.
     """
 
     low: Floats
@@ -38,6 +42,9 @@ class Observations:
     name: str | None = None
     failing: Mask | None = None
     labels: Any = None
+    clusters: Indices | None = None
+    dependence: Dependence | None = None
+    stated: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.low)
@@ -46,6 +53,16 @@ class Observations:
     def counts(self) -> Floats:
         """Each row's weight, and zero for a missing one."""
         return np.where(self.present, 1.0 if self.weights is None else self.weights, 0)
+
+    @property
+    def stated_counts(self) -> Floats:
+        """The same before any allowance for clusters."""
+        return self.counts if self.stated is None else self.stated * (self.counts > 0)
+
+    def weighted_as(self, other: "Observations") -> "Observations":
+        """With the weights and the clusters of another version of the same rows."""
+        names = "present", "weights", "clusters", "dependence", "stated"
+        return replace(self, **{name: getattr(other, name) for name in names})
 
     @property
     def measurement(self) -> Measurement:
@@ -121,7 +138,8 @@ class Observations:
         found = ((group, *group.among(wanted)) for group in self.groups)
         groups = tuple(g.only(own, index.searchsorted(at)) for g, own, at in found if len(own))
         rule = rule and rule._with(low=pick(rule.low, index), high=pick(rule.high, index))
-        each: Any = {name: getattr(self, name) for name in ("low", "high", "present", "failing")}
+        by_row = "low", "high", "present", "failing", "clusters", "stated"
+        each: Any = {name: getattr(self, name) for name in by_row}
         each = {name: values[index] for name, values in each.items() if values is not None}
         return replace(
             self, weights=weights, groups=groups, truncation=rule, table=None, labels=None, **each

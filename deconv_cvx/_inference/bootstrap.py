@@ -23,7 +23,7 @@ from deconv_cvx._refine.estimate import estimate, warm_start
 from deconv_cvx._refine.loop import Start
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._storage import stored
-from deconv_cvx._types import ignoring_underflow
+from deconv_cvx._types import Floats, ignoring_underflow
 
 # Resampling moves J by several units, so a gap of this size is lost in the width of a band.
 _RESAMPLE_TOL = 0.02
@@ -125,21 +125,38 @@ def with_other_errors(data: Observations, rng: np.random.Generator) -> Observati
 
 def resampled(data: Observations, rng: np.random.Generator) -> Observations:
     """Draw whole subjects if there is a table of readings; otherwise rows and errors apart."""
-    counts = data.counts
     if data.table is not None and data.weights is None:
-        while True:
-            chosen = rng.choice(np.flatnonzero(data.present), int(counts.sum()))
-            table = data.table[chosen]
-            everyone = np.ones(len(chosen), dtype=bool)
-            if (reading_counts(table) > 1).any():
-                groups = replicate_groups(table, len(chosen))
-                rule = data.truncation
-                if rule:
-                    rule = rule._with(low=pick(rule.low, chosen), high=pick(rule.high, chosen))
-                means = data.low[chosen]
-                return Observations(means, None, None, everyone, groups, table, truncation=rule)
+        return _with_other_subjects(data, data.table, rng)
+    weights = _of_clusters(data, rng) if data.dependence else _of_rows(data.counts, rng)
+    groups = tuple(group.resampled(rng) for group in data.groups)
+    return replace(data, weights=weights, groups=groups)
+
+
+def _with_other_subjects(
+    data: Observations, readings: Floats, rng: np.random.Generator
+) -> Observations:
+    """The draw is repeated until some subject has two readings."""
+    present = np.flatnonzero(data.present)
+    chosen = rng.choice(present, len(present))
+    while not (reading_counts(readings[chosen]) > 1).any():
+        chosen = rng.choice(present, len(present))
+    table, rule = readings[chosen], data.truncation
+    if rule:
+        rule = rule._with(low=pick(rule.low, chosen), high=pick(rule.high, chosen))
+    everyone = np.ones(len(chosen), dtype=bool)
+    groups = replicate_groups(table, len(chosen))
+    return Observations(data.low[chosen], None, None, everyone, groups, table, truncation=rule)
+
+
+def _of_rows(counts: Floats, rng: np.random.Generator) -> Floats:
     draws = max(round(counts.sum()), 2)
-    weights = rng.multinomial(draws, counts / counts.sum()) * (counts.sum() / draws)
-    return replace(
-        data, weights=weights, groups=tuple(group.resampled(rng) for group in data.groups)
-    )
+    return rng.multinomial(draws, counts / counts.sum()) * (counts.sum() / draws)
+
+
+def _of_clusters(data: Observations, rng: np.random.Generator) -> Floats:
+    """One fewer is drawn than there are, or the variance would be too small (Rao and Wu 1988)."""
+    assert data.clusters is not None
+    names = np.unique(data.clusters[data.counts > 0])
+    times = np.bincount(rng.choice(names, len(names) - 1), minlength=data.clusters.max() + 1)
+    weights = data.counts * times[data.clusters]
+    return weights * (data.counts.sum() / weights.sum())

@@ -8,6 +8,7 @@ rule.
 import numpy as np
 from scipy import linalg
 
+from deconv_cvx._data.dependence import Dispersions
 from deconv_cvx._inference.relocation import Relocation, log_likelihoods
 from deconv_cvx._model.model import Model
 from deconv_cvx._numerics.pooling import subdivide
@@ -46,19 +47,21 @@ def with_offers(
     cells: Cells,
     places: tuple[float, ...],
     relocation: Relocation,
+    dispersions: Dispersions | None,
     rng: np.random.Generator,
 ) -> Floats:
     """Each row of masses, or else the offer that it accepted."""
     size, draws = len(cells), len(masses)
     offers = _dissolved(masses, cells, places, rng)
     offers[:, :size] = relocation.normal_like(offers[:, :size])
-    offers = relocation.applied(offers, cells, rng)
+    offers = relocation.applied(offers, cells, dispersions, rng)
 
     alone = (rng.random(draws) < _ALONE) & masses[:, size:].any(axis=1)
     offers[alone] = masses[alone]
     offers[alone, :size] *= _NOTHING
 
     gains = log_likelihoods(offers, cells) - log_likelihoods(masses, cells)
+    gains /= dispersions.size if dispersions else 1
     accepted = gains + _FOR_SIMPLICITY > -rng.exponential(size=draws)
     return np.where(accepted[:, None], offers, masses)
 

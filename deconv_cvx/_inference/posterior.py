@@ -420,7 +420,7 @@ class Posterior(Generic[Value]):
         result = np.array(probabilities, ndmin=1)
         known = ~np.isnan(result)
         levels, kind = np.unique(result[known], return_inverse=True)
-        weights = np.bincount(kind, self._data.counts[known])
+        weights = np.bincount(kind, self._data.stated_counts[known])
         sums = (weights * levels).cumsum()
         totals = weights.cumsum()
         # A row of no weight ahead of all the others is declared alone.

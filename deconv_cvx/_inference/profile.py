@@ -53,7 +53,8 @@ class Profile:
     """Pointwise profile intervals, made by `Fit.profile`.
 
     Each is the range of a quantity over the admissible densities whose J is within χ²₁/2 of the
-    least. Each method returns a ``(low, high)`` pair with the shape of its argument.
+    least, or of a level that allows for any clusters. Each method returns a ``(low, high)`` pair
+    with the shape of its argument.
 
     An interval can exclude the fit's own value. It surrounds the best density at the profile's
     smaller `lam`, so where smoothing biases the fit by more than the data allow, as at a sharp
@@ -105,7 +106,7 @@ class Profile:
     @ignoring_underflow
     def ppf(self, q: ArrayLike, confidence: float = 0.95) -> Band[Any]:
         """An interval for the quantile `q`. Too far out, one end is that of the support."""
-        shares, allowed = as_floats(q, "q"), _allowed(confidence)
+        shares, allowed = as_floats(q, "q"), self._allowed(confidence)
         ends, count = np.full((2, shares.size), np.nan), self._model.summary.count
         for k, share in enumerate(shares.ravel().tolist()):
             for side, tail in enumerate((share, 1 - share) if 0 <= share <= 1 else ()):
@@ -127,13 +128,13 @@ class Profile:
         levels = self._widest
         row = moment_row(levels.problem.basis, 1, low, self._range) / (high - low)
         ramp = Linear(lambda x: np.interp(x, self._range, [0, 1]), self._range)
-        ends = self._shares(levels, row, ramp, _allowed(confidence), np.array(self._range))
+        ends = self._shares(levels, row, ramp, self._allowed(confidence), np.array(self._range))
         return Band(*np.interp(ends, [0, 1], self._range).tolist())
 
     @ignoring_underflow
     def std(self, confidence: float = 0.95) -> Band[float]:
         """An interval for the standard deviation. No density is a spike, so it starts above 0."""
-        allowed, centre = _allowed(confidence), self._estimate.median()
+        allowed, centre = self._allowed(confidence, of_size=True), self._estimate.median()
         low, high = (
             self._widest.variance(sign, allowed, centre, self._range) ** 0.5 for sign in (-1, 1)
         )
@@ -152,7 +153,7 @@ class Profile:
         >>> print(low < 0.68 < high)
         True
         """
-        allowed = _allowed(confidence)
+        allowed = self._allowed(confidence)
         levels = self._reaching(extreme_places(self._mesh, partial(values_of, func)))
         basis, places = levels.problem.basis, np.array(self._domain.points)
         x, weights = quadrature(func, basis.mesh.breaks)
@@ -168,7 +169,7 @@ class Profile:
     @ignoring_underflow
     def share_seen(self, confidence: float = 0.95) -> Band[float]:
         """An interval for `Fit.share_seen`, supposing that no mass lies beyond the support."""
-        allowed = _allowed(confidence)
+        allowed = self._allowed(confidence)
         if self._data.truncation is None:
             return Band(1.0, 1.0)
         low, high = (self._levels.share_seen(sign, allowed) for sign in (-1, 1))
@@ -209,7 +210,7 @@ class Profile:
         share: Callable[[Any], Linear] | None = None,
         tick: Tick = silent,
     ) -> Band[Any]:
-        points, allowed = self._estimate._read(x), _allowed(confidence)
+        points, allowed = self._estimate._read(x), self._allowed(confidence)
         ends = np.full((2, points.size), np.nan)
         levels = self._reaching(points[np.isfinite(points)])
         for k in np.flatnonzero(~np.isnan(points)):
@@ -222,6 +223,13 @@ class Profile:
                 ends[1, k] = levels.most(row, allowed).value
             tick()
         return Band(*(end.reshape(points.shape)[()] for end in ends))
+
+    def _allowed(self, confidence: float, of_size: bool = False) -> float:
+        """Half the quantile of χ²₁, or of what stands for it if the rows are clustered."""
+        share, dependence = probability(confidence, "confidence"), self._data.dependence
+        if dependence:
+            return dependence.critical_square(share, of_size) / 2
+        return float(special.ndtri((1 + share) / 2) ** 2 / 2)
 
     def _quantile(self, share: float, side: int, allowed: float) -> float:
         levels, summary = self._levels, self._model.summary
@@ -354,8 +362,3 @@ def _upto(x: float) -> Linear:
 
 def _heights(basis: Basis, x: Floats) -> Floats:
     return pdf_rows(basis, x).toarray()
-
-
-def _allowed(confidence: float) -> float:
-    """Half the quantile of χ²₁."""
-    return float(special.ndtri((1 + probability(confidence, "confidence")) / 2) ** 2 / 2)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from deconv_cvx._data.dependence import Dispersions
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._numerics.sums import midpoints
 from deconv_cvx._tune.cells import Cells
@@ -64,16 +65,41 @@ class Relocation:
         shares = np.diff(special.ndtr((self.z - centres[:, None]) / sds[:, None])) + _TRACE
         return shares * (smooth.sum(axis=1) / shares.sum(axis=1))[:, None]
 
+    def applied(
+        self,
+        masses: Floats,
+        cells: Cells,
+        dispersions: Dispersions | None,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Each row's continuous part, shifted and stretched by Metropolis's rule.
+
+        With clusters, the log-likelihood is divided by its dispersion. The mean is drawn first, at
+        that of the level, and then the sd given the mean, at that of the size.
+        """
+        if dispersions is None:
+            return self._walked(masses, cells, 1.0, rng)
+        if self.pivot is not None:  # a stretch then sets both
+            return self._walked(masses, cells, np.maximum(*dispersions[:2]), rng)
+        masses = self._walked(masses, cells, dispersions.level, rng)
+        return self._walked(masses, cells, dispersions.size, rng, shifts=False)
+
     @np.errstate(divide="ignore", invalid="ignore")
-    def applied(self, masses: Floats, cells: Cells, rng: np.random.Generator) -> Floats:
-        """Each row's continuous part, shifted and stretched by Metropolis's rule."""
+    def _walked(
+        self,
+        masses: Floats,
+        cells: Cells,
+        dispersion: Floats | float,
+        rng: np.random.Generator,
+        shifts: bool = True,
+    ) -> Floats:
         z, width = self.z, self.width
         smooth, points = np.split(masses, [len(cells)], axis=1)
         share = smooth.sum(axis=1)
         cdfs = np.pad(smooth.cumsum(axis=1), ((0, 0), (1, 0))) / share[:, None]
         centres, sds = self.moments(smooth)
         index = np.arange(cdfs.size).reshape(cdfs.shape)
-        rows = cells.weights.sum() * share + 1
+        rows = cells.weights.sum() * share / dispersion + 1
         # Two of a few rows may lie close together by chance, which makes the data's width small.
         apparent_width = max(width, float(np.quantile(sds, 0.9)))
         prior_width = _PRIOR_WIDTH * apparent_width * (1 + ignorance(cells) ** 2)
@@ -86,7 +112,7 @@ class Relocation:
             own = np.diff(np.interp(places, index.ravel(), cdfs.ravel())).clip(0)
             kept = own.sum(axis=1)
             p = np.hstack([own * (share / kept)[:, None], points])
-            value = log_likelihoods(p, cells)
+            value = log_likelihoods(p, cells) / dispersion
             value -= np.log1p((np.array([shift, sd]) / prior_width) ** 2).sum(axis=0)
             allowed = (kept > 0.5) & (np.hypot(shift, sd) <= widest)
             # The last term is the Jacobian, as the sd moves by its inverse hyperbolic sine.
@@ -99,7 +125,7 @@ class Relocation:
             shift, sd = state
             lengths = (10 * rows**0.25) ** rng.random(len(rows)) / 2
             move = rng.normal(0, lengths / rows**0.5)
-            if step % 2 and self.pivot is None:
+            if step % 2 and shifts and self.pivot is None:
                 shift = shift + move * np.hypot(sd, width / 2)
             else:
                 stretched = np.arcsinh(2 * sd / width) + move.clip(-5, 5)

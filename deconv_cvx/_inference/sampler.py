@@ -12,8 +12,10 @@ from typing import Self
 
 import numpy as np
 
+from deconv_cvx._data.dependence import Dependence, Dispersions
 from deconv_cvx._inference.offers import divided, with_offers
 from deconv_cvx._inference.relocation import Relocation, ignorance, unbounded
+from deconv_cvx._inference.shared_moves import SharedMoves
 from deconv_cvx._kernels.base import Blocks
 from deconv_cvx._kernels.diagnostics import with_resampled_errors
 from deconv_cvx._model.domain import Domain
@@ -55,7 +57,8 @@ class Sampler:
     `bends` and `prices` are for the parts, and `amplitudes` are the sds of the penalty's centre.
     A share of the draws is `unpriced`, and their centre varies where no row is seen as well.
     `tails` are the centre, between the usual places of the next extreme rows, and those lie within
-    `reach`. `rows` are kept only if their errors must be resampled.
+    `reach`. `rows` are kept only if their errors must be resampled, and any clusters have this
+    `dependence`.
     """
 
     cells: Cells
@@ -71,6 +74,7 @@ class Sampler:
     reach: Floats
     relocation: Relocation
     rows: Model | None
+    dependence: Dependence | None
 
     @classmethod
     def of(cls, model: Model, mode_found: bool) -> Self:
@@ -95,6 +99,7 @@ class Sampler:
             reach=reach,
             relocation=_relocation(cells, model, spread, domain.mode if mode_is_fixed else None),
             rows=cell_model.model if model.summary.draws else None,
+            dependence=model.dependence,
         )
 
     @ignoring_underflow
@@ -102,12 +107,14 @@ class Sampler:
         """A row for each draw, which sums to 1."""
         rng = np.random.default_rng(seed)
         cells = self._with_resampled_errors(seed + 1)
-        masses = self._perturbed_fits(cells, size, rng)
-        masses = self._with_unmet_row(masses, rng)
+        dispersions = self.dependence.drawn(size, rng) if self.dependence else None
+        masses = self._perturbed_fits(cells, size, dispersions, rng)
+        masses = self._with_unmet_row(masses, dispersions, rng)
         masses = self._with_shapes_unknown(masses, rng)
-        masses = self.relocation.applied(masses, cells, rng)
+        masses = self.relocation.applied(masses, cells, dispersions, rng)
         if self.domain.points:
-            masses = with_offers(masses, cells, self.domain.points, self.relocation, rng)
+            points = self.domain.points
+            masses = with_offers(masses, cells, points, self.relocation, dispersions, rng)
         return masses / masses.sum(axis=1, keepdims=True)
 
     def _with_resampled_errors(self, seed: int) -> Cells:
@@ -123,7 +130,9 @@ class Sampler:
         model = replace(model, blocks=resampled(model.blocks), selection=selection)
         return cells_on(model, cells.edges, cells.lengths, cells.centre, cells.spread, _MOST_ROWS)
 
-    def _perturbed_fits(self, cells: Cells, size: int, rng: np.random.Generator) -> Floats:
+    def _perturbed_fits(
+        self, cells: Cells, size: int, dispersions: Dispersions | None, rng: np.random.Generator
+    ) -> Floats:
         """Each has its own λ, its own linear term and its own weights for the rows."""
         count = cells.weights.sum()
         curvature = 2 * self.bends.T @ self.bends
@@ -133,6 +142,9 @@ class Sampler:
         duals = np.full(len(start), count / 100)
         points = slice(len(start) - len(self.domain.points), None)
         points_seen = mixed.selection(start)[points]
+        shared = (
+            SharedMoves.of(cells, self.parts @ start, self.domain.points) if dispersions else None
+        )
         found = np.empty((size, len(start)))
         for k in range(size):
             undersmoothing = 10 ** -rng.uniform(*_UNDERSMOOTHING)
@@ -143,14 +155,20 @@ class Sampler:
             centre = rng.normal(0, amplitudes)  # that of the penalty
             tilt = price * self.prices - 2 * centre @ bends
             tilt[points] -= _reward_for_point_mass(count, rng) * points_seen
-            weights = np.maximum(rng.gamma(cells.weights), 1e-4 * cells.weights)
+            expected = cells.weights
+            if shared and dispersions:
+                level, spread, shape = (each[k] for each in dispersions)
+                expected = shared.weights(level, spread, shape, rng)
+            weights = np.maximum(rng.gamma(expected), 1e-4 * expected)
             own = replace(mixed, weights=weights)
             p, _ = fit_on_cells(own, bends, curvature * undersmoothing, start, duals, tilt)
             p[points] *= p[points] * count > _EMPTY  # less is only the solver's barrier
             found[k] = p / p.sum()
         return found @ self.parts.T
 
-    def _with_unmet_row(self, masses: Floats, rng: np.random.Generator) -> Floats:
+    def _with_unmet_row(
+        self, masses: Floats, dispersions: Dispersions | None, rng: np.random.Generator
+    ) -> Floats:
         """With about a row's worth in one tail, and at times at a point mass, that no row met."""
         size, centre = len(masses), self.tails[1]
         sides = self.tails[2 * rng.integers(2, size=(size, 1))] - centre
@@ -162,6 +180,8 @@ class Sampler:
         tail /= tail.sum(axis=1, keepdims=True).clip(1e-300)
         at_points = rng.integers(2, size=(size, len(self.domain.points)))
         weights = rng.exponential(size=(size, 1))
+        if dispersions:
+            weights *= dispersions.shape[:, None]
         masses += np.hstack([tail, at_points]) * weights / max(self.cells.weights.sum(), 2)
         return masses / masses.sum(axis=1, keepdims=True)
 

@@ -117,17 +117,33 @@ def warn_if_misaligned(labels: dict[str, Any], against: dict[str, Any] | None = 
         other, theirs = first_of_length.setdefault(len(mine), (name, mine))
         if name not in labels or other == name:
             continue
-        differing = np.flatnonzero(np.not_equal(*_comparable(mine, theirs)))
-        if len(differing):
-            row = differing[0]
-            warn(
-                f"{name} and {other} have different labels, first at row {row} (counting from 0), "
-                f"where one has {label_text(mine[row])} and the other {label_text(theirs[row])}. "
-                "Rows are paired by position, so these may be mismatched. Take both from one "
-                "table, or align them with .reindex_like(...); or pass .to_numpy() if the "
-                "positions are right."
-            )
+        mismatch = _mismatch(name, mine, other, theirs)
+        if mismatch:
+            warn(mismatch)
             return
+
+
+def refuse_misaligned(name: str, labels: Labels | None, others: dict[str, Any]) -> None:
+    """Refuse an argument whose labels differ from those of any other of its length."""
+    mine = np.asarray(labels)
+    for other, each in others.items():
+        if labels is not None and np.shape(each) == mine.shape:
+            mismatch = _mismatch(name, mine, other, np.asarray(each))
+            if mismatch:
+                raise ValueError(mismatch)
+
+
+def _mismatch(name: str, mine: NDArray[Any], other: str, theirs: NDArray[Any]) -> str | None:
+    differing = np.flatnonzero(np.not_equal(*_comparable(mine, theirs)))
+    if not len(differing):
+        return None
+    row = differing[0]
+    return (
+        f"{name} and {other} have different labels, first at row {row} (counting from 0), where "
+        f"one has {label_text(mine[row])} and the other {label_text(theirs[row])}. Rows are paired "
+        "by position, so these may be mismatched. Take both from one table, or align them with "
+        ".reindex_like(...); or pass .to_numpy() if the positions are right."
+    )
 
 
 def label_text(label: Any) -> str:

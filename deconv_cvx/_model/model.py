@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from deconv_cvx._data.dependence import Dependence
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import check_explained_by
 from deconv_cvx._input.arguments import positive_number
@@ -33,7 +34,8 @@ class Model:
 
     `summary` only steers the effort, and `lam` is NaN until it has been chosen. `given` are the
     caller's limits, before any end of the domain was chosen. J also has a `constant`, for rows
-    that were less likely than others to be recorded.
+    that were less likely than others to be recorded. Any `dependence` of the rows is in their
+    weights already, and matters further only to intervals.
     """
 
     blocks: Blocks
@@ -45,6 +47,7 @@ class Model:
     additive: bool = False
     given: Limits = (-np.inf, np.inf)
     constant: float = 0.0
+    dependence: Dependence | None = None
 
     @classmethod
     def of(cls, data: Observations, domain: Domain) -> "Model":
@@ -52,7 +55,8 @@ class Model:
         blocks = blocks_within_limits(data, free)
         summary = summarised(blocks)
         check_explained_by(data, domain.limits, free, summary.spread, domain.points)
-        model = cls(blocks, summary, domain, selection=SelectionFunction.of(data))
+        selection = SelectionFunction.of(data)
+        model = cls(blocks, summary, domain, selection=selection, dependence=data.dependence)
         model = replace(model, additive=data.measurement.additive, given=domain.limits)
         model = replace(model, constant=-float(data.counts @ data.log_kept)).within(domain)
         _check_points(model)

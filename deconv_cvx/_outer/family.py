@@ -72,6 +72,15 @@ class NoiseFamily:
         self.count = float(found[0][1].counts.sum())
         self._other = placed(found[-1][1], domain)
 
+    def weighted_as(self, other: Observations) -> "NoiseFamily":
+        """With the weights and the clusters of these rows, at all values."""
+
+        def observe(values: dict[str, float]) -> Observations | None:
+            data = self.observe(values)
+            return data and data.weighted_as(other)
+
+        return NoiseFamily(observe, self.ranges, self.domain)
+
     def check_size(self) -> None:
         """Refuse rows that are too many for the fit that would follow the search."""
         blocks_within_limits(self._other, any(self.domain.free))

@@ -155,6 +155,9 @@ class Unknowns:
         # How many standard errors each parameter would move if it had no limits.
         self._pulls = self._covariance @ slopes.gradient / self._covariance.diagonal() ** 0.5
         self._inflation = search.inflation(self._best)
+        dependence = search.cell_model.model.dependence
+        if dependence:  # a parameter may act on the level, the size or the shape
+            self._inflation *= dependence.largest.mean()
         sides = [u + self._side(k, -1) + self._side(k, 1) for k, u in enumerate(point.theta)]
         self.limits = np.clip(sides, 0, 1)
 

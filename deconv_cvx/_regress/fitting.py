@@ -119,9 +119,7 @@ def regress(
     degree = whole_number(degree, "degree", 1, MAX_POWER)
     column, ends = _read_outcome(outcome, family)
     se = _error_bars(outcome_se, column, family)
-    options = Options(
-        "auto", "adaptive", support, boundary, None, None, weights, nan_policy, None, None
-    )
+    options = Options(support=support, boundary=boundary, weights=weights, nan_policy=nan_policy)
     known = Known.of(options, y, noise)
     data, columns = with_covariates(known.data, covariates, nan_policy, y, noise, weights)
     own = {"outcome": column, "outcome_se": se}

@@ -118,6 +118,7 @@ def compare_solvers(
     shape: Shape | None = None,
     truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
     prepared: bool = True,
@@ -126,7 +127,7 @@ def compare_solvers(
 
     Parameters
     ----------
-    y, noise, truncation, weights, nan_policy
+    y, noise, truncation, weights, clusters, nan_policy
         The data, as for `deconvolve`.
     lam, penalty, support, boundary, point_masses, shape, tol
         As for `deconvolve`.
@@ -162,7 +163,17 @@ def compare_solvers(
             f"solver_options has {strangers}, not among the solvers; key it by solver name."
         )
     options = Options(
-        lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
+        lam=lam,
+        penalty=penalty,
+        support=support,
+        boundary=boundary,
+        point_masses=point_masses,
+        shape=shape,
+        truncation=truncation,
+        weights=weights,
+        clusters=clusters,
+        nan_policy=nan_policy,
+        tol=tol,
     )
     settled = Known.of(options, y, noise).settled()
     model, tol = settled.model, settled.tol
@@ -321,6 +332,7 @@ def compare_placements(
     shape: Shape | None = None,
     truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
     solver: str = "clarabel",
@@ -330,7 +342,7 @@ def compare_placements(
 
     Parameters
     ----------
-    y, noise, truncation, weights, nan_policy
+    y, noise, truncation, weights, clusters, nan_policy
         The data, as for `deconvolve`.
     lam, penalty, support, boundary, point_masses, shape, tol
         As for `deconvolve`. A placement also says where a shape is imposed.
@@ -361,7 +373,17 @@ def compare_placements(
     for placement in placements:
         check_constraints(placement, method, "each of placements")
     options = Options(
-        lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
+        lam=lam,
+        penalty=penalty,
+        support=support,
+        boundary=boundary,
+        point_masses=point_masses,
+        shape=shape,
+        truncation=truncation,
+        weights=weights,
+        clusters=clusters,
+        nan_policy=nan_policy,
+        tol=tol,
     )
     settled = Known.of(options, y, noise).settled()
     model, tol, unit = settled.model, settled.tol, settled.data.unit

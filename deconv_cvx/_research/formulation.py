@@ -153,6 +153,7 @@ def formulate(
     shape: Shape | None = None,
     truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
 ) -> Formulation:
@@ -160,7 +161,7 @@ def formulate(
 
     Parameters
     ----------
-    y, noise, truncation, weights, nan_policy
+    y, noise, truncation, weights, clusters, nan_policy
         The data, as for `deconvolve`.
     lam, penalty, support, boundary, point_masses, shape, tol
         As for `deconvolve`.
@@ -180,7 +181,17 @@ def formulate(
     0.25
     """
     options = Options(
-        lam, penalty, support, boundary, point_masses, shape, weights, nan_policy, tol, truncation
+        lam=lam,
+        penalty=penalty,
+        support=support,
+        boundary=boundary,
+        point_masses=point_masses,
+        shape=shape,
+        truncation=truncation,
+        weights=weights,
+        clusters=clusters,
+        nan_policy=nan_policy,
+        tol=tol,
     )
     settled = Known.of(options, y, noise).settled()
     model, tol = settled.model, settled.tol
