@@ -145,6 +145,12 @@ def check_names(columns: Iterable[str], ours: set[Any]) -> None:
         )
 
 
+def design_of(terms: Iterable[Term], columns: dict[str, Column], used: Mask) -> Floats:
+    """A column of ones, and those of the terms, less each one's first category."""
+    blocks = (term(columns[term.name], used)[:, bool(term.levels) :] for term in terms)
+    return np.column_stack([np.ones(len(used)), *blocks])
+
+
 def named_effects(terms: Sequence[Term], effects: Floats) -> dict[str, Floats]:
     """From those of an intercept and of the terms' columns, along the first axis."""
     origins = [term.origin for term in terms]

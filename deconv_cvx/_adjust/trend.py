@@ -171,7 +171,7 @@ def trend_of(
     """
     x = np.column_stack([np.ones(len(weights)), *blocks])
     size = x.shape[1]
-    start, unit = _start(marginals, x, weights)
+    start, unit = rough_fit(marginals, x, weights)
     values, variances = marginals.rough
     weights = weights * ((values - x @ start) ** 2 < _FAR**2 * (variances + unit**2))
     term = np.repeat(np.arange(len(blocks) + 1), [1, *(block.shape[1] for block in blocks)])
@@ -230,7 +230,7 @@ def trend_of(
 
 def reliabilities(marginals: Marginals, blocks: Sequence[Floats], weights: Floats) -> Floats:
     """Roughly, the share of each row's variance that is its true value's."""
-    _, unit = _start(marginals, np.column_stack([np.ones(len(weights)), *blocks]), weights)
+    _, unit = rough_fit(marginals, np.column_stack([np.ones(len(weights)), *blocks]), weights)
     return unit**2 / (unit**2 + marginals.rough[1])
 
 
@@ -265,7 +265,7 @@ def _mixture(raw: Floats) -> Floats:
     return np.r_[log_shares, means / sd, log_sds - np.log(sd)]
 
 
-def _start(marginals: Marginals, x: Floats, weights: Floats) -> tuple[Floats, float]:
+def rough_fit(marginals: Marginals, x: Floats, weights: Floats) -> tuple[Floats, float]:
     """Least squares with Cauchy's weights, and a robust scale."""
 
     def median(values: Floats) -> float:

@@ -13,6 +13,7 @@ from deconv_cvx._adjust.design import (
     check_names,
     check_paired,
     complete,
+    design_of,
     warn_if_unpaired,
     with_covariates,
 )
@@ -38,7 +39,7 @@ from deconv_cvx._outer.family import cell_model_for, placed
 from deconv_cvx._regress.joint import JointFit, Variant
 from deconv_cvx._regress.outcome import Name, Outcome
 from deconv_cvx._regress.result import Curve, Regression
-from deconv_cvx._regress.sample import OutcomePosterior, Sample, design_of
+from deconv_cvx._regress.sample import OutcomePosterior, Sample
 from deconv_cvx._solve import solver_named
 from deconv_cvx._types import Floats, ignoring_underflow
 from deconv_cvx.constraints import Adaptive

@@ -9,6 +9,7 @@ from scipy import interpolate, special
 from deconv_cvx._adjust.design import (
     Term,
     as_arguments,
+    design_of,
     named_effects,
     new_columns,
     rows_in,
@@ -24,7 +25,7 @@ from deconv_cvx._input.labels import labels_of
 from deconv_cvx._numerics.sums import transformed
 from deconv_cvx._outer.estimate import SCORES, Estimate
 from deconv_cvx._plots import plot_regression
-from deconv_cvx._regress.sample import OutcomePosterior, Sample, design_of
+from deconv_cvx._regress.sample import OutcomePosterior, Sample
 from deconv_cvx._storage import stored
 from deconv_cvx._tables import Named, frame, html
 from deconv_cvx._types import Axes, Floats, ignoring_underflow

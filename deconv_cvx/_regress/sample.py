@@ -11,22 +11,14 @@ from typing import Any, Self
 import numpy as np
 
 from deconv_cvx._adjust.api import LinkedPosterior
-from deconv_cvx._adjust.design import Term
 from deconv_cvx._adjust.links import Link
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._input.columns import Column
 from deconv_cvx._kernels.base import Kernel, KernelError, Limits, Outline, Region
 from deconv_cvx._model.selection import SelectionFunction
 from deconv_cvx._numerics.sums import horner, systematic_sample, two_point_rule
 from deconv_cvx._regress.outcome import Outcome
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, Indices, Mask
-
-
-def design_of(terms: Iterable[Term], columns: dict[str, Column], used: Mask) -> Floats:
-    """A column of ones, and those of the terms, less each one's first category."""
-    blocks = (term(columns[term.name], used)[:, bool(term.levels) :] for term in terms)
-    return np.column_stack([np.ones(len(used)), *blocks])
+from deconv_cvx._types import Floats, Indices
 
 
 @stored("Sample")
