@@ -4,6 +4,7 @@ import sys
 
 from deconv_cvx import _storage, constraints, paper, shapes, study
 from deconv_cvx._adjust.api import Adjusted, Effect, adjust
+from deconv_cvx._adjust.moderators import WaldTest
 from deconv_cvx._api.entry_points import certify, deconvolve
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate
@@ -64,6 +65,7 @@ __all__ = [
     "Truncation",
     "UncertifiedWarning",
     "Unknown",
+    "WaldTest",
     "adjust",
     "certify",
     "compare_placements",

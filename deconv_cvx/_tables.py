@@ -34,18 +34,35 @@ def html(caption: str, labels: Iterable[Any], columns: Mapping[str, Iterable[Any
     return f"<table><caption>{escape(caption)}</caption>{head}<tbody>{body}</tbody></table>"
 
 
+def text(labels: Iterable[Any], columns: Mapping[str, Iterable[Any]]) -> str:
+    """The same table for a terminal."""
+    names = ["", *map(label_text, labels)]
+    lines = [name.ljust(max(map(len, names))) for name in names]
+    for heading, values in columns.items():
+        cells = [heading, *(f"{x:.4g}" if isinstance(x, float) else str(x) for x in values)]
+        width = max(map(len, cells)) + 2
+        lines = [line + cell.rjust(width) for line, cell in zip(lines, cells, strict=True)]
+    return "\n".join(lines)
+
+
+def columns_of(records: Iterable[Any], confidence: float = 0.95) -> dict[str, list[float]]:
+    rows = [each._cells(confidence) for each in records]
+    return {name: [row[name] for row in rows] for name in next(iter(rows), ())}
+
+
 @stored_mapping("Named")
 class Named(FrozenDict[str, _Record]):
     """Records by name, which make a table."""
+
+    def __repr__(self) -> str:
+        return text(self, self._columns()) if self else "{}"
 
     def to_frame(self, confidence: float = 0.95) -> Any:
         """A pandas data frame with a row for each name, and intervals at this confidence."""
         return frame(self._columns(probability(confidence, "confidence")), list(self))
 
     def _columns(self, confidence: float = 0.95) -> dict[str, list[float]]:
-        records: Any = self.values()
-        rows = [each._cells(confidence) for each in records]
-        return {name: [row[name] for row in rows] for name in next(iter(rows), ())}
+        return columns_of(self.values(), confidence)
 
     def _repr_html_(self) -> str:
         return html("", self, self._columns())

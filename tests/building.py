@@ -1,5 +1,8 @@
-"""Internal records, for the tests that look below the public functions."""
+"""Internal records and real data, for the tests that share them."""
 
+from pathlib import Path
+
+import numpy as np
 import pytest
 
 from deconv_cvx._data.reading import observe
@@ -17,3 +20,10 @@ def model_of(y, noise, lam=1.0, domain=None):
 
 def refine_exactly(model, tol):
     return refine(model, Start.cold(model), tol)
+
+
+def bcg_trials():
+    """Their log risk ratios, variances and latitudes, under metafor's names."""
+    path = Path(__file__).resolve().parents[1] / "examples" / "data" / "bcg.csv"
+    a, n, c, m, latitude = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, 6)).T
+    return {"yi": np.log(a / n * m / c), "vi": 1 / a - 1 / n + 1 / c - 1 / m, "ablat": latitude}

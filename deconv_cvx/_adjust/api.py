@@ -17,10 +17,19 @@ from deconv_cvx._adjust.design import (
     with_covariates,
 )
 from deconv_cvx._adjust.links import Link, Name, link_for
+from deconv_cvx._adjust.moderators import FittedTrend, Moderators, WaldTest, linear_trend
 from deconv_cvx._api.driver import Lam, Options, fitted
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._axes import Canvas, make_logarithmic, titled
+from deconv_cvx._checks.correlation import shares_clusters, with_working_weights
 from deconv_cvx._checks.misfit import Check
+from deconv_cvx._data.clusters import (
+    Clusters,
+    check_clusters,
+    cluster_count,
+    clusters_of,
+    size_in_words,
+)
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import labels_by_argument, new_rows, with_tables
 from deconv_cvx._distribution.density import Density, Number, Value
@@ -30,17 +39,18 @@ from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.bayes import Joint, mean_and_sd, mean_and_sd_of
 from deconv_cvx._inference.draws import Drawn, Draws
 from deconv_cvx._inference.posterior import Posterior
-from deconv_cvx._input.arguments import generator
+from deconv_cvx._input.arguments import generator, one_of
 from deconv_cvx._input.columns import Column
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._kernels.base import Kernel
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._numerics.pooling import Pools
+from deconv_cvx._outer.estimate import Estimate
 from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_trend
 from deconv_cvx._solve import solver_named
 from deconv_cvx._storage import stored
-from deconv_cvx._tables import Named, html
+from deconv_cvx._tables import Named, html, text
 from deconv_cvx._types import Axes, Floats, Indices, Mask, frozen, ignoring_underflow
 from deconv_cvx.constraints import Adaptive
 
@@ -96,21 +106,81 @@ class Adjusted(Density):
     _regression: Trend
     _link: Link
     _columns: dict[str, Column] | None = None
+    _moderators: Moderators | None = None
 
     def __repr__(self) -> str:
-        unit = f", unit={self._unit.name!r}" if self._unit and not self._unit.is_number else ""
-        lines = [
-            f"Adjusted(n={self._data.counts.sum():.10g}, mean={self.mean():.4g}, "
-            f"var={self.var():.4g}{unit}, link={self.link!r}, "
-            f"certified={self.fit.certificate.certified})"
-        ]
-        width = max(map(len, self.coefficients))
-        lines.append(f"{'':{width}} {'location':>11} {'log scale':>11}")
-        lines += [f"{k:{width}} {a:11.4g} {b:11.4g}" for k, (a, b) in self.coefficients.items()]
-        return "\n".join(lines)
+        return "\n".join([self._heading, text(self.coefficients, self._table()), self._caveat])
 
     def _repr_html_(self) -> str:
-        return html(repr(self).splitlines()[0], self.coefficients, self.coefficients._columns())
+        return html(f"{self._heading}. {self._caveat}", self.coefficients, self._table())
+
+    @property
+    def _heading(self) -> str:
+        size = ", ".join(f"{name}={each}" for name, each in size_in_words(self._data).items())
+        unit = f", unit={self._unit.name!r}" if self._unit and not self._unit.is_number else ""
+        return (
+            f"Adjusted({size}, mean={self.mean():.4g}, var={self.var():.4g}{unit}, "
+            f"link={self.link!r}, certified={self.fit.certificate.certified})"
+        )
+
+    def _table(self) -> dict[str, list[float]]:
+        if not self._moderators:
+            location, log_scale = self.coefficients._columns().values()
+            return {"location": location, "log scale": log_scale}
+        pvalues = [self.test(name).pvalue for name in self.coefficients]
+        return self.estimates._columns() | {"pvalue": pvalues}
+
+    @property
+    def _caveat(self) -> str:
+        if not self._moderators:
+            return (
+                "These coefficients are shrunk for prediction. For unshrunk ones, with intervals "
+                'and tests, pass trend="linear".'
+            )
+        residual = self.fit.std() * np.nanmax(self.scale)
+        return f"The intervals are at 95%. The true values' sd about the trend is {residual:.4g}."
+
+    @property
+    def clusters(self) -> Clusters | None:
+        """As `Fit.clusters`, for the residuals about the trend."""
+        return clusters_of(self._data)
+
+    @property
+    def estimates(self) -> Named[Estimate]:
+        """By name, each coefficient of ``trend="linear"`` with its interval; it prints as a table.
+
+        They are on the link's scale, for a unit of each number, and for each category against the
+        first. The default trend has none, as its `coefficients` are shrunk.
+        """
+        return self._linear("estimates").estimates
+
+    def test(self, *names: str) -> WaldTest:
+        """Test that some coefficients of ``trend="linear"`` are all zero.
+
+        Parameters
+        ----------
+        *names : str
+            Covariates, each of which stands for all its categories, or names in `estimates`. The
+            default is every covariate.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> dose = np.arange(12)
+        >>> y = np.random.default_rng(0).normal(0.1 * dose, 0.3)
+        >>> result = dc.adjust(y, scipy.stats.norm(scale=0.2), {"dose": dose}, trend="linear")
+        >>> result.test("dose").pvalue < 0.05
+        True
+        """
+        return self._linear("test").test(names)
+
+    def _linear(self, wanted: str) -> Moderators:
+        if not self._moderators:
+            raise ValueError(
+                f"{wanted} needs unshrunk coefficients, but this trend's are shrunk for "
+                'prediction; call adjust with trend="linear".'
+            )
+        return self._moderators
 
     @property
     def link(self) -> Name:
@@ -131,9 +201,9 @@ class Adjusted(Density):
     def coefficients(self) -> Named[Effect]:
         """By name: for a unit of each number, and for each category against the first.
 
-        They are shrunk towards zero, to predict well. The precision's bends are orthonormal
-        curves, which leave its linear coefficient as the overall slope. ``to_frame()`` on the
-        mapping gives a table.
+        They are shrunk towards zero, to predict well, unless the trend is linear. The precision's
+        bends are orthonormal curves, which leave its linear coefficient as the overall slope.
+        ``to_frame()`` on the mapping gives a table.
         """
         named = self._regression.named()
         return Named({name: Effect(*each.tolist()) for name, each in named.items()})
@@ -179,7 +249,7 @@ class Adjusted(Density):
             warn_if_unpaired(as_arguments(columns), labels_by_argument(y, noise))
             link = self._regression.link(given, columns)
         data = self.fit._data
-        if y is not None or self._regression.variance:
+        if y is not None or self._regression.variance or self._moderators:
             data = with_tables(link.applied(given), (-np.inf, np.inf), np.array(self.fit.support()))
         return LinkedPosterior(density, data, scalar, self.fit._allowance, _given=given, _link=link)
 
@@ -201,7 +271,7 @@ class Adjusted(Density):
         edges, masses = self._link.spanning(u), []
         for each in standard._refits:
             link = trend.drawn(design, self.link, rng)
-            weights = rng.dirichlet(pools.totals * data.counts.sum())
+            weights = _drawn_mix(data, pools, rng)
             masses.append(np.diff(each.cdf(link.standard(edges[:, None])) @ weights).clip(0))
         made = (
             of_cells(edges, p, True, (), self._unit) for p in (np.mean(masses, axis=0), *masses)
@@ -225,8 +295,9 @@ class Adjusted(Density):
     ) -> Axes:
         """Draw the rows and the true values against the precision, and return the axes.
 
-        If the rows share one precision, they are drawn against their fitted medians. The options
-        are as for `Fit.plot`, and `log` is for the values' axis.
+        A trend without the precision is drawn against the fitted medians, or against the covariate
+        if it is linear in one number. The options are as for `Fit.plot`, and `log` is for the
+        values' axis.
         """
         data, trend, used = self._data, self._regression, self._data.counts > 0
         ends = np.array([data.low, data.top])[:, used]
@@ -235,12 +306,13 @@ class Adjusted(Density):
         value, canvas = titled(data.quantity, data.unit), Canvas.of(ax, log, label, color)
         if trend.precision is None:
             curves = self._link[used].true(u)
-            order = np.argsort(curves[1])
-            x = curves[1, order]
-            dots = np.array([curves[1], y])
-            return plot_trend(
-                canvas, (titled("fitted median", data.unit), value), dots, x, curves[:, order], ""
-            )
+            name, x = titled("fitted median", data.unit), curves[1]
+            if self._moderators and self._columns and len(trend.terms) == 1:
+                ((own, column),) = self._columns.items()
+                if column.levels is None:
+                    name, x = titled(own, column.unit), column.values[used]
+            order, dots = np.argsort(x), np.array([x, y])
+            return plot_trend(canvas, (name, value), dots, x[order], curves[:, order], "")
         sizes = np.exp(trend.precisions(data).values[used])
         x = np.geomspace(sizes.min(), sizes.max(), 200)
         curves = trend.along(Column(np.log(x)), self.link).true(u)
@@ -300,6 +372,17 @@ class LinkedPosterior(Posterior[Value]):
         return values * self._link.stretch(grid) if answer is Joint.pdf else values
 
 
+def _drawn_mix(data: Observations, pools: Pools, rng: np.random.Generator) -> Floats:
+    """The pools' shares in another sample of rows, or of any clusters."""
+    if data.dependence is None or data.clusters is None:
+        return rng.dirichlet(pools.totals * data.counts.sum())
+    count = cluster_count(data)
+    # This shape gives a mean the variance of Student's t, where a shape of 1 would give too little.
+    factors = rng.gamma(max(1 - 4 / count, 0.25), size=data.clusters.max() + 1)
+    weights = pools.sums((data.counts * factors[data.clusters])[data.counts > 0])
+    return weights / weights.sum()
+
+
 def population(fit: Density, link: Link, weights: Floats) -> Density:
     """The mixture of the fit, moved for each row, with the right mass on each cell."""
     pools, used = _pools(link, weights)
@@ -352,7 +435,9 @@ def adjust(
     noise: Any,
     covariates: Any = None,
     *,
+    trend: Literal["smooth", "linear"] = "smooth",
     weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     lam: Lam = "auto",
     shape: Shape | None = None,
@@ -370,11 +455,15 @@ def adjust(
     Parameters
     ----------
     y, noise
-        As for `deconvolve`, with an added error, `Binomial` or `Poisson`. The location and the log
-        scale are smooth curves in the logarithm of the error bar, the trials or the exposure.
+        As for `deconvolve`, with an added error, `Binomial` or `Poisson`.
     covariates : data frame, mapping of columns, or array_like, optional
         A row for each of `y`. Numbers act linearly. Text, booleans and categoricals are categories.
-    weights, nan_policy, solver, progress
+    trend : {"smooth", "linear"}
+        By default, the location and the log scale follow the covariates, and smooth curves in the
+        logarithm of the error bar, the trials or the exposure. Their effects are shrunk, to predict
+        well. "linear" is a meta-regression: only the location varies, only with the covariates, and
+        the result has unshrunk `estimates` and a `test`. It needs 3 more rows than coefficients.
+    weights, clusters, nan_policy, solver, progress
         As for `deconvolve`.
     lam, shape, tol
         As for `deconvolve`, for the standardised values.
@@ -400,7 +489,10 @@ def adjust(
     for name in others:
         reason = _REFUSED.get(name, "it is not one of its options")
         raise TypeError(f"adjust does not take {name}, because {reason}; use deconvolve for that.")
-    options = Options(lam=lam, shape=shape, weights=weights, nan_policy=nan_policy, tol=tol)
+    one_of(trend, "trend", ("smooth", "linear"))
+    options = Options(
+        lam=lam, shape=shape, weights=weights, clusters=clusters, nan_policy=nan_policy, tol=tol
+    )
     method, data = solver_named(solver, None), options.observed(y, noise)
     if data.measurement.tabulated:
         raise TypeError(
@@ -414,12 +506,37 @@ def adjust(
         )
     data, columns = with_covariates(data, covariates, nan_policy, y, noise, weights)
     warn_if_unpaired(as_arguments(columns), labels_by_argument(y, noise, weights))
-    trend = Trend.of(data, columns)
-    link = trend.link(data, columns)
-    fit, notes = fitted(options, link.applied(data), None, method, Adaptive(), progress)
+    check_clusters(data)
+    fit_trend = linear_trend if trend == "linear" else _smooth_trend
+    found = fit_trend(data, columns)
+    if shares_clusters(data):
+        data = _weighted_for_clusters(data, found, columns, options)
+        found = fit_trend(data, columns)
+    for name in found.moderators.unbounded if found.moderators else ():
+        warn(
+            f"The data bound the coefficient {name} on one side only, as some rows have no events "
+            "or are all censored, so its value is arbitrary. Merge that category with another."
+        )
+    link = found.trend.link(data, columns)
+    fit, notes = fitted(options, found.residuals, None, method, Adaptive(), progress)
     for note in notes:
         warn(f"In the standardised values: {note}", type(note))
     whole = population(fit, link, data.counts)
-    return Adjusted(
-        whole._knots, whole._coefficients, fit, data, trend, link, columns, _unit=data.unit
-    )
+    parts = fit, data, found.trend, link, columns, found.moderators
+    return Adjusted(whole._knots, whole._coefficients, *parts, _unit=data.unit)
+
+
+def _smooth_trend(data: Observations, columns: dict[str, Column]) -> FittedTrend:
+    trend = Trend.of(data, columns)
+    return FittedTrend(trend, None, trend.link(data, columns).applied(data))
+
+
+def _weighted_for_clusters(
+    data: Observations, first: FittedTrend, columns: dict[str, Column], options: Options
+) -> Observations:
+    """With working weights for the correlation of the residuals about a `first` trend."""
+    residuals = first.trend.link(data, columns).applied(data)
+    weighted = with_working_weights(residuals, options.domain(residuals))
+    # A row of no trials says nothing of the residuals, but is still one of the population.
+    weights = np.where(weighted.counts > 0, weighted.counts, data.counts)
+    return replace(data, weights=weights, stated=data.counts, dependence=weighted.dependence)

@@ -30,6 +30,8 @@ from deconv_cvx._types import Floats, Mask
 
 # The usual rule of thumb for a regression.
 _ROWS_PER_COLUMN = 10
+# Without shrinking, the intervals widen by themselves, and need only so many spare rows.
+_SPARE_ROWS = 3
 # The precision's curve has a knot for so many rows, up to the second number.
 _ROWS_PER_KNOT, _MOST_KNOTS = 40, 5
 # The trend is fitted to about so many rows, or so many for each column, if there are more.
@@ -151,6 +153,14 @@ def design_of(terms: Iterable[Term], columns: dict[str, Column], used: Mask) -> 
     return np.column_stack([np.ones(len(used)), *blocks])
 
 
+def effects_of(terms: Sequence[Term], coefficients: Floats) -> Floats:
+    """From the coefficients of `design_of`, with a row of zeros for each first category."""
+    fitted = [k > 0 or not term.levels for term in terms for k in range(len(term.centre))]
+    effects = np.zeros((1 + len(fitted), coefficients.shape[1]))
+    effects[[True, *fitted]] = coefficients
+    return effects
+
+
 def named_effects(terms: Sequence[Term], effects: Floats) -> dict[str, Floats]:
     """From those of an intercept and of the terms' columns, along the first axis."""
     origins = [term.origin for term in terms]
@@ -165,32 +175,41 @@ def named_effects(terms: Sequence[Term], effects: Floats) -> dict[str, Floats]:
     return result
 
 
-def terms_for(columns: dict[str, Column], curved: str | None, weights: Floats) -> tuple[Term, ...]:
-    """The column that is `curved` also gets bends."""
+def terms_for(
+    columns: dict[str, Column], curved: str | None, weights: Floats, shrunk: bool = True
+) -> tuple[Term, ...]:
+    """The column that is `curved` also gets bends. Effects that are `shrunk` need more rows."""
     used = weights > 0
     widths = {
         name: 1 if column.levels is None else len(np.unique(column.values[used])) - 1
         for name, column in columns.items()
     }
-    _check_size(widths, weights.sum(), len(weights))
+    _check_size(widths, weights, shrunk)
     terms = [Term.of(name, column, weights) for name, column in columns.items()]
-    _check_rank(terms, columns, used)
+    if terms:
+        _check_rank(terms, columns, used)
     bends = Term.bends(curved, columns[curved], weights) if curved else None
     if bends:
         terms.insert(1, bends)
     return tuple(terms)
 
 
-def _check_size(widths: dict[str, int], count: float, rows: int) -> None:
-    total = sum(widths.values()) + 1
-    widest = max(widths, key=widths.__getitem__)
-    remedy = "drop some"
-    if widths[widest] > 1:
+def _check_size(widths: dict[str, int], weights: Floats, shrunk: bool) -> None:
+    total, count, rows = sum(widths.values()) + 1, weights.sum(), len(weights)
+    widest = max(widths, key=widths.__getitem__, default=None)
+    remedy = "drop some" if widest else "pass more rows"
+    if widest and widths[widest] > 1:
         remedy = f"merge some of the {widths[widest] + 1:,} categories of {widest}, or drop it"
-    if total * _ROWS_PER_COLUMN > count:
+    if shrunk and total * _ROWS_PER_COLUMN > count:
         raise ValueError(
             f"covariates, with an intercept and any precision, make {total:,} columns, too many "
-            f"for {count:,.0f} rows, as each needs {_ROWS_PER_COLUMN}; {remedy}."
+            f"for {count:,.0f} rows, as each needs {_ROWS_PER_COLUMN}; {remedy}. A meta-regression "
+            'by adjust(..., trend="linear") needs fewer rows.'
+        )
+    if total + _SPARE_ROWS > count:
+        raise ValueError(
+            f"covariates, with an intercept, make {total:,} coefficients, which need "
+            f"{total + _SPARE_ROWS:,} rows, but y has {count:.10g}; {remedy}."
         )
     if total > MAX_TREND_COLUMNS or total * rows > MAX_TREND_ENTRIES:
         raise ValueError(
@@ -232,7 +251,8 @@ class Trend:
 
     @classmethod
     def of(cls, data: Observations, columns: dict[str, Column], precision: bool = True) -> "Trend":
-        weights = data.counts * ~np.isnan(data.divisors)
+        informative = ~np.isnan(data.divisors)
+        weights = data.counts * informative
         own = cls(None, 0.0)
         for trait, values in data.traits.items() if precision else ():
             positive = values[(weights > 0) & (values > 0)]
@@ -245,7 +265,7 @@ class Trend:
                 "noise is the same for every row and there are no covariates, so there is nothing "
                 "to adjust for; use deconvolve."
             )
-        own = replace(own, terms=terms_for(columns, own.key, weights))
+        own = replace(own, terms=terms_for(columns, own.key, data.stated_counts * informative))
         blocks = own._blocks(columns, data)
         rows = np.flatnonzero(weights)
         share = max(_ENOUGH, _FOR_EACH * sum(block.shape[1] for block in blocks)) / len(rows)

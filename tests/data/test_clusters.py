@@ -133,6 +133,20 @@ def test_every_kind_of_row_shows_the_same_correlation(clustered, kind, rng):
     assert medians.std() > 1.2 * 0.5 / 160**0.5
 
 
+def test_adjust_finds_the_correlation_that_its_trend_leaves(clustered, rng):
+    own = rng.normal(size=160)
+    result = dc.adjust(Y + 3 * own, NOISE, {"own": own}, clusters=STUDY, solver="newton")
+    assert result.clusters.correlation == pytest.approx(clustered.clusters.correlation, abs=0.05)
+    assert "clusters=20" in repr(result)
+
+
+def test_adjusts_draws_know_that_a_covariate_came_by_cluster(rng):
+    y = rng.normal(MEANS[STUDY], 0.5)
+    result = dc.adjust(y, NOISE, {"level": MEANS[STUDY]}, clusters=STUDY, solver="newton")
+    width = np.ptp(result.draws(200, rng=0).mean(0.9))
+    assert width == pytest.approx(np.ptp(STUDENTS), rel=0.25)
+
+
 def test_few_clusters_get_a_warning():
     with pytest.warns(dc.DataWarning, match="only 4 labels"):
         dc.deconvolve(Y, NOISE, clusters=STUDY // 5, **QUICK)
@@ -140,6 +154,7 @@ def test_few_clusters_get_a_warning():
 
 CALLS = {
     "deconvolve": lambda y, c: dc.deconvolve(y, NOISE, clusters=c),
+    "adjust": lambda y, c: dc.adjust(y, NOISE, {"x": X}, clusters=c),
 }
 
 
