@@ -151,6 +151,11 @@ class Search:
         vectors *= sizes[:, None]
         return vectors * np.abs(values).clip(1e-9) @ vectors.T
 
+    def efficient_scores(self, point: Point, slopes: Slopes, scores: Floats) -> Floats:
+        """Each row's scores in θ, less what the density would take up by following that row."""
+        following = linalg.cho_solve(self._curvatures(point)[1], self.parts.T @ slopes.cross)
+        return scores - self._density_scores(point) @ following
+
     def effective_df(self, point: Point) -> float:
         """The density's effective number of parameters."""
         information, factor = self._curvatures(point)
@@ -169,12 +174,16 @@ class Search:
         """The data's information about the density; and a factor of J's, at a fixed mass."""
         cells, p = self._mixed(point.rows.cells), point.p
         mass = cells.selection(p)
-        scores = cells.matrix / (cells.matrix @ p)[:, None] - mass
+        scores = self._density_scores(point)
         scores *= np.sqrt(cells.weights)[:, None]
         information = scores.T @ scores
         whole = information + self.curvature + 1e3 * cells.weights.sum() * np.outer(mass, mass)
         whole += np.diag(point.duals / p + 1e-12 * whole.diagonal())
         return information, linalg.cho_factor(whole, check_finite=False)
+
+    def _density_scores(self, point: Point) -> Floats:
+        cells = self._mixed(point.rows.cells)
+        return cells.matrix / (cells.matrix @ point.p)[:, None] - cells.selection(point.p)
 
     def _mixed(self, cells: Cells) -> Cells:
         if self.cell_model.model.domain.mode is None:

@@ -20,6 +20,7 @@ from deconv_cvx._adjust.design import (
 from deconv_cvx._adjust.links import Link
 from deconv_cvx._api.driver import Options, fitted
 from deconv_cvx._api.unknowns import Known
+from deconv_cvx._data.clusters import check_clusters, cluster_count
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import labels_by_argument
 from deconv_cvx._distribution.derived import of_cells
@@ -36,9 +37,10 @@ from deconv_cvx._noise.counts import CountGroup
 from deconv_cvx._numerics.pooling import weighted_variance
 from deconv_cvx._numerics.sums import systematic_sample
 from deconv_cvx._outer.family import cell_model_for, placed
+from deconv_cvx._regress.clustering import naive_curve
 from deconv_cvx._regress.joint import JointFit, Variant
 from deconv_cvx._regress.outcome import Name, Outcome
-from deconv_cvx._regress.result import Curve, Regression
+from deconv_cvx._regress.result import Regression
 from deconv_cvx._regress.sample import OutcomePosterior, Sample
 from deconv_cvx._solve import solver_named
 from deconv_cvx._types import Floats, ignoring_underflow
@@ -74,6 +76,7 @@ def regress(
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] | None = None,
     weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
 ) -> Regression:
     """Regress an outcome on the true value x, of which y is a noisy measurement.
@@ -97,6 +100,9 @@ def regress(
         Error bars for a Gaussian outcome. The scatter is then what is left beside those.
     support, boundary, weights, nan_policy
         As for `deconvolve`.
+    clusters : array_like, optional
+        A label for each row, if rows with one label may be alike in x, in its error or in the
+        outcome. Rows that share one noisy x are a cluster.
 
     Returns
     -------
@@ -120,7 +126,13 @@ def regress(
     degree = whole_number(degree, "degree", 1, MAX_POWER)
     column, ends = _read_outcome(outcome, family)
     se = _error_bars(outcome_se, column, family)
-    options = Options(support=support, boundary=boundary, weights=weights, nan_policy=nan_policy)
+    options = Options(
+        support=support,
+        boundary=boundary,
+        weights=weights,
+        clusters=clusters,
+        nan_policy=nan_policy,
+    )
     known = Known.of(options, y, noise)
     data, columns = with_covariates(known.data, covariates, nan_policy, y, noise, weights)
     own = {"outcome": column, "outcome_se": se}
@@ -131,6 +143,8 @@ def regress(
                 "each row."
             )
         data = complete(data, each, name, nan_policy)
+    if clusters is not None and cluster_count(data) < cluster_count(known.data):
+        check_clusters(data)  # again, as some were omitted whole
     paired = own | as_arguments(columns)
     check_paired(paired, y, noise, weights)
     warn_if_unpaired(paired, labels_by_argument(y, known.noise, weights))
@@ -141,14 +155,14 @@ def regress(
     domain = known.options.domain(data)
     data = placed(data, domain)
     trend, sample, centres = _sample(data, domain, columns, read, degree)
-    used, count = data.counts > 0, data.counts.sum()
+    used, count = data.counts > 0, data.stated_counts.sum()
     regressors = sample.regressors(sample.design[used], centres[used])
     if count < regressors.shape[1] + 2 or np.linalg.matrix_rank(regressors) < regressors.shape[1]:
         raise ValueError(
             f"y has too few rows or distinct values for {regressors.shape[1]} coefficients, or the "
             "covariates determine it; lower the degree, or drop some."
         )
-    naive = Curve.of(*read[used].regressed(regressors, data.counts[used]), sample)
+    naive = naive_curve(sample, np.flatnonzero(used), centres[used])
     method = solver_named("clarabel", None)
     fit, notes = fitted(known.options, data, known.noise, method, Adaptive(), False)
     for note in notes:
@@ -222,7 +236,7 @@ def _sample(
             )
         plain = _plain(data)
         if _is_exact(data):  # it needs no prior, and a few distinct values have no trend to fit
-            trend = Trend.level(columns, data.counts)
+            trend = Trend.level(columns, data.stated_counts)
         else:
             trend = Trend.of(plain, columns, False)
         link = trend.link(plain, columns)
@@ -261,7 +275,7 @@ def _plain(data: Observations) -> Observations:
     group = ErrorGroup(standard_normal(), 0.0, float(np.nanmedian(outline.widths)))
     ends = np.array([outline.low, outline.high])
     low, high = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
-    return Observations(low, high, data.weights, data.present, (group,))
+    return Observations(low, high, None, data.present, (group,)).weighted_as(data)
 
 
 def _variants(

@@ -14,6 +14,7 @@ from scipy import ndimage
 from deconv_cvx._numerics.pooling import subdivide
 from deconv_cvx._outer.estimate import ROUGHLY, profile_side, score_of
 from deconv_cvx._outer.search import Point, Search
+from deconv_cvx._regress.clustering import with_clusters
 from deconv_cvx._regress.family import OutcomeFamily
 from deconv_cvx._regress.outcome import LEAST_VARIANCE
 from deconv_cvx._regress.result import Curve
@@ -132,6 +133,18 @@ def _path(family: OutcomeFamily, point: Point, covariance: Floats) -> Floats:
     return low[:, ::-1] + high
 
 
+def _for_clusters(
+    curve: Curve, family: OutcomeFamily, point: Point, inverse: Floats, profiled: bool
+) -> Curve:
+    """A curve that was `profiled` allows for few rows already, which Student's t then replaces."""
+    sample, search = family.sample, Search(family, family.cell_model, _FOR_ESTIMATES)
+    slopes = family.slopes(point, np.ones(len(point.theta), dtype=bool))
+    scores = search.efficient_scores(point, slopes, family.scores(point))
+    x = sample.centre + sample.spread * family.calibrated()[:, 0]
+    curve = with_clusters(curve, sample, family.index, x, scores, inverse)
+    return replace(curve, modelled=search.inflation(point) * inverse) if profiled else curve
+
+
 def _start(family: OutcomeFamily) -> tuple[Floats, float]:
     """By regression calibration; and the share of x's variance about its trend that y explains."""
     sample, index, powers = family.sample, family.index, family.calibrated()
@@ -175,11 +188,15 @@ class JointFit:
         inverse = _covariance(family, point)
         curve = Curve.of(point.theta, inverse, sample)
         noisy = self.reliability < _EXACT
-        if noisy and sample.outcome.gaussian and _is_in_doubt(family, point, inverse):
+        in_doubt = noisy and sample.outcome.gaussian and _is_in_doubt(family, point, inverse)
+        profiled = in_doubt or (noisy and bool(rows < _MANY))
+        if in_doubt:
             family, point, curve = _over_scatter(family, point, most)
             inverse = _covariance(family, point)
-        elif noisy and rows < _MANY:
+        elif profiled:
             curve = replace(curve, path=_path(family, point, inverse))
+        if sample.data.dependence:
+            curve = _for_clusters(curve, family, point, inverse, profiled)
         self.family, self.point = family, point
         slopes = family.slopes(point, np.ones(len(theta), dtype=bool))
 
@@ -194,11 +211,10 @@ class JointFit:
             return result
 
         base = cache(partial(scores, sample))
-        covariance = curve.covariance
         squares = np.sum(base(False)[:, 0] ** 2 / few.counts.clip(1e-300))
         self.dispersion = float(squares / slopes.information[0, 0])
         for other, sizes in variants:
             change = (scores(other, not sizes.ndim) - base(not sizes.ndim)).T
             moves = inverse @ (change @ sizes if sizes.ndim else sizes * change.sum(1)[:, None])
-            covariance = covariance + moves @ moves.T
-        self.curve = replace(curve, covariance=covariance)
+            curve = curve.widened(moves @ moves.T)
+        self.curve = curve

@@ -1,5 +1,6 @@
 """The result of a regression."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from deconv_cvx._adjust.design import (
     Term,
     as_arguments,
     design_of,
+    effects_of,
     named_effects,
     new_columns,
     rows_in,
@@ -17,8 +19,10 @@ from deconv_cvx._adjust.design import (
 )
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._axes import Canvas, titled
+from deconv_cvx._data.clusters import Clusters, clusters_of, size_in_words
 from deconv_cvx._distribution.density import Band
 from deconv_cvx._inference.posterior import Posterior
+from deconv_cvx._inference.sandwich import Covariance, variances_of
 from deconv_cvx._input.arguments import probability
 from deconv_cvx._input.columns import Column
 from deconv_cvx._input.labels import labels_of
@@ -45,18 +49,21 @@ Prediction.__module__ = "deconv_cvx"  # pickles name a class by its module, and 
 class Curve:
     """θ, and its moves to each of the `SCORES` along the `path` of the leading coefficient.
 
-    `covariance` is what is left beside that path.
+    `covariance` is what is left beside that path. Both take the rows as independent. For clusters,
+    each score is stretched by the ratio of the `robust` standard error to the `modelled` one.
     """
 
     theta: Floats
     path: Floats
     covariance: Floats
+    robust: Covariance | None = None
+    modelled: Floats | None = None
 
     @classmethod
     def of(cls, theta: Floats, covariance: Floats, sample: Sample) -> Self:
         """For a parabola, with the usual allowance in τ for the coefficients that were fitted."""
         if sample.outcome.gaussian:
-            count = sample.data.counts.sum()
+            count = sample.data.stated_counts.sum()
             factor = count / (count - len(theta) + 1)
             factors = np.append(np.ones(len(theta) - 1), factor)
             theta = theta * factors
@@ -65,14 +72,31 @@ class Curve:
         step = covariance[k] / covariance[k, k] ** 0.5
         return cls(theta, np.outer(step, SCORES), covariance - np.outer(step, step))
 
+    def widened(self, extra: Floats) -> Self:
+        """With the covariance that comes from something estimated beforehand."""
+        curve = replace(self, covariance=self.covariance + extra)
+        if self.robust is None or self.modelled is None:
+            return curve
+        robust = replace(self.robust, matrix=self.robust.matrix + extra)
+        return replace(curve, robust=robust, modelled=self.modelled + extra)
+
     def linear(self, rows: Floats, scores: Floats) -> Floats:
         """Combinations of the first coefficients, each at these normal scores."""
         size = rows.shape[1]
-        signs = np.sign(scores)[:, None]
+        scores = self._stretched(rows, scores)
+        signs = np.sign(scores)
         path = interpolate.make_interp_spline(SCORES, self.path[:size].T, k=1)
-        along = np.max(signs * path([scores, -scores]) @ rows.T, axis=0).clip(0)
-        variances = (rows @ self.covariance[:size, :size] * rows).sum(axis=1).clip(0)
-        return rows @ self.theta[:size] + signs * np.sqrt(along**2 + np.outer(scores**2, variances))
+        moves = np.einsum("dsrk,rk->dsr", path([scores, -scores]), rows)
+        along = np.max(signs * moves, axis=0).clip(0)
+        variances = variances_of(rows, self.covariance)
+        return rows @ self.theta[:size] + signs * np.sqrt(along**2 + scores**2 * variances)
+
+    def _stretched(self, rows: Floats, scores: Floats) -> Floats:
+        """The scores, along the first axis, that allow for any clusters in each combination."""
+        if self.robust is None or self.modelled is None:
+            return scores[:, None]
+        ratios = variances_of(rows, self.robust.matrix) / variances_of(rows, self.modelled)
+        return self.robust.student_scores(rows, scores) * np.sqrt(ratios)
 
 
 @stored("Regressed")
@@ -94,8 +118,9 @@ class Regression:
     def __repr__(self) -> str:
         sample, naive = self._posterior._sample, self.naive
         width = max(map(len, naive))
+        size = ", ".join(f"{name}={text}" for name, text in size_in_words(sample.data).items())
         lines = [
-            f"Regression(n={sample.data.counts.sum():.10g}, family={sample.outcome.family!r})",
+            f"Regression({size}, family={sample.outcome.family!r})",
             f"{'':{width}} {'estimate':>10} {'se':>9} {'95% interval':>22} {'naive':>10} {'se':>9}",
         ]
         for name, each in self.coefficients.items():
@@ -106,6 +131,11 @@ class Regression:
 
     def _repr_html_(self) -> str:
         return html(repr(self).splitlines()[0], self.naive, self._columns(0.95))
+
+    @property
+    def clusters(self) -> Clusters | None:
+        """As `Fit.clusters`, for y alone. The intervals allow for the outcome's correlation too."""
+        return clusters_of(self._posterior._sample.data)
 
     def to_frame(self, confidence: float = 0.95) -> Any:
         """A pandas data frame of the coefficients with their intervals, beside the naive ones."""
@@ -219,11 +249,8 @@ class Regression:
     def _named(self, curve: Curve) -> Named[Estimate]:
         sample = self._posterior._sample
         axes = np.eye(len(curve.theta))
-        size, outcome, left = sample.design.shape[1], sample.outcome, iter(axes)
-        # The first level of each category has no coefficient.
-        fitted = [k > 0 or not t.levels for t in self._terms for k in range(len(t.centre))]
-        effects = np.array([next(left) if each else 0 * axes[0] for each in (True, *fitted)])
-        rest = named_effects(self._terms, effects)
+        size, outcome = sample.design.shape[1], sample.outcome
+        rest = named_effects(self._terms, effects_of(self._terms, axes[:size]))
         own = np.vstack([rest.pop("intercept"), axes[size : size + sample.degree]])
         raw = transformed(np.eye(len(own)), sample.scaled(np.zeros(1)), np.r_[1 / sample.spread])
         names = ["intercept", "x", *(f"x^{k}" for k in range(2, len(own)))]
