@@ -168,10 +168,7 @@ def _fit(settled: Settled, result: Solved, options: Options) -> Fit:
         )
     roughness = roughness_of(Piecewise.of(basis.spline(p)), model.penalty)
     f = basis.population(p)
-    size, share = 1.0, 1.0
-    if model.selection.selective:
-        size = float(p.sum())
-        share = 1 / float(model.selection.shares @ (1 / (problem.recorded @ f)))
+    size = float(p.sum()) if model.selection.selective else 1.0
     return Fit._of(
         basis,
         p,
@@ -191,7 +188,7 @@ def _fit(settled: Settled, result: Solved, options: Options) -> Fit:
         penalty=model.penalty,
         shape=settled.shape,
         _allowance=Allowance.of(model.summary, model.given),
-        share_seen=share,
+        share_seen=problem.share_seen(p),
         _adaptive=options.penalty == "adaptive",
         _mode_found=options.shape == Unimodal(),
     )

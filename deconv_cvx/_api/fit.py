@@ -19,6 +19,7 @@ from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap, with_other_err
 from deconv_cvx._inference.draws import Draws, populations
 from deconv_cvx._inference.posterior import Allowance, Posterior
 from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile, warns_of_bare_lam
+from deconv_cvx._inference.sampler import Sampler
 from deconv_cvx._input.arguments import generator, whole_number
 from deconv_cvx._input.columns import as_floats, made_whole
 from deconv_cvx._input.intervals import Intervals
@@ -260,14 +261,14 @@ class Fit(Density):
         """
         size = whole_number(size, "size", 2, MAX_DRAWS)
         rng, versions = generator(rng), list(self._alternatives)
-        smoothed = self.point_masses and self._data.table is not None
+        smoothed = self.point_masses and self._data.replicated
         if smoothed and not versions:  # the sampler cannot resample a noise that is now a density
             versions = [with_other_errors(self._data, rng) for _ in range(_RESAMPLED_NOISES)]
         models = [Model.of(placed(data, self._given), self._given) for data in versions]
         models = models or [self._model()]
-        mean, *each = populations(
-            models, self._mode_found, size, rng, workers, progress, self._unit
-        )
+        chosen = rng.permutation(len(models))[:size]
+        samplers = [Sampler.of(models[k], self._mode_found) for k in chosen]
+        mean, *each = populations(samplers, size, rng, workers, progress, self._unit)
         prior = replace(
             self, _knots=mean._knots, _coefficients=mean._coefficients, _masses=mean._masses
         )

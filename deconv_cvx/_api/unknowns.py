@@ -60,18 +60,28 @@ class Known:
         return replace(certificate, conditions=(*certificate.conditions, condition))
 
     def completed(self, fit: Fit) -> Fit:
-        found = self.unknowns
-        if not found:
+        if not self.unknowns:
             return fit
-        share = fit.point_masses[0] if found.null else 1
+        self.check_null([fit])
+        return self.with_parameters(fit, self.unknowns.alternatives())
+
+    def check_null(self, fits: list[Fit]) -> None:
+        """Warn if an empirical null holds too few of the rows of these fits."""
+        if not (self.unknowns and self.unknowns.null):
+            return
+        sizes = [fit._data.counts.sum() for fit in fits]
+        share = np.average([fit.point_masses[0] for fit in fits], weights=sizes)
         if share < MOSTLY - 0.1:
             warn(
                 "EmpiricalNull assumes that most rows are null, but its null holds only "
                 f"{share:.0%} of these, so the discoveries may be mostly false. If the bulk of y "
                 "is skewed or heavy-tailed, transform it, or use Unknown with a law of that shape."
             )
+
+    def with_parameters(self, fit: Fit, alternatives: tuple[Observations, ...]) -> Fit:
+        assert self.unknowns
         fit = replace(fit, certificate=self.qualified(fit.certificate))
-        return replace(fit, _parameters=found.estimates, _alternatives=found.alternatives())
+        return replace(fit, _parameters=self.unknowns.estimates, _alternatives=alternatives)
 
 
 def _made(options: Options, noise: Any, values: Mapping[str, float]) -> tuple[Options, Any]:

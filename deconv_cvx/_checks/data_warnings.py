@@ -46,7 +46,7 @@ _SLIVER, _REPEATED = 0.02, 0.4
 def warnings_about_data(
     data: Observations, noise: Any, model: Model, density: Density, valid: bool
 ) -> Iterator[str]:
-    wrong_call = _counts_as_noise(data, noise)
+    wrong_call = counts_as_noise(data, noise)
     if wrong_call:
         return iter([wrong_call])
     stated = data if data.stated is None else replace(data, weights=data.stated_counts)
@@ -91,7 +91,7 @@ def _sawtooth(data: Observations, model: Model, density: Density) -> str | None:
     )
 
 
-def _counts_as_noise(data: Observations, noise: Any) -> str | None:
+def counts_as_noise(data: Observations, noise: Any) -> str | None:
     name = getattr(getattr(noise, "dist", None), "name", None)
     if type(noise).__name__ == "Binomial" and not data.discrete:
         name = "binom"

@@ -8,6 +8,7 @@ import numpy as np
 
 from deconv_cvx._data.dependence import Dependence
 from deconv_cvx._data.truncation import Truncation
+from deconv_cvx._input.labels import Labels
 from deconv_cvx._input.units import Unit
 from deconv_cvx._kernels.base import Blocks, Kernel, Outline, merged
 from deconv_cvx._kernels.product import Product
@@ -27,7 +28,8 @@ class Observations:
     Rows that are `failing` its limits were recorded all the same. `labels` are the caller's.
 
     `clusters` numbers each row's cluster. Once their `dependence` is known, the `weights` are the
-    working ones, and the caller's own are `stated`.
+    working ones, and the caller's own are `stated`. Some of the rows of a table of replicates have
+    no `table` of their own, but keep the noise of the whole, unsmoothed, as their `raw_groups`.
     """
 
     low: Floats
@@ -45,6 +47,7 @@ class Observations:
     clusters: Indices | None = None
     dependence: Dependence | None = None
     stated: Floats | None = None
+    raw_groups: tuple[Group, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.low)
@@ -63,6 +66,11 @@ class Observations:
         """With the weights and the clusters of another version of the same rows."""
         names = "present", "weights", "clusters", "dependence", "stated"
         return replace(self, **{name: getattr(other, name) for name in names})
+
+    @property
+    def replicated(self) -> bool:
+        """Whether the noise was estimated from replicate readings."""
+        return self.table is not None or self.raw_groups is not None
 
     @property
     def measurement(self) -> Measurement:
@@ -141,8 +149,19 @@ class Observations:
         by_row = "low", "high", "present", "failing", "clusters", "stated"
         each: Any = {name: getattr(self, name) for name in by_row}
         each = {name: values[index] for name, values in each.items() if values is not None}
+        each |= dict.fromkeys(["table", "raw_groups", "labels"])
+        return replace(self, weights=weights, groups=groups, truncation=rule, **each)
+
+    def part(self, index: Indices) -> "Observations":
+        """These rows as data of their own, with the caller's weights and labels, or positions."""
+        some = self.only(index, self.stated_counts[index])
+        labels = self.labels or Labels(np.arange(len(self)), (None,))
         return replace(
-            self, weights=weights, groups=groups, truncation=rule, table=None, labels=None, **each
+            some,
+            labels=replace(labels, values=labels.values[index]),
+            raw_groups=some.groups if self.replicated else None,
+            dependence=None,
+            stated=None,
         )
 
     def flagged(self, test: Callable[[Kernel], Any]) -> Mask:

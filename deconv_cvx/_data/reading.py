@@ -164,11 +164,11 @@ def _weights(values: Any, size: int) -> Floats:
 
 
 def check_places(data: Observations, noise: Any, places: tuple[float, ...]) -> None:
-    """A point mass feels a kernel at one place, where the table must agree with the caller."""
+    """A point mass feels a kernel at one place, where the table must agree with any `noise`."""
     if not places:
         return
     remedy = "in place of an error sample, discrete noise or a scale of 0, pass a continuous noise"
-    if data.table is not None:
+    if data.replicated:
         remedy = "most readings agree exactly, so pass them as Intervals of their rounding"
     refuse_rows(
         data.flagged(has_atoms), "noise", "has no density, which point_masses needs,", remedy
@@ -177,7 +177,7 @@ def check_places(data: Observations, noise: Any, places: tuple[float, ...]) -> N
     column = np.array(places)[:, None]
     poles = data.flagged(lambda rows: bool(rows.tables) and np.isinf(rows.at(column)).any(axis=0))
     refuse_rows(poles, "noise", "has an infinite density at a point mass,", remedy)
-    for place in places:
+    for place in () if noise is None else places:
         ours = np.full(len(data), np.nan)
         for index, rows in data.parts():
             ours[index] = values_at_jumps(rows, place)
@@ -219,7 +219,7 @@ def with_tables(
 
 def smoothed_for(data: Observations, places: tuple[float, ...]) -> Observations:
     """Point masses at any `places` need a density of the noise, so that of replicates gets one."""
-    if not places or data.table is None:
+    if not (places and data.replicated):
         return data
     groups, count = list[Any](data.groups), data.counts.sum()
     return replace(data, groups=tuple(group.with_density(count) for group in groups))

@@ -19,7 +19,7 @@ from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
 from deconv_cvx._noise.replicates import reading_counts, replicate_groups
 from deconv_cvx._numerics.pooling import pick
 from deconv_cvx._parallel import Map, mapper, progress_bar
-from deconv_cvx._refine.estimate import estimate, warm_start
+from deconv_cvx._refine.estimate import Solved, estimate, warm_start
 from deconv_cvx._refine.loop import Start
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._storage import stored
@@ -95,31 +95,37 @@ def bootstrap(
 @ignoring_underflow
 def _refit(data: Observations, model: Model, warm: Start, seed: int) -> Density | None:
     places = model.domain.points
-    raw = _with_raw_noise(data) if places else data
+    raw = with_raw_noise(data) if places else data
     sample = smoothed_for(resampled(raw, np.random.default_rng(seed)), places)
-    blocks = sample.blocks()
     tol = max(_RESAMPLE_TOL, default_tol(model.summary.count))
+    result = refitted(sample, model, warm, tol)
+    if result is None or not result.gap <= tol:
+        return None
+    return Density._of(result.problem.basis, result.coefficients, data.unit)
+
+
+def refitted(data: Observations, model: Model, warm: Start, tol: float) -> Solved | None:
+    """The model's optimum for other rows, or None if they have none."""
+    blocks = data.blocks()
     if not blocks:  # only rows of no trials were drawn
         return None
     try:
-        seen = SelectionFunction.of(sample).on(model.domain.limits, model.summary)
-        result = estimate(replace(model, blocks=blocks, selection=seen), tol, Newton(), warm)
+        seen = SelectionFunction.of(data).on(model.domain.limits, model.summary)
+        return estimate(replace(model, blocks=blocks, selection=seen), tol, Newton(), warm)
     except DeconvolutionError:
         return None
-    fitted = Density._of(result.problem.basis, result.coefficients, data.unit)
-    return fitted if result.gap <= tol else None
 
 
-def _with_raw_noise(data: Observations) -> Observations:
+def with_raw_noise(data: Observations) -> Observations:
     """Any replicates, with the samples of errors that their noise was smoothed from."""
     if data.table is None:
-        return data
+        return replace(data, groups=data.raw_groups or data.groups)
     return replace(data, groups=replicate_groups(data.table, len(data)))
 
 
 def with_other_errors(data: Observations, rng: np.random.Generator) -> Observations:
     """Replicates, with the noise that another sample of their errors would have given."""
-    groups = tuple(group.resampled(rng) for group in _with_raw_noise(data).groups)
+    groups = tuple(group.resampled(rng) for group in with_raw_noise(data).groups)
     return replace(data, groups=groups)
 
 

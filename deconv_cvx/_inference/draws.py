@@ -21,7 +21,6 @@ from deconv_cvx._inference.sampler import Sampler, sampled_masses
 from deconv_cvx._input.arguments import Function, probability
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
-from deconv_cvx._model.model import Model
 from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_fit
 from deconv_cvx._storage import stored
@@ -58,11 +57,7 @@ class Ensemble:
         >>> print(np.quantile(b - a, 0.05) > 0.5)
         True
         """
-        if not callable(statistic):
-            raise TypeError(
-                f"statistic must be a function of a distribution, not {statistic!r}; pass one such "
-                "as lambda d: d.sf(3)."
-            )
+        check_statistic(statistic)
         return np.array(
             [as_floats(statistic(d), "statistic's value", flags=True) for d in self._refits]
         )
@@ -174,6 +169,14 @@ class Ensemble:
         refits = tuple(each._moved(table) for each in self._refits)
         record = cast(Any, self)
         return replace(record, _estimate=self._estimate._moved(table), _refits=refits, _data=None)
+
+
+def check_statistic(statistic: Any) -> None:
+    if not callable(statistic):
+        raise TypeError(
+            f"statistic must be a function of a distribution, not {statistic!r}; pass one such "
+            "as lambda d: d.sf(3)."
+        )
 
 
 def _band(values: Floats, confidence: float) -> Band[Any]:
@@ -303,16 +306,14 @@ class Draws(Ensemble):
 
 
 def populations(
-    models: list[Model],
-    mode_found: bool,
+    samplers: list[Sampler],
     size: int,
     rng: np.random.Generator,
     workers: int | Map,
     progress: bool,
     unit: Unit | None,
 ) -> list[Drawn]:
-    """The mean of so many populations, and then each. They come from all the models alike."""
-    samplers = [Sampler.of(models[k], mode_found) for k in rng.permutation(len(models))[:size]]
+    """The mean of so many populations, and then each. They come from all the samplers alike."""
     found = list(zip(samplers, sampled_masses(samplers, size, rng, workers, progress), strict=True))
     each = [_population(sampler, p, unit) for sampler, masses in found for p in masses]
     means = [_population(sampler, masses.mean(axis=0), unit) for sampler, masses in found]

@@ -268,6 +268,13 @@ class Problem:
             self.model.selection.shares @ np.log((self.recorded @ coefficients).clip(1e-150))
         )
 
+    def share_seen(self, p: Floats) -> float:
+        """The share of the population that would be recorded."""
+        selection = self.model.selection
+        if not selection.selective:
+            return 1.0
+        return 1 / float(selection.shares @ (1 / (self.recorded @ self.basis.population(p))))
+
     def tangent_error(self, coefficients: Floats) -> float:
         """A bound on how far the true J is from `objective`, which takes the tangent for S."""
         if not self.model.selection.varies:

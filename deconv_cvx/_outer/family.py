@@ -90,7 +90,7 @@ class NoiseFamily:
         """Choose the rows to keep. A narrow noise would fit the gaps that a wide one allows."""
         data = self.observe(values_at(self.ranges, theta))
         assert data
-        self._index, self._weights = _representatives([placed(data, self.domain), self._other])
+        self._index, self._weights = representatives([placed(data, self.domain), self._other])
 
     def few(self, theta: Floats) -> Observations | None:
         data = self.observe(values_at(self.ranges, theta))
@@ -158,7 +158,7 @@ def _in_spreads(data: Observations, used: Indices) -> tuple[Floats, Floats, Floa
     return centres, (np.array(places) - middle) / spread, np.maximum(widths / spread, 1 / 50)
 
 
-def _representatives(versions: list[Observations]) -> tuple[Indices, Floats]:
+def representatives(versions: list[Observations]) -> tuple[Indices, Floats]:
     """The middle row of each pool of rows that are alike in every version, and its weight."""
     data = versions[0]
     used = np.flatnonzero(data.flagged(lambda _: True))

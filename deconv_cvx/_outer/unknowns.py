@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from deconv_cvx._data.observations import Observations
+from deconv_cvx._data.reading import smoothed_for
 from deconv_cvx._exceptions import DeconvolutionError
 from deconv_cvx._outer.estimate import ROUGHLY, SCORES, Estimate, profile_side, score_of
 from deconv_cvx._outer.family import ENDS, NoiseFamily, scaled, values_at
@@ -99,7 +100,16 @@ class Unknowns:
         )
 
     def alternatives(self) -> tuple[Observations, ...]:
-        """The pooled rows, at values that vary as the intervals do and move together rightly."""
+        """The pooled rows, at other likely values."""
+        return tuple(filter(None, map(self._family.few, self._likely())))
+
+    def all_rows_at_alternatives(self) -> list[Observations]:
+        values = (values_at(self._family.ranges, theta) for theta in self._likely())
+        found = filter(None, map(self._family.observe, values))
+        return [smoothed_for(data, self._family.domain.points) for data in found]
+
+    def _likely(self) -> Floats:
+        """Parameters that vary as the intervals do, and move together rightly."""
         size = len(self.limits)
         sds = np.sqrt(self._covariance.diagonal())
         strides = [1 / _ALTERNATIVES, *np.sqrt([2, 3, 7])]  # of a Weyl sequence in each parameter
@@ -108,7 +118,7 @@ class Unknowns:
         z = np.linalg.qr(z - z.mean(axis=0))[0] * _ALTERNATIVES**0.5
         z = z @ np.linalg.cholesky(self._covariance / np.outer(sds, sds)).T
         thetas = np.array([np.interp(z[:, k], SCORES, self.limits[k]) for k in range(size)]).T
-        return tuple(filter(None, map(self._family.few, thetas.clip(*self._family.bounds))))
+        return thetas.clip(*self._family.bounds)
 
     def at_ends(self) -> Iterator[Observations]:
         """All the rows, with each parameter in turn at each end of its 95% interval."""
