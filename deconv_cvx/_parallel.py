@@ -48,16 +48,22 @@ def mapper(
         return
     import joblib  # which is slow to import
 
-    packed = _packed(job)
+    # The caller's filters decide whether a warning in the job is an error.
+    packed = _packed((job, warnings.filters))
     with joblib.Parallel(count, return_as="generator") as parallel:
-        yield lambda items: parallel(joblib.delayed(_run_packed)(packed, item) for item in items)
+
+        def run(items: Iterable[Any]) -> Iterable[Any]:
+            calls = (joblib.delayed(_run_packed)(packed, _packed(item)) for item in items)
+            return map(pickle.loads, parallel(calls))
+
+        yield run
 
 
-def _packed(job: Callable[[Any], Any]) -> bytes:
-    """The job, and the caller's filters, which decide whether a warning in it is an error."""
+def _packed(thing: Any) -> bytes:
+    """With any of the caller's functions in it, even those that have no name."""
     import joblib
 
-    parcel = joblib.wrap_non_picklable_objects((job, warnings.filters), keep_wrapper=False)
+    parcel = joblib.wrap_non_picklable_objects(thing, keep_wrapper=False)
     try:
         with functions_by_value():
             return pickle.dumps(parcel)
@@ -68,8 +74,8 @@ def _packed(job: Callable[[Any], Any]) -> bytes:
         ) from error
 
 
-def _run_packed(packed: bytes, item: Any) -> Any:
+def _run_packed(packed: bytes, item: bytes) -> bytes:
     job, filters = pickle.loads(packed)
     with warnings.catch_warnings():
         warnings.filters = filters
-        return job(item)
+        return _packed(job(pickle.loads(item)))
