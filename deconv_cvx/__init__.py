@@ -13,6 +13,9 @@ from deconv_cvx._data.clusters import Clusters
 from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._distribution.density import Band
 from deconv_cvx._exceptions import DataWarning, DeconvolutionError, UncertifiedWarning
+from deconv_cvx._groups.api import compare_groups
+from deconv_cvx._groups.contrast import Contrast
+from deconv_cvx._groups.result import Groups
 from deconv_cvx._inference.bootstrap import Bootstrap
 from deconv_cvx._inference.draws import Draws
 from deconv_cvx._inference.posterior import Posterior, Ranks
@@ -43,6 +46,7 @@ __all__ = [
     "Check",
     "Clusters",
     "Conditional",
+    "Contrast",
     "DataWarning",
     "DeconvolutionError",
     "Draws",
@@ -52,6 +56,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "Formulation",
+    "Groups",
     "Intervals",
     "Penalty",
     "Poisson",
@@ -68,6 +73,7 @@ __all__ = [
     "WaldTest",
     "adjust",
     "certify",
+    "compare_groups",
     "compare_placements",
     "compare_solvers",
     "constraints",

@@ -28,6 +28,7 @@ LAYERS = [
     "api",
     "adjust",
     "regress",
+    "groups",
     "research",
 ]
 

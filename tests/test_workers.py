@@ -81,3 +81,12 @@ def test_a_job_that_cannot_be_sent_says_why():
     lock = threading.Lock()
     with pytest.raises(TypeError, match=r"cannot be sent.*lock.*workers=1"):
         dc.study.run(lambda y, noise: lock, FEW, workers=2)
+
+
+def test_rows_that_hold_a_lambda_go_to_other_processes_and_come_back(y):
+    noise = dc.Conditional(lambda x: stats.norm(x, 0.5))
+    here, there = (
+        dc.compare_groups(y, noise, np.arange(len(y)) % 2, solver="newton", workers=workers)
+        for workers in (1, 2)
+    )
+    assert there[1].posterior(2.0).mean() == pytest.approx(here[1].posterior(2.0).mean(), abs=1e-3)

@@ -14,3 +14,9 @@ def use(fit: dc.Fit, boot: dc.Bootstrap) -> None:
     assert_type(boot.cdf(1.0).low, float)
     assert_type(boot.ppf(0.5).high, float)
     assert_type(fit.isf([0.1]).ndim + fit.posterior().sf(1).ndim + fit.rvs(3).ndim, int)
+
+
+def compare(groups: dc.Groups, trend: dc.Adjusted) -> None:
+    assert_type(groups["a"], dc.Fit)
+    assert_type(groups.contrast()["b"].interval().low, float)
+    assert_type(trend.estimates["dose"].se + trend.test().pvalue, float)

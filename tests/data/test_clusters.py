@@ -155,6 +155,8 @@ def test_few_clusters_get_a_warning():
 CALLS = {
     "deconvolve": lambda y, c: dc.deconvolve(y, NOISE, clusters=c),
     "adjust": lambda y, c: dc.adjust(y, NOISE, {"x": X}, clusters=c),
+    "regress": lambda y, c: dc.regress(X, y, NOISE, clusters=c),
+    "compare_groups": lambda y, c: dc.compare_groups(y, NOISE, STUDY % 2, clusters=c),
 }
 
 

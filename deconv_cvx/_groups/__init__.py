@@ -1,0 +1,1 @@
+"""A density for each group of rows, and the differences between them."""
