@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from building import bcg_trials
 from scipy import integrate, special, stats
 
 import deconv_cvx as dc
@@ -134,6 +135,43 @@ def posterior_means(code):
     assert np.median(np.abs(run(code[0], fit=FIT) - means)) < 0.04
 
 
+def in_studies():
+    """A hundred true values, each measured in three rows, and a dose that acts on them."""
+    study = np.arange(300) // 3
+    yi = np.random.default_rng(1).normal(X[study], 0.5)
+    return {"yi": yi, "vi": 0.25, "study": study, "dose": X[study], "subgroup": study % 2}
+
+
+def a_pooled_mean(code):
+    mean = run(code[0], **BCG).estimates["intercept"]
+    assert (mean.value, mean.se) == pytest.approx((-0.7145, 0.1808), abs=0.003)
+
+
+def a_moderator(code):
+    assert run(code[0], **BCG)["ablat"].value == pytest.approx(-0.0291, abs=1e-4)
+
+
+def a_test_of_it(code):
+    result = run(LINES["`mods = ~ ablat`"][0].removesuffix(".estimates"), **BCG)
+    assert run(code[0], result=result) == pytest.approx(0.0046, abs=0.003)
+
+
+def three_levels(code):
+    fit = run(code[0], **in_studies())
+    assert fit.mean() == pytest.approx(X[:100].mean(), abs=0.08)
+    assert 100 < fit.clusters.effective_rows < 130
+
+
+def a_robust_slope(code):
+    assert run(code[0], **in_studies()).estimates["dose"].value == pytest.approx(1, abs=0.1)
+
+
+def subgroups(code):
+    means = [fit.mean() for fit in run(code[0], **in_studies()).values()]
+    assert means == pytest.approx([X[:100:2].mean(), X[1:100:2].mean()], abs=0.12)
+
+
+BCG = bcg_trials()
 HITS, ERRORS = RNG.binomial(60, X / 10), NOISE.rvs(N, RNG)
 CHECKS = {
     "`pmledecon(ob, error)`": the_truth(ob=Y, error=ERRORS),
@@ -177,6 +215,12 @@ CHECKS = {
     "`ash(x, s, df = d)`, after limma's `squeezeVar`": a_share_of_zeros(
         x=Z, s=np.sqrt(RNG.chisquare(6, N) / 6), d=6
     ),
+    '`rma(yi, vi, test = "knha")`': a_pooled_mean,
+    "`mods = ~ ablat`": a_moderator,
+    '`anova(res, btt = "ablat")`, `$QMp`': a_test_of_it,
+    "`rma.mv(yi, vi, random = ...)`, with effects in studies": three_levels,
+    "`robust(res, study, clubSandwich = TRUE)`": a_robust_slope,
+    "`rma(yi, vi, subset = ...)` for each subgroup": subgroups,
     '`simex(glm(z ~ y, binomial), "y", sig)`': a_logistic_curve,
     "`locfdr(z)`, then `$fp0`": a_null,
     "`zcurve(z)`": a_z_curve,
