@@ -132,7 +132,10 @@ class Layout:
         own = self._by_cluster(weighted * factors * information * (1 - shared))
         common = self._by_cluster(weighted * np.sqrt(information * shared))
         modelled = self._by_cluster(weighted * information)
-        return float(self.unit @ (own + common**2) / (self.unit @ modelled))
+        # Clusters that happen to be alike understate both the correlation and the variance.
+        clusters = len(self.unit)
+        variances = own + common**2 * (clusters + 1) / (clusters - 1)
+        return float(self.unit @ variances / (self.unit @ modelled))
 
     @cached_property
     def _degrees(self) -> tuple[float, float]:

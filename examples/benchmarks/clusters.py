@@ -246,7 +246,7 @@ def main() -> None:
         "needless": (of_needless, 120),
         "slopes": (of_slopes, 150),
         "moderators": (of_moderators, 450),
-        "groups": (of_groups, 210),
+        "groups": (of_groups, 180),
         "cost": (of_cost, 2),
     }
     parser = argparse.ArgumentParser(description=__doc__)
