@@ -3,8 +3,9 @@
 import sys
 
 from deconv_cvx import _storage, constraints, paper, shapes, study
-from deconv_cvx._adjust.api import Adjusted, Effect, adjust
+from deconv_cvx._adjust.api import adjust
 from deconv_cvx._adjust.moderators import WaldTest
+from deconv_cvx._adjust.result import Adjusted, Effect
 from deconv_cvx._api.entry_points import certify, deconvolve
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate

@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from deconv_cvx._adjust.api import LinkedPosterior
 from deconv_cvx._adjust.links import Link
+from deconv_cvx._adjust.result import LinkedPosterior
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._kernels.base import Kernel, KernelError, Limits, Outline, Region
 from deconv_cvx._model.selection import SelectionFunction
