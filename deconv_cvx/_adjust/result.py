@@ -93,7 +93,8 @@ class Adjusted(Density):
     _moderators: Moderators | None = None
 
     def __repr__(self) -> str:
-        return "\n".join([self._heading, text(self.coefficients, self._table()), self._caveat])
+        columns = {name.replace("_", " "): each for name, each in self._table().items()}
+        return "\n".join([self._heading, text(self.coefficients, columns), self._caveat])
 
     def _repr_html_(self) -> str:
         return html(f"{self._heading}. {self._caveat}", self.coefficients, self._table())
@@ -109,8 +110,7 @@ class Adjusted(Density):
 
     def _table(self) -> dict[str, list[float]]:
         if not self._moderators:
-            location, log_scale = self.coefficients._columns().values()
-            return {"location": location, "log scale": log_scale}
+            return self.coefficients._columns()
         pvalues = [self.test(name).pvalue for name in self.coefficients]
         return self.estimates._columns() | {"pvalue": pvalues}
 
