@@ -38,10 +38,19 @@ class Dispersions(NamedTuple):
 
 @stored("Dependence")
 class Dependence:
-    """`quantiles` has a row for each of the `Dispersions`, and equally likely columns."""
+    """`quantiles` has a row for each of the `Dispersions`, and equally likely columns.
+
+    They hold an `allowance`, since a few clusters that happen to be alike understate both the
+    correlation and the variance.
+    """
 
     correlation: float
     quantiles: Floats
+    allowance: Floats
+
+    @property
+    def without_allowance(self) -> "Dependence":
+        return Dependence(self.correlation, self.quantiles - self.allowance, 0 * self.allowance)
 
     def drawn(self, count: int, rng: np.random.Generator) -> Dispersions:
         return Dispersions(*rng.choice(self.quantiles, count, axis=1))
@@ -125,17 +134,17 @@ class Layout:
         found = np.where(small < _CORRELATIONS[1], small, special.expit(logits))
         return np.where(wanted < falling[0], found, 0.0)
 
-    def dispersion(self, factors: Floats, shared: Floats, order: int) -> float:
-        """The variance of the weighted scores of this `order`, over their information."""
+    def dispersion(self, factors: Floats, shared: Floats, order: int) -> Floats:
+        """The variance of the weighted scores of this `order`, over their information.
+
+        It comes in two parts: from the rows themselves, and from what is common to a cluster.
+        """
         information = self.reliability**order
         weighted = self.cells.totals * factors
         own = self._by_cluster(weighted * factors * information * (1 - shared))
         common = self._by_cluster(weighted * np.sqrt(information * shared))
         modelled = self._by_cluster(weighted * information)
-        # Clusters that happen to be alike understate both the correlation and the variance.
-        clusters = len(self.unit)
-        variances = own + common**2 * (clusters + 1) / (clusters - 1)
-        return float(self.unit @ variances / (self.unit @ modelled))
+        return np.array([own, common**2]) @ self.unit / (self.unit @ modelled)
 
     @cached_property
     def _degrees(self) -> tuple[float, float]:
@@ -171,4 +180,6 @@ def dependence_of(layout: Layout, level: Floats, size: Floats) -> tuple[Dependen
         in_squares = np.maximum(shared**2, of_size)
         by_order = enumerate([shared, in_squares, in_squares**1.5], start=1)
         quantiles.append([layout.dispersion(factors, each, order) for order, each in by_order])
-    return Dependence(correlation, np.transpose(quantiles)), factors[layout.cells.kind]
+    own, common = np.transpose(quantiles)
+    allowance = common * 2 / (len(layout.unit) - 1)
+    return Dependence(correlation, own + common + allowance, allowance), factors[layout.cells.kind]

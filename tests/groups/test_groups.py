@@ -94,6 +94,15 @@ def test_several_groups_are_tested_as_by_an_analysis_of_variance():
     assert special.ndtri(found.pvalue) == pytest.approx(special.ndtri(theirs), abs=0.35)
 
 
+def test_groups_of_whole_clusters_are_compared_by_those_clusters_means(rng):
+    school = np.arange(180) // 6
+    y = rng.normal(rng.normal(size=30)[school], 0.7)
+    found = dc.compare_groups(y, NOISE, school // 15, clusters=school, **NEWTON).contrast(rng=0)
+    first, second = y.reshape(2, 15, 6).mean(axis=2)
+    theirs = stats.ttest_ind(second, first).confidence_interval(0.9)
+    assert found[1].interval(0.9) == pytest.approx(theirs, abs=0.12 * np.ptp(theirs))
+
+
 def test_groups_that_share_clusters_are_compared_within_them(rng):
     subject = np.arange(120) // 4
     y = Y + rng.normal(0, 3, 30)[subject]
