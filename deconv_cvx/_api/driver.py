@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate, certificate_of, default_tol, misrepresented
-from deconv_cvx._checks.correlation import with_working_weights
+from deconv_cvx._checks.correlation import shares_clusters, with_working_weights
 from deconv_cvx._checks.data_warnings import warnings_about_data
 from deconv_cvx._data.clusters import check_clusters, in_clusters
 from deconv_cvx._data.observations import Observations
@@ -83,7 +83,7 @@ class Options:
     def weighted(self, data: Observations) -> Observations:
         """With working weights for any clusters. It warns if those are few."""
         check_clusters(data)
-        return with_working_weights(data, self.domain(data))
+        return with_working_weights(data, self.domain(data)) if shares_clusters(data) else data
 
     def check_smoothing(self) -> None:
         if isinstance(self.lam, str):

@@ -29,9 +29,7 @@ def shares_clusters(data: Observations) -> bool:
 
 
 def with_working_weights(data: Observations, domain: Domain) -> Observations:
-    """The rows, weighted for the correlation of their residuals about the pilot."""
-    if not shares_clusters(data):
-        return data
+    """Rows that share clusters, weighted for the correlation of their residuals about the pilot."""
     placed = with_tables(data, domain.limits, domain.named, domain.points)
     check_possible(placed)
     model = Model.of(placed, domain)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from deconv_cvx._api.driver import Options, fitted
 from deconv_cvx._api.fit import Fit
 from deconv_cvx._api.unknowns import Known
-from deconv_cvx._checks.correlation import with_working_weights
+from deconv_cvx._checks.correlation import shares_clusters, with_working_weights
 from deconv_cvx._checks.data_warnings import counts_as_noise
 from deconv_cvx._data.clusters import labelled_rows, warning_about_clusters
 from deconv_cvx._data.observations import Observations
@@ -178,7 +178,8 @@ def _fit_group(
 ) -> tuple[Fit, list[Warning]]:
     name, data = job
     try:
-        data = with_working_weights(data, options.domain(data))
+        if shares_clusters(data):
+            data = with_working_weights(data, options.domain(data))
         return fitted(options, data, None, method, constraints, False)
     except (ValueError, DeconvolutionError) as error:
         raise type(error)(f"In {name}, whose own rows are counted: {error}") from error
