@@ -67,7 +67,14 @@ def test_every_kind_answers_as_it_did(name):
             return pytest.approx(value, rel=1e-7, abs=1e-9, nan_ok=True)
         return ANY if reworded and "certified" in str(value) else value
 
-    assert ask(copy) == list(map(matcher, expected))
+    def words_of_a_table(value):
+        """A trend's table has gained a last line, and its columns now fit their cells."""
+        if isinstance(value, str) and value.startswith("Adjusted("):
+            return value.partition("\nThese coefficients are shrunk")[0].split()
+        return value
+
+    answers, expected = (list(map(words_of_a_table, each)) for each in (ask(copy), expected))
+    assert answers == list(map(matcher, expected))
 
 
 @pytest.mark.parametrize("name", [name for name in ALL if name.startswith("fit")])
