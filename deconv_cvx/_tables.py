@@ -37,12 +37,18 @@ def html(caption: str, labels: Iterable[Any], columns: Mapping[str, Iterable[Any
 def text(labels: Iterable[Any], columns: Mapping[str, Iterable[Any]]) -> str:
     """The same table for a terminal."""
     names = ["", *map(label_text, labels)]
-    lines = [name.ljust(max(map(len, names))) for name in names]
+    longest = max(map(len, names))
+    lines = [name.ljust(longest) for name in names]
     for heading, values in columns.items():
         cells = [heading, *(f"{x:.4g}" if isinstance(x, float) else str(x) for x in values)]
         width = max(map(len, cells)) + 2
         lines = [line + cell.rjust(width) for line, cell in zip(lines, cells, strict=True)]
     return "\n".join(lines)
+
+
+def as_keywords(parts: Mapping[str, Any]) -> str:
+    """For the head of a printed result, as in ``n=20, mean=1.5``."""
+    return ", ".join(f"{name}={value}" for name, value in parts.items())
 
 
 def columns_of(records: Iterable[Any], confidence: float = 0.95) -> dict[str, list[float]]:

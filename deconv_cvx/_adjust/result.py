@@ -43,7 +43,7 @@ from deconv_cvx._outer.estimate import Estimate
 from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_trend
 from deconv_cvx._storage import stored
-from deconv_cvx._tables import Named, html, text
+from deconv_cvx._tables import Named, as_keywords, html, text
 from deconv_cvx._types import Axes, Floats, Indices, Mask, frozen, ignoring_underflow
 
 # Cells are at most this wide on the link's scale, out to the second distance.
@@ -101,7 +101,7 @@ class Adjusted(Density):
 
     @property
     def _heading(self) -> str:
-        size = ", ".join(f"{name}={each}" for name, each in size_in_words(self._data).items())
+        size = as_keywords(size_in_words(self._data))
         unit = f", unit={self._unit.name!r}" if self._unit and not self._unit.is_number else ""
         return (
             f"Adjusted({size}, mean={self.mean():.4g}, var={self.var():.4g}{unit}, "

@@ -11,7 +11,7 @@ from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate, certificate_of, default_tol, misrepresented
 from deconv_cvx._checks.correlation import shares_clusters, with_working_weights
 from deconv_cvx._checks.data_warnings import warnings_about_data
-from deconv_cvx._data.clusters import check_clusters, in_clusters
+from deconv_cvx._data.clusters import check_clusters, labelled_rows
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import (
     check_places,
@@ -77,8 +77,11 @@ class Options:
         """The data, with the caller's own weights, once the options that need none are checked."""
         self.check_smoothing()
         data = observe(y, noise, self.weights, self.nan_policy, self.truncation)
+        if self.clusters is None:
+            return data
         indexes = labels_by_argument(y, noise, self.weights, self.truncation)
-        return in_clusters(data, self.clusters, self.nan_policy, indexes)
+        data, ids = labelled_rows(data, self.clusters, "clusters", self.nan_policy, indexes)
+        return replace(data, clusters=ids.codes)
 
     def weighted(self, data: Observations) -> Observations:
         """With working weights for any clusters. It warns if those are few."""

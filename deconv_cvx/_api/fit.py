@@ -36,7 +36,7 @@ from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_diagnostics, plot_fit
 from deconv_cvx._refine.loop import Round
 from deconv_cvx._storage import stored
-from deconv_cvx._tables import Named, html
+from deconv_cvx._tables import Named, as_keywords, html
 from deconv_cvx._tune.choice import LamSelection
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
@@ -101,7 +101,7 @@ class Fit(Density):
     _alternatives: tuple[Observations, ...] = ()  # the rows, at other values of those
 
     def __repr__(self) -> str:
-        return f"Fit({', '.join(f'{name}={text}' for name, text in self._parts().items())})"
+        return f"Fit({as_keywords(self._parts())})"
 
     def _repr_html_(self) -> str:
         parts = self._parts()

@@ -12,6 +12,7 @@ from deconv_cvx._input.columns import refuse_rows
 from deconv_cvx._input.identifiers import Identifiers, read_identifiers
 from deconv_cvx._input.labels import labels_of, refuse_misaligned
 from deconv_cvx._storage import stored
+from deconv_cvx._tables import as_keywords
 
 # With fewer clusters than this, their scatter says little about that of all clusters.
 _FEW = 5
@@ -36,7 +37,7 @@ class Clusters:
     effective_rows: float
 
     def __repr__(self) -> str:
-        return f"Clusters({', '.join(f'{name}={text}' for name, text in self._parts().items())})"
+        return f"Clusters({as_keywords(self._parts())})"
 
     def _parts(self) -> dict[str, str]:
         return {
@@ -80,14 +81,6 @@ def labelled_rows(
     if misspelt:
         warn(misspelt)
     return data, ids
-
-
-def in_clusters(data: Observations, given: Any, nan_policy: str, others: Any) -> Observations:
-    """The rows with any clusters named, and as yet with the caller's own weights."""
-    if given is None:
-        return data
-    data, ids = labelled_rows(data, given, "clusters", nan_policy, others)
-    return replace(data, clusters=ids.codes)
 
 
 def check_clusters(data: Observations) -> None:

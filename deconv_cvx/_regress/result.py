@@ -31,7 +31,7 @@ from deconv_cvx._outer.estimate import SCORES, Estimate
 from deconv_cvx._plots import plot_regression
 from deconv_cvx._regress.sample import OutcomePosterior, Sample
 from deconv_cvx._storage import stored
-from deconv_cvx._tables import Named, frame, html
+from deconv_cvx._tables import Named, as_keywords, frame, html
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 
@@ -118,7 +118,7 @@ class Regression:
     def __repr__(self) -> str:
         sample, naive = self._posterior._sample, self.naive
         width = max(map(len, naive))
-        size = ", ".join(f"{name}={text}" for name, text in size_in_words(sample.data).items())
+        size = as_keywords(size_in_words(sample.data))
         lines = [
             f"Regression({size}, family={sample.outcome.family!r})",
             f"{'':{width}} {'estimate':>10} {'se':>9} {'95% interval':>22} {'naive':>10} {'se':>9}",
