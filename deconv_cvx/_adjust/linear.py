@@ -6,6 +6,7 @@ allowance for the doubt in the rows' weights.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize
@@ -21,7 +22,8 @@ _SCATTERS = np.geomspace(1e-4, 1e4, 17)
 # finite if its rows are all zeros, or all censored, and changes none if the errors are normal.
 _ANCHOR = 1e-3
 _MOST_STEPS, _SETTLED = 50, 1e-12
-# A residual is raised for its leverage by at most this factor, and its row keeps this much weight.
+# A residual is raised for its leverage by at most this factor. A row that would keep less than this
+# share of its weight is fitted exactly, and keeps none.
 _MOST_RAISED, _LEAST_WEIGHT = 10, 1e-9
 
 
@@ -104,13 +106,13 @@ class LinearFit:
             fit = at(moved[0])
         return fit
 
-    @property
+    @cached_property
     def covariance(self) -> Floats:
         """That of the coefficients, if the model and its scatter are right."""
         inverse = np.linalg.inv(self._root)
         return inverse @ inverse.T
 
-    @property
+    @cached_property
     def leverages(self) -> Floats:
         """The share of each row's own value in its fitted location."""
         return (self.information * variances_of(self.design, self.covariance)).clip(0, 1)
@@ -163,7 +165,7 @@ class LinearFit:
         plain = replace(self, information=self.precisions)
         return variances_of(contrasts, self.covariance) / variances_of(contrasts, plain.covariance)
 
-    @property
+    @cached_property
     def _root(self) -> Floats:
         """A triangular root of the coefficients' information."""
         roots = np.sqrt(self.weights * self.information)

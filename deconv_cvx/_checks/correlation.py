@@ -40,10 +40,10 @@ def with_working_weights(data: Observations, domain: Domain) -> Observations:
     variance = density.ppf(even_shares(50)).var()  # which no far outlier decides
     noise = np.nan_to_num(placed.outline.widths**2, nan=np.inf)
     reliabilities = 1 / (1 + noise / (variance or density.var()))
-    return weighted_for(data, scores[0], scores[1], reliabilities)
+    return _weighted_for(data, scores[0], scores[1], reliabilities)
 
 
-def weighted_for(
+def _weighted_for(
     data: Observations, scores: Floats, squares: Floats, reliabilities: Floats
 ) -> Observations:
     """From each row's normal score, its square, and the share of its variance that is not noise."""

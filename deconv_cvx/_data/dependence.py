@@ -18,8 +18,10 @@ from deconv_cvx._numerics.sums import even_shares
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Indices
 
-# The F test is made at these correlations. The first stands for zero.
-_CORRELATIONS = special.expit(np.r_[-30, np.arange(-12, 7, 0.5)])
+# The F test is made at correlations whose logits are evenly spaced, after one that stands for zero.
+_LOGIT_OF_ZERO = -30
+_LOGITS = np.arange(-12, 7, 0.5)
+_CORRELATIONS = special.expit(np.append(_LOGIT_OF_ZERO, _LOGITS))
 # The confidence distribution is kept as so many quantiles. The number is odd, to hold the median.
 _QUANTILES = 49
 

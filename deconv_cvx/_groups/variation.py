@@ -78,14 +78,16 @@ def variation_of(
         for fit, found in zip(fits, run(jobs), strict=True):
             by_rows, by_noise = (np.array(list(map(statistic, each))) for each in found)
             if plan.signs is None:
-                own, count = rng.choice(by_rows, _JOINT), np.inf
+                own = rng.choice(by_rows, _JOINT)
+                degrees.append(np.inf)
             else:
                 count = _effective_clusters(fit._data)
                 own = by_rows.mean() + _from_halves(by_rows, count) @ multipliers
+                degrees.append(min(count, len(plan.signs)) - 1)
             if len(by_noise):
-                own = own + (by_noise - np.median(by_noise))[(places * len(by_noise)).astype(int)]
+                shifts = by_noise - np.median(by_noise)
+                own = own + shifts[(places * len(shifts)).astype(int)]
             values.append(own)
-            degrees.append(count - 1 if plan.signs is None else min(count, len(plan.signs)) - 1)
             tick()
     return Variation(np.array(values), np.maximum(degrees, 1))
 
