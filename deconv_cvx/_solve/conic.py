@@ -4,18 +4,18 @@ import threading
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
-from deconv_cvx._solve.solution import Solution, Solver, SolverFailure
+from deconv_cvx._solve.solution import Solution, SolverFailure
 from deconv_cvx._types import Floats
 
 # Smaller entries only slow the factorisation. The certificate uses the whole matrix regardless.
-_CUTOFF = 1e-10
+CUTOFF = 1e-10
 # cvxpy numbers its objects from one counter, which threads must not race for.
 POSING = threading.RLock()
 
@@ -60,7 +60,7 @@ class Matrices:
         weights = problem.weights / unit
         log_norms = np.log(problem.likelihood.norms / problem.basis.size)
         return cls(
-            likelihood=problem.likelihood.sparse(_CUTOFF),
+            likelihood=problem.likelihood.sparse(CUTOFF),
             weights=weights,
             constant=weights @ log_norms - problem.model.constant / unit,
             curvature=np.sqrt(problem.lam / unit) * problem.curvature,
@@ -97,6 +97,15 @@ def pose(matrices: Matrices) -> Posed:
         return Posed(whole, x, fit, penalty, mass, positive)
 
 
+class Run(NamedTuple):
+    """A problem that holds its solution, and how the solver says that it went."""
+
+    posed: Posed
+    status: str
+    iterations: int
+    seconds: float
+
+
 @dataclass(frozen=True)
 class Conic:
     """`options` are the caller's, which win over the defaults and over those of a `retry`."""
@@ -105,23 +114,26 @@ class Conic:
     options: Mapping[str, Any] = field(default_factory=dict)
     retry: Mapping[str, Any] = field(default_factory=dict)
 
-    def retries(self) -> tuple[Solver, ...]:
+    def retries(self) -> tuple[Self, ...]:
         policy = _CLARABEL_RETRIES if self.name == "clarabel" else ()
         return tuple(replace(self, retry=settings) for settings in policy)
 
-    def solve(self, problem: Problem, positivity: Positivity) -> Solution:
-        began = time.perf_counter()
-        size, unit = problem.basis.size, problem.weights.mean()
-        posed = pose(Matrices.of(problem, positivity, unit))
+    def solved(self, matrices: Matrices) -> Run:
+        posed = pose(matrices)
         options = {**DEFAULTS.get(self.name, {}), **self.retry, **self.options}
         try:
-            status, iterations, seconds = run_cvxpy(posed.problem, self.name, options)
+            return Run(posed, *run_cvxpy(posed.problem, self.name, options))
         except Exception as error:  # Clarabel refuses a setting with a bare Exception
             if not self.options or isinstance(error, SolverFailure | MemoryError):
                 raise
             raise ValueError(
                 f"solver_options were refused by {self.name} ({error}); check its list of settings."
             ) from error
+
+    def solve(self, problem: Problem, positivity: Positivity) -> Solution:
+        began = time.perf_counter()
+        size, unit = problem.basis.size, problem.weights.mean()
+        posed, status, iterations, seconds = self.solved(Matrices.of(problem, positivity, unit))
         coefficients = np.array(posed.variable.value) / size
         with np.errstate(divide="ignore"):
             rows = problem.weights / (problem.likelihood @ coefficients)
