@@ -80,7 +80,7 @@ def read_rows(
     low, high = _ends(intervals or y, unit_of_y, noise._measurement.discrete)
     missing = {"y": np.isnan(low) if high is None else np.isnan(low) | np.isnan(high)}
     if weights is not None:
-        weights = _weights(weights, len(low))
+        weights = read_weights(weights, len(low))
         missing["weights"] = np.isnan(weights)
     wanted = np.where(missing["y"], np.nan, low)
     found = noise._described(wanted, unit, fitted.variances if fitted else None)
@@ -148,7 +148,7 @@ def _without_void_rows(
     return np.where(void, 0.0, 1.0 if weights is None else weights) if void.any() else weights
 
 
-def _weights(values: Any, size: int) -> Floats:
+def read_weights(values: Any, size: int) -> Floats:
     weights = for_rows(read_column(values, "weights").values, "weights", size)
     refuse_rows(weights < 0, "weights", "is negative", "pass counts, with 0 to leave a row out")
     refuse_rows(np.isinf(weights), "weights", "is infinite", "pass finite counts")

@@ -72,15 +72,21 @@ def _tidied(text: str) -> str:
     return text.lstrip("0") if text.isdigit() else text
 
 
+def column_names(table: Any) -> list[Any] | None:
+    """The keys of a table's columns, if it is of a kind that names them."""
+    names = getattr(getattr(table, "dtype", None), "names", None)
+    if names is None and (isinstance(table, Mapping) or hasattr(table, "data_vars")):
+        names = table
+    elif names is None and hasattr(table, "columns"):
+        names = getattr(table, "column_names", table.columns)
+    return None if names is None else list(names)
+
+
 def named_columns(covariates: Any) -> tuple[dict[str, Any], bool]:
     """The caller's own columns, and whether they came with names."""
     if covariates is None:
         return {}, True
-    names = getattr(getattr(covariates, "dtype", None), "names", None)
-    if names is None and (isinstance(covariates, Mapping) or hasattr(covariates, "data_vars")):
-        names = list(covariates)
-    elif names is None and hasattr(covariates, "columns"):
-        names = list(getattr(covariates, "column_names", covariates.columns))
+    names = column_names(covariates)
     if names is not None:
         columns = {str(name): covariates[name] for name in names[: MAX_TREND_COLUMNS + 1]}
         if len(columns) < min(len(names), MAX_TREND_COLUMNS):
