@@ -4,21 +4,18 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
 from deconv_cvx._groups.by_label import ByLabel, keys_of
 from deconv_cvx._groups.variation import Variation
 from deconv_cvx._inference.sandwich import student
 from deconv_cvx._input.arguments import probability
 from deconv_cvx._input.labels import Labels, label_text
-from deconv_cvx._outer.estimate import SCORES, Estimate
+from deconv_cvx._outer.estimate import SCORES, Estimate, limits_of_draws
 from deconv_cvx._storage import stored
 from deconv_cvx._tables import columns_of, frame, html, text
 from deconv_cvx._types import Floats
 
-# Beyond this normal score the draws are too few, and their quantiles are extrapolated.
-_REACH = 2.6
-# So is a p-value below this.
+# Below this p-value the draws are too few, and it is extrapolated.
 _TAIL = 0.01
 
 
@@ -81,10 +78,7 @@ class Contrast(ByLabel[Estimate]):
 def _limits(differences: Floats, degrees: float) -> Floats:
     """Their quantiles at the `SCORES`, which are widened as Student's t widens a normal."""
     scores = SCORES if np.isinf(degrees) else student(SCORES, degrees)
-    within = scores.clip(-_REACH, _REACH)
-    median = np.median(differences)
-    quantiles = np.quantile(differences, special.ndtr(within))
-    return median + (quantiles - median) * np.maximum(np.abs(scores) / _REACH, 1)
+    return limits_of_draws(differences, scores)
 
 
 def _pvalue(variation: Variation, rng: np.random.Generator) -> float:

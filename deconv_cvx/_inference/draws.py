@@ -1,7 +1,7 @@
 """Intervals from many distributions: what `Draws` and `Bootstrap` share, and `Draws` itself."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self, cast
@@ -57,10 +57,7 @@ class Ensemble:
         >>> print(np.quantile(b - a, 0.05) > 0.5)
         True
         """
-        check_statistic(statistic)
-        return np.array(
-            [as_floats(statistic(d), "statistic's value", flags=True) for d in self._refits]
-        )
+        return values_for(statistic, self._refits)
 
     def interval(
         self, statistic: Callable[[Any], ArrayLike], confidence: float = 0.95
@@ -75,14 +72,7 @@ class Ensemble:
             If the statistic is ever NaN, which makes both ends NaN. This and every other interval
             also warn if there are too few distributions for the confidence, as 38 are for 95%.
         """
-        share, values = probability(confidence, "confidence"), self.values(statistic)
-        lost = np.isnan(values).reshape(len(values), -1).any(axis=1)
-        if lost.any():
-            warn(
-                f"statistic is NaN for {lost.sum():,} of the {len(values):,} distributions, so its "
-                "interval is NaN. Define it for all of them, or see which fail with values()."
-            )
-        return _band(values, share)
+        return interval_of(self.values(statistic), confidence)
 
     def _interval(self, statistic: Callable[[Any], ArrayLike], confidence: float) -> Band[Any]:
         """For a statistic that is NaN only where the caller's argument is."""
@@ -177,6 +167,25 @@ def check_statistic(statistic: Any) -> None:
             f"statistic must be a function of a distribution, not {statistic!r}; pass one such "
             "as lambda d: d.sf(3)."
         )
+
+
+def values_for(statistic: Callable[[Any], ArrayLike], distributions: Iterable[Any]) -> Floats:
+    check_statistic(statistic)
+    return np.array(
+        [as_floats(statistic(d), "statistic's value", flags=True) for d in distributions]
+    )
+
+
+def interval_of(values: Floats, confidence: float) -> Band[Any]:
+    """The equal-tailed one of a statistic's values, which run along the first axis."""
+    share = probability(confidence, "confidence")
+    lost = np.isnan(values).reshape(len(values), -1).any(axis=1)
+    if lost.any():
+        warn(
+            f"statistic is NaN for {lost.sum():,} of the {len(values):,} distributions, so its "
+            "interval is NaN. Define it for all of them, or see which fail with values()."
+        )
+    return _band(values, share)
 
 
 def _band(values: Floats, confidence: float) -> Band[Any]:

@@ -14,6 +14,8 @@ from deconv_cvx._types import Floats, frozen
 
 # The normal scores at which an estimate keeps its limits. No confidence in floats goes further.
 SCORES = np.r_[-9, np.linspace(-4, 4, 81), 9]
+# Beyond this normal score draws are too few, and their quantiles are extrapolated.
+_REACH = 2.6
 # The profile is followed to about these scores, in at most so many tries for each.
 _TARGETS, _NEAR, _MOST_TRIES = (1.7, 2.8), 0.4, 12
 # On the profile, a step in the other parameters is left if it promises less than this.
@@ -54,6 +56,13 @@ class Estimate:
         """The values that the data do not reject at this confidence."""
         z = special.ndtri((1 + probability(confidence, "confidence")) / 2)
         return Band(*np.interp([-z, z], SCORES, self._limits).tolist())
+
+
+def limits_of_draws(draws: Floats, scores: Floats = SCORES) -> Floats:
+    """Their quantiles at these normal scores."""
+    median = np.median(draws)
+    quantiles = np.quantile(draws, special.ndtr(scores.clip(-_REACH, _REACH)))
+    return median + (quantiles - median) * np.maximum(np.abs(scores) / _REACH, 1)
 
 
 def score_of(worse: float, extra: float) -> float:
