@@ -29,6 +29,7 @@ LAYERS = [
     "adjust",
     "regress",
     "groups",
+    "joint",
     "research",
 ]
 

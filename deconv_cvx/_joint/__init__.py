@@ -1,0 +1,1 @@
+"""Several noisy columns: a mixture of normals whose centres have any distribution."""
