@@ -22,6 +22,12 @@ from deconv_cvx._inference.draws import Draws
 from deconv_cvx._inference.posterior import Posterior, Ranks
 from deconv_cvx._inference.profile import Profile
 from deconv_cvx._input.intervals import Intervals
+from deconv_cvx._joint.api import deconvolve_joint
+from deconv_cvx._joint.certificate import JointCertificate
+from deconv_cvx._joint.draws import JointDraws
+from deconv_cvx._joint.posterior import JointPosterior
+from deconv_cvx._joint.result import JointFit
+from deconv_cvx._joint.smoothing import JointSmoothing
 from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._noise.additive import ErrorSample
 from deconv_cvx._noise.conditional import Conditional
@@ -59,6 +65,11 @@ __all__ = [
     "Formulation",
     "Groups",
     "Intervals",
+    "JointCertificate",
+    "JointDraws",
+    "JointFit",
+    "JointPosterior",
+    "JointSmoothing",
     "Penalty",
     "Poisson",
     "Posterior",
@@ -79,6 +90,7 @@ __all__ = [
     "compare_solvers",
     "constraints",
     "deconvolve",
+    "deconvolve_joint",
     "formulate",
     "from_replicates",
     "paper",

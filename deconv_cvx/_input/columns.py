@@ -106,7 +106,9 @@ def read_column(
         raise ValueError(f"{name} is empty; pass at least one value.")
     if (array.size != len(array)) if array.ndim else not scalar:
         hint = (
-            ". If each row holds repeated readings of one value, with errors that are independent, "
+            ". If its columns are different things, each measured with error, use "
+            "deconvolve_joint(table, se), whose regression() gives the line between them. "
+            "If each row holds repeated readings of one value, with errors that are independent, "
             "symmetric and alike for all rows, use from_replicates(table), or "
             "from_replicates(values, subjects=ids) in long format. Draws from each row's own "
             "likelihood or posterior are not such readings: pass their means, with "

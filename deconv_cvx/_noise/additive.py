@@ -221,7 +221,8 @@ def _groups(noise: Any, wanted: Mask, unit: Unit | None) -> tuple[ErrorGroup, ..
         "For a sample of pure errors, pass ErrorSample(errors). For a standard error, or a "
         "column of them, pass scipy.stats.norm(scale=sd), or StandardErrors(se, df) if they are "
         "estimates. For counts, pass Binomial(trials) or "
-        "Poisson(exposure). For a function of the true value, pass Conditional(law)."
+        "Poisson(exposure). For a function of the true value, pass Conditional(law). For errors "
+        "in several columns, use deconvolve_joint(table, covariance=...)."
     )
 
 
