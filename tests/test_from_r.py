@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from building import bcg_trials
 from scipy import integrate, special, stats
+from tables import BERKEY, BERKEY_ERRORS
 
 import deconv_cvx as dc
 
@@ -171,6 +172,29 @@ def subgroups(code):
     assert means == pytest.approx([X[:100:2].mean(), X[1:100:2].mean()], abs=0.12)
 
 
+def two_outcomes(code):
+    fit = run(code[0], outcomes=BERKEY, blocks=BERKEY_ERRORS)
+    assert [*fit.mean(), fit.corr()[0, 1]] == pytest.approx([0.3448, -0.3379, 0.6992], abs=1e-3)
+
+
+def two_conditions(code):
+    fit = run(code[0], Bhat=PAIRS, Shat=np.full(PAIRS.shape, 0.5), V=np.eye(2))
+    assert fit.corr()[0, 1] > 0.9
+
+
+def rows_of_two_conditions(code):
+    rows = run(code[0], fit=dc.deconvolve_joint(PAIRS, 0.5))
+    means, sds, sign_errors = (getattr(rows, name)() for name in code[1:])
+    assert np.std(means - X[:100, None]) == pytest.approx(sds.mean(), rel=0.25)
+    assert np.median(sign_errors) < 0.01
+
+
+def a_line(code):
+    line = run(code[0], X=PAIRS, C=np.dstack([0.25 * np.eye(2)] * 100))
+    assert line["x0"].value == pytest.approx(1, abs=0.2)
+
+
+PAIRS = np.random.default_rng(1).normal(X[:100, None], 0.5, (100, 2))
 BCG = bcg_trials()
 HITS, ERRORS = RNG.binomial(60, X / 10), NOISE.rvs(N, RNG)
 CHECKS = {
@@ -221,6 +245,12 @@ CHECKS = {
     "`rma.mv(yi, vi, random = ...)`, with effects in studies": three_levels,
     "`robust(res, study, clubSandwich = TRUE)`": a_robust_slope,
     "`rma(yi, vi, subset = ...)` for each subgroup": subgroups,
+    '`rma.mv(yi, V, struct = "UN", method = "ML", ...)`, with several outcomes of each trial': (
+        two_outcomes
+    ),
+    "`mash(mash_set_data(Bhat, Shat, V = V), U)`": two_conditions,
+    "`get_pm`, `get_psd`, `get_lfsr`": rows_of_two_conditions,
+    "`hyper.fit(X, covarray = C)`": a_line,
     '`simex(glm(z ~ y, binomial), "y", sig)`': a_logistic_curve,
     "`locfdr(z)`, then `$fp0`": a_null,
     "`zcurve(z)`": a_z_curve,
