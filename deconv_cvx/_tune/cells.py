@@ -17,7 +17,7 @@ from deconv_cvx._model.model import Model
 from deconv_cvx._model.selection import tangent_weights
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._numerics.sums import midpoints
-from deconv_cvx._solve.newton import Iterate, Step, at_given_mass
+from deconv_cvx._solve.iterate import Iterate, Step, at_given_mass
 from deconv_cvx._types import Floats
 
 # The length of the body of the data, in spreads.
