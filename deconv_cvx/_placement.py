@@ -138,7 +138,8 @@ def estimate_placed(constraints: Constraints, model: Model, tol: float, solver: 
             if finer is not problem:
                 placed = place(Points(points), finer, solver, floor)
     problem, p, bound = placed.problem, placed.coefficients, LowerBound(floor, floor)
-    return Solved(problem, p, problem.objective(p), bound, solver.name, placed.rounds)
+    found = problem, p, problem.objective(p), bound
+    return Solved(*found, solver.name, placed.rounds, refined.dual.sides)
 
 
 def _knots_for(points: Floats, problem: Problem, solver: Solver, tol: float) -> Problem:

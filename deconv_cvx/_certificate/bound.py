@@ -18,7 +18,7 @@ from deconv_cvx._kernels.base import Kernel, by_block, row_weights
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.problem import Moments, Problem, log_likelihood
-from deconv_cvx._model.selection import SelectionFunction
+from deconv_cvx._model.sides import Sides
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._types import Floats
 
@@ -30,7 +30,7 @@ _MOST_FINE_CELLS = 1_000_000
 class GapTerms:
     """The gap of one density, term by term, in the units of J.
 
-    `rows`, `contact` and `point_masses` are zero if the multipliers are complementary to it.
+    `rows`, `contact`, `point_masses` and `sides` are zero if the multipliers are complementary.
     `residual` and `exterior` are zero if it is stationary. The rest are error terms.
     """
 
@@ -38,6 +38,7 @@ class GapTerms:
     rows: float
     contact: float
     point_masses: float
+    sides: float
     residual: Residual
     exterior: Exterior
     kernels: ErrorTerm
@@ -63,7 +64,8 @@ class GapTerms:
 
     def _with(self, norm: float) -> float:
         errors = self.kernels + self.compression
-        gap = self.rows + self.contact + self.point_masses + (norm**0.5 + errors.norm) ** 2
+        gap = self.rows + self.contact + self.point_masses + self.sides
+        gap += (norm**0.5 + errors.norm) ** 2
         gap += errors.candidate + errors.competitors + self.exterior.premium
         gap += 1e-15 * abs(self.objective)  # for its own rounding
         return float(gap) if np.isfinite(gap) else np.inf
@@ -77,18 +79,22 @@ def mismatch(weights: Floats, ratios: Floats) -> float:
 
 
 def at_point_masses(
-    density: Piecewise,
-    nu: float,
-    selection: SelectionFunction,
-    weighted: Iterable[tuple[Kernel, Floats]],
+    density: Piecewise, dual: Dual, model: Model, weighted: Iterable[tuple[Kernel, Floats]]
 ) -> float:
-    """Σ m (ν S - Σ w k) at the masses, plus a competitor's gain where that slack is negative."""
+    """Σ m (ν S + T - Σ w k) at the masses, plus a competitor's gain if that slack is negative."""
     if not density.point_masses:
         return 0.0
     places, masses = np.array(density.point_masses).T
-    recorded = selection(places)
-    slack = nu * recorded - sum(rows.at(places[:, None]) @ w for rows, w in weighted)
+    recorded = model.selection(places)
+    price = dual.mass * recorded + model.domain.sides.price(dual.sides)(places)
+    slack = price - sum(rows.at(places[:, None]) @ w for rows, w in weighted)
     return float(masses @ slack - min(np.min(slack / recorded), 0))
+
+
+def of_sides(density: Piecewise, dual: Dual, sides: Sides) -> float:
+    """-∫ f T, which is each multiplier times its slack, and an allowance for their rounding."""
+    slack = -float(dual.sides @ sides.values(density))
+    return max(slack, 0) + 1e-14 * float(np.abs(dual.sides).sum())
 
 
 def gap_terms(
@@ -133,9 +139,8 @@ def terms_of(
         objective=model.beside_rows(density) - log_likelihood(weights, t),
         rows=mismatch(weights, dual.rows * t / weights),
         contact=float(contact + max(np.sum(found.contact), 0)),
-        point_masses=at_point_masses(
-            density, dual.mass, model.selection, by_block(blocks, dual.rows)
-        ),
+        point_masses=at_point_masses(density, dual, model, by_block(blocks, dual.rows)),
+        sides=of_sides(density, dual, model.domain.sides),
         residual=found,
         exterior=exterior(model, mesh, found, tol, spacing),
         kernels=kernels,

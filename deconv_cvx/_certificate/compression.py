@@ -113,6 +113,6 @@ def _lifted(
         kernels += bounds.of_rows(rows, t - error, w)
         rows_term += mismatch(rows.weight, ratios)
         weighted.append((rows, w))
-    masses = at_point_masses(density, dual.mass, model.selection, weighted)
+    masses = at_point_masses(density, dual, model, weighted)
     terms = replace(terms, objective=objective, rows=rows_term, point_masses=masses)
     return replace(terms, kernels=kernels, compression=ErrorTerm(slack, 0, norm))

@@ -21,7 +21,8 @@ SLOPE_PER_NORM = 42
 class Dual:
     """w for each row, the atoms that make up μ, and ν. Any such values give a valid bound.
 
-    `rises` are the multipliers of a shape, one for each f(pairs[1]) ≥ f(pairs[0]).
+    `rises` are the multipliers of a shape, one for each f(pairs[1]) ≥ f(pairs[0]). `sides` are
+    those of the side constraints, τ.
     """
 
     rows: Floats
@@ -30,6 +31,7 @@ class Dual:
     mass: float
     pairs: Floats = field(default_factory=lambda: np.empty((2, 0)))
     rises: Floats = field(default_factory=lambda: np.empty(0))
+    sides: Floats = field(default_factory=lambda: np.empty(0))
 
     def admissible(self, mesh: Mesh, mode: float | None) -> "Dual":
         """With a μ whose integral against every admissible density is non-negative.
@@ -43,7 +45,8 @@ class Dual:
         points = np.append(self.points, self.pairs)
         atoms = np.r_[np.maximum(self.atoms, 0), -rises, rises]
         kept = mesh.on_islands(points)
-        return Dual(self.rows, points[kept], atoms[kept], self.mass)
+        sides = mesh.domain.sides.admissible(self.sides)
+        return Dual(self.rows, points[kept], atoms[kept], self.mass, sides=sides)
 
 
 class Quadrature:

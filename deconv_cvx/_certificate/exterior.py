@@ -1,7 +1,7 @@
 """How much a density could gain by putting mass between the islands, or beyond them.
 
 It uses the two inequalities of `errors`, on windows of width δ.
-Mass costs ν S. If δ is wide enough for that cost to outweigh the ∫φ terms, the gain from the
+Mass costs ν S + T. If δ is wide enough for that cost to outweigh the ∫φ terms, the gain from the
 data and from an island end's force and torque is at most a multiple of ‖φ''‖, like a residual's.
 """
 
@@ -18,6 +18,7 @@ from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import Ruler, least_weight
 from deconv_cvx._model.selection import SelectionFunction
+from deconv_cvx._model.sides import Price
 from deconv_cvx._numerics.iteration import bisect
 from deconv_cvx._types import Floats, Mask
 
@@ -31,7 +32,7 @@ _MOST_PASSES = 300
 class Exterior:
     """Stretches that tile the exterior, each with a squared norm; infinite if none is proved.
 
-    `gains` bound what the data give there for a unit of mass, which only steers the islands.
+    `gains` bound what a unit of mass earns there from the data, less T; that only steers islands.
     `premium` was added to the price of mass, and so joins the gap: a competitor has ∫φS = 1.
     """
 
@@ -53,16 +54,20 @@ def exterior(model: Model, mesh: Mesh, residual: Residual, tol: float, finest: f
     Where the data would nearly pay for mass, as a vague row can, its price is raised.
     """
     blocks, selection, premium = model.blocks, model.selection, budget.PREMIUM * tol
-    pending = _beside_islands(mesh, residual, premium, selection)
+    price = model.domain.sides.price(residual.dual.sides)
+    pending = _beside_islands(mesh, residual, premium, selection, price)
     ruler, nu = Ruler(mesh.penalty), residual.dual.mass
+    nearly = nu - abs(nu) / 2
 
     def examine(cells: Floats, _: bool) -> tuple[Floats, Mask, Mask]:
         starts, stops, forces, torques = cells
         heights, masses = _envelope(blocks, residual.dual.rows, starts, stops)
+        least, most = price.bounds(starts, stops)
+        heights -= least
         masses += forces
         recorded = selection.floor(starts, stops)
         gains = heights / recorded.clip(1e-100)
-        window = _window(masses, torques, (nu + premium * (gains > nu / 2)) * recorded - heights)
+        window = _window(masses, torques, (nu + premium * (gains > nearly)) * recorded - heights)
         fits = np.isfinite(window) & (window <= stops - starts)
         window[~fits] = 0
         from_value = VALUE * masses * window**1.5
@@ -71,7 +76,8 @@ def exterior(model: Model, mesh: Mesh, residual: Residual, tol: float, finest: f
         stiffness = 4 * model.lam * least_weight(mesh.penalty, starts, stops)
         squares = np.where(fits, norms**2 / stiffness, np.inf)
 
-        split = (squares > allowed_outside(mesh, tol)) & (forces + torques == 0) & (nu > 0)
+        split = (squares > allowed_outside(mesh, tol)) & (forces + torques == 0)
+        split &= nu + most > 0  # or mass would pay in every part of it
         split &= ruler.read(stops) - ruler.read(starts) > 1.01 * finest  # as many equal it
         if len(starts) > _MOST_STRETCHES:  # only the peak is still worth finding
             split[np.argsort(-gains)[_AT_PEAK:]] = False
@@ -81,7 +87,7 @@ def exterior(model: Model, mesh: Mesh, residual: Residual, tol: float, finest: f
         return Exterior(pending[0], pending[0], pending[0], pending[0], 0.0)
     found = bisect(examine, pending, _MOST_PASSES, partial(_cuts, mesh, finest))
     starts, stops, _, _, squares, gains = found
-    return Exterior(starts, stops, squares, gains, premium * bool((gains > nu / 2).any()))
+    return Exterior(starts, stops, squares, gains, premium * bool((gains > nearly).any()))
 
 
 def _cuts(mesh: Mesh, finest: float, starts: Floats, stops: Floats) -> Floats:
@@ -102,14 +108,15 @@ def _window(masses: Floats, torques: Floats, cost: Floats | float) -> Floats:
 
 
 def _beside_islands(
-    mesh: Mesh, residual: Residual, premium: float, selection: SelectionFunction
+    mesh: Mesh, residual: Residual, premium: float, selection: SelectionFunction, of_sides: Price
 ) -> Floats:
     """Each gap as a stretch beside each island, to bear its force and torque, and one between."""
     first, last = mesh.island_ends
     forces, torques = np.maximum(residual.forces, 0), np.abs(residual.torques)
     lengths = mesh.breaks[last] - mesh.breaks[first]
-    recorded = selection(mesh.breaks[np.array([first, last])])
-    price = residual.dual.mass * recorded
+    ends = mesh.breaks[np.array([first, last])]
+    recorded = selection(ends)
+    price = residual.dual.mass * recorded + of_sides(ends)
     spare = price - residual.gains
     costs = np.where(np.abs(spare) < price / 100, np.maximum(spare, 0) + premium * recorded, price)
     needed = np.minimum(3 * _window(forces, torques, costs), lengths)

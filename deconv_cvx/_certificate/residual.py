@@ -1,11 +1,12 @@
 """The dual function v on the islands, and its distance from 2λρf''.
 
-v'' = Σ w k + μ - ν S. On each cell of a fine mesh, Σ w k is replaced by the cubic with the same
-four moments, which makes v a known quintic; what that leaves out is bounded separately.
+v'' = Σ w k + μ - ν S - T, where T is from any side constraints. On each cell of a fine mesh, all
+but μ is replaced by the cubic with the same four moments, which makes v a known quintic; what that
+leaves out is bounded separately.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -109,7 +110,7 @@ def residual(model: Model, mesh: Mesh, density: Piecewise, dual: Dual, kept: Mom
 
 
 class _Load(NamedTuple):
-    """Σ w k - ν S on each fine cell, as `cubics`, and a bound on the `rest` that those leave out.
+    """Σ w k - ν S - T on each fine cell, as `cubics`, and a bound on the `rest` that they omit.
 
     `of_rows` and `of_selection` are the moments of Σ w k and of S, for the multipliers `dual`.
     """
@@ -125,11 +126,14 @@ def _load_of(model: Model, mesh: Mesh, fine: Mesh, dual: Dual, kept: Moments) ->
     selection = model.selection
     of_rows, rest_of_rows = loads(by_block(model.blocks, dual.rows), kept)
     of_selection, rest_of_selection = loads(selection.terms, kept)
+    of_sides, variation = model.domain.sides.price(dual.sides).load(fine.breaks)
+    rest_of_sides = PER_VARIATION * variation * fine.widths**2.5
+    gains = of_rows - of_sides
     if all(mesh.domain.free) and mesh.inside.all():
         of_level = selection.level * np.outer([1, 0.5], fine.widths)
-        dual = _balanced(dual, fine, of_rows, of_selection[:2] + of_level)
-    rest = (rest_of_rows + abs(dual.mass) * rest_of_selection) * fine.inside
-    cubics = _MOMENTS_TO_CUBIC @ (of_rows - dual.mass * of_selection) / fine.widths
+        dual = _balanced(dual, fine, gains, of_selection[:2] + of_level)
+    rest = (rest_of_rows + abs(dual.mass) * rest_of_selection + rest_of_sides) * fine.inside
+    cubics = _MOMENTS_TO_CUBIC @ (gains - dual.mass * of_selection) / fine.widths
     cubics[0] -= dual.mass * selection.level
     return _Load(cubics, rest, of_rows, of_selection, dual)
 
@@ -333,7 +337,7 @@ def _balanced(dual: Dual, fine: Mesh, moments: Floats, costs: Floats) -> Dual:
     prices = borne(costs)
     nu = float((shares / prices).max())
     atoms = np.append(dual.atoms, np.maximum(nu * prices - shares, 0))
-    return Dual(dual.rows, np.append(dual.points, [low, high]), atoms, nu)
+    return replace(dual, points=np.append(dual.points, [low, high]), atoms=atoms, mass=nu)
 
 
 def _projected(mesh: Mesh, parts: Floats) -> float:

@@ -34,7 +34,7 @@ class Certificate:
         any, the claim is global.
     feasible : bool
         Whether it is non-negative everywhere, has mass 1 to rounding, has a continuous slope,
-        and meets the end conditions and any shape.
+        and meets the end conditions, any shape, and any ``subject_to`` to rounding.
     objective : float
         Its J.
     lower_bound : float
@@ -129,7 +129,7 @@ def certificate_of(
     if domain.mode is not None:
         peak = pieces(pieces.extrema()).max()
         feasible &= pieces.moves_against(domain.mode) <= _ROUNDING * peak
-    feasible &= all(mass >= 0 for _, mass in point_masses)
+    feasible &= all(mass >= 0 for _, mass in point_masses) and domain.is_met_by(pieces)
     if misrepresented(model, pieces):
         floor = LowerBound(-np.inf, -np.inf)
     gap = objective - floor.overall

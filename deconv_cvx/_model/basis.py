@@ -59,6 +59,23 @@ class Basis:
         """The functional that is 1 for every admissible fit. Solvers assume nothing of it."""
         return np.ones(self.size) if self._mass is None else self._mass
 
+    @cached_property
+    def side_rows(self) -> Floats:
+        """The matrix that gives ∫ g f for each side constraint."""
+        domain = self.mesh.domain
+        sides = domain.sides
+        if not len(sides):
+            return np.zeros((0, self.size))
+        rows = np.zeros((len(sides), len(self.active)))
+        for run, moments in sides.moments(self.mesh.breaks):
+            parts = np.einsum("jpc,cbp->bjc", moments, self.local[run])
+            for b in range(4):
+                rows[:, self.first[run] + b] += parts[b]
+        return np.hstack([rows[:, self.active], sides.at(np.array(domain.points))])
+
+    def meets_sides(self, coefficients: Floats) -> bool:
+        return self.mesh.domain.sides.met_by(self.side_rows @ self.population(coefficients))
+
     def with_mass(self, mass: Floats | None) -> "Basis":
         """With ∫ B S as that functional; or if None, with every true value recorded."""
         basis = copy(self)

@@ -1,7 +1,8 @@
-"""Which densities are admissible: the support, the conditions at its ends, and any shape."""
+"""Which densities are admissible: the support and its ends, any shape, and any side constraints."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,17 @@ from deconv_cvx._input.columns import as_floats, refuse_rows
 from deconv_cvx._kernels.base import Blocks
 from deconv_cvx._limits import MAX_POINT_MASSES
 from deconv_cvx._model.selection import FAINT, SelectionFunction
+from deconv_cvx._model.sides import Bound, Sides
+from deconv_cvx._model.subject_to import Constraint, bounds_of
 from deconv_cvx._model.summary import Summary
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Floats, set_fields
+from deconv_cvx._types import Floats, Mask, set_fields
 
 # How far, in spreads, mass may lie beyond the last finite value: where the data cannot place it,
 # and where they can.
 _NEAR, _FAR = 3, 10
-_OUTWARD = np.array([-1, 1])
+OUTWARD = np.array([-1, 1])
 # Points nearer than this, in spreads, have densities that floating point cannot tell apart.
 _ROUNDING = 1e-9
 
@@ -88,13 +92,18 @@ class Domain:
     """The limits of the admissible densities, and whether each may be positive at that limit.
 
     They may also have masses at the sorted `points`, which the penalty does not see. With a
-    `mode`, they rise up to it and fall after it.
+    `mode`, they rise up to it and fall after it. They meet the `bounds`, which are the caller's
+    `subject_to` in the data's units. The data's `centre` and `width` only scale those.
     """
 
     limits: tuple[float, float] = (-np.inf, np.inf)
     free: tuple[bool, bool] = (False, False)
     points: tuple[float, ...] = ()
     mode: float | None = None
+    subject_to: tuple[Constraint, ...] = field(default=(), compare=False)
+    bounds: tuple[Bound, ...] = ()
+    centre: float = 0.0
+    width: float = 1.0
 
     @classmethod
     def parse(
@@ -104,6 +113,7 @@ class Domain:
         boundary: object,
         point_masses: Any = None,
         shape: object = None,
+        subject_to: tuple[Constraint, ...] = (),
     ) -> "Domain":
         """The caller's options. Counts have a natural support, whose ends are free."""
         if boundary is not None:
@@ -123,44 +133,90 @@ class Domain:
         free = boundary == "free" if boundary else data.discrete
         if boundary == "free" and np.isinf([low, high]).all():
             raise ValueError('boundary="free" needs a finite end; pass support=(0, np.inf), say.')
-        limits = (low, high)
         loose = (free and low > -np.inf, free and high < np.inf)
         points = _points(point_masses, data, low, high)
-        return cls(limits, loose, points, mode_of(shape, limits, loose))
+        bounds = bounds_of(subject_to, data.unit, [low, high, *points])
+        domain = cls((low, high), loose, points, None, subject_to, bounds)
+        for bound in bounds:
+            domain = domain._ended_by(bound) if bound.ends_support else domain
+        return replace(domain, mode=mode_of(shape, domain.limits, domain.free))
+
+    def _ended_by(self, bound: Bound) -> "Domain":
+        """A density with no mass beyond a place has fallen to zero there, as at a clamp."""
+        low, high = self.limits
+        if bound.high == 0:
+            limits = (max(low, bound.place), high)
+            shut_out = any(place <= bound.place for place in self.points)
+        else:
+            limits = (low, min(high, bound.place))
+            shut_out = any(place > bound.place for place in self.points)
+        if shut_out or not limits[0] < limits[1]:
+            what = "one of point_masses" if shut_out else f"the support ({low:.6g}, {high:.6g})"
+            raise ValueError(
+                f"subject_to cannot be met: {self.subject_to[bound.owner]!r} has a share of "
+                f"{bound.low:g} at {bound.place:.6g}, which shuts out {what}; loosen or drop it."
+            )
+        free = (self.free[0] and limits[0] == low, self.free[1] and limits[1] == high)
+        return replace(self, limits=limits, free=free)
+
+    @cached_property
+    def sides(self) -> Sides:
+        """The constraints that the limits do not already hold."""
+        bounds = {k: bound for k, bound in enumerate(self.bounds) if not bound.ends_support}
+        return Sides.of(bounds, self.centre, self.width)
+
+    @property
+    def unconstrained(self) -> "Domain":
+        return replace(self, subject_to=(), bounds=())
+
+    def is_met_by(self, density: Piecewise) -> bool:
+        """Whether it meets all the bounds."""
+        every = Sides.of(dict(enumerate(self.bounds)), self.centre, self.width)
+        return every.met_by(every.values(density))
 
     @property
     def jumps(self) -> tuple[float, ...]:
         """The ends at which a density may jump."""
         return tuple(end for end, free in zip(self.limits, self.free, strict=True) if free)
 
+    def free_at(self, edges: Floats) -> Mask:
+        """Whether a density on these cells may jump at its first edge, and at its last."""
+        return np.array(self.free) & (edges[[0, -1]] == self.limits)
+
     @property
     def named(self) -> Floats:
         """The places that the support must hold."""
-        return np.array(self.points if self.mode is None else (*self.points, self.mode))
+        mode = [] if self.mode is None else [self.mode]
+        return np.r_[self.points, mode, self.sides.demanding.clip(*self.limits)]
 
-    def resolved(self, spread: float) -> "Domain":
-        """With a mode that is within rounding of an end put on it, where it must be allowed."""
+    def resolved(self, summary: Summary) -> "Domain":
+        """On the data's scale. A mode within rounding of an end is put on it, or refused."""
+        domain = replace(self, centre=summary.centre, width=summary.scale) if self.bounds else self
         for end in self.limits:
-            if self.mode is not None and abs(self.mode - end) <= _ROUNDING * spread:
-                return replace(self, mode=mode_of(Unimodal(end), self.limits, self.free))
-        return self
+            if self.mode is not None and abs(self.mode - end) <= _ROUNDING * summary.spread:
+                return replace(domain, mode=mode_of(Unimodal(end), self.limits, self.free))
+        return domain
 
     def closed_for(self, blocks: Blocks, summary: Summary, seen: SelectionFunction) -> "Domain":
-        """Limit a side on which mass would spread for ever: with an open interval, or unseen.
+        """Limit a side on which mass would spread for ever.
 
-        If rows can be lost, or are known only so far, any other side is limited further out.
+        It does beside an open interval, where it is unseen, and where a constraint rewards it. If
+        rows can be lost, or are known only so far, any other side is limited further out.
         """
         extents = np.hstack([[rows.outline.low, rows.outline.high] for rows in blocks])
         span = np.array(blocks[0].outline.span)
-        near = np.isinf(extents).any(axis=1)
+        low, high = summary.values[[0, -1]]
+        demanded = self.sides.demanding
+        past_the_rows = np.array([(demanded <= low).any(), (demanded >= high).any()])
+        near = np.isinf(extents).any(axis=1) | self.sides.reward_distance | past_the_rows
         far = np.isfinite(span) | seen.selective
         if not (np.isinf(self.limits) & (near | far)).any():
             return self
         known = extents[:, np.concatenate([summary.informative(rows) for rows in blocks])]
         width = summary.scale
-        ends = self._hull(np.r_[summary.values[[0, -1]], known.ravel()]) + _NEAR * width * _OUTWARD
+        ends = self._hull(np.r_[summary.values[[0, -1]], known.ravel()]) + _NEAR * width * OUTWARD
         hull = self._hull(np.r_[summary.values[[0, -1]], extents.ravel()])
-        distant = hull + np.maximum(_FAR * width, np.abs(hull - summary.centre)) * _OUTWARD
+        distant = hull + np.maximum(_FAR * width, np.abs(hull - summary.centre)) * OUTWARD
         near |= seen(distant.clip(*span).clip(*self.limits)) < 2 * FAINT * seen.near(
             summary, self.limits
         )

@@ -221,6 +221,7 @@ def first_mesh(model: Model, spacing: float | None = None, cells: int = 1) -> Me
     spans = [_likely_stretches(rows, summary, domain.limits) for rows in blocks]
     middle = ruler.read(np.clip(summary.centre, *domain.limits))
     spans += [] if domain.mode is None else [np.full((2, 1), domain.mode)]
+    spans += [np.tile(domain.sides.demanding.clip(*domain.limits), (2, 1))]
     starts, stops = ruler.read(np.hstack(spans))
     starts = np.append(starts, middle - whole)
     stops = np.append(stops, middle + whole)

@@ -16,6 +16,7 @@ from deconv_cvx._kernels.compression import rows_to_visit
 from deconv_cvx._kernels.tabulated import Tabulation
 from deconv_cvx._limits import MAX_SELECTED_ROWS, MAX_UNBINNED_ROWS
 from deconv_cvx._model.domain import Domain
+from deconv_cvx._model.feasibility import with_room
 from deconv_cvx._model.penalty import UNIFORM, Penalty, least_weight, roughness_of
 from deconv_cvx._model.selection import EVERYTHING, SelectionFunction
 from deconv_cvx._model.summary import Summary, summarised
@@ -65,15 +66,15 @@ class Model:
     def within(self, domain: Domain) -> "Model":
         """With any ends that must be chosen."""
         summary = self.summary
-        return self._on(
-            domain.resolved(summary.spread).closed_for(self.blocks, summary, self.selection)
-        )
+        closed = domain.resolved(summary).closed_for(self.blocks, summary, self.selection)
+        widest = np.clip(domain.limits, *self.blocks[0].outline.span)
+        return self.on(with_room(closed, widest))
 
     def widened_to(self, low: float, high: float) -> "Model":
         limits = min(low, self.domain.limits[0]), max(high, self.domain.limits[1])
-        return self._on(replace(self.domain, limits=limits))
+        return self.on(replace(self.domain, limits=limits))
 
-    def _on(self, domain: Domain) -> "Model":
+    def on(self, domain: Domain) -> "Model":
         return replace(
             self, domain=domain, selection=self.selection.on(domain.limits, self.summary)
         )

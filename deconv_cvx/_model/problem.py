@@ -1,4 +1,7 @@
-"""One finite problem: minimise -Σ c log(A p) + λ‖D p‖² over mass @ p = 1 and G p ≥ 0."""
+"""One finite problem: minimise -Σ c log(A p) + λ‖D p‖² over mass @ p = 1 and G p ≥ 0.
+
+Any side constraints are those of its basis.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -253,6 +256,10 @@ class Problem:
         penalty = self.lam * np.sum((self.curvature @ coefficients) ** 2)
         fit = log_likelihood(self.weights, self.densities(coefficients))
         return float(penalty) + self.model.constant - fit
+
+    def merit(self, coefficients: Floats) -> float:
+        """J, or infinity if they break a side constraint."""
+        return self.objective(coefficients) if self.basis.meets_sides(coefficients) else np.inf
 
     def tangent(self, probabilities: Floats) -> Self:
         """The same matrices, with the selection function's tangent at these ∫ h Sⱼ."""

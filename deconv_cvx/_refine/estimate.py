@@ -52,6 +52,7 @@ class Solved:
     lower_bound: LowerBound
     solver: str
     rounds: tuple[Round, ...]
+    side_multipliers: Floats
     limit: str = ""
 
     @property
@@ -81,6 +82,11 @@ def estimate(
             "No density was found that explains every observation; widen the support, or choose "
             "a lam nearer to the fifth power of the data's spread."
         )
+    if not result.problem.basis.meets_sides(result.coefficients):
+        raise DeconvolutionError(
+            "No smooth density was found that meets subject_to, which leaves almost no room; "
+            "give limits in place of exact values, or widen the support."
+        )
     return result
 
 
@@ -109,7 +115,8 @@ def _with_last_solve(best: SolvedRound, solver: Solver, tol: float) -> Solved:
 def _finished_by(solver: Solver, best: SolvedRound, tol: float) -> Solved:
     problem, p = finish(best, solver, tol)
     bound = best.terms.lower_bound
-    return Solved(problem, p, problem.objective(p), bound, solver.name, best.rounds, best.limit)
+    found = problem, p, problem.objective(p), bound
+    return Solved(*found, solver.name, best.rounds, best.dual.sides, best.limit)
 
 
 def binned(model: Model) -> Model:
@@ -145,7 +152,8 @@ def _estimate_large(model: Model, start: Start, tol: float, solver: Solver, tick
         if not finer_bins_would_help:
             break
         start = best.as_start
-    return Solved(problem, p, terms.objective, terms.lower_bound, name, tuple(rounds), best.limit)
+    found = problem, p, terms.objective, terms.lower_bound
+    return Solved(*found, name, tuple(rounds), best.dual.sides, best.limit)
 
 
 def _first_start(

@@ -11,6 +11,7 @@ from deconv_cvx._model.positivity import Positivity, at_mode, levelled, met
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import subdivide
+from deconv_cvx._numerics.tilting import Parts, tilted
 from deconv_cvx._refine.majorise import majorised
 from deconv_cvx._solve.newton import Newton
 from deconv_cvx._solve.solution import Solution
@@ -20,6 +21,8 @@ from deconv_cvx._types import Floats
 _SAFE_SHARE = 1e-12
 # Each lift is half as large again, and after so many the negative coefficients are dropped.
 _LIFTS = 12
+# Two or three tilts usually meet the side constraints, with this factor to spare.
+_MOST_TILTS, _SPARE = 12, 100
 # Each shrinks a dip sixteenfold, so these reach rounding.
 _MOST_EXCHANGES = 8
 # A step or two more is far cheaper than the knots that poor multipliers would call for.
@@ -27,6 +30,29 @@ _SPARE_STEPS = 5
 
 
 def repaired(basis: Basis, coefficients: Floats) -> Floats:
+    """A nearby density, which meets any side constraints unless these knots cannot.
+
+    A lift moves the constraints a little, and the tilt that restores them leaves far smaller dips.
+    """
+    p, sides = _lifted(basis, coefficients), basis.mesh.domain.sides
+    for _ in range(_MOST_TILTS):
+        values = basis.side_rows @ basis.population(p)
+        if sides.met_by(_SPARE * values):
+            break
+        p = _lifted(basis, _tilted(basis, p))
+    return p
+
+
+def _tilted(basis: Basis, p: Floats) -> Floats:
+    domain, parts = basis.mesh.domain, Parts()
+    if domain.mode is not None:
+        parts = Parts(basis.splines, int(basis.active[: at_mode(basis, domain.mode) + 1].sum()) - 1)
+    mass = np.append(basis.of_heights(np.ones(len(basis.active))), np.ones(len(domain.points)))
+    rows, values = basis.side_rows * mass, basis.side_rows @ p
+    return mass * tilted(p / mass, parts, mass, rows, domain.sides.equal, values)
+
+
+def _lifted(basis: Basis, coefficients: Floats) -> Floats:
     """A nearby density: negative coefficients shrink only where, and as far as, they must."""
     p, mode = coefficients.copy(), basis.mesh.domain.mode
     if mode is not None:

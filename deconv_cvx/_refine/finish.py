@@ -38,9 +38,10 @@ def _reduced(refined: SolvedRound, tol: float) -> tuple[Problem, Floats, Floats]
 
 
 def _coefficients_that_matter(problem: Problem, p: Floats, tol: float) -> Mask:
-    """Those that J feels or that explain some row, with their neighbours and any point masses."""
+    """Those that J or a constraint feels, or that explain a row; their neighbours; any masses."""
     splines, sizes = problem.basis.splines, np.abs(p)
-    felt = sizes * problem.weights.sum() > tol / len(p)
+    leverage = np.abs(problem.basis.side_rows).max(axis=0, initial=1)
+    felt = sizes * leverage * problem.weights.sum() > tol / len(p)
     rows_explained = sizes * problem.likelihood.adjoint(1 / (problem.likelihood @ p))
     matters = felt | (rows_explained > 0.1 / len(p))
     matters[p[:splines].argmax()] = True
@@ -74,7 +75,7 @@ def final_problem(
     problem, points, start = _reduced(refined, tol) if reduced else whole
     accuracy, lift = budget.FINAL_SOLVE * tol, budget.FINAL_LIFT * tol
     problem, positivity, _, best = exchange(problem, points, accuracy, lift, start, moving=False)
-    if reduced and not problem.objective(best) <= refined.terms.objective + budget.TRIMMING * tol:
+    if reduced and not problem.merit(best) <= refined.terms.objective + budget.TRIMMING * tol:
         return final_problem(refined, tol, reduced=False)
     return problem.balanced(best), positivity, best
 
@@ -89,7 +90,7 @@ def finish(refined: SolvedRound, solver: Solver, tol: float) -> tuple[Problem, F
     goal = refined.terms.objective + budget.SOLVER * tol
     with suppress(SolverFailure, DeconvolutionError):
         problem, p = _solved_on_bins(refined, solver, tol)
-        if problem.objective(p) <= goal:
+        if problem.merit(p) <= goal:
             return problem, p
     problem, positivity, best = final_problem(refined, tol)
     goal = min(goal, problem.objective(best)) + budget.SOLVER * tol
@@ -127,7 +128,9 @@ def solve_with_retries(
             failure = f"the status {str(error)!r}"
             continue
         p = solution.coefficients
-        objective = problem.objective(p if goal is None else repaired(problem.basis, p))
+        objective = (
+            problem.objective(p) if goal is None else problem.merit(repaired(problem.basis, p))
+        )
         if np.isfinite(objective):
             reached = solution.status == "optimal" if goal is None else objective <= goal
             if reached:

@@ -24,6 +24,8 @@ from deconv_cvx._types import Floats
 
 # Several times what a long tail needs; a search that stalls stops sooner.
 _MOST_ROUNDS = 40
+# Each round that cannot meet the side constraints triples the knots, so these are plenty.
+_MOST_UNMET = 5
 # So many constraint points leave dips that seldom need another solve.
 _POINTS_PER_CELL = 4
 # A round on this many cells costs little more than one on fewer, and saves the next.
@@ -64,6 +66,8 @@ class SolvedRound:
 
     @property
     def gap(self) -> float:
+        if not self.problem.basis.meets_sides(self.coefficients):
+            return np.inf
         return self.terms.gap + self.problem.tangent_error(self.coefficients)
 
     @property
@@ -172,9 +176,11 @@ class _History:
         self.rounds: list[Round] = []
         self.best: SolvedRound | None = None
         self._fall = np.inf  # in J, from the last round's new knots
+        self._unmet = 0  # rounds whose density broke a side constraint
 
     def add(self, latest: SolvedRound, solved: Floats, is_repeat: bool) -> None:
         basis, gap = latest.problem.basis, latest.gap
+        self._unmet += not basis.meets_sides(latest.coefficients)
         dip = violation(basis.spline(solved))
         self.rounds.append(Round(len(basis.mesh.breaks), len(latest.positivity.points), dip, gap))
         self._fall = np.inf
@@ -191,7 +197,12 @@ class _History:
         return self._unproved and len(self.rounds) > 2 and self._fall < self._tol
 
     def has_stalled(self, terms: GapTerms, mesh: Mesh) -> bool:
-        """Whether only the kernels' errors are left, or the last rounds have not halved the gap."""
+        """Whether only the kernels' errors are left, or the last rounds have not halved the gap.
+
+        Or whether the side constraints seem to be out of reach.
+        """
+        if self._unmet >= _MOST_UNMET:
+            return True
         without_errors = terms.rows + terms.contact + terms.norm
         if without_errors < self._tol < terms.lower_bound.from_kernels:
             return True

@@ -19,6 +19,8 @@ from deconv_cvx._solve.newton import Newton
 _MOST_PEAKS = 4
 # Rows are left out beyond this quantile by so many spreads.
 _TAIL, _FAR = 0.005, 4
+# A mode that cannot meet the side constraints costs each row this much, for each unit of the miss.
+_PER_MISS = 1e3
 
 
 def best_mode(model: Model, tol: float, tick: Tick = silent) -> float:
@@ -46,7 +48,8 @@ def best_mode(model: Model, tol: float, tick: Tick = silent) -> float:
         newton = Newton(tol / 10, start=problem.basis.near(latest))
         p = newton.solve(problem, positivity).coefficients
         latest = problem.basis.pieces(p)
-        return problem.objective(p)
+        misses = domain.sides.misses(problem.basis.side_rows @ p)
+        return problem.objective(p) + _PER_MISS * model.summary.count * float(misses.sum())
 
     x = np.append(free.roots(1), model.domain.jumps)
     cell, u = free.locate(x)

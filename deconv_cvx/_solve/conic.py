@@ -12,7 +12,7 @@ from scipy import sparse
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._solve.solution import Solution, SolverFailure
-from deconv_cvx._types import Floats
+from deconv_cvx._types import Floats, Mask
 
 # Smaller entries only slow the factorisation. The certificate uses the whole matrix regardless.
 CUTOFF = 1e-10
@@ -43,7 +43,8 @@ class Matrices:
     """All that cvxpy is given. For n coefficients p, the variable is x = n p, which is about 1.
 
     minimise    ‖curvature @ p‖² - weights @ log(likelihood @ x) - constant
-    subject to  mass @ p = 1,  positivity @ x ≥ 0,  and any `cones` as in `Positivity`.
+    subject to  mass @ p = 1,  positivity @ x ≥ 0,  any `cones` as in `Positivity`,
+                and any `sides` @ x ≤ 0, or = 0 where `equal`.
     """
 
     likelihood: sparse.csr_array
@@ -53,6 +54,8 @@ class Matrices:
     mass: Floats
     positivity: sparse.csr_array
     cones: tuple[sparse.csr_array, ...] = ()
+    sides: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    equal: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
 
     @classmethod
     def of(cls, problem: Problem, positivity: Positivity, unit: float = 1.0) -> Self:
@@ -67,6 +70,8 @@ class Matrices:
             mass=problem.basis.mass,
             positivity=positivity.matrix,
             cones=positivity.cones,
+            sides=problem.basis.side_rows,
+            equal=problem.basis.mesh.domain.sides.equal,
         )
 
 
@@ -80,6 +85,7 @@ class Posed:
     penalty: Any
     mass: Any
     positive: list[Any]
+    sides: list[Any]
 
 
 def pose(matrices: Matrices) -> Posed:
@@ -93,8 +99,11 @@ def pose(matrices: Matrices) -> Posed:
         mass = matrices.mass @ p == 1
         positive = [matrices.positivity @ x >= 0] if matrices.positivity.shape[0] else []
         cones = _nonnegative_cubics(*(b @ x for b in matrices.cones)) if matrices.cones else []
-        whole = cp.Problem(cp.Minimize(penalty - fit), [mass, *positive, *cones])
-        return Posed(whole, x, fit, penalty, mass, positive)
+        equalities, inequalities = matrices.sides[matrices.equal], matrices.sides[~matrices.equal]
+        sides = [equalities @ x == 0] if len(equalities) else []
+        sides += [inequalities @ x <= 0] if len(inequalities) else []
+        whole = cp.Problem(cp.Minimize(penalty - fit), [mass, *positive, *cones, *sides])
+        return Posed(whole, x, fit, penalty, mass, positive, sides)
 
 
 class Run(NamedTuple):
@@ -133,14 +142,18 @@ class Conic:
     def solve(self, problem: Problem, positivity: Positivity) -> Solution:
         began = time.perf_counter()
         size, unit = problem.basis.size, problem.weights.mean()
-        posed, status, iterations, seconds = self.solved(Matrices.of(problem, positivity, unit))
+        matrices = Matrices.of(problem, positivity, unit)
+        posed, status, iterations, seconds = self.solved(matrices)
         coefficients = np.array(posed.variable.value) / size
         with np.errstate(divide="ignore"):
             rows = problem.weights / (problem.likelihood @ coefficients)
         multipliers = size * unit * np.ravel([each.dual_value for each in posed.positive])
         nu = unit * float(posed.mass.dual_value)
-        compiling = time.perf_counter() - began - seconds
-        return Solution(coefficients, rows, multipliers, nu, status, iterations, compiling, seconds)
+        tau = np.zeros(len(matrices.equal))
+        as_posed = np.argsort(~matrices.equal, kind="stable")
+        tau[as_posed] = size * unit * np.hstack([[], *(each.dual_value for each in posed.sides)])
+        times = time.perf_counter() - began - seconds, seconds
+        return Solution(coefficients, rows, multipliers, nu, tau, status, iterations, *times)
 
 
 def run_cvxpy(posed: Any, name: str, options: dict[str, Any]) -> tuple[str, int, float]:

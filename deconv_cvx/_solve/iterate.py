@@ -5,14 +5,15 @@ w t = c and z s = 0 for multipliers w and z, and the iteration drives both produ
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from deconv_cvx._types import Floats
 
 # From the right-hand side and the change in mass, to the step and the mass's multiplier.
-Step = Callable[[Floats, float], tuple[Floats, float]]
+# A matrix is taken as several right-hand sides.
+Step = Callable[[Floats, float], tuple[Floats, Any]]
 
 # A step goes this share of the way to the boundary, as is usual.
 _STEP_FRACTION = 0.995
@@ -54,12 +55,16 @@ class Iterate:
         self.rows, self.nu, self.infeasibility = len(self.c), float(self.c.sum()), 1.0
         self.slacks = system.apply(p)
         self.duals = np.append(self.c / self.slacks[: self.rows], z)
+        self.tau: Floats = np.empty(0)  # the multipliers of any side constraints
         self._first_penalty = abs(float(p @ system.gradient(p))) / 2
 
     def residual(self) -> Floats:
         """The Lagrangian's gradient."""
-        system = self.system
-        return system.gradient(self.p) + self.nu * system.mass - system.adjoint(self.duals)
+        return self._gradient() - self.system.adjoint(self.duals)
+
+    def _gradient(self) -> Floats:
+        """The part of it that is not from `duals`."""
+        return self.system.gradient(self.p) + self.nu * self.system.mass
 
     def error(self) -> float:
         """The duality gap, plus what is left of the first iterate's dual infeasibility.
@@ -91,7 +96,7 @@ class Iterate:
         """The Newton step towards `slacks * duals == products`, by one factor for any products."""
         system, ratios = self.system, self.duals / self.slacks
         solve = system.factor(self.p, ratios[: self.rows], ratios[self.rows :])
-        gradient = system.gradient(self.p) + self.nu * system.mass
+        gradient = self._gradient()
         missing_mass = 1 - float(system.mass @ self.p)
 
         def towards(products: Floats) -> Direction:
@@ -131,9 +136,9 @@ class Iterate:
 def at_given_mass(inverse: Callable[[Floats], Floats], mass: Floats) -> Step:
     unit = inverse(mass)
 
-    def solve(right: Floats, change: float) -> tuple[Floats, float]:
+    def solve(right: Floats, change: float) -> tuple[Floats, Any]:
         free = inverse(right)
-        d_nu = float((mass @ free - change) / (mass @ unit))
-        return free - d_nu * unit, d_nu
+        d_nu = (mass @ free - change) / (mass @ unit)
+        return free - np.multiply.outer(unit, d_nu), d_nu
 
     return solve

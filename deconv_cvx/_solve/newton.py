@@ -3,11 +3,13 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
+from deconv_cvx._solve.elastic import ElasticIterate
 from deconv_cvx._solve.factor import NormalMatrix
 from deconv_cvx._solve.iterate import Iterate, Step, System, at_given_mass
 from deconv_cvx._solve.solution import Solution, Solver
@@ -60,7 +62,9 @@ class SplineSystem:
             penalty = 2 * self._problem.lam * self._problem.basis.bent(x)
             return self.adjoint(ratios * self.apply(x)) + penalty
 
-        def corrected(right: Floats, change: float) -> tuple[Floats, float]:
+        def corrected(right: Floats, change: float) -> tuple[Floats, Any]:
+            if right.ndim > 1:
+                return solve(right, change)
             found = _conjugate_gradients(times, solve, self.mass, right, change)
             return found or solve(right, change)
 
@@ -145,9 +149,9 @@ class Newton:
                     status = "optimal"
                     break
                 spare, system.careful = spare - 1, True
-        w, z = np.split(state.duals, [len(problem.weights)])
+        w, z, _ = np.split(state.duals, np.cumsum([state.rows, positivity.matrix.shape[0]]))
         seconds = compiled - began, time.perf_counter() - compiled
-        return Solution(state.p, w, z, state.nu, status, iterations, *seconds)
+        return Solution(state.p, w, z, float(state.nu), state.tau, status, iterations, *seconds)
 
     def _first_iterate(self, system: System, problem: Problem, positivity: Positivity) -> Iterate:
         cold, peak = _cold_start(problem, positivity), positivity.peak
@@ -160,6 +164,9 @@ class Newton:
         z = barrier * shares / (positivity.matrix @ p)
         if self.duals is not None and warm is not None and not peak:
             z = np.maximum(self.duals, _STEP_BACK * z)
+        sides = problem.basis.mesh.domain.sides
+        if len(sides):
+            return ElasticIterate(system, p, z, shares, problem.basis.side_rows, sides.equal)
         return Iterate(system, p, z, shares)
 
 

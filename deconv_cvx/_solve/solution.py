@@ -13,12 +13,16 @@ from deconv_cvx._types import Floats
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """With m the mass, 2λ DᵀD p - Aᵀ row_multipliers - Gᵀ multipliers + mass_multiplier m = 0."""
+    """With m the mass and C the side constraints' rows, the optimum has
+
+    2λ DᵀD p - Aᵀ row_multipliers - Gᵀ multipliers + mass_multiplier m + Cᵀ side_multipliers = 0.
+    """
 
     coefficients: Floats
     row_multipliers: Floats
     multipliers: Floats
     mass_multiplier: float
+    side_multipliers: Floats
     status: str
     iterations: int
     compile_seconds: float
@@ -44,4 +48,6 @@ def dual_of(problem: Problem, positivity: Positivity, solution: Solution) -> Dua
     scaled = solution.multipliers[: len(positivity.norms)] / positivity.norms
     atoms, rises = np.split(scaled, [len(positivity.points)])
     rows = solution.row_multipliers / problem.likelihood.norms
-    return Dual(rows, positivity.points, atoms, solution.mass_multiplier, positivity.pairs, rises)
+    sides = problem.basis.mesh.domain.sides.admissible(solution.side_multipliers)
+    nu = solution.mass_multiplier
+    return Dual(rows, positivity.points, atoms, nu, positivity.pairs, rises, sides)
