@@ -29,6 +29,7 @@ from deconv_cvx._joint.posterior import JointPosterior
 from deconv_cvx._joint.result import JointFit
 from deconv_cvx._joint.smoothing import JointSmoothing
 from deconv_cvx._model.penalty import Penalty
+from deconv_cvx._model.subject_to import Cdf, ConstraintResult, Moment
 from deconv_cvx._noise.additive import ErrorSample
 from deconv_cvx._noise.conditional import Conditional
 from deconv_cvx._noise.counts import Binomial, Poisson
@@ -49,10 +50,12 @@ __all__ = [
     "Band",
     "Binomial",
     "Bootstrap",
+    "Cdf",
     "Certificate",
     "Check",
     "Clusters",
     "Conditional",
+    "ConstraintResult",
     "Contrast",
     "DataWarning",
     "DeconvolutionError",
@@ -70,6 +73,7 @@ __all__ = [
     "JointFit",
     "JointPosterior",
     "JointSmoothing",
+    "Moment",
     "Penalty",
     "Poisson",
     "Posterior",

@@ -7,6 +7,7 @@ import pickle
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import oracles
@@ -98,6 +99,36 @@ def draw_ranges(seed, large=False):
 
     options = options_for(rng, pick, x, unit, places, 0, 1 if kind == "binomial" else np.inf)
     return Mixed(kind, dc.Intervals(least - 0.5, most + 0.5), noise, options, n, likelihood)
+
+
+def constrained(problem, seed):
+    """With side constraints that are a few standard errors from what the free fit would give."""
+    rng = np.random.default_rng([29, seed])
+    with warnings.catch_warnings(action="ignore"):
+        free = dc.deconvolve(problem.y, problem.noise, **problem.options | {"solver": "newton"})
+    z = rng.normal(0, 1.5 / max(problem.size, 100) ** 0.5, 3)
+    x = free.ppf(np.linspace(0.05, 0.95, 12))
+    scores = stats.norm.ppf(free.cdf(x).clip(0.01, 0.99))
+    mean = free.mean() + z[0] * min(free.std(), free.mean() - free.support()[0])
+    k = rng.integers(len(x))
+    choices = [
+        [dc.Moment(1, mean)],
+        [dc.Moment(1, low=mean), dc.Moment(2, high=(mean**2 + free.var()) * np.exp(z[1] / 3))],
+        [dc.Cdf(x[k], stats.norm.cdf(scores[k] + z[2]))],
+        [dc.Cdf(x, high=stats.norm.cdf(scores - abs(z[2])))],
+        [dc.Moment(1, high=mean), dc.Cdf(x[k], low=stats.norm.cdf(scores[k] + z[2]), high=0.999)],
+    ]
+    return replace(problem, options=problem.options | {"subject_to": choices[seed % 5]})
+
+
+def meets(density, constraint):
+    """By the density's own public methods."""
+    if isinstance(constraint, dc.Cdf):
+        value, slack = density.cdf(constraint.x), 1e-8
+    else:
+        value = density.moment(constraint.k)
+        slack = 1e-6 * density.moment(2) ** (constraint.k / 2)
+    return np.all((constraint.low - slack <= value) & (value <= constraint.high + slack))
 
 
 def options_for(rng, pick, x, unit, places, low, top):
@@ -227,6 +258,7 @@ def _against_the_oracle(problem, fit):
     assert certificate.lower_bound <= right <= certificate.lower_bound + certificate.tol
     assert w @ spline(x) + sum(fit.point_masses.values()) == pytest.approx(1, abs=1e-9)
     assert spline(x).min() >= 0
+    assert all(meets(fit, each) for each in problem.options.get("subject_to", ()))
 
 
 class Weighted:
@@ -286,13 +318,18 @@ def _answers(problem, fit):
     middle, means = fit.ppf(0.8), fit.posterior().mean()[used]
     assert ((means >= low) & (means <= high)).all()
     _posterior_against_the_oracle(problem, fit, used[[0, len(used) // 2, -1]], middle)
-    _profile_against_a_fit(problem, fit, middle)
+    if not fit.subject_to:
+        _profile_against_a_fit(problem, fit, middle)
     bootstrap = fit.bootstrap(2, rng=0)
     assert bootstrap.failures == 0
     shares = bootstrap.values(lambda d: _cdf_by_quadrature(d, middle))
     assert bootstrap.cdf(middle, 1 / 3) == pytest.approx(np.sort(shares), abs=1e-9)
     assert fit.seen.moment(0) == pytest.approx(1)
     draws = fit.draws(6, rng=0)
+    for each in problem.options.get("subject_to", ()):
+        assert meets(draws.predictive, each)
+        for ensemble in draws, bootstrap:
+            assert ensemble.values(partial(meets, constraint=each)).all()
     ends = draws.values(lambda d: d.support())
     assert ((low <= ends) & (ends <= high)).all()
     assert draws.values(lambda d: d.seen.moment(0)) == pytest.approx(1)

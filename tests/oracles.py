@@ -37,7 +37,7 @@ def objective(spline, y, noise, lam):
     return lam * roughness(spline) - np.log(likelihoods(spline, y, noise)).sum()
 
 
-def feasible_density(y, noise, lam, support, cells=80, degree=3, free=False):
+def feasible_density(y, noise, lam, support, cells=80, degree=3, free=False, subject_to=()):
     """The best spline on even knots with non-negative coefficients, which is surely a density."""
     breaks = np.linspace(*support, cells + 1)
     knots = np.pad(breaks, degree, mode="edge")
@@ -48,9 +48,18 @@ def feasible_density(y, noise, lam, support, cells=80, degree=3, free=False):
     p = cp.Variable(columns.shape[1], nonneg=True)
     bending = cp.sum_squares((np.sqrt(w)[:, None] * basis(x, 2)) @ p)
     fit = cp.sum(cp.log(likelihoods(basis, y, noise) @ p))
-    cp.Problem(cp.Minimize(lam * bending - fit), [cp.sum(p) == 1]).solve(
-        "CLARABEL", max_step_fraction=0.8
-    )
+    known = [cp.sum(p) == 1]
+    for each in subject_to:
+        if hasattr(each, "k"):
+            rows = [(w * x**each.k) @ basis(x)]
+        else:
+            rows = [basis.integrate(support[0], place) for place in np.ravel(each.x)]
+        for row, low, high in zip(rows, np.ravel(each.low), np.ravel(each.high), strict=True):
+            limits = [row @ p >= low] * bool(low > -np.inf) + [row @ p <= high] * bool(
+                high < np.inf
+            )
+            known += [row @ p == low] if low == high else limits
+    cp.Problem(cp.Minimize(lam * bending - fit), known).solve("CLARABEL", max_step_fraction=0.8)
     shares = p.value.clip(0)
     return BSpline(knots, columns @ shares / shares.sum(), degree, extrapolate=False)
 

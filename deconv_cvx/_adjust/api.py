@@ -35,6 +35,7 @@ _REFUSED = {
     "support": _MOVES,
     "boundary": _MOVES,
     "point_masses": _MOVES,
+    "subject_to": "its density is of the residuals about a trend, and not of the true values",
     "truncation": "the trend would be that of the recorded rows, and not the population's",
     "penalty": "it always uses the adaptive one",
 }

@@ -11,6 +11,7 @@ from deconv_cvx._api.fit import Fit
 from deconv_cvx._certificate.verdict import Certificate, certificate_of, default_tol, misrepresented
 from deconv_cvx._checks.correlation import shares_clusters, with_working_weights
 from deconv_cvx._checks.data_warnings import warnings_about_data
+from deconv_cvx._checks.strain import constraint_results, free_optimum, warnings_about_constraints
 from deconv_cvx._data.clusters import check_clusters, labelled_rows
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.reading import (
@@ -21,12 +22,14 @@ from deconv_cvx._data.reading import (
     with_tables,
 )
 from deconv_cvx._data.truncation import Truncation
+from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
 from deconv_cvx._inference.posterior import Allowance
 from deconv_cvx._input.arguments import one_of, positive_number
 from deconv_cvx._model.domain import Domain, Shape, Unimodal
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty, penalty_in_unit, roughness_of
+from deconv_cvx._model.subject_to import SubjectTo, listed_constraints
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Tick, progress_bar, silent
@@ -35,6 +38,7 @@ from deconv_cvx._refine.estimate import Solved, estimate
 from deconv_cvx._refine.mode import best_mode
 from deconv_cvx._solve.solution import Solver
 from deconv_cvx._tune.choice import LamSelection, tuned
+from deconv_cvx._types import Floats, set_fields
 from deconv_cvx.constraints import Adaptive
 
 Lam = float | Literal["auto", "cv"]
@@ -67,11 +71,15 @@ class Options:
     boundary: str | None = None
     point_masses: Places | None = None
     shape: Shape | None = None
+    subject_to: SubjectTo | None = None
     truncation: Truncation | Unknown | None = None
     weights: ArrayLike | None = None
     clusters: ArrayLike | None = None
     nan_policy: str = "raise"
     tol: float | None = None
+
+    def __post_init__(self) -> None:
+        set_fields(self, subject_to=listed_constraints(self.subject_to))
 
     def observed(self, y: Any, noise: Any) -> Observations:
         """The data, with the caller's own weights, once the options that need none are checked."""
@@ -97,25 +105,28 @@ class Options:
             one_of(self.penalty, "penalty, if not a Penalty,", ("uniform", "adaptive"))
 
     def domain(self, data: Observations) -> Domain:
-        return Domain.parse(data, self.support, self.boundary, self.point_masses, self.shape)
+        """Without side constraints, as for all that is chosen or estimated before the fit."""
+        return self._constrained_domain(data).unconstrained
+
+    def _constrained_domain(self, data: Observations) -> Domain:
+        ends, constraints = (self.support, self.boundary), listed_constraints(self.subject_to)
+        return Domain.parse(data, *ends, self.point_masses, self.shape, constraints)
 
     def settled(
-        self,
-        data: Observations,
-        noise: Any,
-        tick: Tick = silent,
-        candidate: Piecewise | None = None,
+        self, data: Observations, noise: Any, tick: Tick = silent, held: ArrayLike = ()
     ) -> Settled:
         """Choose whatever the caller left open: the ends, the penalty, λ, and the mode.
 
-        An end that is chosen leaves room for any `candidate`, at which the tangent is taken.
+        An end that is chosen leaves room for any places that must be `held`.
         """
-        domain = self.domain(data)
-        held = np.empty(0) if candidate is None else candidate.breaks[[0, -1]]
-        data = with_tables(data, domain.limits, np.append(domain.named, held), domain.points)
+        domain = self._constrained_domain(data)
+        held = np.clip(held, *domain.limits)
+        named = np.r_[domain.named, domain.sides.steps.clip(*domain.limits), held]
+        data = with_tables(data, domain.limits, named, domain.points)
         check_possible(data)
         check_places(data, noise, domain.points)
-        model, shape = Model.of(data, domain), self.shape
+        model, shape = Model.of(data, domain.unconstrained), self.shape
+        constrained = model.within(domain).domain  # which refuses at once what cannot be met
         tol = default_tol(model.summary.count) if self.tol is None else self.tol
         tol, penalty = positive_number(tol, "tol"), self.penalty
         penalty = penalty_in_unit(penalty, data.unit) if isinstance(penalty, Penalty) else penalty
@@ -123,12 +134,13 @@ class Options:
             model, self.lam, UNIFORM if penalty == "uniform" else penalty, tick
         )
         model = replace(model, penalty=penalty_in_unit(model.penalty, data.unit))
+        model = model.on(constrained) if domain.bounds else model
         if shape == Unimodal():
             shape = Unimodal(best_mode(model, tol, tick))
             # The ends are those that the same call with this mode would choose.
             model = model.within(replace(domain, mode=shape.mode))
-        if candidate is not None:
-            model = model.widened_to(*held.clip(*domain.limits)).tangent_at(candidate)
+        if len(held):
+            model = model.widened_to(held.min(), held.max())
         return Settled(data, model, selection, shape, tol)
 
 
@@ -149,16 +161,20 @@ def fitted(
         else:
             result = estimate_placed(placement_in_unit(constraints, data.unit), model, tol, method)
 
-    fit = _fit(settled, result, options)
+    free = free_optimum(result)
+    fit = fit_of(settled, result, options, free)
     model = replace(model, selection=result.problem.model.selection)
-    messages = warnings_about_data(settled.data, noise, model, fit, fit.certificate.feasible)
+    judged = fit._free or fit
+    messages = [*warnings_about_data(settled.data, noise, model, judged, fit.certificate.feasible)]
+    messages += [] if free is None else warnings_about_constraints(result, free)
     notes = list[Warning](map(DataWarning, messages))
     if not fit.certificate.certified:
         notes.append(UncertifiedWarning(why_uncertified(fit.certificate, result, model)))
     return fit, notes
 
 
-def _fit(settled: Settled, result: Solved, options: Options) -> Fit:
+def fit_of(settled: Settled, result: Solved, options: Options, free: Floats | None) -> Fit:
+    """`free` are the coefficients without the side constraints, if any of those binds."""
     problem, p, objective = result.problem, result.coefficients, result.objective
     model, basis, floor = problem.model, problem.basis, result.lower_bound
     if model.selection.varies:  # report J itself, not its tangent, and widen the gap for that
@@ -194,6 +210,8 @@ def _fit(settled: Settled, result: Solved, options: Options) -> Fit:
         share_seen=problem.share_seen(p),
         _adaptive=options.penalty == "adaptive",
         _mode_found=options.shape == Unimodal(),
+        _free=None if free is None else Density._of(basis, free, settled.data.unit),
+        subject_to=constraint_results(model, basis.pieces(f), size * result.side_multipliers),
     )
 
 
@@ -204,6 +222,8 @@ def why_uncertified(certificate: Certificate, result: Solved, model: Model) -> s
             f"The fit dips to {certificate.min_density:.2g} between its constraint points, so it "
             "is not a density. Use more points, or the default constraints."
         )
+    if not result.problem.basis.meets_sides(result.coefficients):
+        return f"{result.solver} left subject_to unmet. Use the default constraints and solver."
     if not certificate.feasible and certificate.mode is not None:
         return (
             "The fit breaks its shape between its constraint points. Use more points, or the "
@@ -236,6 +256,7 @@ def why_uncertified(certificate: Certificate, result: Solved, model: Model) -> s
         remedy = f'{result.solver} stopped short: relax solver_options, or use solver="newton"'
     else:
         remedy = "use a larger lam or tol, the default constraints, or fewer far outliers"
+        remedy += ", or give subject_to more room" * bool(model.domain.bounds)
     return (
         f"The fit is a valid density, but its gap of {certificate.gap:.2g} is above "
         f"tol={certificate.tol:.2g}, so it is not certified; {remedy}."

@@ -24,6 +24,7 @@ from deconv_cvx._limits import MAX_COEFFICIENTS, MAX_DEGREE
 from deconv_cvx._model.domain import Shape, Unimodal
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.problem import log_likelihood
+from deconv_cvx._model.subject_to import SubjectTo
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.sums import EPSILON
@@ -48,6 +49,7 @@ def deconvolve(
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Places | None = None,
     shape: Shape | None = None,
+    subject_to: SubjectTo | None = None,
     truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
@@ -94,6 +96,9 @@ def deconvolve(
         Places at which a share of the true values may lie exactly, such as ``[0]``.
     shape : object from `deconv_cvx.shapes`, optional
         A shape that the density must have. An automatic `lam` is chosen without it.
+    subject_to : list of Moment and Cdf, optional
+        What else is known of the true values, such as their mean or a quantile. The fit is the
+        best density that meets it. An automatic `lam` and any `Unknown` are estimated without it.
     truncation : Truncation or Unknown, optional
         Which rows were recorded, if the rest left no trace. The fit is then of the population.
     weights : array_like, optional
@@ -126,6 +131,7 @@ def deconvolve(
     DataWarning
         If the data seem to contradict the model, as with codes for missing values, weights that
         are not counts, rounding, noise wider than the data, or a gross finding of `Fit.check`.
+        Also if they contradict `subject_to`, or if that is met by a bump far from them.
 
     Raises
     ------
@@ -148,6 +154,7 @@ def deconvolve(
         boundary=boundary,
         point_masses=point_masses,
         shape=shape,
+        subject_to=subject_to,
         truncation=truncation,
         weights=weights,
         clusters=clusters,
@@ -175,6 +182,7 @@ def certify(
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Mapping[float, float] | None = None,
     shape: Shape | None = None,
+    subject_to: SubjectTo | None = None,
     truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
@@ -187,7 +195,7 @@ def certify(
     ----------
     spline : scipy.interpolate.BSpline
         The candidate, of degree up to 25. It counts as zero outside its base interval.
-    y, noise, lam, penalty, boundary, truncation, weights, clusters, nan_policy, tol
+    y, noise, lam, penalty, boundary, subject_to, truncation, weights, clusters, nan_policy, tol
         As for `deconvolve`, but `lam` must be a number.
     support : (float, float), optional
         Where the competing densities may lie. The default is the spline's base interval, or for
@@ -225,6 +233,7 @@ def certify(
         boundary=boundary,
         point_masses=point_masses,
         shape=shape,
+        subject_to=subject_to,
         truncation=truncation,
         weights=weights,
         clusters=clusters,
@@ -244,9 +253,10 @@ def certify(
             options = replace(options, penalty=options.settled(data, noise).model.penalty)
         ends = [low, high, *places]
         options = replace(options, support=(min(ends), max(ends)))
-    settled = options.settled(data, noise, candidate=pieces)
-    model, tol = settled.model, settled.tol
-    if low < model.given[0] or high > model.given[1]:
+    settled = options.settled(data, noise, held=[low, high])
+    model, tol = settled.model.tangent_at(pieces), settled.tol
+    given = replace(options, subject_to=None).domain(data).limits
+    if low < given[0] or high > given[1]:
         raise ValueError(
             f"support={support} must contain the spline's base interval ({low}, {high})."
         )

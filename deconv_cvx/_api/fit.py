@@ -28,6 +28,7 @@ from deconv_cvx._model.domain import Domain, Shape
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty
 from deconv_cvx._model.selection import SelectionFunction
+from deconv_cvx._model.subject_to import ConstraintResult
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._outer.estimate import Estimate
 from deconv_cvx._outer.family import placed
@@ -61,6 +62,8 @@ class Fit(Density):
         Its weight ρ. With `lam`, it gives the same fit again.
     shape : object from `deconv_cvx.shapes`, or None
         The shape that was imposed, with the mode that was found.
+    subject_to : tuple of ConstraintResult
+        For each `Moment` and `Cdf` that was given, its value, its multiplier and whether it binds.
     objective : float
         J, which is ``-log_likelihood + lam * roughness``.
     log_likelihood : float
@@ -99,6 +102,9 @@ class Fit(Density):
     _mode_found: bool = False
     _parameters: tuple[tuple[str, Estimate], ...] = ()
     _alternatives: tuple[Observations, ...] = ()  # the rows, at other values of those
+    subject_to: tuple[ConstraintResult, ...] = ()
+    _free: Density | None = None  # the fit without those, if any binds
+    _foreign: bool = False  # whether it is from a `Formulation` that the caller changed
 
     def __repr__(self) -> str:
         return f"Fit({as_keywords(self._parts())})"
@@ -128,6 +134,7 @@ class Fit(Density):
             "unit": self._unit and not self._unit.is_number and repr(self._unit.name),
             "point_masses": masses and f"{{{', '.join(masses)}}}",
             "shape": self.shape,
+            "subject_to": [each.constraint for each in self.subject_to],
             "share_seen": self._data.truncation and f"{self.share_seen:.2g} (extrapolated)",
             "parameters": self._parameters and f"{{{', '.join(estimates)}}}",
             "penalty": repr(penalty),
@@ -235,9 +242,9 @@ class Fit(Density):
     ) -> Draws:
         """Populations that the data cannot tell apart: the recommended route to any interval.
 
-        They keep the support, the point masses and the shape, and allow for the uncertainty of an
-        error sample and of `parameters`, and for `clusters`. Their smoothing does not depend on
-        `lam` or `penalty`.
+        They keep the support, the point masses, the shape and `subject_to`. They allow for the
+        uncertainty of an error sample and of `parameters`, and for `clusters`. Their smoothing
+        does not depend on `lam` or `penalty`.
 
         Parameters
         ----------
@@ -259,6 +266,7 @@ class Fit(Density):
         >>> print(low < 1 < high)
         True
         """
+        self._refuse_if_foreign("draws")
         size = whole_number(size, "size", 2, MAX_DRAWS)
         rng, versions = generator(rng), list(self._alternatives)
         smoothed = self.point_masses and self._data.replicated
@@ -267,7 +275,7 @@ class Fit(Density):
         models = [Model.of(placed(data, self._given), self._given) for data in versions]
         models = models or [self._model()]
         chosen = rng.permutation(len(models))[:size]
-        samplers = [Sampler.of(models[k], self._mode_found) for k in chosen]
+        samplers = [Sampler.of(models[k], self._mode_found, self._pieces) for k in chosen]
         mean, *each = populations(samplers, size, rng, workers, progress, self._unit)
         prior = replace(
             self, _knots=mean._knots, _coefficients=mean._coefficients, _masses=mean._masses
@@ -314,6 +322,7 @@ class Fit(Density):
         >>> print(low < fit.ppf(0.5) < high)
         True
         """
+        self._refuse_if_foreign("bootstrap")
         model = self._model() if lam is None else self._model().with_lam(lam)
         density = self._plain()
         return bootstrap(density, self._data, model, n_resamples, rng, workers, progress)
@@ -340,6 +349,12 @@ class Fit(Density):
         >>> print(low < 0.5 < high)
         True
         """
+        self._refuse_if_foreign("profile")
+        if len(self._domain.sides):
+            raise ValueError(
+                "profile cannot honour subject_to, as its search ranges over densities that break "
+                "it; use draws() or bootstrap(), which keep the constraints."
+            )
         lam = self.lam / UNDERSMOOTHING if lam is None else self._model().with_lam(lam).lam
         return Profile(lam, self._plain(), self._data, self._domain, self.penalty)
 
@@ -348,7 +363,8 @@ class Fit(Density):
         """Test whether the data contradict the model, which the certificate does not.
 
         It asks whether the fit with its noise reproduces the data, and whether the residuals'
-        level or size follows the rows' precision. It draws no random numbers.
+        level or size follows the rows' precision. It draws no random numbers. It leaves
+        `subject_to` out, which has a test and a warning of its own.
 
         Examples
         --------
@@ -357,7 +373,14 @@ class Fit(Density):
         >>> dc.deconvolve(y, scipy.stats.norm(scale=0.5)).check().passed
         True
         """
-        return check_of(self, self._data)
+        return check_of(self._free or self, self._data)
+
+    def _refuse_if_foreign(self, method: str) -> None:
+        if self._foreign:
+            raise ValueError(
+                f"{method} must fit again, but this fit solved a problem that was changed in "
+                "cvxpy, which it cannot repeat; pass moments and shares as subject_to instead."
+            )
 
     def _model(self) -> Model:
         model = Model.of(self._data, self._domain).tangent_at(self._pieces)

@@ -131,7 +131,7 @@ def _distributions(plan: _Plan, job: tuple[Fit, int]) -> tuple[list[Drawn], list
     if plan.signs is None:
         # The heavy tails of two groups add up, which is allowance enough for few clusters.
         dependence = data.dependence and data.dependence.without_allowance
-        sampler = Sampler.of(fit._model(), fit._mode_found)
+        sampler = Sampler.of(fit._model(), fit._mode_found, fit._pieces)
         sampler = replace(sampler, rows=None, dependence=dependence)
         rng = np.random.default_rng(seed)
         by_rows = populations([sampler], plan.size, rng, 1, False, fit._unit)[1:]

@@ -16,6 +16,7 @@ from deconv_cvx._distribution.derived import of_cells
 from deconv_cvx._distribution.expectation import quadrature, values_of
 from deconv_cvx._distribution.monotone import Monotone
 from deconv_cvx._exceptions import warn
+from deconv_cvx._inference.conditioning import Conditioning, masses_on
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._inference.sampler import Sampler, sampled_masses
 from deconv_cvx._input.arguments import Function, probability
@@ -326,6 +327,7 @@ def populations(
     found = list(zip(samplers, sampled_masses(samplers, size, rng, workers, progress), strict=True))
     each = [_population(sampler, p, unit) for sampler, masses in found for p in masses]
     means = [_population(sampler, masses.mean(axis=0), unit) for sampler, masses in found]
+    conditioning = samplers[0].conditioning
     if len(means) == 1:
         return [*means, *each]
     edges = np.concatenate([mean._pieces.breaks for mean in means])
@@ -333,24 +335,33 @@ def populations(
 
     def mixed(parts: list[Any]) -> Density:
         domain = samplers[0].domain
-        masses = [[*np.diff(d._pieces.tails(edges)[0]), *d.point_masses.values()] for d in parts]
-        return of_cells(edges, np.mean(masses, axis=0).clip(0), domain.free, domain.points, unit)
+        masses = np.mean([masses_on(edges, d._pieces) for d in parts], axis=0)
+        return of_cells(edges, masses, domain.free, domain.points, unit)
 
-    seen = mixed([d.seen for d in means])
+    whole, seen = mixed(means), mixed([d.seen for d in means])
+    if conditioning:
+        whole = _on_cells(conditioning, conditioning.applied(whole._pieces), unit)
     share = float(np.mean([d.share_seen for d in means]))
     # In their own order, the draws of two groups would pair like parameters with like.
     return [
-        Drawn(**vars(mixed(means)), _seen=seen, share_seen=share),
+        Drawn(**vars(whole), _seen=seen, share_seen=share),
         *(each[k] for k in rng.permutation(size)),
     ]
 
 
 def _population(sampler: Sampler, p: Floats, unit: Unit | None) -> Drawn:
-    cells, domain = sampler.cells, sampler.domain
-    free = np.array(domain.free) & (cells.edges[[0, -1]] == domain.limits)
-    whole = of_cells(cells.edges, p, free, domain.points, unit)
+    grid: Sampler | Conditioning = sampler
+    if sampler.conditioning:
+        grid = sampler.conditioning
+        p = grid.applied(_on_cells(sampler, p, unit)._pieces)
+    cells, whole = grid.cells, _on_cells(grid, p, unit)
     if not cells.selective:
         return Drawn(**vars(whole))
-    seen = of_cells(cells.edges, p * cells.selection(p), free, domain.points, unit)
+    seen = _on_cells(grid, p * cells.selection(p), unit)
     share = 1 / float(cells.shares @ (1 / (cells.recorded @ p)))
     return Drawn(**vars(whole), _seen=seen, share_seen=min(share, 1.0))
+
+
+def _on_cells(grid: Sampler | Conditioning, p: Floats, unit: Unit | None) -> Density:
+    edges, domain = grid.cells.edges, grid.domain
+    return of_cells(edges, p, domain.free_at(edges), domain.points, unit)

@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from deconv_cvx._data.dependence import Dependence, Dispersions
+from deconv_cvx._inference.conditioning import Conditioning
 from deconv_cvx._inference.offers import divided, with_offers
 from deconv_cvx._inference.relocation import Relocation, ignorance, unbounded
 from deconv_cvx._inference.shared_moves import SharedMoves
@@ -21,6 +22,7 @@ from deconv_cvx._kernels.diagnostics import with_resampled_errors
 from deconv_cvx._model.domain import Domain
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.selection import FAINT
+from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._parallel import Map, mapper, progress_bar
 from deconv_cvx._tune.cell_model import CellModel
 from deconv_cvx._tune.cells import Cells, cells_on, fit_on_cells
@@ -58,7 +60,7 @@ class Sampler:
     A share of the draws is `unpriced`, and their centre varies where no row is seen as well.
     `tails` are the centre, between the usual places of the next extreme rows, and those lie within
     `reach`. `rows` are kept only if their errors must be resampled, and any clusters have this
-    `dependence`.
+    `dependence`. Any side constraints are met last, by the `conditioning`.
     """
 
     cells: Cells
@@ -75,9 +77,10 @@ class Sampler:
     relocation: Relocation
     rows: Model | None
     dependence: Dependence | None
+    conditioning: Conditioning | None
 
     @classmethod
-    def of(cls, model: Model, mode_found: bool) -> Self:
+    def of(cls, model: Model, mode_found: bool, fit: Piecewise) -> Self:
         cell_model, domain = CellModel.of(model, _MOST_ROWS), model.domain
         rows = _expected_rows(cell_model)
         parts = cell_model.parts(_cells_in_use(cell_model, rows))
@@ -85,6 +88,7 @@ class Sampler:
         tails, reach = _tails(cell_model, spread)
         cells, division = divided(cell_model.cells, cell_model.model, _MOST_ROWS)
         mode_is_fixed = not mode_found or domain.mode in domain.limits
+        constrained = len(domain.sides) > 0
         return cls(
             replace(cells, spread=spread),
             domain,
@@ -100,6 +104,9 @@ class Sampler:
             relocation=_relocation(cells, model, spread, domain.mode if mode_is_fixed else None),
             rows=cell_model.model if model.summary.draws else None,
             dependence=model.dependence,
+            conditioning=(
+                Conditioning.of(cell_model.model, cells, reach, fit) if constrained else None
+            ),
         )
 
     @ignoring_underflow

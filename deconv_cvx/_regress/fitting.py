@@ -78,6 +78,7 @@ def regress(
     weights: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
+    **others: Any,
 ) -> Regression:
     """Regress an outcome on the true value x, of which y is a noisy measurement.
 
@@ -103,6 +104,8 @@ def regress(
     clusters : array_like, optional
         A label for each row, if rows with one label may be alike in x, in its error or in the
         outcome. Rows that share one noisy x are a cluster.
+    **others
+        The other options of `deconvolve` are refused.
 
     Returns
     -------
@@ -122,6 +125,11 @@ def regress(
     >>> round(result.naive["x"].value), round(result.coefficients["x"].value)
     (1, 2)
     """
+    for name in others:
+        raise TypeError(
+            f"regress does not take {name}, because it fits the density of x together with the "
+            "outcome's curve, and takes only the options in its signature; use deconvolve for that."
+        )
     one_of(family, "family", ("gaussian", "binomial", "poisson"))
     degree = whole_number(degree, "degree", 1, MAX_POWER)
     column, ends = _read_outcome(outcome, family)

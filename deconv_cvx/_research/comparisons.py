@@ -21,6 +21,7 @@ from deconv_cvx._input.units import Unit
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.positivity import Positivity
 from deconv_cvx._model.problem import Problem
+from deconv_cvx._model.subject_to import SubjectTo
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._placement import (
@@ -116,6 +117,7 @@ def compare_solvers(
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Places | None = None,
     shape: Shape | None = None,
+    subject_to: SubjectTo | None = None,
     truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
@@ -129,7 +131,7 @@ def compare_solvers(
     ----------
     y, noise, truncation, weights, clusters, nan_policy
         The data, as for `deconvolve`.
-    lam, penalty, support, boundary, point_masses, shape, tol
+    lam, penalty, support, boundary, point_masses, shape, subject_to, tol
         As for `deconvolve`.
     solvers : list of str, optional
         The default is every one available. One that fails or is missing gets a row that says so.
@@ -169,6 +171,7 @@ def compare_solvers(
         boundary=boundary,
         point_masses=point_masses,
         shape=shape,
+        subject_to=subject_to,
         truncation=truncation,
         weights=weights,
         clusters=clusters,
@@ -330,6 +333,7 @@ def compare_placements(
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Places | None = None,
     shape: Shape | None = None,
+    subject_to: SubjectTo | None = None,
     truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
@@ -344,7 +348,7 @@ def compare_placements(
     ----------
     y, noise, truncation, weights, clusters, nan_policy
         The data, as for `deconvolve`.
-    lam, penalty, support, boundary, point_masses, shape, tol
+    lam, penalty, support, boundary, point_masses, shape, subject_to, tol
         As for `deconvolve`. A placement also says where a shape is imposed.
     solver, solver_options
         As for `deconvolve`.
@@ -379,6 +383,7 @@ def compare_placements(
         boundary=boundary,
         point_masses=point_masses,
         shape=shape,
+        subject_to=subject_to,
         truncation=truncation,
         weights=weights,
         clusters=clusters,

@@ -18,6 +18,7 @@ from deconv_cvx._limits import MAX_POINTS
 from deconv_cvx._model.basis import Basis, cdf_rows, moment_row, pdf_rows
 from deconv_cvx._model.domain import Shape
 from deconv_cvx._model.penalty import Penalty
+from deconv_cvx._model.subject_to import SubjectTo
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._placement import reference
 from deconv_cvx._refine.exchange import repaired
@@ -151,6 +152,7 @@ def formulate(
     boundary: Literal["clamped", "free"] | None = None,
     point_masses: Places | None = None,
     shape: Shape | None = None,
+    subject_to: SubjectTo | None = None,
     truncation: Truncation | Unknown | None = None,
     weights: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
@@ -163,7 +165,7 @@ def formulate(
     ----------
     y, noise, truncation, weights, clusters, nan_policy
         The data, as for `deconvolve`.
-    lam, penalty, support, boundary, point_masses, shape, tol
+    lam, penalty, support, boundary, point_masses, shape, subject_to, tol
         As for `deconvolve`.
 
     Returns
@@ -187,6 +189,7 @@ def formulate(
         boundary=boundary,
         point_masses=point_masses,
         shape=shape,
+        subject_to=subject_to,
         truncation=truncation,
         weights=weights,
         clusters=clusters,
