@@ -40,8 +40,9 @@ from deconv_cvx._noise.unknown import EmpiricalNull, Unknown
 from deconv_cvx._outer.estimate import Estimate
 from deconv_cvx._regress.fitting import regress
 from deconv_cvx._regress.result import Prediction, Regression
-from deconv_cvx._research.comparisons import compare_placements, compare_solvers
 from deconv_cvx._research.formulation import Formulation, formulate
+from deconv_cvx._research.placement_comparison import compare_placements
+from deconv_cvx._research.solver_comparison import compare_solvers
 
 __version__ = "0.5.0"
 

@@ -27,7 +27,7 @@ _FORMER_MODULES = {
     "_model": "shape",
     "_present": "api audit bootstrap fit posterior profile values",
     "_prove": "certificate",
-    "_research": "placements solvers",
+    "_research": "comparisons placements solvers",
     "study": "_results",
 }
 # The conditions of a certificate that earlier formats stored as fields of their own.
