@@ -12,9 +12,9 @@ import deconv_cvx as dc
 ADDED = {
     "Intervals": {"_unit", "_labels", "_closed", "_name"},
     "Points": {"_unit"},
-    "Certificate": {"mode", "tangent", "conditions"},
-    "SolverRecord": {"distance"},
-    "PlacementRecord": {"against_shape"},
+    "Certificate": {"mode", "tangent", "conditions", "max_density"},
+    "SolverRecord": {"distance", "objective_error", "violation", "multiplier_error"},
+    "PlacementRecord": {"against_shape", "density_error", "objective_error"},
 }
 X = np.array([0.5, 1.5, 3.0])
 

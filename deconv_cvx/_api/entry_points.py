@@ -187,7 +187,9 @@ def certify(
     Parameters
     ----------
     spline : scipy.interpolate.BSpline
-        The candidate, of degree up to 25. It counts as zero outside its base interval.
+        The candidate, of degree up to 25. It counts as zero outside its base interval. A dip
+        below zero of up to 1e-12 of its peak is taken for rounding, and the gap is charged what
+        lifting it would cost.
     y, noise, lam, penalty, boundary, subject_to, truncation, weights, clusters, nan_policy, tol
         As for `deconvolve`, but `lam` must be a number.
     support : (float, float), optional

@@ -1,7 +1,7 @@
 """The verdict on one spline, given a lower bound."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -46,9 +46,9 @@ class Certificate:
         A bound on the part of the gap that other coefficients on the same knots could close.
     distance_bound : float
         A bound on its largest difference from the optimal density on the support; infinite if
-        it is infeasible.
-    min_density : float
-        Its minimum over the support.
+        it is infeasible. It is printed only if it is below `max_density`.
+    min_density, max_density : float
+        Its minimum and its maximum over the support.
     mass_error : float
         How far its integral is from 1.
     tol : float
@@ -75,6 +75,7 @@ class Certificate:
     mode: float | None = None
     tangent: bool = False
     conditions: tuple[str, ...] = ()
+    max_density: float = field(default=np.inf, repr=False)
 
     def __str__(self) -> str:
         verdict = "certified" if self.certified else "not certified"
@@ -83,9 +84,11 @@ class Certificate:
             verdict += " as a stationary point"
             bound, best = "with no bound on the least J", "the optimum of its tangent"
         verdict = verdict if self.feasible else "not an admissible density"
+        distance = f", within {self.distance_bound:.1e} of {best}"
+        says_little = self.distance_bound > self.max_density
         lines = [
             f"{verdict}: J = {self.objective:.6f}, {bound}",
-            f"gap {self.gap:.1e} (tol {self.tol:.1e}), within {self.distance_bound:.1e} of {best}",
+            f"gap {self.gap:.1e} (tol {self.tol:.1e}){'' if says_little else distance}",
             f"minimum {self.min_density:.1e}, mass error {self.mass_error:.1e}",
         ]
         return "\n".join([*lines, *self.conditions])
@@ -118,16 +121,15 @@ def certificate_of(
     model: Model,
     tol: float,
     size: float = 1.0,
+    dip: float = 0.0,
 ) -> Certificate:
-    """The fit whose J is the `objective` is `size` times the density."""
+    """The fit whose J is the `objective` is `size` times the density, which may `dip` so far."""
     domain = model.domain
     pieces = Piecewise.of(spline, point_masses)
-    left, right = one_sided(spline, 0)
-    least = float(min(left.min(), right.min(), spline(pieces.roots(1)).min(initial=np.inf)))
+    least, peak = least_value(spline), float(pieces(pieces.extrema()).max())
     mass_error = abs(pieces.total() - 1)
-    feasible = least >= 0 and mass_error <= _ROUNDING and _smooth(spline, domain)
+    feasible = least >= -dip and mass_error <= _ROUNDING and _smooth(spline, domain)
     if domain.mode is not None:
-        peak = pieces(pieces.extrema()).max()
         feasible &= pieces.moves_against(domain.mode) <= _ROUNDING * peak
     feasible &= all(mass >= 0 for _, mass in point_masses) and domain.is_met_by(pieces)
     if misrepresented(model, pieces):
@@ -148,7 +150,14 @@ def certificate_of(
         mode=domain.mode,
         tangent=model.selection.varies,
         conditions=tuple(_conditions(model)),
+        max_density=peak,
     )
+
+
+def least_value(spline: BSpline) -> float:
+    """With the limits from both sides of each knot."""
+    inner = spline(Piecewise.of(spline).roots(1)).min(initial=np.inf)
+    return float(min(one_sided(spline, 0).min(), inner))
 
 
 def _conditions(model: Model) -> Iterator[str]:

@@ -23,14 +23,19 @@ _FALSE_ALARM_RATE, _ACCURACY = 3e-3, 0.01
 _UNEXPLAINED = 0.02
 # Such mass is worth a warning if it makes this share of the move that meets a constraint.
 _MUCH = 0.2
+# Without a multiplier to tell, a scaled constraint binds if its slack is below this.
+_AT_LIMIT = 1e-6
 
 
 def constraint_results(
-    model: Model, density: Piecewise, multipliers: Floats
+    model: Model, density: Piecewise, multipliers: Floats | None
 ) -> tuple[ConstraintResult, ...]:
-    """From the multipliers of the scaled constraints, for a density of unit mass."""
+    """From any multipliers of the scaled constraints, for a density of unit mass."""
     domain, sides = model.domain, model.domain.sides
-    binding = _binding(model, sides.values(density), multipliers)
+    if multipliers is None:
+        binding, multipliers = sides.values(density) > -_AT_LIMIT, np.full(len(sides), np.nan)
+    else:
+        binding = _binding(model, sides.values(density), multipliers)
     count = len(domain.bounds)
     ends = np.array([bound.ends_support for bound in domain.bounds], dtype=bool)
     binds = ends | (np.bincount(sides.sources, binding, count) > 0)

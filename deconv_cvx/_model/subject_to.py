@@ -158,7 +158,7 @@ class ConstraintResult:
     multiplier : float or numpy.ndarray
         If the limit were raised by a small δ, the least J would fall by this times δ. So it is
         positive at an upper limit, negative at a lower one, and 0 if neither binds. It is NaN for
-        a share of 0 or 1 that ends the support.
+        a share of 0 or 1 that ends the support, and for a `Formulation` that was changed.
     binds : bool or numpy.ndarray
         Whether the fit is held at a limit. A known `value` always binds.
     """

@@ -6,6 +6,7 @@ Refinement finds the knots by Newton's method. The solver that the caller chose 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -54,6 +55,12 @@ class Solved:
     rounds: tuple[Round, ...]
     side_multipliers: Floats
     limit: str = ""
+
+    @classmethod
+    def of(cls, best: SolvedRound, problem: Problem, p: Floats, solver: str) -> Self:
+        """Coefficients for a `problem`, with the proof of the `best` round."""
+        found = problem, p, problem.objective(p), best.terms.lower_bound
+        return cls(*found, solver, best.rounds, best.dual.sides, best.limit)
 
     @property
     def gap(self) -> float:
@@ -113,10 +120,7 @@ def _with_last_solve(best: SolvedRound, solver: Solver, tol: float) -> Solved:
 
 
 def _finished_by(solver: Solver, best: SolvedRound, tol: float) -> Solved:
-    problem, p = finish(best, solver, tol)
-    bound = best.terms.lower_bound
-    found = problem, p, problem.objective(p), bound
-    return Solved(*found, solver.name, best.rounds, best.dual.sides, best.limit)
+    return Solved.of(best, *finish(best, solver, tol), solver.name)
 
 
 def binned(model: Model) -> Model:

@@ -57,7 +57,7 @@ def _lifted(basis: Basis, coefficients: Floats) -> Floats:
     p, mode = coefficients.copy(), basis.mesh.domain.mode
     if mode is not None:
         p[: basis.splines] = basis.of_heights(_with_mode(basis, basis.spline(p), mode))
-    p[: basis.splines] *= _shrinkage(basis.spline(p))[basis.active]
+    p[: basis.splines] *= shrinkage(basis.spline(p))[basis.active]
     p[basis.splines :] = np.maximum(p[basis.splines :], 0)
     return basis.normalised(p)
 
@@ -75,7 +75,7 @@ def _rises(basis: Basis, spline: BSpline, mode: float) -> Floats:
 
 def _with_mode(basis: Basis, spline: BSpline, mode: float) -> Floats:
     """Heights rebuilt from each end, with the slope lifted as a density's values are."""
-    rises = _rises(basis, spline, mode) * _shrinkage(slope_to_mode(basis, spline, mode))
+    rises = _rises(basis, spline, mode) * shrinkage(slope_to_mode(basis, spline, mode))
     k = at_mode(basis, mode)
     first, last = np.maximum(spline.c[[0, -1]], 0)
     from_left = np.cumsum(np.append(first, rises))
@@ -85,7 +85,7 @@ def _with_mode(basis: Basis, spline: BSpline, mode: float) -> Floats:
     return levelled(basis, met(left, right), mode)
 
 
-def _shrinkage(spline: BSpline) -> Floats:
+def shrinkage(spline: BSpline) -> Floats:
     """A factor for each coefficient, below 1 only for negative ones, that leaves no dip."""
     t, c, degree = spline.t, spline.c, spline.k
     factors = np.ones(len(c))

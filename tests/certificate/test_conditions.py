@@ -127,3 +127,42 @@ def test_a_step_that_overshoots_under_a_large_penalty_is_shortened():
     assert 2 * fit.lam * fit.roughness > 100 * n
     assert fit.certificate.certified
     assert fit.refinement[0].gap < 10
+
+
+@pytest.fixture(scope="module")
+def dipping(y, noise):
+    """The optimum with its empty tail pushed below zero, and the audit of that."""
+    options = {"lam": 1.0, "support": (-2, 14)}
+    form = dc.formulate(y, noise, **options)
+    form.problem.solve(max_step_fraction=0.9)
+
+    def audit(depth):
+        spline = form.spline()
+        spline.c = np.where((spline.t[:-4] > 9) & (spline.t[3:-1] < 14), -depth, spline.c)
+        spline.c /= spline.integrate(-2, 14)
+        return dc.certify(spline, y, noise, **options)
+
+    return audit
+
+
+def test_certify_takes_a_trace_of_a_dip_for_rounding(dipping):
+    assert dipping(1e-19).certified
+    assert dipping(1e-19).min_density == pytest.approx(-1e-19, rel=0.01, abs=0)
+    assert not dipping(1e-9).feasible
+
+
+def test_and_charges_the_gap_for_lifting_it(dipping, monkeypatch):
+    """With a gross allowance, negative mass would pay for a J below the optimum."""
+    monkeypatch.setattr("deconv_cvx._api.audit._DIP", 0.1)
+    with pytest.warns(dc.UncertifiedWarning):
+        audit = dipping(1e-3)
+    assert audit.objective < dipping(0).lower_bound - 0.05
+    assert audit.gap >= 0
+
+
+def test_a_distance_bound_above_the_peak_is_not_printed(y, noise, fit):
+    poor = dc.certify(fit.spline, y, noise, lam=1e-4)
+    assert poor.max_density == pytest.approx(fit.pdf(np.linspace(0, 4, 999)).max(), rel=1e-4)
+    assert poor.max_density < poor.distance_bound < np.inf
+    assert "within" not in str(poor)
+    assert "within" in str(fit.certificate)

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.interpolate import BSpline
 
 import deconv_cvx as dc
-from deconv_cvx._api import entry_points
+from deconv_cvx._api import audit as auditing
 from deconv_cvx._refine import loop
 
 HEIGHTS = np.ones(200)
@@ -85,13 +85,13 @@ def test_a_shared_offset_cancels(rng, offset):
 
 
 def test_an_audit_is_never_looser_than_the_fit_if_its_tight_search_fails(y, noise, monkeypatch):
-    fit, estimate = dc.deconvolve(y, noise, lam=1.0), entry_points.estimate
+    fit, estimate = dc.deconvolve(y, noise, lam=1.0), auditing.estimate
 
     def failing_when_tight(model, tol, solver):
         return estimate(model, tol if tol == fit.certificate.tol else 10.0, solver)
 
     monkeypatch.setattr(loop, "_CHEAP_CELLS", 4)  # so that a loose search leaves a wide gap
-    monkeypatch.setattr(entry_points, "estimate", failing_when_tight)
+    monkeypatch.setattr(auditing, "estimate", failing_when_tight)
     assert dc.certify(fit.spline, y, noise, lam=1.0, support=(-np.inf, np.inf)).certified
 
 
