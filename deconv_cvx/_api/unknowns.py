@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deconv_cvx._api.driver import Options, Settled
 from deconv_cvx._api.fit import Fit
@@ -50,8 +51,8 @@ class Known:
         assert data
         return cls(options, noise, data, unknowns)
 
-    def settled(self) -> Settled:
-        return self.options.settled(self.data, self.noise)
+    def settled(self, held: ArrayLike = ()) -> Settled:
+        return self.options.settled(self.data, self.noise, held=held)
 
     def qualified(self, certificate: Certificate) -> Certificate:
         if not self.unknowns:

@@ -1,15 +1,21 @@
 """The finite problem in cvxpy, for researchers to extend."""
 
+import pickle
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from deconv_cvx._api.driver import Lam, Options, Places, Weighting
+from deconv_cvx._api.audit import with_density
+from deconv_cvx._api.driver import Lam, Options, Places, Weighting, fit_of
+from deconv_cvx._api.fit import Fit
 from deconv_cvx._api.unknowns import Known
+from deconv_cvx._checks.strain import free_optimum
 from deconv_cvx._data.truncation import Truncation
+from deconv_cvx._exceptions import warn
 from deconv_cvx._input.arguments import whole_number
 from deconv_cvx._input.columns import as_floats, refuse_rows
 from deconv_cvx._input.intervals import Intervals
@@ -21,9 +27,11 @@ from deconv_cvx._model.penalty import Penalty
 from deconv_cvx._model.subject_to import SubjectTo
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._placement import reference
+from deconv_cvx._refine.estimate import Solved, reachable
 from deconv_cvx._refine.exchange import repaired
-from deconv_cvx._refine.finish import final_problem
 from deconv_cvx._research import stored_problems
+from deconv_cvx._research.finite import FiniteProblem
+from deconv_cvx._research.whole_basis import problem_to_extend, read_knots
 from deconv_cvx._solve.conic import Matrices, pose
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, FrozenDict, ignoring_underflow, set_fields
@@ -41,7 +49,8 @@ class Formulation:
     `point_masses` are always the population's.
 
     A pickle or a copy is posed afresh, with the current values and a variable of its own. So
-    expressions that you made from the original must be made again from it.
+    expressions that you made from the original must be made again from it. It holds the rows, for
+    `fit`, unless their noise has a function that cannot be pickled.
 
     Attributes
     ----------
@@ -66,6 +75,7 @@ class Formulation:
     _basis: Basis
     _unit: Unit | None
     _matrices: Matrices
+    _own: Fit | None = None  # the solution of the problem as it was posed
 
     def __new__(cls, *fields: Any, **named: Any) -> Self:
         formulation = super().__new__(cls)
@@ -79,7 +89,11 @@ class Formulation:
         set_fields(self, **self._from_storage(fields, 4))
 
     def _to_storage(self) -> dict[str, Any]:
-        return stored_problems.plain_fields(vars(self), self._matrices)
+        fields = stored_problems.plain_fields(vars(self), self._matrices)
+        with suppress(pickle.PicklingError):  # the problem itself needs none of the functions
+            pickle.dumps(self._own)
+            fields["_own"] = self._own
+        return fields
 
     @classmethod
     def _from_storage(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
@@ -87,18 +101,35 @@ class Formulation:
         posed = _posed(matrices, fields["lam"])
         stored_problems.assign_values(posed["problem"], fields["values"])
         options = {name: fields[name] for name in ("lam", "penalty", "shape", "_unit")}
-        return posed | options | {"_basis": stored_problems.basis_of(fields["mesh"])}
+        basis = stored_problems.basis_of(fields["mesh"])
+        return posed | options | {"_basis": basis, "_own": fields.get("_own")}
 
     def __repr__(self) -> str:
         return f"Formulation({self._basis.size:,} coefficients, lam={self.lam:.3g})"
 
     def pdf(self, x: ArrayLike) -> "cp.Expression":
         """The density at a point, or at a vector of them; affine."""
-        return self._at(pdf_rows, x)
+        return self._at(pdf_rows, self._points(x))
 
     def cdf(self, x: ArrayLike) -> "cp.Expression":
-        """The share of true values at or below a point, or a vector of them; affine."""
-        return self._at(cdf_rows, x)
+        """The share of true values at or below a point, or a vector of them; affine.
+
+        Warns
+        -----
+        DataWarning
+            If a point lies beyond the basis on an infinite side, where the cdf is fixed at 0 or 1.
+        """
+        points, (first, last) = self._points(x), self._basis.mesh.support
+        low, high = self._own._given.limits if self._own else self._basis.mesh.domain.limits
+        beyond = ((low < points) & (points < first)) | ((last < points) & (points < high))
+        if beyond.any():
+            warn(
+                f"x has {points[beyond][0]:.6g}, beyond the basis, which runs from {first:.6g} to "
+                f"{last:.6g}. The cdf cannot move there, so a constraint on it may be falsely "
+                "infeasible. Give formulate a finite support or knots that reach past it, or pass "
+                "the constraint as subject_to=[Cdf(...)]."
+            )
+        return self._at(cdf_rows, points)
 
     def moment(self, k: int) -> "cp.Expression":
         """The mean of x to the power `k`; affine."""
@@ -113,12 +144,47 @@ class Formulation:
         """The masses that go with `spline`."""
         return FrozenDict(self._basis.point_masses(self._solution()))
 
-    def _at(self, rows: Any, x: ArrayLike) -> "cp.Expression":
+    def matrices(self) -> FiniteProblem:
+        """`problem` as plain arrays, whose x is `coefficients`."""
+        return FiniteProblem._of(self._matrices, self._basis)
+
+    @ignoring_underflow
+    def fit(self) -> Fit:
+        """The current solution as a `Fit`, whatever constraints or objective it was solved under.
+
+        The proof knows only the problem that `formulate` posed, with its ``subject_to``. So the
+        gap is to the best of all those densities, and it includes the cost of what you added. If
+        that is more than ``tol``, the fit is not certified, and it refuses `Fit.draws`,
+        `Fit.bootstrap` and `Fit.profile`, which could not keep what you added.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(size=100)
+        >>> form = dc.formulate(y, scipy.stats.norm(scale=0.5), lam=1.0)
+        >>> flatter = [*form.problem.constraints, form.pdf(0) <= 0.3]
+        >>> _ = cp.Problem(form.problem.objective, flatter).solve()
+        >>> fit = form.fit()
+        >>> print(fit.pdf(0).round(3), fit.certificate.feasible, fit.certificate.certified)
+        0.3 True False
+        """
+        solution = self._solution()
+        if self._own is None:
+            raise ValueError(
+                "This Formulation was stored without its rows, by an earlier release or beside a "
+                "function that cannot be pickled; call formulate again, or use spline()."
+            )
+        return with_density(self._own, self._basis, solution)
+
+    def _points(self, x: ArrayLike) -> Floats:
         domain = self._basis.mesh.domain
         points = as_floats(x, "x", MAX_POINTS, self._unit, anchors=[*domain.points, *domain.limits])
         if points.ndim > 1:
             raise ValueError(f"x has shape {points.shape}; pass one number, or a vector.")
         refuse_rows(np.isnan(points.ravel()), "x", "is NaN", "pass numbers")
+        return points
+
+    def _at(self, rows: Any, points: Floats) -> "cp.Expression":
         values = rows(self._basis, points.ravel()) / self._basis.size @ self.coefficients
         return values if points.ndim else values[0]
 
@@ -158,8 +224,12 @@ def formulate(
     clusters: ArrayLike | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     tol: float | None = None,
+    knots: int | ArrayLike | None = None,
 ) -> Formulation:
     """Pose the finite problem in cvxpy, on knots that are refined until its optimum certifies.
+
+    The basis covers all of a finite support, coarsely where there are no data. On an infinite side
+    it ends where the fit does.
 
     Parameters
     ----------
@@ -167,6 +237,9 @@ def formulate(
         The data, as for `deconvolve`.
     lam, penalty, support, boundary, point_masses, shape, subject_to, tol
         As for `deconvolve`.
+    knots : int or array_like, optional
+        Your own distinct knots, from one end of the basis to the other; or a number of even ones
+        over the default's range. They are not refined, but any mode becomes one of them.
 
     Returns
     -------
@@ -196,11 +269,18 @@ def formulate(
         nan_policy=nan_policy,
         tol=tol,
     )
-    settled = Known.of(options, y, noise).settled()
+    known = Known.of(options, y, noise)
+    chosen = read_knots(knots, known.data.unit, known.options.domain(known.data))
+    settled = known.settled(held=chosen[[0, -1]] if isinstance(chosen, np.ndarray) else ())
     model, tol = settled.model, settled.tol
-    # The tails stay, though `deconvolve` would drop them, as a new constraint may need them.
-    problem, positivity, _ = final_problem(reference(model, tol), tol, reduced=False)
+    refined = reference(model, tol)
+    own = Solved.of(refined, refined.problem, refined.coefficients, "newton")
+    fit = fit_of(settled, own, known.options, free_optimum(own))
+    if known.unknowns:
+        fit = known.with_parameters(fit, known.unknowns.alternatives())
+    problem, positivity = problem_to_extend(refined, chosen, reachable(tol, model))
     return Formulation(
+        _own=fit,
         lam=model.lam,
         penalty=model.penalty,
         shape=settled.shape,
