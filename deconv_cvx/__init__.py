@@ -40,6 +40,8 @@ from deconv_cvx._noise.unknown import EmpiricalNull, Unknown
 from deconv_cvx._outer.estimate import Estimate
 from deconv_cvx._regress.fitting import regress
 from deconv_cvx._regress.result import Prediction, Regression
+from deconv_cvx._research.benchmark import Benchmark, benchmark
+from deconv_cvx._research.finite import FiniteProblem
 from deconv_cvx._research.formulation import Formulation, formulate
 from deconv_cvx._research.placement_comparison import compare_placements
 from deconv_cvx._research.solver_comparison import compare_solvers
@@ -49,6 +51,7 @@ __version__ = "0.5.0"
 __all__ = [
     "Adjusted",
     "Band",
+    "Benchmark",
     "Binomial",
     "Bootstrap",
     "Cdf",
@@ -65,6 +68,7 @@ __all__ = [
     "EmpiricalNull",
     "ErrorSample",
     "Estimate",
+    "FiniteProblem",
     "Fit",
     "Formulation",
     "Groups",
@@ -89,6 +93,7 @@ __all__ = [
     "Unknown",
     "WaldTest",
     "adjust",
+    "benchmark",
     "certify",
     "compare_groups",
     "compare_placements",

@@ -31,7 +31,7 @@ FIRST = [
     "false_discoveries",
     "next_season",
 ]
-LAST = ["framingham", "known_mean", "custom_placement", "cluster_study"]
+LAST = ["framingham", "known_mean", "own_solver", "custom_placement", "cluster_study"]
 REST = sorted({path.stem for path in EXAMPLES} - {*FIRST, *LAST})
 
 project = "deconv_cvx"

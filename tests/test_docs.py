@@ -31,6 +31,7 @@ EXAMPLES = {
     "known_mean": r"constraint: mean 2\.000.*without it: mean (?!2\.000).*\ncertified",
     "meta_analysis": r"draws +-0\.7\d \(-1\.[012]\d to -0\.[23]\d\).*-1\.06 to -0\.36.*\ncertified",
     "natural_limit": r"f\(0\) = (0\.[89]|1\.[01]).*\ncertified",
+    "own_solver": r"newton +6 .*slsqp +[456] ",
     "next_season": r"warns: .*adjust.*deconvolve +0\.43.*adjust +0\.35.*pitches +0\.22\ncertified",
     "replicates": r"above 3: 1\d\.\d%.*\ncertified",
     "survey_weights": r"mean (0\.9|1\.0).*\ncertified",

@@ -32,8 +32,8 @@ from deconv_cvx._placement import (
     reference,
 )
 from deconv_cvx._plots import draw_points
+from deconv_cvx._records import HIDDEN, Records, optional, shown
 from deconv_cvx._refine.exchange import extremes
-from deconv_cvx._research.records import Records, shown
 from deconv_cvx._solve import solver_named
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Axes, Floats, frozen, ignoring_underflow
@@ -57,8 +57,11 @@ class PlacementRecord:
     rounds : int
         The number of solves.
     seconds : float
-    distance : float
-        The largest difference from the solution under `Exact` on the same knots.
+    density_error : float
+        The largest difference from the density under `Exact` on the same knots. `distance` is the
+        same.
+    objective_error : float
+        How far J is from that under `Exact`, on either side.
     against_shape : float
         The sum of its falls before the mode and its rises after it; 0 without a shape.
     """
@@ -71,8 +74,21 @@ class PlacementRecord:
     active_points: int = shown("d")
     rounds: int = shown("d")
     seconds: float = shown(".3f")
-    distance: float = shown(".1e")
+    distance: float = shown(HIDDEN)
     against_shape: float = field(default=0.0, metadata={"format": ".1e"})
+    density_error: float = optional(".1e")
+    objective_error: float = optional(".1e")
+
+    @classmethod
+    def _from_storage(cls, fields: dict[str, Any], version: int) -> dict[str, Any]:
+        return {"density_error": fields["distance"]} | fields
+
+    @property
+    def _seconds(self) -> float:
+        return self.seconds
+
+    def _is_within(self, accuracy: float) -> bool:
+        return self.objective_error <= accuracy
 
 
 @stored("PlacementDetail")
@@ -102,12 +118,13 @@ class PlacementDetail:
 class PlacementComparison(Records[PlacementRecord]):
     """A `PlacementRecord` for each placement, in order, and its `details` (None on failure).
 
-    `lam` and `shape` are as given or chosen.
+    `lam`, `shape` and `tol` are as given or chosen.
     """
 
     details: tuple[PlacementDetail | None, ...]
     lam: float = np.nan
     shape: Shape | None = None
+    tol: float = np.nan
 
     def plot(self, axes: Any = None) -> Any:
         """Draw each density above its points and their multipliers; return one axes for each."""
@@ -225,7 +242,7 @@ def compare_placements(
         record, detail = _describe(name, placed, exact, unit, time.perf_counter() - began)
         records.append(record)
         details.append(detail)
-    return PlacementComparison(tuple(records), tuple(details), model.lam, settled.shape)
+    return PlacementComparison(tuple(records), tuple(details), model.lam, settled.shape, tol)
 
 
 def _describe(
@@ -245,16 +262,20 @@ def _describe(
     active.flags.writeable = False
     binding = placed.rises > least * problem.basis.mesh.spacing
     rises = None if mode is None else frozen(placed.rises * binding)
+    objective = problem.objective(placed.coefficients)
+    error = float(np.abs(extremes(problem.basis.spline(f - optimum))[1]).max())
     record = PlacementRecord(
         placement=name,
-        objective=problem.objective(placed.coefficients),
+        objective=objective,
         min_density=float(size * values.min()),
         negative_mass=size * negative_mass(spline) if values.min() < 0 else 0.0,
         points=len(points),
         active_points=int(np.sum(active if rises is None else active | (rises > 0))),
         rounds=len(placed.rounds),
         seconds=seconds,
-        distance=float(np.abs(extremes(problem.basis.spline(f - optimum))[1]).max()),
+        distance=error,
+        density_error=error,
+        objective_error=abs(objective - problem.objective(exact)),
         against_shape=size * Piecewise.of(spline).moves_against(mode),
     )
     density = Density._of(problem.basis, placed.coefficients, unit)

@@ -1,8 +1,6 @@
 """Give several solvers the same finite problem."""
 
-import time
 from collections.abc import Iterable, Mapping
-from dataclasses import field
 from typing import Any, Literal
 
 import numpy as np
@@ -15,54 +13,18 @@ from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._input.arguments import listed
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._model.domain import Shape
-from deconv_cvx._model.positivity import Positivity
-from deconv_cvx._model.problem import Problem
 from deconv_cvx._model.subject_to import SubjectTo
 from deconv_cvx._noise.unknown import Unknown
 from deconv_cvx._placement import (
     reference,
 )
-from deconv_cvx._refine.exchange import extremes, repaired
+from deconv_cvx._records import Records
 from deconv_cvx._refine.finish import final_problem
-from deconv_cvx._research.records import Records, shown
-from deconv_cvx._solve import available, solver_named
+from deconv_cvx._research.attempts import Contest, OwnSolver, SolverRecord, name_of
+from deconv_cvx._solve import available
 from deconv_cvx._solve.newton import Newton
-from deconv_cvx._solve.solution import SolverFailure
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Axes, ignoring_underflow
-
-
-@stored("SolverRecord", eq=True)
-class SolverRecord:
-    """One solver's result. Numbers that a failure left undefined are NaN.
-
-    Attributes
-    ----------
-    solver, status : str
-        Its name, and what it claims.
-    objective : float
-        J, recomputed after its coefficients were made into a density.
-    gap : float
-        How far that is above the lower bound on all densities.
-    min_density : float
-        The minimum of its spline as solved, before any repair.
-    iterations : int
-    compile_seconds, solve_seconds : float
-        The time to put the problem into the solver's form, and the time in the solver.
-    distance : float
-        How far J of its spline as solved is from the optimum of the finite problem. Unlike the
-        gap, which the knots dominate, this is the solver's own error.
-    """
-
-    solver: str
-    status: str
-    objective: float = shown(".7f")
-    gap: float = shown(".2e")
-    min_density: float = shown(".1e")
-    iterations: int = shown("d")
-    compile_seconds: float = shown(".3f")
-    solve_seconds: float = shown(".3f")
-    distance: float = field(default=np.nan, metadata={"format": ".1e"})
 
 
 @stored("SolverComparison")
@@ -80,10 +42,11 @@ class SolverComparison(Records[SolverRecord]):
         """Draw each solver's distance from the finite optimum against its time; return the axes."""
         ax = ax or new_axes()
         for record in self:
-            seconds = record.compile_seconds + record.solve_seconds
             # Results stored in format 1 have only a gap.
-            distance = record.gap if np.isnan(record.distance) else max(record.distance, 1e-14)
-            ax.plot(seconds, distance, "o", markersize=9, label=f"{record.solver}: {record.status}")
+            error = record.objective_error
+            error = record.gap if np.isnan(error) else max(error, 1e-14)
+            label = f"{record.solver}: {record.status.partition(':')[0]}"
+            ax.plot(record._seconds, error, "o", markersize=9, label=label)
         ax.axhline(self.tol, color="0.5", linestyle="--", label="tolerance")
         ax.set(yscale="log", xlabel="seconds", ylabel="distance from the finite optimum")
         make_logarithmic(ax)
@@ -98,7 +61,7 @@ def compare_solvers(
     *,
     lam: Lam = "auto",
     penalty: Weighting = "uniform",
-    solvers: Iterable[str] | None = None,
+    solvers: Iterable[str | OwnSolver] | None = None,
     solver_options: Mapping[str, Mapping[str, Any]] | None = None,
     support: tuple[float, float] | None = None,
     boundary: Literal["clamped", "free"] | None = None,
@@ -120,10 +83,13 @@ def compare_solvers(
         The data, as for `deconvolve`.
     lam, penalty, support, boundary, point_masses, shape, subject_to, tol
         As for `deconvolve`.
-    solvers : list of str, optional
-        The default is every one available. One that fails or is missing gets a row that says so.
+    solvers : list of names and functions, optional
+        The default is every name available. A function of your own is given the `FiniteProblem`.
+        It returns its x, or a pair of x and the multipliers of the inequalities, or a result of
+        ``scipy.optimize``. A solver that is missing, raises or is wrong gets a row that says so.
     solver_options : dict, optional
-        Settings by solver, such as ``{"scs": {"max_iters": 500}}``.
+        Settings by the solver's name, such as ``{"scs": {"max_iters": 500}}``. A function gets its
+        settings as keywords.
     prepared : bool
         Whether to drop inactive coefficients and points, and to balance the rows, as `deconvolve`
         does. Without that, the solvers get the whole problem on which the proof was made.
@@ -141,10 +107,13 @@ def compare_solvers(
     >>> abs(first.objective - second.objective) < 1e-5
     True
     """
-    names = available() if solvers is None else listed(solvers, "solvers")
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f'solvers must be names, such as ["clarabel", "newton"], not {names!r}.')
-    names = [name.lower() for name in names]
+    installed = available()  # which imports cvxpy, so that no solver is timed doing that
+    entrants: list[Any] = installed if solvers is None else listed(solvers, "solvers")
+    if not all(isinstance(each, str) or callable(each) for each in entrants):
+        raise TypeError(
+            f'solvers must be names, such as ["clarabel"], or functions, not {entrants!r}.'
+        )
+    names = [name_of(each).lower() for each in entrants]
     tuning = {name.lower(): each for name, each in (solver_options or {}).items()}
     strangers = tuning.keys() - set(names)
     if strangers:
@@ -174,38 +143,6 @@ def compare_solvers(
         problem, positivity, best = final_problem(refined, tol)
     exact = Newton(1e-11 * max(model.summary.count / 100, 1), start=best).solve(problem, positivity)
     optimum = problem.objective(exact.coefficients)
-    floor = refined.terms.lower_bound.overall
-    records = (
-        _attempt(name, tuning.get(name), problem, positivity, floor, optimum) for name in names
-    )
+    contest = Contest(problem, positivity, optimum, refined.terms.lower_bound.overall, tol)
+    records = map(contest.attempt, entrants, map(tuning.get, names))
     return SolverComparison(tuple(records), tol, model.lam, settled.shape)
-
-
-def _attempt(
-    name: str,
-    options: Mapping[str, Any] | None,
-    problem: Problem,
-    positivity: Positivity,
-    floor: float,
-    optimum: float,
-) -> SolverRecord:
-    began = time.perf_counter()
-    try:
-        solution = solver_named(name, options).solve(problem, positivity)
-    except (SolverFailure, ValueError) as error:
-        return SolverRecord(
-            name, f"failed: {error}", np.nan, np.nan, np.nan, 0, np.nan, time.perf_counter() - began
-        )
-    objective = problem.objective(repaired(problem.basis, solution.coefficients))
-    least = float(extremes(problem.basis.spline(solution.coefficients))[1].min())
-    return SolverRecord(
-        name,
-        solution.status,
-        objective,
-        objective - floor,
-        least,
-        solution.iterations,
-        solution.compile_seconds,
-        solution.solve_seconds,
-        abs(problem.objective(problem.basis.normalised(solution.coefficients)) - optimum),
-    )

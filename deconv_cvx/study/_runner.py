@@ -19,7 +19,7 @@ import numpy as np
 from deconv_cvx._input.arguments import listed, whole_number
 from deconv_cvx._limits import MAX_RESAMPLES
 from deconv_cvx._parallel import Map, mapper, progress_bar
-from deconv_cvx._research.records import Records, shown
+from deconv_cvx._records import Records, shown
 from deconv_cvx._storage import stored
 from deconv_cvx.study._scenarios import SCENARIOS, Scenario, ise
 
