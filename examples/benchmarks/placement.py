@@ -1,7 +1,6 @@
 """Where should the non-negativity constraints go, and how many are needed?"""
 
 import argparse
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -17,32 +16,15 @@ SIZES = [30 * 2**k for k in range(12)]
 CLOSE = 1e-6
 
 
-def study(scenario: dc.study.Scenario) -> dict[str, Any]:
-    y, noise, lam = problem(scenario)
-    result = dc.compare_placements(
-        y, noise, lam=lam, placements=[Adaptive(), Exact(), Coefficients()]
-    )
-    adaptive, exact, coefficients = result
-    found = {
-        "adaptive_apart": abs(adaptive.objective - exact.objective),
-        "cauchy": scenario.truth == "cauchy",
-    }
-    if found["cauchy"]:
-        return found
-
-    # Tens of thousands of points are quick for Newton's method, and slow for a conic solver.
-    fixed = dc.compare_placements(
-        y,
-        noise,
-        lam=lam,
-        placements=[family(k) for family in FAMILIES for k in SIZES],
-        solver="newton",
-    )
+def findings(result: Any, fixed: Any) -> dict[str, Any]:
+    """From one data set's comparisons of the other placements, and of the fixed points."""
+    adaptive, exact, coefficients = result[:3]
+    found: dict[str, Any] = {}
     for k, family in enumerate(FAMILIES):
         close = [
             r.points
             for r in fixed[k * len(SIZES) : (k + 1) * len(SIZES)]
-            if abs(r.objective - exact.objective) <= CLOSE
+            if r.objective_error <= CLOSE
         ]
         found[family.__name__] = min(close, default=np.inf)
     detail, grid = result.details[0], fixed[0]
@@ -50,12 +32,12 @@ def study(scenario: dc.study.Scenario) -> dict[str, Any]:
     shares = detail.density.cdf(detail.points[detail.active])
     tail = np.minimum(shares, 1 - shares)
     return found | {
-        "Adaptive": adaptive.points if found["adaptive_apart"] <= CLOSE else np.inf,
+        "Adaptive": adaptive.points if adaptive.objective_error <= CLOSE else np.inf,
         "coefficients_cost": coefficients.objective - exact.objective,
         "dip": -grid.min_density / peak,
         "negative_mass": grid.negative_mass,
         "below": exact.objective - grid.objective,
-        "distance": grid.distance / peak,
+        "distance": grid.density_error / peak,
         "grid_active": grid.active_points,
         "beyond": (tail < 1e-4).sum(),
         "tails": ((tail >= 1e-4) & (tail < 0.05)).sum(),
@@ -63,20 +45,38 @@ def study(scenario: dc.study.Scenario) -> dict[str, Any]:
     }
 
 
-def draw() -> None:
-    y, noise, lam = problem(dc.study.Scenario("chisq", "normal", 0.5, 100))
-    result = dc.compare_placements(
-        y, noise, lam=lam, placements=[Grid(30), Quantiles(30), Adaptive()]
-    )
+def draw(every: dc.Benchmark) -> None:
+    every.plot().figure.savefig(DOCS / "images" / "placement_profile.png", dpi=100)
+    y, noise, options = problem(dc.study.Scenario("chisq", "normal", 0.5, 100))
+    placements = [Grid(30), Quantiles(30), Adaptive()]
+    result = dc.compare_placements(y, noise, placements=placements, **options)
     result.plot()[0].figure.savefig(DOCS / "images" / "placement.png", dpi=90)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=1)
-    with ProcessPoolExecutor(parser.parse_args().workers) as pool:
-        every = pd.DataFrame(pool.map(study, SCENARIOS))
-    light = every[~every.cauchy]
+    workers, problems = parser.parse_args().workers, {each: problem(each) for each in SCENARIOS}
+    usual = [
+        Adaptive(),
+        Exact(),
+        Coefficients(),
+        Grid(30),
+        Grid(240),
+        Chebyshev(240),
+        Quantiles(240),
+    ]
+    every = dc.benchmark(problems, placements=usual, workers=workers)
+    # Tens of thousands of points are quick for Newton's method, and slow for a conic solver.
+    fixed = dc.benchmark(
+        {each: problems[each] for each in SCENARIOS if each.truth != "cauchy"},
+        placements=[family(k) for family in FAMILIES for k in SIZES],
+        solver="newton",
+        workers=workers,
+    )
+    by_name = dict(zip(every.problems, every.comparisons, strict=True))
+    light = pd.DataFrame(map(findings, map(by_name.get, fixed.problems), fixed.comparisons))
+    apart = max(each[0].objective_error for each in every.comparisons)
 
     measures = {
         "dip": "Deepest dip, as a share of the peak",
@@ -101,9 +101,9 @@ def main() -> None:
     cost = light.coefficients_cost
     notes = (
         "`Coefficients` uses no points, and its J is above `Exact` by a median of "
-        f"{cost.median():.0e} and at most {cost.max():.0e}. Over all {len(every)} data sets, the "
-        "Cauchy ones included, `Adaptive` and `Exact` differ by at most "
-        f"{every.adaptive_apart.max():.0e}."
+        f"{cost.median():.0e} and at most {cost.max():.0e}. Over all {len(problems)} data sets, "
+        "the Cauchy ones included, `Adaptive` and `Exact` differ by at most "
+        f"{apart:.0e}."
     )
     header = ["Strategy", "Came within 1e-6", "Median points, when it did", "Most"]
     publish("placement.md", "needed", f"{table(header, rows)}\n\n{notes}")
@@ -123,7 +123,7 @@ def main() -> None:
         "active",
         table(["Where", "Share of active points", "Data sets with any"], rows),
     )
-    draw()
+    draw(every)
 
 
 if __name__ == "__main__":

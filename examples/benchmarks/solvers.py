@@ -4,13 +4,13 @@ The spline form's matrices are not public, so this script reaches into the libra
 """
 
 import argparse
-from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from report import hardware, publish, table
+from matplotlib import pyplot
+from report import DOCS, hardware, publish, table
 from spread import SCENARIOS, problem
 from workloads import cauchy_noise, cauchy_values, normal
 
@@ -48,44 +48,57 @@ def spline_condition(y: Any, noise: dc.ErrorSample, lam: float) -> float:
     return float(np.linalg.cond(root / np.linalg.norm(root, axis=0)) ** 2)
 
 
-def attempts(y: Any, noise: Any, lam: float, prepared: bool = True) -> pd.DataFrame:
-    frame = pd.DataFrame(dc.compare_solvers(y, noise, lam=lam, solvers=SOLVERS, prepared=prepared))
-    return frame.assign(seconds=frame.compile_seconds.fillna(0) + frame.solve_seconds)
+def conditions_of(y: Any, noise: dc.ErrorSample, options: dict[str, float]) -> dict[str, float]:
+    gram = dc.paper.fit(y, noise, shrink=False, rng=0, **options).condition
+    return {"n": len(y), "gram": gram, "spline": spline_condition(y, noise, **options)}
 
 
-def compare(scenario: dc.study.Scenario) -> pd.DataFrame:
-    y, noise, lam = problem(scenario)
-    frame = attempts(y, noise, lam)
-    gram = spline = np.nan
-    if scenario.truth != "cauchy":
-        gram = dc.paper.fit(y, noise, lam=lam, shrink=False, rng=0).condition
-        spline = spline_condition(y, noise, lam)
-    return frame.assign(n=scenario.n, gram=gram, spline=spline)
-
-
-def strain(name: str, seed: int) -> pd.DataFrame:
+def hard_problem(name: str, seed: int) -> tuple[Any, Any, dict[str, Any]]:
     data, n, share, prepared = HARD[name]
     y, noise = data(n, np.random.default_rng(seed))
     lam = share * dc.deconvolve(y, noise, solver="newton").lam
-    return attempts(y, noise, lam, prepared).assign(case=name)
+    return y, noise, {"lam": lam, "prepared": prepared}
 
 
 def hard_table(frame: pd.DataFrame) -> str:
-    def cell(g: pd.DataFrame) -> str:
-        worst = f"{g.distance.max():.0e}".replace("nan", "–")
-        return f"{(g.distance <= 1e-4).sum()}; {worst}; {g.seconds.median():.2g} s"
+    groups = frame.groupby([frame.problem.str.rpartition(": ")[0], "solver"], sort=False)
+    rows = [
+        [
+            case,
+            solver,
+            g.solved.sum(),
+            scientific(g.objective_error.max()),
+            f"{g.seconds.median():.2g}",
+        ]
+        for (case, solver), g in groups
+    ]
+    header = ["Problem", "Solver", "Solved, of 5", "Worst error in J", "Median time (s)"]
+    return table(header, rows)
 
-    groups = frame.groupby(["case", "solver"])
-    rows = [[name, *(cell(groups.get_group((name, each))) for each in SOLVERS)] for name in HARD]
-    return table(["Problem", *SOLVERS], rows)
+
+def scientific(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.0e}"
+
+
+def draw(easy: dc.Benchmark, hard: dc.Benchmark) -> None:
+    figure, axes = pyplot.subplots(2, 1, figsize=(7, 6.5), layout="constrained")
+    easy.plot(axes[0]).set_title(f"{len(easy.problems)} of the paper's scenarios", loc="left")
+    hard.plot(axes[1]).set_title(f"{len(hard.problems)} harder problems", loc="left")
+    figure.savefig(DOCS / "images" / "solvers.png", dpi=100)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=1)
-    with ProcessPoolExecutor(parser.parse_args().workers) as pool:
-        frame = pd.concat(pool.map(compare, SCENARIOS), ignore_index=True)
-        hard = pd.concat(pool.map(strain, *zip(*product(HARD, SEEDS), strict=True)))
+    options = {"solvers": SOLVERS, "accuracy": 1e-4, "workers": parser.parse_args().workers}
+    papers = {each: problem(each) for each in SCENARIOS}
+    easy = dc.benchmark(papers, **options)
+    cases = {f"{name}: {seed}": hard_problem(name, seed) for name, seed in product(HARD, SEEDS)}
+    hard = dc.benchmark(cases, **options)
+    draw(easy, hard)
+
+    frame = easy.to_frame()
+    frame["n"] = frame.problem.map({str(each): each.n for each in SCENARIOS})
     frame["status"] = frame.status.str.replace(r"failed.*", "failed", regex=True)
 
     by_size = [
@@ -105,12 +118,13 @@ def main() -> None:
             status,
             len(g),
             (g.gap <= 1e-3).sum(),
-            *(f"{worst:.0e}".replace("nan", "") for worst in (g.gap.max(), g.distance.max())),
+            *map(scientific, (g.gap.max(), g.objective_error.max())),
         ]
         for (solver, status), g in frame.groupby(["solver", "status"])
     ]
+    light = pd.DataFrame(conditions_of(*papers[k]) for k in SCENARIOS if k.truth != "cauchy")
     conditions = [
-        [n, f"{g.gram.median():.0e}", f"{g.spline.median():.0e}"] for n, g in frame.groupby("n")
+        [n, f"{g.gram.median():.0e}", f"{g.spline.median():.0e}"] for n, g in light.groupby("n")
     ]
     settings = DEFAULTS | {"newton": {"tol": Newton.tol, "max_iter": Newton.max_iter}}
     options = [
@@ -145,12 +159,12 @@ def main() -> None:
                 "Problems",
                 "Certified",
                 "Worst gap",
-                "Worst distance",
+                "Worst error in J",
             ],
             by_status,
         ),
     )
-    publish("solvers.md", "hard", hard_table(hard))
+    publish("solvers.md", "hard", hard_table(hard.to_frame()))
     publish("solvers.md", "conditioning", table(["n", "Gram form", "Spline form"], conditions))
 
 

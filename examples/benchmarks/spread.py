@@ -11,7 +11,7 @@ SCENARIOS = dc.study.SCENARIOS[::7]
 warnings.simplefilter("ignore", dc.DataWarning)
 
 
-def problem(scenario: dc.study.Scenario) -> tuple[Any, dc.ErrorSample, float]:
-    """A data set, and the penalty that the default chooses for it."""
+def problem(scenario: dc.study.Scenario) -> tuple[Any, dc.ErrorSample, dict[str, float]]:
+    """A data set, and the penalty that the default chooses for it, as `benchmark` takes them."""
     y, noise = scenario.sample(rng=0)
-    return y, noise, dc.deconvolve(y, noise, solver="newton").lam
+    return y, noise, {"lam": dc.deconvolve(y, noise, solver="newton").lam}
