@@ -1,6 +1,6 @@
 """The accuracy, the coverage and the speed of `deconvolve_joint`.
 
-Run it with any of: accuracy, coverage, few, speed. All four take about half an hour.
+Run it with any of: accuracy, coverage, few, speed. All four take about 35 minutes.
 """
 
 import os
