@@ -9,6 +9,7 @@ from deconv_cvx._certificate.verdict import default_tol
 from deconv_cvx._exceptions import UncertifiedWarning, warn
 from deconv_cvx._input.arguments import positive_number
 from deconv_cvx._input.columns import refuse_rows
+from deconv_cvx._joint.canonical import Canonical
 from deconv_cvx._joint.certificate import JointCertificate, log_likelihood_of, objective_of
 from deconv_cvx._joint.data_warnings import warnings_about_table
 from deconv_cvx._joint.exchange import Atoms
@@ -162,7 +163,8 @@ def _smoothing_and_start(
     wanted: JointSmoothing | float | None, given: Rows, rows: Rows, normal: NormalModel, tick: Tick
 ) -> tuple[JointSmoothing, Atoms]:
     if wanted is None:
-        return tuned(rows, normal, tick)
+        form = Canonical.of(rows)
+        return form.standard(*tuned(form.rows, NormalModel.fitted(form.rows), tick))
     if not isinstance(wanted, JointSmoothing):
         wanted = JointSmoothing._free(wanted * normal.covariance)
     remedy = "smoothing adds none, so the likelihood has no maximum. Pass a smoothing above 0"

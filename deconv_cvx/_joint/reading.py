@@ -242,7 +242,13 @@ def _with_scales(rows: Rows, columns: Columns) -> Columns:
                 f"y's {name} is {'constant' if len(values) else 'empty'}, so it has no "
                 "distribution to estimate; drop that column."
             )
-        centre = np.quantile(values, 0.5, weights=rows.weights[used], method="inverted_cdf")
+        # The mean of the lower and the upper median does not depend on the column's sign.
+        weights = rows.weights[used]
+        lower, upper = (
+            sign * np.quantile(sign * values, 0.5, weights=weights, method="inverted_cdf")
+            for sign in (1, -1)
+        )
+        centre = lower / 2 + upper / 2
         distances = np.abs(values - centre)
         if not 1 / _LARGEST < distances.max() < _LARGEST:
             raise ValueError(
@@ -250,7 +256,7 @@ def _with_scales(rows: Rows, columns: Columns) -> Columns:
                 "be computed; express it in other units."
             )
         offsets.append(centre)
-        scales.append(np.sqrt(np.average(distances**2, weights=rows.weights[used])))
+        scales.append(np.sqrt(np.average(distances**2, weights=weights)))
     return replace(columns, offsets=frozen(offsets), scales=frozen(scales))
 
 

@@ -79,9 +79,11 @@ def test_units_and_order_change_nothing(fit):
         moved, covariance=(ERRORS * np.outer(scales, scales))[rows, ::-1, ::-1]
     )
     assert other.certificate.certified
-    np.testing.assert_allclose(
-        other.cov()[::-1, ::-1] / np.outer(scales, scales), fit.cov(), atol=2e-3
+    kernel, cov = (
+        m[::-1, ::-1] / np.outer(scales, scales) for m in (other.smoothing.kernel, other.cov())
     )
+    np.testing.assert_allclose(kernel, fit.smoothing.kernel, rtol=1e-9)
+    np.testing.assert_allclose(cov, fit.cov(), atol=2e-3)
     back = (other.posterior().mean()[:, ::-1] - [3e10, 0]) / scales
     np.testing.assert_allclose(back, fit.posterior().mean()[rows], atol=0.01)
 
