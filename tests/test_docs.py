@@ -62,7 +62,8 @@ def test_pages_run_without_a_warning_and_print_numbers(page, capsys):
         exec(block, names)
         fits |= {each for each in names.values() if isinstance(each, dc.Fit)}
     assert any(type(each).__module__.startswith("deconv_cvx") for each in names.values())
-    assert all(fit.certificate.certified for fit in fits)
+    # A formulation that a page has changed is meant to show what is then left unproved.
+    assert all(fit.certificate.certified for fit in fits if fit.solver != "formulation")
     printed = capsys.readouterr().out
     assert not re.search(r"\bnan\b|object at 0x", printed)
     if page in JOBS:  # whose sentence is what it prints, but for the draws' rounding

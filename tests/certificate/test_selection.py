@@ -111,7 +111,8 @@ def test_a_rival_can_put_more_than_a_unit_at_a_point_mass():
     density = Piecewise.between(np.array([0.0, 1]), np.ones((1, 1)), ((0.0, 0.0),))
     weighted = [(model.blocks[0], np.array([1.0, 0]))]
     gain = 2 * (NOISE.pdf(0) - 0.5)  # S is a half there
-    assert at_point_masses(density, 1.0, model.selection, weighted) == pytest.approx(gain)
+    dual = Dual(np.array([1.0, 0]), np.empty(0), np.empty(0), 1.0)
+    assert at_point_masses(density, dual, model, weighted) == pytest.approx(gain)
 
 
 def test_a_tangent_that_misses_the_fit_is_charged():
