@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
+from deconv_cvx._numerics.ordering import order_by
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import Pools, bin_of
 from deconv_cvx._types import Floats, Indices, Mask
@@ -239,16 +240,14 @@ def relative_size(rows: Kernel, part: Any, whole: Any = (-np.inf, np.inf)) -> Fl
 def in_order(rows: Kernel) -> Indices:
     """An order in which neighbours have kernels of about one place and length."""
     outline = rows.outline
-    order = np.argsort(outline.centres, kind="stable")
     with np.errstate(divide="ignore"):
         level = np.nan_to_num(np.log(outline.widths + (outline.high - outline.low)) / np.log(3))
-    classes = np.floor(level[order]).clip(-999, 999).astype("i2")  # which numpy sorts by radix
-    return order[np.argsort(classes, kind="stable")]
+    return order_by([outline.centres, np.floor(level).clip(-999, 999)])
 
 
 def merged(rows: AnyKernel) -> AnyKernel:
     """The same likelihood from distinct rows, in an order independent of the input's."""
-    ties = Pools(rows.keys, rows.weight, within=rows.weight)
+    ties = Pools(rows.keys[::-1], rows.weight, within=rows.weight)  # so `in_order` has less to do
     rows = rows.with_keys([key[ties.first] for key in rows.keys], ties.totals)
     return rows[in_order(rows)]
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from deconv_cvx._kernels.base import Blocks, Kernel, has_atoms, row_weights
+from deconv_cvx._numerics.ordering import order_by
 from deconv_cvx._numerics.pooling import Pools, robust_spread, weighted_quantile, weighted_variance
 from deconv_cvx._types import Floats, Mask
 
@@ -86,8 +87,11 @@ def summarised(blocks: Blocks) -> Summary:
         return centres[kept][pools.first], pools, kept
 
     def usual_width(share: float, among: Any = slice(None)) -> float:
-        order = Pools([widths[among]], weight[among]).order
-        return float(weighted_quantile(widths[among][order], weight[among][order], share))
+        values, weights = widths[among], weight[among]
+        if weights.min() == weights.max():  # which spares the slower sort of positions
+            return float(weighted_quantile(np.sort(values), weights, share))
+        order = order_by([values])
+        return float(weighted_quantile(values[order], weights[order], share))
 
     width = np.inf
     sharp = usual_width(0.25)

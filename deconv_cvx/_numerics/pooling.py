@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deconv_cvx._numerics.ordering import order_by
 from deconv_cvx._types import Floats, Indices
 
 # Edges sit at this odd fraction of a bin from the origin, so that rounded data never lie on one.
@@ -30,11 +31,9 @@ class Pools:
         keys = list(filter(_varies, keys))
         count = len(self.weights)
         sorting = [within, *keys] if _varies(within) else keys
-        if not sorting or (len(sorting) == 1 and _is_sorted(sorting[0])):
-            self.order = np.arange(count)
-        else:
-            self.order = np.lexsort(sorting) if len(sorting) > 1 else np.argsort(sorting[0])
-        changes = np.arange(count) == 0
+        self.order = order_by(sorting) if sorting else np.arange(count)
+        changes = np.zeros(count, dtype=bool)
+        changes[:1] = True
         for key in (key[self.order] for key in keys):
             changes[1:] |= key[1:] != key[:-1]
         self.starts = np.flatnonzero(changes)
@@ -88,16 +87,14 @@ class Pools:
         return [self.order[k : k + size] for k, size in zip(self.starts, self.sizes, strict=True)]
 
     def sums(self, values: Floats) -> Floats:
+        if len(self.starts) == len(self.order):  # as reduceat is slow on runs of one
+            return values[self.order] + 0
         return np.add.reduceat(values[self.order], self.starts)
 
     def means(self, values: Floats) -> Floats:
         """About each pool's first value, so that equal values stay exactly as they are."""
         base = np.nan_to_num(values[self.first], posinf=0, neginf=0)
         return base + self.sums(self.weights * (values - 1.0 * base[self.kind])) / self.totals
-
-
-def _is_sorted(values: Floats) -> bool:
-    return bool((values[1:] >= values[:-1]).all())
 
 
 def _varies(key: Any) -> bool:
@@ -148,3 +145,37 @@ def robust_spread(quantile: Callable[[Floats], Floats], sd: float, reserve: floa
     tenth = np.median(quantile(starts + 0.1) - quantile(starts))
     measures = sd, (high - low) / 1.349, reserve * tenth / 0.31
     return float(min((each for each in measures if each > 0), default=np.inf))
+
+
+def bin_sums(values: Floats, sizes: Indices) -> Floats:
+    return np.add.reduceat(values, sizes.cumsum() - sizes)
+
+
+def centred(values: Floats, weights: Floats, sizes: Indices) -> tuple[Floats, Floats, Floats]:
+    """Each bin's first value and its mean beyond that value; and each row's deviation."""
+    first = values[sizes.cumsum() - sizes]
+    offsets = values - np.repeat(first, sizes)
+    mean = bin_sums(weights * offsets, sizes) / bin_sums(weights, sizes)
+    return first, mean, offsets - np.repeat(mean, sizes)
+
+
+def gauss_corners(
+    coordinates: list[Floats], weights: Floats, sizes: Indices
+) -> tuple[list[Floats], Floats]:
+    """For runs of rows of these sizes, the corners of their two-point Gauss rules, and weights.
+
+    Each row's weight is shared among the corners by linear interpolation, so some may be negative.
+    """
+    total, places, shares = bin_sums(weights, sizes), [], [weights]
+    for axis, values in enumerate(coordinates):
+        first, mean, deviations = centred(values, weights, sizes)
+        squares = weights * deviations**2
+        variance = bin_sums(squares, sizes) / total
+        lean = bin_sums(squares * deviations, sizes) / total / np.where(variance, 2 * variance, 1)
+        half = np.sqrt(variance + lean**2)
+        side = (np.arange(2 ** len(coordinates)) >> axis & 1) * 2 - 1
+        places.append((first[:, None] + ((mean + lean)[:, None] + np.outer(half, side))).ravel())
+        gaps = np.repeat(np.where(half, 2 * half, 1), sizes)
+        upper = (deviations - np.repeat(lean, sizes)) / gaps
+        shares = [share * (0.5 + sign * upper) for sign in (-1, 1) for share in shares]
+    return places, np.column_stack([bin_sums(share, sizes) for share in shares]).ravel()

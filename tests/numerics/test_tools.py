@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.interpolate import PPoly
 
 from deconv_cvx._numerics.iteration import bisect, damped_step
+from deconv_cvx._numerics.ordering import order_by
 from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import Pools, robust_spread
 
@@ -88,3 +89,17 @@ def test_damping_tames_a_newton_step_that_would_diverge():
         x = (damped_step(objective, x, objective(x), step, gradient @ step) or [x])[0]
     assert abs(x[0]) < 1e-6
     assert damped_step(objective, x, objective(x), np.ones(1), 1.0) is None
+
+
+@given(st.integers(0, 10**6), st.lists(st.sampled_from("fwtbn"), min_size=1, max_size=4))
+def test_many_rows_are_ordered_as_lexsort_orders_them(seed, kinds):
+    rng, n = np.random.default_rng(seed), 3000
+    columns = {
+        "f": lambda: rng.normal(size=n),
+        "w": lambda: rng.integers(-5, 60, n).astype(float),
+        "t": lambda: rng.normal(size=n).round(1),
+        "b": lambda: rng.random(n) < 0.5,
+        "n": lambda: rng.choice([0, 1, 1e6, np.inf, -np.inf, np.nan], n),
+    }
+    keys = [columns[kind]() for kind in kinds]
+    assert (order_by(keys) == np.lexsort(keys)).all()
