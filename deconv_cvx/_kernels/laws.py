@@ -36,6 +36,8 @@ _LEAST_JUMP = 1e-7
 _PEAK = (2 * np.pi) ** -0.5
 # The series serves on cells up to this wide.
 _WIDEST = 1.5
+# The terms for so many pairs of a row and a cell fit in the processor's cache.
+_IN_CACHE = 5000
 # The series is summed to this share, which is its stated error.
 RELATIVE = 1e-10
 
@@ -250,6 +252,15 @@ class TabulatedLaw(_Law):
 
     def trimmed(self, share: float) -> "TabulatedLaw":
         """The law without the tails that are below this share of its usual height."""
+        if share not in self._trimmed:  # so that what is cached for that law is found again
+            self._trimmed[share] = self._without_tails(share)
+        return self._trimmed[share]
+
+    @cached_property
+    def _trimmed(self) -> dict[float, "TabulatedLaw"]:
+        return {}
+
+    def _without_tails(self, share: float) -> "TabulatedLaw":
         tops = self.ceiling(self.edges[:-1], self.edges[1:]) + self._errors[0, 1:-1]
         low, high = self.quantile([0.25, 0.75])
         first, last = np.flatnonzero(tops * (high - low) >= share)[[0, -1]]
@@ -312,6 +323,10 @@ class TabulatedLaw(_Law):
         return transformed(sums, (top - high) / width, length / width)
 
     def density(self, z: Floats) -> Floats:
+        return self.tabulated(z)
+
+    def tabulated(self, z: Floats) -> Floats:
+        """The table's own value, even for a law that has a formula."""
         low = self.edges[0]
         high = self.edges[-1]
         inside = (z >= low) & (z <= high if self.closed else z < high)
@@ -385,17 +400,17 @@ class Normal(TabulatedLaw):
     def moments(self, z: Floats, width: Floats, degree: int) -> Floats:
         widest = width.reshape(len(width), -1).max(axis=1, initial=0)
         reach = float(np.ceil(max(np.abs(self.reach)) + _WIDEST / 2))
-        wide = widest > _WIDEST
-        if wide.all():
-            return super().moments(z, width, degree)
-        if not wide.any():
-            return _by_series(z[:-1], width, degree, widest.max(), reach)
-        result = np.empty((degree + 1, *width.shape))
-        result[:, ~wide] = _by_series(
-            z[:-1][~wide], width[~wide], degree, widest[~wide].max(), reach
-        )
-        edges = np.array([z[:-1][wide], z[1:][wide]])
-        result[:, wide] = super().moments(edges, width[wide][None], degree)[:, 0]
+        result = np.zeros((degree + 1, *width.shape))
+        reached = ((z[:-1] > -reach) & (z[1:] < reach)).reshape(len(width), -1).any(axis=1)
+        # Narrow cells need fewer terms, so like ones go together, as many as stay in the cache.
+        order = np.flatnonzero(reached)[np.argsort(widest[reached])]
+        narrow, wide = np.split(order, [widest[order].searchsorted(_WIDEST, "right")])
+        size = max(_IN_CACHE * len(width) // max(width.size, 1), 1)
+        for cells in (narrow[k : k + size] for k in range(0, len(narrow), size)):
+            result[:, cells] = _by_series(z[cells], width[cells], degree, widest[cells[-1]], reach)
+        if len(wide):
+            edges = np.array([z[wide], z[wide + 1]])
+            result[:, wide] = super().moments(edges, width[wide][None], degree)[:, 0]
         return result
 
 
