@@ -20,9 +20,10 @@ from deconv_cvx._input.arguments import generator, outer_share, probability
 from deconv_cvx._input.columns import as_floats, refuse_rows
 from deconv_cvx._input.labels import labels_of, warn_if_misaligned
 from deconv_cvx._kernels.base import Kernel, has_atoms, in_order
-from deconv_cvx._kernels.compression import interpolated, once_each
+from deconv_cvx._kernels.interpolation import interpolated, interpolated_shares, once_each
 from deconv_cvx._model.summary import Summary
 from deconv_cvx._numerics.piecewise import Piecewise
+from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._outer.null import StatedNull
 from deconv_cvx._plots import on_one_scale, plot_rows
@@ -274,8 +275,6 @@ class Posterior(Generic[Value]):
         >>> print(low[y.argmax()] < expected[y.argmax()] < high[y.argmax()] == 200)
         True
         """
-        from scipy.stats import rankdata
-
         tail = (1 - probability(confidence, "confidence")) / 2
         rng = generator(rng)
         shares = self._spread(special.ndtr(_SCORES)[:, None], "shares")
@@ -283,15 +282,20 @@ class Posterior(Generic[Value]):
         known = np.flatnonzero(~np.isnan(quantiles[0]))
         rankings = int(np.clip(_MOST_RANKS / len(self._data), *_RANKINGS))
         ranks = np.empty((rankings, len(known)), "f4")
+        starts = np.arange(len(known)) * len(_SCORES)
+        quantiles = quantiles[:, known].T.ravel()
         for each in ranks:
-            place = np.interp(rng.normal(size=len(known)), _SCORES, np.arange(len(_SCORES)))
+            scores = rng.normal(size=len(known)).clip(*_SCORES[[0, -1]])
+            place = (scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
             below = place.astype(int).clip(None, len(_SCORES) - 2)
-            low = quantiles[below, known]
-            high = quantiles[below + 1, known]
-            each[:] = rankdata(low + (place - below) * (high - low))
+            low, high = quantiles[starts + below], quantiles[starts + below + 1]
+            ties = Pools([low + (place - below) * (high - low)], len(known))
+            each[ties.order] = np.repeat(ties.starts + (ties.sizes + 1) / 2, ties.sizes)
         result = np.full((3, len(self._data)), np.nan)
         result[0, known] = ranks.mean(axis=0, dtype=float)
-        result[1:, known] = np.quantile(ranks, [tail, 1 - tail], axis=0, method="inverted_cdf")
+        ranks.sort(axis=0)
+        ends = np.quantile(np.arange(rankings), [tail, 1 - tail], method="inverted_cdf")
+        result[1:, known] = ranks[ends.astype(int)]
         return Ranks(self._shaped(result[0]), Band(*map(self._shaped, result[1:])))
 
     def transform(self, func: Callable[[float], float]) -> "Posterior[Value]":
@@ -473,8 +477,9 @@ class Posterior(Generic[Value]):
         def for_block(index: Indices, rows: Kernel) -> Floats:
             if (grid == grid[:, :1]).all():
                 same = partial(answered, self._prior, answer, grid[:, :1])
-                smooth = answer is Joint.ppf and not self._prior.point_masses
-                return interpolated(same, rows) if smooth else once_each(same, rows)
+                if answer is not Joint.ppf:
+                    return interpolated_shares(same, rows)
+                return (once_each if self._prior.point_masses else interpolated)(same, rows)
             return answered(self._prior, answer, grid[:, index], rows)
 
         return self._for_each_block(len(grid), for_block)

@@ -126,3 +126,19 @@ def test_bootstrap_does_not_depend_on_workers(fit, capfd):
     ]
     assert bands[0] == bands[1] == bands[2] != fit.bootstrap(4, rng=6).pdf(2.0)
     assert "4/4" in capfd.readouterr().err
+
+
+def test_the_shares_of_many_rows_are_interpolated_to_their_own_digits(rng, monkeypatch):
+    sd = rng.uniform(1, 1.9, 8000)
+    y = rng.normal(rng.normal(0, 3, 8000) * (rng.random(8000) < 0.3), sd)
+    fit = dc.deconvolve(y, stats.norm(scale=sd), point_masses=[0], penalty="adaptive")
+
+    def answers():
+        rows = fit.posterior()
+        return np.array([rows.pmf(0), rows.pmf(1), rows.sf(0.5), rows.qvalue()])
+
+    quick = answers()
+    monkeypatch.setattr("deconv_cvx._kernels.interpolation._WORTHWHILE", 10**9)
+    exact = answers()
+    assert (quick != exact).any()
+    np.testing.assert_allclose(quick, exact, rtol=1e-7)
