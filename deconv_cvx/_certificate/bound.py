@@ -5,6 +5,7 @@ docs/certificate.md derives the terms.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from deconv_cvx._certificate.errors import ErrorBounds, ErrorTerm
 from deconv_cvx._certificate.exterior import Exterior, exterior
 from deconv_cvx._certificate.residual import Residual, residual
 from deconv_cvx._certificate.verdict import LowerBound
-from deconv_cvx._kernels.base import Kernel, by_block, row_weights
+from deconv_cvx._kernels.base import Kernel, by_block
 from deconv_cvx._model.mesh import Mesh
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.problem import Moments, Problem, log_likelihood
@@ -58,9 +59,7 @@ class GapTerms:
         if not np.isfinite(self.objective):
             return LowerBound(-np.inf, -np.inf)
         on_knots = self._with(min(self.residual.in_spline_space, self.norm))
-        own = self.kernels
-        from_kernels = own.candidate + own.competitors + own.norm**2
-        return LowerBound(self.objective - self.gap, self.objective - on_knots, from_kernels)
+        return LowerBound(self.objective - self.gap, self.objective - on_knots, self.kernels.size)
 
     def _with(self, norm: float) -> float:
         errors = self.kernels + self.compression
@@ -69,6 +68,23 @@ class GapTerms:
         gap += errors.candidate + errors.competitors + self.exterior.premium
         gap += 1e-15 * abs(self.objective)  # for its own rounding
         return float(gap) if np.isfinite(gap) else np.inf
+
+
+@dataclass(frozen=True)
+class RowTerms:
+    """All that the gap needs of some rows, but for their load Σ w k."""
+
+    log_likelihood: float = 0.0
+    mismatch: float = 0.0
+    errors: ErrorTerm = field(default_factory=ErrorTerm)
+
+    @classmethod
+    def of(cls, c: Floats, t: Floats, w: Floats, errors: ErrorTerm) -> Self:
+        return cls(log_likelihood(c, t), mismatch(c, w * t / c), errors)
+
+    def __add__(self, other: Self) -> Self:
+        fit = self.log_likelihood + other.log_likelihood
+        return type(self)(fit, self.mismatch + other.mismatch, self.errors + other.errors)
 
 
 def mismatch(weights: Floats, ratios: Floats) -> float:
@@ -103,25 +119,33 @@ def gap_terms(
     """Bound the gap of one spline. `tol` and `spacing` only steer the effort."""
     mesh, t = problem.basis.mesh, problem.densities(coefficients)
     density = problem.basis.pieces(coefficients)
-    return terms_of(problem.model, mesh, density, t, dual, tol, spacing, problem.moments)
+    model = problem.model
+    bounds, of_rows = ErrorBounds(model, density), RowTerms()
+    each = zip(by_block(model.blocks, t), by_block(model.blocks, dual.rows), strict=True)
+    for (rows, own), (_, w) in each:
+        of_rows += RowTerms.of(rows.weight, own, w, bounds.of_rows(rows, own, w))
+    return terms_of(bounds, mesh, of_rows, dual, tol, spacing, problem.moments)
 
 
 def terms_of(
-    model: Model,
+    bounds: ErrorBounds,
     mesh: Mesh,
-    density: Piecewise,
-    t: Floats,
+    of_rows: RowTerms,
     dual: Dual,
     tol: float,
     spacing: float,
     moments: Moments,
 ) -> GapTerms:
-    """The same for a spline on `mesh` whose rows have the likelihoods `t`."""
+    """The same for the model and the spline of these `bounds`.
+
+    The model's rows and their multipliers give only the load, so may stand in for the true ones.
+    """
+    model, density = bounds.model, bounds.density
     dual, blocks = dual.admissible(mesh, model.domain.mode), model.blocks
     found = residual(model, mesh, density, dual, moments)
     # Finer cells for the moments, if the gap might close and what they leave out matters.
-    allowed, known = budget.UNRESOLVED * tol, found.known.sum()
-    if known < budget.REFINEMENT * tol and not found.total.sum() - known < allowed:
+    allowed, known, total = budget.UNRESOLVED * tol, found.known.sum(), found.total.sum()
+    if known < budget.REFINEMENT * tol and not total < max(known + allowed, budget.AMPLE * tol):
         unresolved = found.unresolved
         # That falls as the sixth power of the width for smooth kernels, and the fourth for atoms.
         for order in (6, 4) if model.summary.blur else (4,):
@@ -130,20 +154,17 @@ def terms_of(
             found = residual(model, mesh, density, dual, Moments(fine.breaks))
             if found.unresolved.sum() < 1.5 * allowed:
                 break
-    dual, weights, bounds = found.dual, row_weights(blocks), ErrorBounds(model, density)
-    kernels = bounds.of_selection(dual.mass)
-    for (rows, own), (_, w) in zip(by_block(blocks, t), by_block(blocks, dual.rows), strict=True):
-        kernels += bounds.of_rows(rows, own, w)
+    dual = found.dual
     contact = dual.atoms @ density(dual.points) + abs(dual.mass * (1 - found.mass))
     return GapTerms(
-        objective=model.beside_rows(density) - log_likelihood(weights, t),
-        rows=mismatch(weights, dual.rows * t / weights),
+        objective=model.beside_rows(density) - of_rows.log_likelihood,
+        rows=of_rows.mismatch,
         contact=float(contact + max(np.sum(found.contact), 0)),
         point_masses=at_point_masses(density, dual, model, by_block(blocks, dual.rows)),
         sides=of_sides(density, dual, model.domain.sides),
         residual=found,
         exterior=exterior(model, mesh, found, tol, spacing),
-        kernels=kernels,
+        kernels=bounds.of_selection(dual.mass) + of_rows.errors,
     )
 
 

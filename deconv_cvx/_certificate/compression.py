@@ -1,7 +1,8 @@
 """Solve on a few thousand rows, and prove the result for millions.
 
 Multipliers found for the nodes of each bin are spread over its exact rows. Shifts of one kernel
-then need only a sum over the rows. Any others are put through the whole certificate once.
+then need only a sum over the rows. Any others are put through the whole certificate once, by way
+of patches if they are smooth.
 """
 
 from dataclasses import dataclass, replace
@@ -9,11 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv_cvx._certificate import budget
-from deconv_cvx._certificate.bound import GapTerms, at_point_masses, mismatch, terms_of
+from deconv_cvx._certificate.bound import GapTerms, RowTerms, at_point_masses, mismatch, terms_of
 from deconv_cvx._certificate.dual import Dual
 from deconv_cvx._certificate.errors import ErrorBounds, ErrorTerm
-from deconv_cvx._kernels.base import Blocks, by_block, likelihoods, row_weights
+from deconv_cvx._certificate.patched import stand_ins
+from deconv_cvx._kernels.additive import is_convolution
+from deconv_cvx._kernels.base import Blocks, by_block
 from deconv_cvx._kernels.compression import Binned, convolved, gauss_bins
+from deconv_cvx._kernels.patches import smooth_rows
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.problem import Problem
 from deconv_cvx._numerics.piecewise import Piecewise
@@ -21,6 +25,8 @@ from deconv_cvx._types import Floats
 
 # The squared error norm of the rule on a unit bin of unit mass, for evenly spread rows.
 _GAUSS_ERROR = 1.7e-4
+# The outermost bins have about so many rows beyond them.
+_FEW = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +40,27 @@ class Compression:
         return (*self.kept, *(part.nodes for part in self.binned))
 
 
-def bin_width(model: Model, tol: float) -> float:
-    """The width of bins that should cost their share. The proof finds what they did cost."""
-    summary = model.summary
-    allowed = budget.COMPRESSION * tol * 4 * model.least_lam
+def bin_widths(model: Model, tol: float) -> tuple[float, float]:
+    """The `finest` and the `widest`, which should cost their share. The proof finds their cost."""
+    summary, lam, widest = model.summary, model.least_lam, model.summary.spread / 32
+    if _has_patches(model, model.blocks):
+        lam = max(_lam_felt_by_bins(model), lam)
+        widest = np.clip(summary.blur / 5, widest, widest * (lam / model.least_lam) ** (1 / 6))
+    allowed = budget.COMPRESSION * tol * 4 * lam
     # Bins cost this times their width to the fourth, if the rows fill about ten spreads.
     cost = 10 * summary.spread * _GAUSS_ERROR * summary.count**2
-    return float((allowed / cost) ** 0.25)
+    return float((allowed / cost) ** 0.25), widest
+
+
+def _lam_felt_by_bins(model: Model) -> float:
+    """A bin's error is greatest where rows are sparse, and matters least where ρ is stiff."""
+    summary = model.summary
+    beyond = np.geomspace(min(_FEW / summary.count, 0.5), 0.5, 12)
+    x = summary.quantile([beyond, 1 - beyond]).ravel()
+    # The noise spreads the error, which is then weighed by 1 / ρ.
+    around = x + summary.blur * np.linspace(-1, 1, 101)[:, None]
+    stiffness = 1 / np.mean(1 / model.penalty(around), axis=0)
+    return model.lam * float(np.min(stiffness.reshape(2, -1) * beyond / beyond[0]))
 
 
 def compress(model: Model, finest: float, widest: float) -> Compression:
@@ -51,9 +71,19 @@ def compress(model: Model, finest: float, widest: float) -> Compression:
     return Compression(kept, tuple(part for _, part in parts if part), min(finest, widest))
 
 
-def needs_full_pass(model: Model, compression: Compression) -> bool:
+def _is_quick(model: Model, blocks: Blocks) -> bool:
+    """Whether a sum over the rows proves their bins, as it does for shifts of one kernel."""
+    return not any(model.domain.free) and all(map(is_convolution, blocks))
+
+
+def _has_patches(model: Model, blocks: Blocks) -> bool:
+    return not _is_quick(model, blocks) and all(smooth_rows(rows).any() for rows in blocks)
+
+
+def visits_every_pair(model: Model, compression: Compression) -> bool:
     """Whether the proof must visit every pair of exact row and knot."""
-    return any(any(model.domain.free) or not part.has_quick_proof for part in compression.binned)
+    blocks = tuple(part.rows for part in compression.binned)
+    return bool(blocks) and not (_is_quick(model, blocks) or _has_patches(model, blocks))
 
 
 def proved(
@@ -72,19 +102,26 @@ def proved(
     model = problem.model
     density = problem.basis.pieces(coefficients)
     t = problem.densities(coefficients)
-    if not needs_full_pass(model, compression):
+    if _is_quick(model, tuple(part.rows for part in parts)):
         return _lifted(model, compression, terms, dual, density, t)
     # Each exact row takes the w t / c of its bin's nodes.
     own = [ratio for _, ratio in by_block(model.blocks, dual.rows * t / problem.weights)]
     for k, part in enumerate(parts, len(compression.kept)):
         own[k] = np.repeat(own[k].reshape(len(part.sizes), -1).mean(axis=1), part.sizes)
     model = model.with_rows((*compression.kept, *(p.rows for p in parts)))
-    known = problem.moments
-    t = np.concatenate([likelihoods(density, rows, known.of(rows)) for rows in model.blocks])
-    if not (t > 0).all():
+    bounds, allowed = ErrorBounds(model, density), budget.PATCHES * tol / model.summary.count
+    found = [
+        each
+        for rows, ratios in zip(model.blocks, own, strict=True)
+        for each in stand_ins(rows, ratios, bounds, problem.moments, allowed * rows.weight.sum())
+    ]
+    blocks, multipliers, of_rows = zip(*found, strict=True)
+    total = sum(of_rows, RowTerms())
+    if not np.isfinite(total.log_likelihood):
         return replace(terms, objective=np.inf)
-    dual = replace(dual, rows=np.concatenate(own) * row_weights(model.blocks) / t)
-    return terms_of(model, problem.basis.mesh, density, t, dual, tol, spacing, known)
+    dual = replace(dual, rows=np.concatenate(multipliers))
+    bounds = ErrorBounds(model.with_rows(blocks), density)
+    return terms_of(bounds, problem.basis.mesh, total, dual, tol, spacing, problem.moments)
 
 
 def _lifted(

@@ -6,12 +6,12 @@ max φ    ≤ 2 ∫φ / δ  + VALUE δ^1.5 ‖φ''‖,
 max |φ'| ≤ 2 ∫φ / δ² + SLOPE δ^0.5 ‖φ''‖.
 """
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from deconv_cvx._kernels.base import Kernel, Region
+from deconv_cvx._kernels.base import Kernel, KernelError, Region
 from deconv_cvx._model.mesh import union
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import roughness_of
@@ -75,7 +75,16 @@ class ErrorTerm:
     norm: float = 0.0
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(*np.add(astuple(self), astuple(other)).tolist())
+        return type(self)(
+            self.candidate + other.candidate,
+            self.competitors + other.competitors,
+            self.norm + other.norm,
+        )
+
+    @property
+    def size(self) -> float:
+        """What it adds to a gap that has no other residual."""
+        return self.candidate + self.competitors + self.norm**2
 
 
 class ErrorBounds:
@@ -85,10 +94,10 @@ class ErrorBounds:
     """
 
     def __init__(self, model: Model, density: Piecewise) -> None:
-        self._model, self._density, domain = model, density, model.domain
+        self.model, self.density, domain = model, density, model.domain
         widest = density.widths[density.coefficients.any(axis=0)].max(initial=0)
         span = density.breaks[0], density.breaks[-1]
-        self._reach = Region(
+        self.region = Region(
             domain.limits, domain.jumps, span, widest, model.summary.spread, domain.points
         )
         bend = roughness_of(density) ** 0.5
@@ -111,28 +120,32 @@ class ErrorBounds:
         self.per_bend = per_bend + more * per_mass
         self.sizes = mass * per_mass + self.per_bend * bend if mass < np.inf else self.per_bend
 
-    @np.errstate(divide="ignore", invalid="ignore")
     def of_rows(self, rows: Kernel, t: Floats, w: Floats) -> ErrorTerm:
         """The cost for rows with the computed likelihoods `t` and the multipliers `w`."""
         total = ErrorTerm()
         for start in range(0, len(rows), _CHUNK):
             run = slice(start, start + _CHUNK)
-            error = rows[run].error(self._reach)
-            c = rows.weight[run]
-            size, relative = error.size(*self.sizes), error.relative + _ROUNDING
-            own = -np.log1p(-np.minimum(relative + size / t[run], 1))
-            norm = np.sum(w[run] * error.size(*self.per_bend)) / self._unit
-            total += ErrorTerm(float(c @ own), float(np.sum(c * relative + w[run] * size)), norm)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                error = rows[run].error(self.region)
+            total += self.of_error(error, rows.weight[run], t[run], w[run])
         return total
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def of_error(self, error: KernelError, c: Floats, t: Floats, w: Floats) -> ErrorTerm:
+        """The same for rows of the weights `c` that have this error."""
+        size, relative = error.size(*self.sizes), error.relative + _ROUNDING
+        own = -np.log1p(-np.minimum(relative + size / t, 1))
+        norm = np.sum(w * error.size(*self.per_bend)) / self._unit
+        return ErrorTerm(float(c @ own), float(np.sum(c * relative + w * size)), float(norm))
 
     @np.errstate(invalid="ignore")
     def of_selection(self, nu: float) -> ErrorTerm:
         """An error in ∫φS rescales the candidate, and changes a competitor's price of mass."""
-        model = self._model
+        model = self.model
         if not model.selection.selective:
             return ErrorTerm()
         error = float(2 * self._relative + self._errors @ self.sizes)
-        penalty = model.lam * roughness_of(self._density, model.penalty)
+        penalty = model.lam * roughness_of(self.density, model.penalty)
         own = 2 * error * (model.summary.count + 2 * penalty) if error < 0.1 else np.inf
         return ErrorTerm(own, abs(nu) * error, abs(nu) * self._errors @ self.per_bend / self._unit)
 
@@ -140,8 +153,8 @@ class ErrorBounds:
         """The relative error, and the parts that multiply the three bounds."""
         relative = 0.0
         parts = np.zeros(3)
-        for rows, weights in self._model.selection.terms:
-            error = rows.error(self._reach)
+        for rows, weights in self.model.selection.terms:
+            error = rows.error(self.region)
             relative = max(relative, float(np.max(error.relative)) + _ROUNDING)
             parts += [np.sum(weights * each) for each in (error.height, error.mass, error.shift)]
         return relative, parts

@@ -146,7 +146,7 @@ def _envelope(blocks: Blocks, multipliers: Floats, starts: Floats, stops: Floats
     result = np.zeros((2, len(starts)))
     order = np.argsort(starts)
     edges = np.append(starts[order], stops.max())
-    for rows, w in by_block(blocks, multipliers):
+    for rows, w in by_block(blocks, np.maximum(multipliers, 0)):
         for run, cells in windows(rows, edges):
             near = order[cells]
             result[:, near] += (

@@ -83,7 +83,7 @@ def loads(weighted: Iterable[tuple[Kernel, Floats]], known: Moments) -> tuple[Fl
             window = edges[cells.start : cells.stop + 1, None]
             moments[:, cells] += each @ w[run]
             smooth = PER_VARIATION * widths[cells, None] * rows[run].variation(window)
-            rest[cells] += np.minimum(PER_MASS * each[0], smooth) @ w[run]
+            rest[cells] += np.minimum(PER_MASS * each[0], smooth) @ np.abs(w[run])
     return moments, rest * widths**1.5
 
 

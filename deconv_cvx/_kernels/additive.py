@@ -39,6 +39,11 @@ class AdditiveKernel(Kernel):
     def noise_width(self) -> Floats:
         return self.scale * self.law.width
 
+    def at_places(self, low: Floats, top: Floats, scale: Floats, weight: Floats) -> Self:
+        """Other rows of the same kind, whether that is values or intervals."""
+        given = {"low": low, "high": top, "scale": scale}
+        return self.with_keys([given[name] for name in self.columns], weight)
+
     def _outline(self) -> Outline:
         shift = self.scale * self.law.median
         low = high = centres = self.low - shift

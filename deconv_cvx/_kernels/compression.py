@@ -1,14 +1,15 @@
-"""Quicker routes for very many rows of one law: compression, and interpolation.
+"""Quicker routes for very many rows of one law: bins, and likelihoods by cubics.
 
 In each coordinate in which rows differ (value, scale, length), a bin gets the two-point Gauss rule
 of its rows. The nodes are the corners that those make, weighted by linear interpolation.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev, polynomial
+from numpy.polynomial import polynomial
 
 from deconv_cvx._kernels.additive import (
     AdditiveKernel,
@@ -17,10 +18,12 @@ from deconv_cvx._kernels.additive import (
     ValueKernel,
     is_convolution,
 )
-from deconv_cvx._kernels.base import Kernel, at_masses, has_atoms, in_order, likelihoods, windows
+from deconv_cvx._kernels.base import Kernel, at_masses, has_atoms, likelihoods, windows
+from deconv_cvx._kernels.counts import CountKernel
 from deconv_cvx._kernels.laws import TabulatedLaw
+from deconv_cvx._kernels.patches import smooth_rows
 from deconv_cvx._numerics.piecewise import Piecewise
-from deconv_cvx._numerics.pooling import Pools, bin_of
+from deconv_cvx._numerics.pooling import Pools, bin_of, bin_sums, centred, gauss_corners
 from deconv_cvx._types import Floats, Indices
 
 # Chebyshev's points for a cubic.
@@ -33,25 +36,18 @@ _FEW_ROWS = 300
 _CROWDED_BIN = 6
 # An interpolated likelihood may err by this share, a hundredth of a row's tolerance.
 _CUBIC_ACCURACY = 1e-8
-# Posteriors are interpolated on these, for over so many rows, to this share of the noise.
-_CHEBYSHEV_NODES = chebyshev.chebpts2(13)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_CHEBYSHEV_NODES, 12))
-_WORTHWHILE = 1000
-_SERIES_ACCURACY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """`rows` fill bins of the given `sizes`, and `nodes` has as many rows for each bin."""
+    """`rows` fill bins of the given `sizes`, and `nodes` has as many rows for each bin.
 
-    rows: AdditiveKernel
+    Its methods are for shifts of one kernel.
+    """
+
+    rows: Any
     sizes: Indices
-    nodes: AdditiveKernel
-
-    @property
-    def has_quick_proof(self) -> bool:
-        """Whether `spread` and `difference_norm` apply, which they do to shifts of one kernel."""
-        return is_convolution(self.rows)
+    nodes: Any
 
     def spread(self, w: Floats) -> Floats:
         """The rows' multipliers, linear in each bin, with the nodes' sum and first moment."""
@@ -90,18 +86,6 @@ class Binned:
         return min(plain, float(smooth + np.abs(areas[ends]).sum() * np.sqrt(variation / 2)))
 
 
-def bin_sums(values: Floats, sizes: Indices) -> Floats:
-    return np.add.reduceat(values, sizes.cumsum() - sizes)
-
-
-def centred(values: Floats, weights: Floats, sizes: Indices) -> tuple[Floats, Floats, Floats]:
-    """Each bin's first value and its mean beyond that value; and each row's deviation."""
-    first = values[sizes.cumsum() - sizes]
-    offsets = values - np.repeat(first, sizes)
-    mean = bin_sums(weights * offsets, sizes) / bin_sums(weights, sizes)
-    return first, mean, offsets - np.repeat(mean, sizes)
-
-
 def total_variation(rows: AdditiveKernel) -> float:
     """That of the density of the rows' law; infinite if it has none."""
     if not isinstance(rows.law, TabulatedLaw):
@@ -111,7 +95,8 @@ def total_variation(rows: AdditiveKernel) -> float:
 
 def rows_to_visit(blocks: Iterable[Kernel], free: bool) -> int:
     """How many rows a proof must visit at every knot, however they are compressed."""
-    return sum(len(rows) for rows in blocks if free or not is_convolution(rows))
+    others = (rows for rows in blocks if free or not is_convolution(rows))
+    return sum(int(np.sum(~smooth_rows(rows))) for rows in others)
 
 
 def gauss_bins(
@@ -123,14 +108,19 @@ def gauss_bins(
     None, nor its nodes, spans a jump in the kernel at one of the `places` of point masses.
     """
     # An atom that crosses a `free` end makes its row jump, which no rule of nodes can follow.
-    if not isinstance(rows, AdditiveKernel) or (free and has_atoms(rows)):
+    if not isinstance(rows, AdditiveKernel | CountKernel) or (free and has_atoms(rows)):
         return rows, None
     whole = rows
-    closed = np.flatnonzero(np.isfinite(rows.top - rows.low))
+    able = rows.is_large if isinstance(rows, CountKernel) else np.isfinite(rows.top - rows.low)
+    closed = np.flatnonzero(able)
     if len(closed) < 3:
         return rows, None
-    bins = _bins(rows[closed], finest, widest, places)
-    rows = rows[closed[bins.order]]
+    rows = rows if able.all() else rows[closed]
+    if isinstance(rows, CountKernel):
+        bins = _bins_of_counts(rows, finest)
+    else:
+        bins = _bins(rows, finest, widest, places)
+    rows = rows[bins.order]
     sizes = bins.sizes
     corners = 2 ** len(_coordinates(rows, finest))
     crowded = sizes > corners + corners // 4
@@ -178,15 +168,25 @@ def _bins(rows: AdditiveKernel, finest: float, widest: float, places: tuple[floa
         length = rows.top - rows.low
         if length.any():
             keys += [bin_of(length, 0, 2 * widths), np.floor(np.log2(length))]
-    # `Binned` needs each bin in order, and one key alone is in order already.
-    return Pools(keys, rows.weight, within=rows.low if keys[1:] else 0)
+    # Shifts of one kernel need each bin in order, and one key alone is in order already.
+    return Pools(keys, rows.weight, within=rows.low if keys[1:] and is_convolution(rows) else 0)
 
 
-def _sides(rows: AdditiveKernel, places: tuple[float, ...]) -> list[Floats]:
+def _bins_of_counts(rows: CountKernel, finest: float) -> Pools:
+    """As for a normal error, whose sd is 1/2 in ψ, and falls as the root of the size."""
+    step = np.clip(3 * np.cbrt(finest / np.median(rows.noise_width)) ** 2, 0.02, 0.15)  # in sds
+    level = np.floor(np.log(rows.size / rows.size.min()) / (2 * step))
+    root = np.sqrt(rows.size.min()) * np.exp(step * level)
+    return Pools([bin_of(rows.straightened(rows.rates) * root, 0, step / 2), level], rows.weight)
+
+
+def _sides(rows: Kernel, places: tuple[float, ...]) -> list[Floats]:
     return [rows.jumps_passed(place) for place in places] if isinstance(rows, DensityKernel) else []
 
 
-def _coordinates(rows: AdditiveKernel, finest: float) -> dict[str, Floats]:
+def _coordinates(rows: AdditiveKernel | CountKernel, finest: float) -> dict[str, Floats]:
+    if isinstance(rows, CountKernel):
+        return {"rate": rows.rates} | ({"size": rows.size} if np.ptp(rows.size) else {})
     found: dict[str, Floats] = {"value": rows.low / 2 + rows.top / 2}
     if (rows.scale != rows.scale[0]).any():
         found["scale"] = rows.scale
@@ -195,21 +195,13 @@ def _coordinates(rows: AdditiveKernel, finest: float) -> dict[str, Floats]:
     return found
 
 
-def _nodes(rows: AdditiveKernel, sizes: Indices, finest: float) -> AdditiveKernel:
-    coordinates, total = _coordinates(rows, finest), bin_sums(rows.weight, sizes)
-    places, shares = {}, [rows.weight]
-    for axis, (name, values) in enumerate(coordinates.items()):
-        first, mean, deviations = centred(values, rows.weight, sizes)
-        squares = rows.weight * deviations**2
-        variance = bin_sums(squares, sizes) / total
-        lean = bin_sums(squares * deviations, sizes) / total / np.where(variance, 2 * variance, 1)
-        half = np.sqrt(variance + lean**2)
-        side = (np.arange(2 ** len(coordinates)) >> axis & 1) * 2 - 1
-        places[name] = (first[:, None] + ((mean + lean)[:, None] + np.outer(half, side))).ravel()
-        gaps = np.repeat(np.where(half, 2 * half, 1), sizes)
-        upper = (deviations - np.repeat(lean, sizes)) / gaps
-        shares = [share * (0.5 + sign * upper) for sign in (-1, 1) for share in shares]
-    weight = np.column_stack([bin_sums(share, sizes) for share in shares]).ravel()
+def _nodes(rows: AdditiveKernel | CountKernel, sizes: Indices, finest: float) -> Kernel:
+    coordinates = _coordinates(rows, finest)
+    corners, weight = gauss_corners(list(coordinates.values()), rows.weight, sizes)
+    places = dict(zip(coordinates, corners, strict=True))
+    if isinstance(rows, CountKernel):
+        size = places.get("size", np.full(len(weight), rows.size[0]))
+        return replace(rows, count=places["rate"] * size, size=size, weight=weight)
     value = places["value"]
     scale = places.get("scale", np.full(len(weight), rows.scale[0]))
     if not isinstance(rows, IntervalKernel):
@@ -284,61 +276,3 @@ def _interpolate(
         sizes = WORST_ERRORS[:, None] * widths[run] ** np.arange(4)[:, None]
         errors[run] = (sizes * (jumps[:, near] @ probability)).sum(axis=0)
     return cubics, errors
-
-
-def once_each(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
-    """`answer(rows)`, worked out once for each distinct row."""
-    ties = Pools(rows.keys, len(rows))
-    distinct = rows[ties.first]
-    order = in_order(distinct)
-    return answer(distinct[order])[:, np.argsort(order)[ties.kind]]
-
-
-def interpolated(answer: Callable[[Kernel], Floats], rows: Kernel) -> Floats:
-    """`answer(rows)`, a column of lengths for each row, to about 1e-9 of the noise."""
-    if len(rows) < _WORTHWHILE or not isinstance(rows, DensityKernel):
-        return once_each(answer, rows)
-    places = np.array([rows.low, np.log(rows.scale)])
-    widths = rows.noise_width
-    result = np.empty((len(answer(rows[:1])), len(rows)))
-    done = np.zeros(len(rows), dtype=bool)
-    # No patch is so large that a change could hide between its nodes.
-    level = np.floor(np.log2(widths / widths.min()))
-    keys = (rows.low - rows.low[0]) // (4 * widths.min() * 2**level), level
-    patches = Pools(keys, len(rows)).members()
-    depth = 1 if is_convolution(rows) else len(_CHEBYSHEV_NODES)
-    least = (4 if depth == 1 else 2) * len(_CHEBYSHEV_NODES) * depth
-    while True:
-        patches = [some for some in patches if len(some) > least and np.ptp(rows.low[some])]
-        if not patches:
-            break
-        ends = np.array(
-            [[places[:, some].min(axis=1), places[:, some].max(axis=1)] for some in patches]
-        )
-        middles = ends.mean(axis=1)
-        halves = np.diff(ends, axis=1)[:, 0] / 2
-        y, logs = np.moveaxis(middles[..., None] + halves[..., None] * _CHEBYSHEV_NODES, 1, 0)
-        y, logs = (
-            each.ravel() for each in np.broadcast_arrays(y[..., None], logs[:, None, :depth])
-        )
-        values = answer(replace(rows.moved_to(y), scale=np.exp(logs)))
-        series = _TO_SERIES @ values.reshape(-1, len(patches), len(_CHEBYSHEV_NODES), depth)
-        series = series @ _TO_SERIES.T if depth > 1 else series
-        pending = []
-        for some, own, middle, half in zip(
-            patches, series.swapaxes(0, 1), middles, halves, strict=True
-        ):
-            # The last terms in y, and in the scale if that varies, show the series' error.
-            sizes = np.abs(own)
-            tails = sizes[:, -3:].max(), sizes[..., -3:].max() * (depth > 1)
-            t = (places[:, some] - middle[:, None]) / np.where(half, half, 1)[:, None]
-            if max(tails) < _SERIES_ACCURACY * widths[some].min():
-                first, second = map(chebyshev.chebvander, t, (len(_CHEBYSHEV_NODES) - 1, depth - 1))
-                result[:, some] = (first @ own * second).sum(axis=2)
-                done[some] = True
-            else:
-                upper = t[int(tails[1] > tails[0] and half[1] > 0)] > 0
-                pending += [some[upper], some[~upper]] * bool(upper.any())
-        patches = pending
-    result[:, ~done] = once_each(answer, rows[~done])
-    return result

@@ -24,6 +24,8 @@ _MANY_TRIALS = 5e4
 _CANCELLING = 5e4
 _SMALL = np.arange(100)
 _PEAKS = special.xlogy(_SMALL, _SMALL) - _SMALL - special.gammaln(_SMALL + 1)
+# From here on, neighbouring counts have nearly the same bell.
+_LARGE = 30
 # No count is larger, as floats would not hold it exactly.
 _MOST = 1e15
 
@@ -162,7 +164,17 @@ class CountKernel(Kernel):
 
     @property
     def relative_error(self) -> Floats:
-        return _RULE_RELATIVE + 20 * EPSILON * self._steepness
+        return _RULE_RELATIVE + self.rounding
+
+    @property
+    def rounding(self) -> Floats:
+        """What rounding a rate does to the kernel, as a share."""
+        return 20 * EPSILON * self._steepness
+
+    @property
+    def is_large(self) -> Mask:
+        """Which counts are so far from their limits that the kernel is smooth in the count."""
+        return np.minimum(self.count, self.size * self.limits[1] - self.count) >= _LARGE
 
     def _outline(self) -> Outline:
         rates = self.rates

@@ -169,9 +169,10 @@ def _check_size(blocks: Sequence[Kernel], free: bool, weighted: bool = False) ->
             f"y has {selected:,} distinct rows, past the limit of {MAX_SELECTED_ROWS:,} with a "
             "chance of being recorded; round y and its error bars so that rows coincide."
         )
-    unbinned = rows_to_visit(blocks, free)
+    unbinned = rows_to_visit(blocks, free) if selected > MAX_UNBINNED_ROWS else 0
     if unbinned > MAX_UNBINNED_ROWS:
         raise ValueError(
             f"y has at least {unbinned:,} distinct rows, past the limit of {MAX_UNBINNED_ROWS:,} "
-            "for error bars, intervals or a free boundary; round them so that rows coincide."
+            "for open intervals and small counts, and for error bars, intervals or a free boundary "
+            "with a noise that is not smooth; round them so that rows coincide."
         )

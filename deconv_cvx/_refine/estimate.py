@@ -13,10 +13,10 @@ import numpy as np
 from deconv_cvx._certificate import budget
 from deconv_cvx._certificate.compression import (
     Compression,
-    bin_width,
+    bin_widths,
     compress,
-    needs_full_pass,
     proved,
+    visits_every_pair,
 )
 from deconv_cvx._certificate.verdict import LowerBound
 from deconv_cvx._exceptions import DeconvolutionError
@@ -39,6 +39,8 @@ from deconv_cvx._types import Floats
 
 # The chosen solver's start for large data has about this many rows and cells.
 _START_SIZE = 60
+# With more rows than this for each knot, the first rounds are made on fewer.
+_ROWS_PER_KNOT = 40
 # Each makes the bins three times finer, and their error term 81 times smaller.
 _MOST_COMPRESSIONS = 4
 # For each row. The kernels' own errors, of about 1e-10, would fill a smaller tolerance.
@@ -78,8 +80,9 @@ def estimate(
 ) -> Solved:
     """Fit the model. `Newton()` as the solver returns the density that refinement ended on."""
     tol = reachable(tol, model)
-    start = start or Start.cold(model)
-    if _too_large_for_a_conic_solver(model, start.mesh):
+    if row_count(model.blocks) <= MAX_CONIC_ROWS:
+        start = start or Start.cold(model)
+    if start is None or _too_large_for_a_conic_solver(model, start.mesh):
         result = _estimate_large(model, start, tol, solver, tick)
     else:
         best = refine(model, start, tol, tick=tick)
@@ -137,15 +140,19 @@ def warm_start(
     return refine(few, Start(first_mesh(few), density=guess), tol, max_rounds=3, tick=tick).as_start
 
 
-def _estimate_large(model: Model, start: Start, tol: float, solver: Solver, tick: Tick) -> Solved:
+def _estimate_large(
+    model: Model, start: Start | None, tol: float, solver: Solver, tick: Tick
+) -> Solved:
     """Go on by Newton from the solver's fit to binned rows, and prove it for the exact ones."""
     model = model.with_rows(tuple(trimmed(rows, model.domain.limits) for rows in model.blocks))
-    guess, name = _solvers_guess(model, solver)
-    rounds = list[Round]()
-    spacing = start.mesh.spacing
+    rounds, name = list[Round](), ""
     for bins in _compressions(model, tol):
         few = model.with_rows(bins.blocks)
         share = budget.REFINEMENT if bins.binned else 1  # the bins' error takes the rest of tol
+        start = start or Start.cold(few)
+        if not name:
+            guess, name = _solvers_guess(few, solver)
+            spacing = start.mesh.spacing
         if start.density is None:
             start = _first_start(few, start, guess, tol, tick)
         best = refine(few, start, share * tol, tick=tick)
@@ -165,17 +172,19 @@ def _first_start(
 ) -> Start:
     """From rounds on binned rows, if the rows are many enough to repay them."""
     size = row_count(model.blocks) + len(model.selection.shares)
-    if size > 15 * len(start.mesh.breaks):
+    if size > _ROWS_PER_KNOT * len(start.mesh.breaks):
         return warm_start(model, tol, guess, tick)
     return replace(start, density=guess)
 
 
 def _compressions(model: Model, tol: float) -> Iterator[Compression]:
     """Ever finer bins, from the first that are worth a proof."""
-    finest = bin_width(model, tol)
-    widest = model.summary.spread / 32
+    finest, widest = bin_widths(model, tol)
     for level in range(_MOST_COMPRESSIONS):
         compression = compress(model, finest / 3**level, widest / 3**level)
+        if 3 * row_count(compression.blocks) > 2 * row_count(model.blocks):
+            yield Compression(model.blocks, (), 0.0)  # as so few bins would not repay their proof
+            return
         if level or not _finer_bins_cost_less(model, compression):
             yield compression
 
@@ -189,7 +198,7 @@ def _finer_bins_cost_less(model: Model, compression: Compression) -> bool:
     rows = row_count(compression.blocks)
     most_stand_alone = 2 * row_count(compression.kept) > rows
     still_few = 12 * rows <= row_count(model.blocks)
-    return still_few and (needs_full_pass(model, compression) or most_stand_alone)
+    return still_few and (visits_every_pair(model, compression) or most_stand_alone)
 
 
 def _solvers_guess(model: Model, solver: Solver) -> tuple[Piecewise | None, str]:
@@ -199,7 +208,8 @@ def _solvers_guess(model: Model, solver: Solver) -> tuple[Piecewise | None, str]
     small, step = _middle_on_few_rows(model)
     try:
         problem = assemble(small, first_mesh(small, 2 * step / model.typical_weight**0.2))
-        solution = solve_with_retries(solver, problem, Positivity.on_coefficients(problem.basis))
+        positivity = Positivity.on_coefficients(problem.basis)
+        solution = solve_with_retries(solver.hasty(), problem, positivity)
     except DeconvolutionError:  # only a start is lost, and the name says who did the work
         return None, Newton().name
     name = "+".join(dict.fromkeys([solver.name, "newton"]))
@@ -214,6 +224,7 @@ def _middle_on_few_rows(model: Model) -> tuple[Model, float]:
     step = max(length, summary.spread) / _START_SIZE
     blocks = []
     for rows in model.between(low, high).pooled(step).blocks:
-        strata = Pools.strata(5 * _START_SIZE, rows.weight)
+        share = rows.weight.sum() / summary.count
+        strata = Pools.strata(int(np.ceil(3 * _START_SIZE * share)) + 10, rows.weight)
         blocks.append(replace(rows[strata.middles], weight=strata.totals))
     return replace(model, blocks=tuple(blocks), selection=model.selection.sampled()), step
