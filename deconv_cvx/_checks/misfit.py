@@ -304,6 +304,8 @@ def _without_vague_rows(density: Density, data: Observations) -> Observations:
         return data
     used = data.counts > 0
     sharp = np.quantile(bars[used], 0.1)
+    if not bars[used].max() > _HUGE * sharp:
+        return data
     spread = np.ptp(density.ppf([0.1, 0.9]))
     vague = used & (bars > _HUGE * max(sharp, spread))
     # Beside a point mass the spread may be nil, and bars in a long tail are then no marks.

@@ -109,7 +109,7 @@ def _solved_on_bins(refined: SolvedRound, solver: Solver, tol: float) -> tuple[P
     if row_count(blocks) < 0.6 * len(problem.weights):  # which repays a new matrix
         likelihood = assemble_likelihood(blocks, basis, problem.moments)
         small = replace(problem, likelihood=likelihood, weights=row_weights(blocks))
-    solution = solver.solve(small.balanced(best), Positivity.at_points(basis, points))
+    solution = solver.hasty().solve(small.balanced(best), Positivity.at_points(basis, points))
     return problem, repaired(basis, solution.coefficients)
 
 

@@ -30,6 +30,15 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "ecos": {"abstol": 1e-8, "reltol": 1e-8, "feastol": 1e-8, "max_iters": 200},
     "scs": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 20_000},
 }
+# A first attempt is checked on the whole problem, so it may leave out more and stop sooner.
+_HASTY_CUTOFF = 1e-6
+_CLARABEL_HASTE: dict[str, Any] = {
+    "tol_gap_abs": 1e-6,
+    "tol_gap_rel": 1e-8,
+    "tol_feas": 1e-8,
+    "iterative_refinement_enable": False,
+    "equilibrate_enable": False,
+}
 # Clarabel's failures are stalls in the exponential cone, which another path usually avoids.
 _CLARABEL_RETRIES: tuple[dict[str, Any], ...] = (
     {"max_step_fraction": 0.8, "equilibrate_enable": False},
@@ -58,12 +67,14 @@ class Matrices:
     equal: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
 
     @classmethod
-    def of(cls, problem: Problem, positivity: Positivity, unit: float = 1.0) -> Self:
+    def of(
+        cls, problem: Problem, positivity: Positivity, unit: float = 1.0, cutoff: float = CUTOFF
+    ) -> Self:
         """To minimise J / `unit`; the mean weight as a unit keeps the weights near 1."""
         weights = problem.weights / unit
         log_norms = np.log(problem.likelihood.norms / problem.basis.size)
         return cls(
-            likelihood=problem.likelihood.sparse(CUTOFF),
+            likelihood=problem.likelihood.sparse(cutoff),
             weights=weights,
             constant=weights @ log_norms - problem.model.constant / unit,
             curvature=np.sqrt(problem.lam / unit) * problem.curvature,
@@ -122,6 +133,11 @@ class Conic:
     name: str
     options: Mapping[str, Any] = field(default_factory=dict)
     retry: Mapping[str, Any] = field(default_factory=dict)
+    cutoff: float = CUTOFF
+
+    def hasty(self) -> Self:
+        settings = _CLARABEL_HASTE if self.name == "clarabel" else {}
+        return replace(self, retry=settings, cutoff=_HASTY_CUTOFF)
 
     def retries(self) -> tuple[Self, ...]:
         policy = _CLARABEL_RETRIES if self.name == "clarabel" else ()
@@ -142,7 +158,7 @@ class Conic:
     def solve(self, problem: Problem, positivity: Positivity) -> Solution:
         began = time.perf_counter()
         size, unit = problem.basis.size, problem.weights.mean()
-        matrices = Matrices.of(problem, positivity, unit)
+        matrices = Matrices.of(problem, positivity, unit, self.cutoff)
         posed, status, iterations, seconds = self.solved(matrices)
         coefficients = np.array(posed.variable.value) / size
         with np.errstate(divide="ignore"):

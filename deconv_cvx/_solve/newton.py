@@ -128,6 +128,9 @@ class Newton:
     def name(self) -> str:
         return "newton"
 
+    def hasty(self) -> Solver:
+        return self
+
     def retries(self) -> tuple[Solver, ...]:
         return ()
 

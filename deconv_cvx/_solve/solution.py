@@ -39,6 +39,9 @@ class Solver(Protocol):
 
     def solve(self, problem: Problem, positivity: Positivity) -> Solution: ...
 
+    def hasty(self) -> "Solver":
+        """The same solver with any quicker settings, for an answer that will be checked."""
+
     def retries(self) -> tuple["Solver", ...]:
         """The same solver with other settings, to try in turn if this one falls short."""
 
