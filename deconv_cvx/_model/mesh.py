@@ -29,6 +29,8 @@ _SMALL_STEP = 0.1
 _LEAST_FIRST_CELLS = 4
 # Under long tails, starting coarser than this costs more rounds than it saves.
 _MOST_FIRST_CELLS = 2500
+# Away from the centre, a first cell may then be as wide as its distance over this.
+_BODY_CELLS = 20
 # Below this share of its peak, a kernel does not reach a place.
 _FAINT = 1e-10
 
@@ -232,7 +234,7 @@ def first_mesh(model: Model, spacing: float | None = None, cells: int = 1) -> Me
     at_high = stops > high - 4 * spacing
     lengths = np.where(at_high, high, stops) - np.where(at_low, low, starts)
     spacing = min(spacing, max(lengths.sum() / cells, spacing / 4))
-    spacing = max(spacing, lengths.sum() / _MOST_FIRST_CELLS)
+    in_body, spacing = spacing, max(spacing, lengths.sum() / _MOST_FIRST_CELLS)
     starts = np.where(at_low, domain.limits[0], ruler.place(starts))
     stops = np.where(at_high, domain.limits[1], ruler.place(stops))
     inner = even_breaks(
@@ -240,6 +242,11 @@ def first_mesh(model: Model, spacing: float | None = None, cells: int = 1) -> Me
     )
     breaks = np.union1d(inner, [end for end in domain.limits if np.isfinite(end)])
     mesh = Mesh(breaks, covered(breaks[:-1], starts, stops), domain, model.penalty)
+    if spacing > 2 * in_body:  # the tails' coarse cells must not hide the body from the first solve
+        read = ruler.read(breaks)
+        distances = np.abs(middle - middle.clip(read[:-1], read[1:]))
+        wanted = np.maximum(in_body, distances / _BODY_CELLS)
+        mesh = mesh.split(np.where(mesh.inside, np.diff(read) / wanted, 1).clip(1, 100).astype(int))
     return shaped(_with_unseen(mesh, model.selection.sampled(), spacing))
 
 

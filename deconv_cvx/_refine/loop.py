@@ -176,10 +176,13 @@ class _History:
         self.rounds: list[Round] = []
         self.best: SolvedRound | None = None
         self._fall = np.inf  # in J, from the last round's new knots
+        # The gap hides this part's progress while the proof spares itself finer moments.
+        self._known: list[float] = []
         self._unmet = 0  # rounds whose density broke a side constraint
 
     def add(self, latest: SolvedRound, solved: Floats, is_repeat: bool) -> None:
         basis, gap = latest.problem.basis, latest.gap
+        self._known.append(max(float(latest.terms.residual.known.sum()), self._tol / 2))
         self._unmet += not basis.meets_sides(latest.coefficients)
         dip = violation(basis.spline(solved))
         self.rounds.append(Round(len(basis.mesh.breaks), len(latest.positivity.points), dip, gap))
@@ -209,8 +212,12 @@ class _History:
         # Where a shape has slack moves as the knots do, so its gap falls less steadily.
         patience = 4 if mesh.domain.mode is None else 8
         gaps = [each.gap for each in self.rounds]
-        earlier = min(gaps[:-patience], default=np.inf)
-        return earlier < np.inf and min(gaps[-patience:]) > earlier / 2
+        return _has_levelled(gaps, patience) and _has_levelled(self._known, patience)
+
+
+def _has_levelled(gaps: list[float], patience: int) -> bool:
+    earlier = min(gaps[:-patience], default=np.inf)
+    return earlier < np.inf and min(gaps[-patience:]) > earlier / 2
 
 
 def _needs_a_better_solve(terms: GapTerms, effort: _Effort) -> bool:
