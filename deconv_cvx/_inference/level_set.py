@@ -55,7 +55,7 @@ class LevelSet:
         self.positivity = Positivity.at_points(problem.basis, dense_points(mesh.breaks))
         self.problem, solution = majorised(problem, self.positivity, _ACCURACY, None)
         self.best = p = solution.coefficients
-        self.least = problem.objective(p)
+        self.least, self._duals = problem.objective(p), solution.multipliers
         self._inverse_curvature = inverse_curvature(self.problem, self.positivity, solution)
 
     def most(
@@ -181,7 +181,7 @@ class LevelSet:
 
     def _tilted(self, reward: Floats) -> tuple[Floats, float]:
         problem = replace(self.problem, tilt=-reward)
-        p = majorised(problem, self.positivity, _ACCURACY, self.best)[1].coefficients
+        p = majorised(problem, self.positivity, _ACCURACY, self.best, self._duals)[1].coefficients
         return p, max(problem.objective(p) - self.least, _ACCURACY / 10)
 
     def _widening(self, p: Floats, rise: float) -> float:

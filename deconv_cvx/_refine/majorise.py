@@ -30,12 +30,19 @@ class _Step(NamedTuple):
 
 
 def majorised(
-    problem: Problem, positivity: Positivity, accuracy: float, start: Floats | None
+    problem: Problem,
+    positivity: Positivity,
+    accuracy: float,
+    start: Floats | None,
+    duals: Floats | None = None,
 ) -> tuple[Problem, Solution]:
-    """The problem with its tangent at its own optimum, and that optimum."""
+    """The problem with its tangent at its own optimum, and that optimum.
+
+    Any `duals` go with the `start`, under the same constraints.
+    """
     shares = problem.model.selection.shares
     if len(shares) == 1:
-        return problem, Newton(accuracy, start=start).solve(problem, positivity)
+        return problem, Newton(accuracy, start=start, duals=duals).solve(problem, positivity)
     newton = Newton(accuracy / 30)
     if start is None:
         start = newton.solve(problem, positivity).coefficients
@@ -44,7 +51,6 @@ def majorised(
     logs = before = _log_probabilities(problem, start)
     least = np.inf
     steps = list[_Step]()
-    duals = None
     for _ in range(_MOST_SOLVES):
         trial = problem.tangent(np.exp(logs))
         warm = replace(newton, start=trial.basis.normalised(start), duals=duals)
