@@ -167,14 +167,15 @@ class OutcomeFamily:
                 logs = np.log(weights, where=kept, out=np.full(x.shape, -np.inf))
                 cells = np.flatnonzero(kept.any(axis=(0, 2)))
                 logs -= logs.max(axis=(0, 1))
-                yield _Run(index[some], cells, x[:, cells], logs[:, cells])
+                # They are most of the memory, and a weight needs no more than single precision.
+                yield _Run(index[some], cells, x[:, cells], logs[:, cells].astype(np.float32))
 
     def _density(self, run: _Run, masses: Floats) -> Floats:
         return self.heights[run.cells] @ (masses[:, None] + 1e-100)
 
     def _given_y(self, run: _Run) -> Floats:
         """Each row's posterior on its nodes, without its outcome."""
-        shares = np.exp(run.logs) * self._density(run, self.cell_model.masses)
+        shares = np.exp(run.logs, dtype=float) * self._density(run, self.cell_model.masses)
         return shares / shares.sum(axis=(0, 1))
 
     def _joint(self, run: _Run, theta: Floats) -> tuple[Floats, Floats, Floats]:

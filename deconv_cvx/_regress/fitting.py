@@ -309,7 +309,7 @@ def _variants(
 
 
 def _posterior(joint: JointFit, regressors: Floats) -> OutcomePosterior:
-    sample, edges, model = joint.family.sample, joint.family.edges, joint.family.cell_model.model
+    sample, edges, model = joint.sample, joint.family.edges, joint.family.cell_model.model
     masses, theta = joint.family.heights @ joint.point.masses, joint.point.theta.copy()
     masses[: len(edges) - 1] *= np.diff(edges)
     prior = of_cells(edges, masses, True, model.domain.points, sample.data.unit)

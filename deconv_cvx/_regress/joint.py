@@ -14,6 +14,7 @@ from scipy import ndimage
 from deconv_cvx._numerics.pooling import subdivide
 from deconv_cvx._outer.estimate import ROUGHLY, profile_side, score_of
 from deconv_cvx._outer.search import Point, Search
+from deconv_cvx._regress.binning import binned
 from deconv_cvx._regress.clustering import with_clusters
 from deconv_cvx._regress.family import OutcomeFamily
 from deconv_cvx._regress.outcome import LEAST_VARIANCE
@@ -168,6 +169,8 @@ def _start(family: OutcomeFamily) -> tuple[Floats, float]:
 class JointFit:
     """The best `point` of the `family`, the `curve` there, and the `reliability` of y.
 
+    The family's rows may be bins of those of the `sample`.
+
     `dispersion` is the intercept's scores' variance, over what the information says.
     """
 
@@ -184,7 +187,8 @@ class JointFit:
             error = 3 * theta[-1] / _ENOUGH**0.5
             least = error if sample.outcome.gaussian else -np.inf
             theta = np.append(point.theta[:-1], max(point.theta[-1], least))
-            family, point = _optimum(OutcomeFamily(sample, cell_model, family.edges), theta, 0)
+            whole = OutcomeFamily(binned(sample), cell_model, family.edges)
+            family, point = _optimum(whole, theta, 0)
         inverse = _covariance(family, point)
         curve = Curve.of(point.theta, inverse, sample)
         noisy = self.reliability < _EXACT
@@ -197,7 +201,7 @@ class JointFit:
             curve = replace(curve, path=_path(family, point, inverse))
         if sample.data.dependence:
             curve = _for_clusters(curve, family, point, inverse, profiled)
-        self.family, self.point = family, point
+        self.sample, self.family, self.point = sample, family, point
         slopes = family.slopes(point, np.ones(len(theta), dtype=bool))
 
         def scores(each: Sample, refit: bool) -> Floats:

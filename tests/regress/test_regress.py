@@ -294,3 +294,18 @@ def test_one_x_goes_with_several_rows_of_covariates():
     assert np.ndim(result.predict(1.0, [2, "b"]).mean) == 0  # one row, and not a column
     with pytest.raises(ValueError, match="covariates has 3 rows, but x has 2 values"):
         result.predict([1, 2], several)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_bins_of_many_rows_give_the_estimates_of_the_rows_themselves(rng, family, monkeypatch):
+    monkeypatch.setattr("deconv_cvx._regress.joint._MANY", 4500)
+    x = rng.gamma(4, 0.5, 5000)
+    outcome = rng.normal(x, 0.7) if family == "gaussian" else rng.logistic(x - 2) > 0
+    given = outcome, rng.normal(x, 0.6), stats.norm(scale=0.6)
+    quick = dc.regress(*given, family=family)
+    monkeypatch.setattr("deconv_cvx._regress.joint.binned", lambda sample: sample)
+    exact = dc.regress(*given, family=family)
+    for ours, theirs in zip(quick.coefficients.values(), exact.coefficients.values(), strict=True):
+        assert 0 < abs(ours.value - theirs.value) < 0.02 * theirs.se
+        assert ours.se == pytest.approx(theirs.se, rel=0.01)
+    assert np.isfinite(quick.posterior().mean()).all()
