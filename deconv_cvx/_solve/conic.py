@@ -30,12 +30,9 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "ecos": {"abstol": 1e-8, "reltol": 1e-8, "feastol": 1e-8, "max_iters": 200},
     "scs": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 20_000},
 }
-# A first attempt is checked on the whole problem, so it may leave out more and stop sooner.
+# A first attempt is checked on the whole problem, so it may leave out more, and skip safeguards.
 _HASTY_CUTOFF = 1e-6
 _CLARABEL_HASTE: dict[str, Any] = {
-    "tol_gap_abs": 1e-6,
-    "tol_gap_rel": 1e-8,
-    "tol_feas": 1e-8,
     "iterative_refinement_enable": False,
     "equilibrate_enable": False,
 }

@@ -332,8 +332,9 @@ def test_size_limits_are_checked_before_the_search(rng, monkeypatch, limit):
     monkeypatch.setattr(f"deconv_cvx._model.{limit}", 100)
     monkeypatch.setattr("deconv_cvx._api.unknowns.Unknowns", None)
     se = rng.uniform(0.2, 1, 200)
+    rough = dc.Unknown(lambda factor: stats.laplace(scale=factor * se), factor=(0.5, 4))
     with pytest.raises(ValueError, match="past the limit of 100"):
-        dc.deconvolve(rng.normal(0, se), understated(se), truncation=dc.Truncation(-20))
+        dc.deconvolve(rng.normal(0, se), rough, truncation=dc.Truncation(-20))
 
 
 @pytest.mark.parametrize("shape", [2.5, 4])
