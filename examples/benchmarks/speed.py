@@ -54,6 +54,7 @@ LINES: dict[str, tuple[Any, ...]] = {
     "The same, with `Unimodal()`": (w.heavy, 20_000, ONE_PEAK),
     "A million Cauchy values": (w.cauchy_values, 10**6),
     "Posterior means of 100,000 error bars": (w.bars, 10**5, {}, lambda f: f.posterior().mean()),
+    "Ranks of 20,000 error bars": (w.bars, 20_000, {}, lambda f: f.posterior().rank(rng=0)),
     "The profile's plot for the binomial rows": (w.trials, 10**4, {}, lambda f: f.profile().plot()),
     "200 bootstrap refits of 300 values": (w.normal, 300, {}, lambda f: f.bootstrap(rng=0)),
 }
@@ -124,10 +125,11 @@ def main() -> None:
         growth, taken = "", f"{plain[0]:.2g}"
         if n > 500:
             tenth = isolated(measured, name, "uniform", 10)
-            growth = f"{plain[0] / tenth[0]:.1f}, {plain[1] / tenth[1]:.1f}"
+            growth = f"{plain[0] / tenth[0]:.1f}"
         rows.append([name, taken, ratio(*plain), ratio(*adaptive), f"{plain[1]:,.0f}", growth])
         print(rows[-1], flush=True)
-    header = ["Work", "Seconds", "÷ baseline", 'With `"adaptive"`', "MiB", "Both ÷ a tenth's"]
+    header = ["Work", "Time (s)", "Time ÷ the baseline's", 'The same with `"adaptive"`']
+    header += ["Memory (MiB)", "Time ÷ that for a tenth of the rows"]
     notes = f"The baseline took {min(units):.1f} to {max(units):.1f} s. {hardware()}"
     publish("performance.md", "speed", f"{table(header, rows)}\n\n{notes}")
 
