@@ -8,6 +8,7 @@ from deconv_cvx._adjust.moderators import WaldTest
 from deconv_cvx._adjust.result import Adjusted, Effect
 from deconv_cvx._api.entry_points import certify, deconvolve
 from deconv_cvx._api.fit import Fit
+from deconv_cvx._api.portable import PortableFit, from_json
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._checks.misfit import Check
 from deconv_cvx._data.clusters import Clusters
@@ -81,6 +82,7 @@ __all__ = [
     "Moment",
     "Penalty",
     "Poisson",
+    "PortableFit",
     "Posterior",
     "Prediction",
     "Profile",
@@ -102,6 +104,7 @@ __all__ = [
     "deconvolve",
     "deconvolve_joint",
     "formulate",
+    "from_json",
     "from_replicates",
     "paper",
     "regress",

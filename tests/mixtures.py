@@ -235,6 +235,7 @@ def check(problem, answers=True, entry_points=True):
         warnings.simplefilter("ignore", dc.DataWarning)
         fit = dc.deconvolve(problem.y, problem.noise, **problem.options)
         _against_the_oracle(problem, fit)
+        _from_text(problem, fit)
         if answers:
             _answers(problem, pickle.loads(pickle.dumps(fit)))
         if entry_points:
@@ -259,6 +260,18 @@ def _against_the_oracle(problem, fit):
     assert w @ spline(x) + sum(fit.point_masses.values()) == pytest.approx(1, abs=1e-9)
     assert spline(x).min() >= 0
     assert all(meets(fit, each) for each in problem.options.get("subject_to", ()))
+
+
+def _from_text(problem, fit):
+    """Its own rows score as its log-likelihood says, unless the allowance for tails lifts some."""
+    rule, weights = problem.options.get("truncation"), problem.options["weights"]
+    shared = dc.from_json(fit.to_json(), chance=rule and rule.chance)
+    rows = {"noise": problem.noise, "truncation": rule, "weights": weights}
+    count = problem.size if weights is None else weights.sum()
+    plain = replace(shared, _allowance=None).score(problem.y, **rows)
+    assert plain * count == pytest.approx(fit.log_likelihood, abs=fit.certificate.tol / 50)
+    ours, theirs = (each.posterior(problem.y, noise=problem.noise) for each in (shared, fit))
+    np.testing.assert_array_equal(ours.mean(), theirs.mean())
 
 
 class Weighted:

@@ -27,7 +27,13 @@ from deconv_cvx._data.clusters import (
     size_in_words,
 )
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._data.reading import labels_by_argument, new_rows, with_tables
+from deconv_cvx._data.reading import (
+    Precedent,
+    labels_by_argument,
+    new_rows,
+    noise_for_new_rows,
+    with_tables,
+)
 from deconv_cvx._distribution.density import Density, Number, Value
 from deconv_cvx._distribution.derived import approximation, of_cells
 from deconv_cvx._distribution.expectation import integrand, jumps_of
@@ -226,7 +232,8 @@ class Adjusted(Density):
                 raise TypeError("noise and covariates describe new observations; pass y too.")
             given, link = self._data, self._link
         else:
-            given, scalar = new_rows(self._data, y, noise)
+            own_noise = noise_for_new_rows(self._data, noise)
+            given, scalar = new_rows(Precedent.of(self._data), y, own_noise)
             if given.measurement.tabulated or link_for(given) != self.link:
                 raise TypeError("noise must be of the kind that was fitted, as the trend is in it.")
             columns = new_columns(self._regression.covariates, covariates, given.present, y, noise)

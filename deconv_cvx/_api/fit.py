@@ -7,12 +7,15 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deconv_cvx._api.json_format import Contents
+from deconv_cvx._api.portable import PortableFit
 from deconv_cvx._axes import Canvas
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._checks.misfit import Check, check_of
 from deconv_cvx._data.clusters import Clusters, clusters_of, size_in_words
 from deconv_cvx._data.observations import Observations
-from deconv_cvx._data.reading import new_rows, with_tables
+from deconv_cvx._data.reading import Precedent, noise_for_new_rows
+from deconv_cvx._data.truncation import Truncation
 from deconv_cvx._distribution.density import Density, Number, of_y, pointwise
 from deconv_cvx._distribution.derived import among_recorded, predicted
 from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap, with_other_errors
@@ -225,16 +228,75 @@ class Fit(Density):
         >>> print(fit.posterior(1.0).mean().round(1))  # halfway back to the centre
         0.5
         """
-        density = self._plain()
         if y is None:
             if noise is not None:
                 raise TypeError("noise describes new observations; pass them as y too.")
-            return Posterior(density, self._data, False, self._allowance, self._null)
-        if isinstance(noise, Unknown) and noise._ranges.keys() <= self.parameters.keys():
-            noise = noise._at({name: each.value for name, each in self._parameters})
-        data, scalar = new_rows(self._data, y, noise)
-        data = with_tables(data, self._given.limits, np.array(self.support()), self._domain.points)
-        return Posterior(density, data, scalar, self._allowance, self._null)
+            return Posterior(self._plain(), self._data, False, self._allowance, self._null)
+        new = self._portable.posterior(y, noise=noise_for_new_rows(self._data, noise))
+        return replace(new, _null=self._null)
+
+    def score(
+        self,
+        y: ArrayLike | Intervals,
+        *,
+        noise: Any = None,
+        truncation: Truncation | Unknown | None = None,
+        weights: ArrayLike | None = None,
+        nan_policy: str = "raise",
+    ) -> float:
+        """The mean log-likelihood of held-out rows. Of two fits, the higher predicts them better.
+
+        A row far beyond the fit gets the likelihood of the wide tails that `posterior` allows for,
+        so that one outlier does not make the score -inf. Only a row that no value in the given
+        support can have produced does that.
+
+        Parameters
+        ----------
+        y : array_like or Intervals
+            Observations that were not fitted.
+        noise : as for `deconvolve`, optional
+            Their noise. It is needed if the fitted rows differ in theirs.
+        truncation : Truncation, optional
+            How they were recorded. The default is as the fitted rows were, if those share limits.
+        weights, nan_policy
+            As for `deconvolve`.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y, held_out = np.random.default_rng(0).normal(size=(2, 2000))
+        >>> fit = dc.deconvolve(y, scipy.stats.norm(scale=0.5))
+        >>> round(fit.score(held_out), 1)  # as for the standard normal that they come from
+        -1.4
+        """
+        noise = noise_for_new_rows(self._data, noise)
+        return self._portable.score(
+            y, noise=noise, truncation=truncation, weights=weights, nan_policy=nan_policy
+        )
+
+    def to_json(self) -> str:
+        """The fitted distribution as text, to keep or to share. `from_json` opens it.
+
+        Unlike a pickle, it holds no rows and no code.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(size=200)
+        >>> fit = dc.deconvolve(y, scipy.stats.norm(scale=0.5))
+        >>> dc.from_json(fit.to_json()).std() == fit.std()
+        True
+        """
+        return self._portable.to_json()
+
+    @cached_property
+    def _portable(self) -> PortableFit:
+        parts = self._given.limits, self._allowance, self._parameters, Precedent.of(self._data)
+        return PortableFit._holding(Contents(self._plain(), *parts))
 
     @ignoring_underflow
     def draws(

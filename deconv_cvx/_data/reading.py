@@ -1,13 +1,13 @@
 """Read the caller's rows, and refuse any that the model could not have given."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._data.truncation import Truncation, cut_to_limits, for_values
-from deconv_cvx._input.arguments import omits_missing
+from deconv_cvx._input.arguments import Function, omits_missing
 from deconv_cvx._input.columns import (
     as_counts,
     first_unit,
@@ -26,12 +26,48 @@ from deconv_cvx._kernels.diagnostics import values_at_jumps
 from deconv_cvx._noise.additive import as_noise
 from deconv_cvx._noise.base import Description, Group
 from deconv_cvx._noise.conditional import breaks_for_rows
+from deconv_cvx._noise.standard_errors import Variances
+from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, Mask
 
 # Past this, J cannot resolve the tolerance.
 _MOST_WEIGHT = 1e12
 # Noise with less than this probability of linking a row to the support does not explain the row.
 _UNEXPLAINED = 1e-25
+
+
+@stored("Precedent")
+class Precedent:
+    """What new rows take from the fitted ones, which is nothing of any single row.
+
+    The `limits` of truncation are those that all rows shared, unless they differed `by_row`. If
+    rows were recorded `by_chance`, that is by this `chance`, unless it was lost in storage.
+    """
+
+    unit: Unit | None
+    variances: Variances | None
+    limits: Truncation | None = None
+    by_row: bool = False
+    by_chance: bool = False
+    chance: Function | None = None
+
+    @classmethod
+    def of(cls, data: Observations) -> Self:
+        rule = data.truncation or Truncation()
+        low, high = rule.low.flat[0], rule.high.flat[0]
+        by_row = bool(np.any(rule.low != low) or np.any(rule.high != high))
+        limits = None
+        if rule._has_limits and not by_row:
+            limits = Truncation(low, high, outside=rule.outside, otherwise=rule.otherwise)
+        return cls(data.unit, data.variances, limits, by_row, bool(rule._chance), rule._chance)
+
+    def with_chance(self, limits: Truncation | None) -> Truncation:
+        if self.by_chance and not self.chance:
+            raise ValueError(
+                "This fit had Truncation(chance=...), and text cannot hold a function; pass the "
+                "same one again, as in from_json(text, chance=function)."
+            )
+        return (limits or Truncation())._with(_chance=self.chance)
 
 
 def labels_by_argument(
@@ -48,7 +84,7 @@ def observe(
     weights: Any = None,
     nan_policy: object = "raise",
     truncation: Any = None,
-    fitted: Observations | None = None,
+    fitted: Precedent | None = None,
 ) -> Observations:
     """`read_rows`, with a warning if the arguments' labels disagree."""
     data = read_rows(y, noise, weights, nan_policy, truncation, fitted)
@@ -62,7 +98,7 @@ def read_rows(
     weights: Any,
     nan_policy: object,
     truncation: Any,
-    fitted: Observations | None = None,
+    fitted: Precedent | None = None,
 ) -> Observations:
     """Validate the data. New rows for a fit take the unit of the `fitted` ones."""
     omit = omits_missing(nan_policy)
@@ -109,20 +145,51 @@ def read_rows(
     return replace(data, variances=found.variances, name=name or found.name, labels=labels)
 
 
-def new_rows(fitted: Observations, y: Any, noise: Any) -> tuple[Observations, bool]:
-    """Rows to ask a fit about, by default with the noise of its own; and whether y is a scalar."""
-    if noise is None:
-        if len(fitted.groups) > 1 or any(map(np.ptp, fitted.groups[0].keys)):
-            example = "StandardErrors(se, df)" if fitted.variances else fitted.measurement.example
-            raise ValueError(
-                "noise differs between the fitted rows, so the noise of new ones is unknown; "
-                f"pass it too, as in posterior(y, noise={example})."
-            )
-        noise = Description((fitted.groups[0].like(0),))
-    scalar = as_intervals(y) is None and np.ndim(y) == 0
+def noise_for_new_rows(fitted: Observations, noise: Any) -> Any:
+    """The caller's, or else the one that all the fitted rows share."""
+    if noise is not None:
+        return noise
+    if len(fitted.groups) > 1 or any(map(np.ptp, fitted.groups[0].keys)):
+        example = "StandardErrors(se, df)" if fitted.variances else fitted.measurement.example
+        raise ValueError(
+            "noise differs between the fitted rows, so the noise of new ones is unknown; "
+            f"pass it too, as in posterior(y, noise={example})."
+        )
+    return Description((fitted.groups[0].like(0),))
+
+
+def new_rows(fitted: Precedent, y: Any, noise: Any) -> tuple[Observations, bool]:
+    """Rows to ask a fit about, and whether y is a scalar."""
     # Once a row is known, only a selection by its true value tells any more.
-    rule = Truncation(chance=fitted.truncation.chance) if fitted.truncation else None
-    return observe([y] if scalar else y, noise, None, "omit", rule, fitted), scalar
+    return _after(fitted, y, noise, None, "omit", fitted.with_chance(None))
+
+
+def held_out_rows(
+    fitted: Precedent, y: Any, noise: Any, truncation: Any, weights: Any, nan_policy: object
+) -> Observations:
+    """Rows to judge a fit by. Unless the caller says otherwise, they were recorded as its own."""
+    if truncation is None and fitted.by_row:
+        raise ValueError(
+            "truncation differs between the fitted rows, so that of new ones is unknown; pass "
+            "it too, or Truncation() if they had no limits."
+        )
+    rule = fitted.with_chance(fitted.limits) if truncation is None else truncation
+    data, _ = _after(fitted, y, noise, weights, nan_policy, rule)
+    if not data.counts.any():
+        raise ValueError("y has no row with a weight and a finite error; pass some that have.")
+    return data
+
+
+def _after(
+    fitted: Precedent, y: Any, noise: Any, weights: Any, nan_policy: object, truncation: Any
+) -> tuple[Observations, bool]:
+    if noise is None:
+        raise TypeError(
+            "noise is needed, as a fit from text holds none; pass that of the new rows, as in "
+            "noise=scipy.stats.norm(scale=sd)."
+        )
+    scalar = as_intervals(y) is None and np.ndim(y) == 0
+    return observe([y] if scalar else y, noise, weights, nan_policy, truncation, fitted), scalar
 
 
 def _ends(y: Any, unit: Unit | None, flags: bool) -> tuple[Floats, Floats | None]:
