@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _MARK = "deconv_cvx"
 _NEGATIVE = 0.25
 # This share of each tail may lie beyond the axes.
 _UNDRAWN = 5e-4
+_PADDING = 0.02
 
 
 def new_axes(rows: int = 1, columns: int = 1, **options: Any) -> Any:
@@ -95,6 +96,13 @@ def view(quantile: Callable[[Floats], Floats]) -> tuple[float, float]:
     return least - (most - least) / 20, most + (most - least) / 20
 
 
+class DrawnBand(NamedTuple):
+    """A function from points to the low and high `ends` of a density, and what those cover."""
+
+    ends: Callable[[Floats], Any]
+    label: str
+
+
 @dataclass(frozen=True, eq=False)
 class Canvas:
     """Where and how to draw one distribution. Axes that are `shared` get less of its detail."""
@@ -139,6 +147,12 @@ class Canvas:
             raise ValueError("log=True needs positive values, but many here are not; drop it.")
         return np.exp(view(lambda q: np.log(quantile(hidden + (1 - hidden) * q))))
 
+    def padded(self, low: float, high: float) -> tuple[float, float]:
+        """With room for a marker on each end."""
+        if self.log:
+            return low / (high / low) ** _PADDING, high * (high / low) ** _PADDING
+        return low - _PADDING * (high - low), high + _PADDING * (high - low)
+
     def grid(self, low: float, high: float, size: int) -> Floats:
         return np.geomspace(low, high, size) if self.log else np.linspace(low, high, size)
 
@@ -157,15 +171,14 @@ class Canvas:
         name: str,
         unit: Unit | None,
         x: Floats | None = None,
-        band: Callable[[Floats], Any] | None = None,
-        confidence: float = 0.0,
+        band: DrawnBand | None = None,
     ) -> Axes:
         """Its curve at x, with any `band` and point masses; and then the labels and the legend."""
         ax, hidden = self.ax, density.cdf(0.0)
         x = self.points_for(density, self.view(density.ppf, hidden)) if x is None else x
         if band:
-            label = self.if_alone(f"{confidence:.0%} pointwise band")
-            heights = np.array(band(x)) * self.stretch(x)
+            label = "" if self.earlier else band.label
+            heights = np.array(band.ends(x)) * self.stretch(x)
             ax.fill_between(x, *heights, color=self.color, alpha=0.25, linewidth=0, label=label)
         label = self.label or "deconvolved density"
         if self.log and hidden > 0.005:
@@ -174,7 +187,7 @@ class Canvas:
         self._draw_masses({a: m for a, m in density.point_masses.items() if a > 0 or not self.log})
         # A mass on the very end needs room for its marker.
         at_mass = np.isin(x[[0, -1]], list(density.point_masses)) & (not self.log)
-        room = 0.02 * np.ptp(x) * at_mass
+        room = _PADDING * np.ptp(x) * at_mass
         ends = [x[0] - room[0], x[-1] + room[1], *ax.get_xlim() * bool(self.earlier)]
         ax.set_xlim(min(ends), max(ends))
         if self.log:

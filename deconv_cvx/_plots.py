@@ -1,6 +1,5 @@
 """Pictures of fits beside their data."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,18 +8,17 @@ from scipy import special
 
 from deconv_cvx._axes import (
     Canvas,
+    DrawnBand,
     clear_legend,
     label_density,
     make_logarithmic,
     new_axes,
-    titled,
     view,
 )
 from deconv_cvx._checks.misfit import everywhere, ranks_of
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._distribution.derived import Empirical, predicted
-from deconv_cvx._input.labels import label_text
 from deconv_cvx._model.selection import FAINT, SelectionFunction
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._numerics.sums import even_shares
@@ -28,8 +26,6 @@ from deconv_cvx._tune.choice import LamSelection
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 _MOST_DOTS = 5000
-# Up to the first number of rows each is named, and up to the second each has a marker.
-_NAMED_ROWS, _MARKED_ROWS = 40, 150
 
 
 @ignoring_underflow
@@ -37,11 +33,10 @@ def plot_fit(
     density: Density,
     data: Observations | None,
     canvas: Canvas,
-    band: Callable[[Floats], Any] | None = None,
-    confidence: float = 0.0,
+    band: DrawnBand | None = None,
 ) -> Axes:
     if data is None:
-        return canvas.with_density(density, "value", density._unit, None, band, confidence)
+        return canvas.with_density(density, "value", density._unit, None, band)
     ends = canvas.view(density.ppf, density.cdf(0.0))
     if on_one_scale(data):
         seen = Empirical(data)
@@ -51,7 +46,7 @@ def plot_fit(
     x = canvas.points_for(density, ends.clip(*data.measurement.limits))
     if data.truncation:
         _draw_unseen(canvas, density, data, x)
-    return canvas.with_density(density, data.quantity, data.unit, x, band, confidence)
+    return canvas.with_density(density, data.quantity, data.unit, x, band)
 
 
 def on_one_scale(data: Observations) -> bool:
@@ -192,58 +187,6 @@ def _draw_dots(canvas: Canvas, x: Floats, y: Floats) -> None:
 def _draw_band(canvas: Canvas, x: Floats, low: Floats, high: Floats, label: str) -> None:
     label = canvas.if_alone(label)
     canvas.ax.fill_between(x, low, high, color=canvas.color, alpha=0.3, lw=0, zorder=3, label=label)
-
-
-def plot_rows(
-    canvas: Canvas, columns: dict[str, Floats], names: Any, title: str, confidence: float
-) -> Axes:
-    """Each row's raw value, mean and interval, sorted by the mean."""
-    from matplotlib.colors import to_rgb
-
-    ax = canvas.ax
-    order = np.argsort(columns["mean"])[: np.count_nonzero(~np.isnan(columns["mean"]))]
-    count = len(order)
-    step = len(order) // (2 * _MOST_DOTS) + 1
-    raw, mean, low, high = (columns[key][order[::step]] for key in ("raw", "mean", "low", "high"))
-    rank = np.arange(1, count + 1)[::step]
-    marked = count <= _MARKED_ROWS
-    width = np.clip(_MARKED_ROWS / count, 0.4, 2.5)
-    # An opaque tint stays light where thousands of lines overlap, as a transparent one would not.
-    tint = 0.6 + 0.4 * np.array(to_rgb(canvas.color))
-    label = canvas.if_alone(f"{confidence:.0%} interval")
-    ax.hlines(rank, low, high, color=tuple(tint), lw=width, label=label, zorder=1)
-    style: Any = {"marker": "o", "ms": 2 * width, "linestyle": ""} if marked else {}
-    canvas.curve(mean, rank, canvas.label or "posterior mean", **style)
-    style = {"marker": "x", "ms": 2.4 * width} if marked else {"marker": ".", "ms": 2, "mew": 0}
-    ax.plot(raw, rank, linestyle="", color="0.35", label=canvas.if_alone("raw value"), **style)
-    values = canvas.drawable(np.r_[raw, low, high])
-    ends = canvas.view(partial(np.quantile, mean), np.mean(mean <= 0) * canvas.log)
-    ends = np.r_[ends, canvas.view(partial(np.quantile, values)), canvas.drawable(mean)]
-    ax.set_xlabel(title)
-    if not marked:  # or a few wild rows would squeeze the rest
-        ax.set_xlim(ends.min(), ends.max())
-    if canvas.log:
-        make_logarithmic(ax)
-    if count <= _NAMED_ROWS and not canvas.earlier:
-        size = "small" if count <= _NAMED_ROWS / 2 else "xx-small"
-        ax.set_yticks(
-            rank, [titled(label_text(each), None) for each in names[order]], fontsize=size
-        )
-    else:
-        ax.set_ylabel("rank of the posterior mean")
-    # The rows fill the axes from corner to corner, so the legend goes above them.
-    legend: Any = ax.legend(
-        fontsize="small",
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=3,
-        frameon=False,
-        borderaxespad=0,
-        columnspacing=1,
-    )
-    for handle in legend.get_lines():
-        handle.set(linewidth=2, markersize=5)
-    return ax
 
 
 def plot_regression(

@@ -51,6 +51,11 @@ def as_keywords(parts: Mapping[str, Any]) -> str:
     return ", ".join(f"{name}={value}" for name, value in parts.items())
 
 
+def as_percent(confidence: float) -> str:
+    """Without rounding 99.9% up to certainty."""
+    return f"{100 * confidence:.10g}%"
+
+
 def columns_of(records: Iterable[Any], confidence: float = 0.95) -> dict[str, list[float]]:
     rows = [each._cells(confidence) for each in records]
     return {name: [row[name] for row in rows] for name in next(iter(rows), ())}

@@ -182,7 +182,7 @@ def test_a_posteriors_rows_are_sorted_and_named(fit):
     assert [each.get_text() for each in ax.get_yticklabels()] == list("bda")
     assert ax.get_xlabel() == "dose"
     np.testing.assert_allclose(
-        [line.get_xdata() for line in ax.lines], np.array([rows.mean(), y])[:, order]
+        [line.get_xdata() for line in ax.lines[:2]], np.array([rows.mean(), y])[:, order]
     )
     ends = np.array(ax.collections[0].get_segments())[..., 0]
     np.testing.assert_allclose(ends.T, np.array(rows.interval(0.5))[:, order])

@@ -37,9 +37,11 @@ from deconv_cvx._data.reading import (
 from deconv_cvx._distribution.density import Density, Number, Value
 from deconv_cvx._distribution.derived import approximation, of_cells
 from deconv_cvx._distribution.expectation import integrand, jumps_of
+from deconv_cvx._forest import Pooled
 from deconv_cvx._inference.bayes import Joint, mean_and_sd, mean_and_sd_of
 from deconv_cvx._inference.draws import Drawn, Draws
 from deconv_cvx._inference.posterior import Posterior
+from deconv_cvx._inference.unshrunk import Population
 from deconv_cvx._input.arguments import generator
 from deconv_cvx._input.columns import Column
 from deconv_cvx._input.intervals import Intervals
@@ -242,7 +244,10 @@ class Adjusted(Density):
         data = self.fit._data
         if y is not None or self._regression.variance or self._moderators:
             data = with_tables(link.applied(given), (-np.inf, np.inf), np.array(self.fit.support()))
-        return LinkedPosterior(density, data, scalar, self.fit._allowance, _given=given, _link=link)
+        allowance, whole = self.fit._allowance, Population(self._plain())
+        return LinkedPosterior(
+            density, data, scalar, allowance, _given=given, _population=whole, _link=link
+        )
 
     @ignoring_underflow
     def draws(
@@ -329,6 +334,10 @@ class LinkedPosterior(Posterior[Value]):
             return self._of(lambda x: x, grid)
         mean, sd = self._for_each_block(2, lambda _, rows: mean_and_sd(self._prior, rows))
         return np.array([self._link.true(mean), self._link.scale * sd])
+
+    def _pooled(self, confidence: float) -> Pooled | None:
+        """One that an earlier release stored has no population."""
+        return self._population.pooled(confidence) if self._population else None
 
     def _mean_and_sd(self, func: Any) -> Floats:
         """A jump has another place in each row, so its part of the mean comes from the row's sf."""

@@ -26,6 +26,7 @@ from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import DataWarning, UncertifiedWarning
 from deconv_cvx._inference.posterior import Allowance
 from deconv_cvx._input.arguments import one_of, positive_number
+from deconv_cvx._input.labels import Labels
 from deconv_cvx._model.domain import Domain, Shape, Unimodal
 from deconv_cvx._model.model import Model
 from deconv_cvx._model.penalty import UNIFORM, Penalty, penalty_in_unit, roughness_of
@@ -89,7 +90,7 @@ class Options:
             return data
         indexes = labels_by_argument(y, noise, self.weights, self.truncation)
         data, ids = labelled_rows(data, self.clusters, "clusters", self.nan_policy, indexes)
-        return replace(data, clusters=ids.codes)
+        return replace(data, clusters=ids.codes, cluster_names=Labels(ids.names, (None,)))
 
     def weighted(self, data: Observations) -> Observations:
         """With working weights for any clusters. It warns if those are few."""

@@ -27,9 +27,10 @@ class Observations:
     row. `variances` lie behind error bars that were estimated. `name` is that of the column y.
     Rows that are `failing` its limits were recorded all the same. `labels` are the caller's.
 
-    `clusters` numbers each row's cluster. Once their `dependence` is known, the `weights` are the
-    working ones, and the caller's own are `stated`. Some of the rows of a table of replicates have
-    no `table` of their own, but keep the noise of the whole, unsmoothed, as their `raw_groups`.
+    `clusters` gives each row's place among the `cluster_names`. Once their `dependence` is known,
+    the `weights` are the working ones, and the caller's own are `stated`. Some of the rows of a
+    table of replicates have no `table` of their own, but keep the noise of the whole, unsmoothed,
+    as their `raw_groups`.
     """
 
     low: Floats
@@ -48,6 +49,7 @@ class Observations:
     dependence: Dependence | None = None
     stated: Floats | None = None
     raw_groups: tuple[Group, ...] | None = None
+    cluster_names: Labels | None = None
 
     def __len__(self) -> int:
         return len(self.low)
@@ -64,7 +66,7 @@ class Observations:
 
     def weighted_as(self, other: "Observations") -> "Observations":
         """With the weights and the clusters of another version of the same rows."""
-        names = "present", "weights", "clusters", "dependence", "stated"
+        names = "present", "weights", "clusters", "cluster_names", "dependence", "stated"
         return replace(self, **{name: getattr(other, name) for name in names})
 
     @property

@@ -1,14 +1,16 @@
 """The result of `compare_groups`."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from deconv_cvx._api.fit import Fit
-from deconv_cvx._axes import new_axes
+from deconv_cvx._axes import Canvas, new_axes
 from deconv_cvx._data.clusters import size_in_words
+from deconv_cvx._forest import axes_for, plot_forest
 from deconv_cvx._groups.by_label import ByLabel
 from deconv_cvx._groups.contrast import Contrast
 from deconv_cvx._groups.variation import variation_of
@@ -175,6 +177,30 @@ class Groups(ByLabel[Fit]):
             color = _color(k, len(self))
             draws.plot(ax, confidence=confidence, log=log, label=label_text(label), color=color)
         return ax
+
+    @ignoring_underflow
+    def plot_forest(
+        self,
+        ax: Axes | None = None,
+        *,
+        confidence: float = 0.95,
+        log: bool = False,
+        size: int = 400,
+        rng: Any = None,
+        workers: int | Map = 1,
+        progress: bool = False,
+    ) -> Axes:
+        """Draw each group's rows as `Posterior.plot` does, with its own pooled mean and range.
+
+        It takes the options of `plot`, and returns the axes.
+        """
+        confidence, sections = probability(confidence, "confidence"), []
+        for label, draws in zip(self, self._draws(size, rng, workers, progress), strict=True):
+            rows = draws.posterior()
+            section, pooled = rows._section(confidence), rows._pooled(confidence)
+            sections.append(replace(section, title=label_text(label), pooled=pooled))
+        canvas = Canvas.of(ax or axes_for(sections), log, None, None)
+        return plot_forest(canvas, sections, None, rows._title, confidence)
 
     def _draws(self, size: int, rng: Any, workers: int | Map, progress: bool) -> Iterator[Draws]:
         size = whole_number(size, "size", 2, MAX_DRAWS)

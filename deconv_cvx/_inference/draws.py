@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv_cvx._axes import Canvas
+from deconv_cvx._axes import Canvas, DrawnBand
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
 from deconv_cvx._distribution.derived import of_cells
@@ -19,13 +19,16 @@ from deconv_cvx._exceptions import warn
 from deconv_cvx._inference.conditioning import Conditioning, masses_on
 from deconv_cvx._inference.posterior import Posterior
 from deconv_cvx._inference.sampler import Sampler, sampled_masses
+from deconv_cvx._inference.smoothing import Averages
+from deconv_cvx._inference.unshrunk import Population
 from deconv_cvx._input.arguments import Function, probability
 from deconv_cvx._input.columns import as_floats
 from deconv_cvx._input.units import Unit
 from deconv_cvx._parallel import Map
 from deconv_cvx._plots import plot_fit
 from deconv_cvx._storage import stored
-from deconv_cvx._types import Axes, Floats, ignoring_underflow
+from deconv_cvx._tables import as_percent
+from deconv_cvx._types import Axes, Floats, frozen, ignoring_underflow
 
 # An equal-tailed interval cannot hold an sd of 0. One whose lower end is this share of the median
 # belongs to a posterior that is still high at 0.
@@ -125,11 +128,17 @@ class Ensemble:
         label: str | None = None,
         color: Any = None,
     ) -> Axes:
-        """Draw the fit as `Fit.plot` does, with the band for its density."""
-        band = partial(self.pdf, confidence=probability(confidence, "confidence"))
-        return plot_fit(
-            self._estimate, self._data, Canvas.of(ax, log, label, color), band, confidence
-        )
+        """Draw the fit as `Fit.plot` does, with a band for its density, and return the axes.
+
+        The band of `Draws` is for the density's average over a short window around each point. It
+        is smoother and narrower than that of `pdf`, which allows for detail that the noise hides.
+        """
+        band = self._drawn_band(probability(confidence, "confidence"))
+        return plot_fit(self._estimate, self._data, Canvas.of(ax, log, label, color), band)
+
+    def _drawn_band(self, confidence: float) -> DrawnBand:
+        ends = partial(self.pdf, confidence=confidence)
+        return DrawnBand(ends, f"{as_percent(confidence)} pointwise band")
 
     @ignoring_underflow
     def transform(self, func: Callable[[float], float]) -> Self:
@@ -229,7 +238,7 @@ class Drawn(Density):
         """The distribution of the true values among the rows that would be recorded."""
         return self._seen or self
 
-    def _moved(self, func: Monotone) -> "Drawn":
+    def _moved(self, func: Monotone) -> Drawn:
         seen = self._seen and self._seen._moved(func)
         return Drawn(**vars(super()._moved(func)), _seen=seen, share_seen=self.share_seen)
 
@@ -255,6 +264,7 @@ class Draws(Ensemble):
     _noise: float  # its usual width, which no sd near 0 exceeds
     _prior: Any  # a fit whose posteriors have the predictive distribution for their prior
     _functions: tuple[Function, ...] = ()  # by which its posteriors are then transformed
+    _untransformed: Population | None = None  # the `_population` from before any of those
 
     def __repr__(self) -> str:
         return f"Draws({len(self):,} populations)"
@@ -276,6 +286,11 @@ class Draws(Ensemble):
             (most,) = _percentiles(values[values >= near_zero], [(1 + share) / 2])
         return Band(0.0, most)
 
+    def var(self, confidence: float = 0.95) -> Band[float]:
+        """An interval for the variance: the square of that for the standard deviation."""
+        low, high = self.std(confidence)
+        return Band(low**2, high**2)
+
     def expect(self, func: Callable[[float], float], confidence: float = 0.95) -> Band[float]:
         """An interval for the mean of `func`, which takes one true value and may jump."""
         x, weights = quadrature(func, self.predictive._pieces.breaks)
@@ -296,9 +311,28 @@ class Draws(Ensemble):
         The prior is `predictive`, with twice the fit's allowance for tails.
         """
         posterior: Posterior[Any] = self._prior.posterior(y, **rows)
+        posterior = replace(posterior, _population=self._population)
         for func in self._functions:
             posterior = posterior.transform(func.call)
         return posterior
+
+    @cached_property
+    def _population(self) -> Population | None:
+        """On the scale on which the rows were fitted."""
+        if self._functions:
+            return self._untransformed
+        means = [each.mean() for each in (self._estimate, *self._refits)]
+        return Population(self.predictive, frozen(means))
+
+    @ignoring_underflow
+    def _drawn_band(self, confidence: float) -> DrawnBand:
+        averages, heights = Averages.of(self.predictive, self._refits)
+        band = _band(heights, confidence)
+
+        def ends(x: Floats) -> list[Floats]:
+            return [averages.curve(end, x) for end in band]
+
+        return DrawnBand(ends, f"{as_percent(confidence)} pointwise band of the local average")
 
     @property
     def _usual(self) -> Density:
@@ -311,6 +345,7 @@ class Draws(Ensemble):
             super()._moved(table, func),
             predictive=self.predictive._moved(table),
             _noise=float(noise),
+            _untransformed=self._population,
             _functions=(*self._functions, Function(func, "transform's func")),
         )
 

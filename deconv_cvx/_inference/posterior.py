@@ -15,10 +15,13 @@ from deconv_cvx._distribution.density import Band, Density, Number, Value
 from deconv_cvx._distribution.expectation import integrand, values_of
 from deconv_cvx._distribution.monotone import Monotone
 from deconv_cvx._exceptions import warn
+from deconv_cvx._forest import MARKED_ROWS, Pooled, Section, axes_for, plot_forest
 from deconv_cvx._inference.bayes import Joint, answered, mean_and_sd, mean_and_sd_of, places_of
+from deconv_cvx._inference.unshrunk import Population, raw_intervals
 from deconv_cvx._input.arguments import generator, outer_share, probability
 from deconv_cvx._input.columns import as_floats, refuse_rows
-from deconv_cvx._input.labels import labels_of, warn_if_misaligned
+from deconv_cvx._input.identifiers import read_identifiers
+from deconv_cvx._input.labels import label_text, labels_of, refuse_misaligned, warn_if_misaligned
 from deconv_cvx._kernels.base import Kernel, has_atoms, in_order
 from deconv_cvx._kernels.interpolation import interpolated, interpolated_shares, once_each
 from deconv_cvx._model.summary import Summary
@@ -26,7 +29,7 @@ from deconv_cvx._numerics.piecewise import Piecewise
 from deconv_cvx._numerics.pooling import Pools
 from deconv_cvx._numerics.sums import gauss_rule
 from deconv_cvx._outer.null import StatedNull
-from deconv_cvx._plots import on_one_scale, plot_rows
+from deconv_cvx._plots import on_one_scale
 from deconv_cvx._storage import stored
 from deconv_cvx._tables import frame, html
 from deconv_cvx._types import Axes, Floats, Indices, ignoring_underflow
@@ -37,6 +40,8 @@ _T_REACH = 1e3
 _CELL_RATIO = 1.5
 # A function is tabulated out to this quantile of every row.
 _TAIL = 1e-9
+# It also reaches to what a forest plot at this confidence would draw.
+_PLOTTED_CONFIDENCE = 0.999
 # A notebook shows so many rows, unless there are more than the second number to work out.
 _ROWS_SHOWN, _MOST_SHOWN = 10, 20_000
 # Ranks are simulated from each row's quantiles at these normal scores.
@@ -55,7 +60,7 @@ class Allowance:
     limits: tuple[float, float]
 
     @classmethod
-    def of(cls, summary: Summary, limits: tuple[float, float]) -> "Allowance":
+    def of(cls, summary: Summary, limits: tuple[float, float]) -> Allowance:
         centre = float(np.clip(summary.centre, *limits))
         return cls(1 / max(summary.count, 2), centre, summary.spread, limits)
 
@@ -106,6 +111,7 @@ class Posterior(Generic[Value]):
     _allowance: Allowance | None = None
     _null: StatedNull | None = None
     _given: Observations | None = None  # the caller's rows, if the data stand in for them
+    _population: Population | None = None  # if more is known of it than the density
 
     def __repr__(self) -> str:
         return f"Posterior({len(self._data):,} rows)"
@@ -298,7 +304,7 @@ class Posterior(Generic[Value]):
         result[1:, known] = ranks[ends.astype(int)]
         return Ranks(self._shaped(result[0]), Band(*map(self._shaped, result[1:])))
 
-    def transform(self, func: Callable[[float], float]) -> "Posterior[Value]":
+    def transform(self, func: Callable[[float], float]) -> Posterior[Value]:
         """The posteriors of a monotone function of each true value, as in `Fit.transform`.
 
         A row with an open interval or a heavy-tailed noise keeps the prior's long tail, so for a
@@ -314,7 +320,10 @@ class Posterior(Generic[Value]):
         """
         shares = self._spread(np.array([[_TAIL], [0.5], [1 - _TAIL]]), "shares")
         quantiles = self._answers(shares, Joint.ppf)
-        raw = np.sort(self._raw[np.isfinite(self._raw) & on_one_scale(self._rows)])
+        raw = np.r_[self._raw.ravel(), self._raw_intervals(_PLOTTED_CONFIDENCE).ravel()]
+        pooled = self._pooled(_PLOTTED_CONFIDENCE)
+        raw = np.hstack([raw if on_one_scale(self._rows) else [], *(pooled or ())])
+        raw = np.sort(raw[np.isfinite(raw)])
         breaks = np.nanquantile(quantiles, np.linspace(0, 1, 61))
         # Rounding must not put a discrete posterior's last value beyond the table.
         margin = 1e-9 * np.abs(breaks).max()
@@ -352,18 +361,73 @@ class Posterior(Generic[Value]):
         ax: Axes | None = None,
         *,
         confidence: float = 0.95,
+        groups: ArrayLike | None = None,
         log: bool = False,
         label: str | None = None,
         color: Any = None,
     ) -> Axes:
-        """Draw each row's raw value, mean and interval, sorted by the mean; return the axes.
+        """Draw a forest plot of the rows, sorted by their means, and return the axes.
 
-        Up to 40 rows are named by their labels. The other options are as for `Fit.plot`.
+        Each row has its raw value and interval above its shrunken ones. Below them are the pooled
+        mean and the range of a new true value. The mean has an interval if the posterior comes
+        from `Draws.posterior`. After `transform`, it is the function of the mean, as the pooled
+        risk ratio is of the mean log ratio. Up to 40 rows are named, and up to 150 have raw
+        intervals.
+
+        Parameters
+        ----------
+        groups : array_like, optional
+            A label for each row, under which it is listed. The default is any `clusters` of up to
+            150 rows.
+        ax, log, label, color
+            As for `Fit.plot`.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> se = np.linspace(0.1, 0.6, 12)
+        >>> y = np.random.default_rng(0).normal(0.5, np.hypot(0.3, se))
+        >>> draws = dc.deconvolve(y, scipy.stats.norm(scale=se)).draws(100, rng=0)
+        >>> ax = draws.posterior().plot(groups=["adults", "children"] * 6)
         """
-        columns, canvas = self._columns(confidence), Canvas.of(ax, log, label, color)
+        sections = self._in_groups(self._section(confidence), groups)
+        canvas = Canvas.of(ax or axes_for(sections), log, label, color)
+        return plot_forest(canvas, sections, self._pooled(confidence), self._title, confidence)
+
+    def _section(self, confidence: float) -> Section:
+        columns = self._columns(confidence)
+        raw, raw_ends = columns["raw"], self._raw_intervals(confidence)
         if not on_one_scale(self._rows):
-            columns["raw"] = np.nan * columns["raw"]
-        return plot_rows(canvas, columns, self._labels, self._title, confidence)
+            raw = np.full(len(raw), np.nan)
+        ends = np.array([columns["low"], columns["high"]])
+        return Section(self._labels, raw, raw_ends, columns["mean"], ends)
+
+    def _in_groups(self, rows: Section, groups: ArrayLike | None) -> list[Section]:
+        data = self._rows
+        if groups is not None:
+            ids = read_identifiers(groups, "groups", len(data), f"there are {len(data)} rows")
+            refuse_misaligned("groups", labels_of(groups), {"the rows": data.labels})
+            remedy = "label every row"
+            refuse_rows(ids.missing & data.present, "groups", "is missing or blank", remedy)
+            names, codes = ids.names, ids.codes
+        elif data.cluster_names and data.dependence and len(data) <= MARKED_ROWS:
+            assert data.clusters is not None
+            names, codes = np.asarray(data.cluster_names), data.clusters
+        else:
+            return [rows]
+        used = np.unique(codes[data.present])
+        return [rows.part(np.flatnonzero(codes == k), label_text(names[k])) for k in used]
+
+    def _raw_intervals(self, confidence: float) -> Floats:
+        """A censored row has its own range, as a flat prior on that gives no interval."""
+        if len(self._data) > MARKED_ROWS:
+            return np.full((2, len(self._data)), np.nan)
+        censored = np.isinf(self._raw).any(axis=0)
+        own_range = self._raw if on_one_scale(self._rows) else np.nan
+        return np.where(censored, own_range, raw_intervals(self._rows, confidence))
+
+    def _pooled(self, confidence: float) -> Pooled | None:
+        return (self._population or Population(self._density)).pooled(confidence)
 
     def _columns(self, confidence: float) -> dict[str, Any]:
         low, high = self._raw
@@ -515,6 +579,17 @@ class Transformed(Posterior[Value]):
 
     def _warn_of_null(self, place: ArrayLike) -> None:
         self._inner._warn_of_null(self._table.inverse(place))
+
+    def _raw_intervals(self, confidence: float) -> Floats:
+        ends = self._inner._raw_intervals(confidence)
+        moved = np.where(np.isinf(ends), self._table.sign * ends, self._table(ends))
+        return moved[:: self._table.sign]
+
+    def _pooled(self, confidence: float) -> Pooled | None:
+        pooled, table = self._inner._pooled(confidence), self._table
+        if pooled is None:
+            return None
+        return Pooled(float(table(pooled.mean)), *(np.sort(table(each)) for each in pooled[1:]))
 
     @property
     def _raw(self) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from deconv_cvx._axes import Canvas
+from deconv_cvx._axes import Canvas, DrawnBand
 from deconv_cvx._data.observations import Observations
 from deconv_cvx._distribution.density import Band, Density, band_of_q, band_of_x
 from deconv_cvx._distribution.expectation import quadrature, values_of
@@ -36,6 +36,7 @@ from deconv_cvx._parallel import Tick, progress_bar, silent
 from deconv_cvx._plots import plot_fit
 from deconv_cvx._refine.loop import Start
 from deconv_cvx._storage import stored
+from deconv_cvx._tables import as_percent
 from deconv_cvx._types import Axes, Floats, ignoring_underflow
 
 # The profile's λ is the fit's over this, so that smoothing bias is small beside the width.
@@ -197,9 +198,8 @@ class Profile:
                 ends = self._band(few, confidence, _heights, tick=tick)
             return [np.interp(x, few, end) for end in ends]
 
-        return plot_fit(
-            self._estimate, self._data, Canvas.of(ax, log, label, color), band, confidence
-        )
+        drawn = DrawnBand(band, f"{as_percent(confidence)} pointwise band")
+        return plot_fit(self._estimate, self._data, Canvas.of(ax, log, label, color), drawn)
 
     @ignoring_underflow
     def _band(

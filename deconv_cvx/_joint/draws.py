@@ -70,6 +70,11 @@ class JointDraws:
         near_zero = np.minimum(np.sqrt(_NEAR_EDGE) * np.median(values, axis=0), self._noise)
         return Band(np.where(low < near_zero, 0.0, low), high)
 
+    def var(self, confidence: float = 0.95) -> Band[Floats]:
+        """An interval for each column's variance: the square of that for its sd."""
+        low, high = self.std(confidence)
+        return Band(low**2, high**2)
+
     def corr(self, confidence: float = 0.95) -> Band[Floats]:
         """An interval for each correlation, as two matrices. It ends at ±1 if the draws do."""
         values = self.values(Mixture.corr)
