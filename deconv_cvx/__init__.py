@@ -22,6 +22,7 @@ from deconv_cvx._inference.bootstrap import Bootstrap
 from deconv_cvx._inference.draws import Draws
 from deconv_cvx._inference.posterior import Posterior, Ranks
 from deconv_cvx._inference.profile import Profile
+from deconv_cvx._inference.report import FitSummary
 from deconv_cvx._input.intervals import Intervals
 from deconv_cvx._joint.api import deconvolve_joint
 from deconv_cvx._joint.certificate import JointCertificate
@@ -71,6 +72,7 @@ __all__ = [
     "Estimate",
     "FiniteProblem",
     "Fit",
+    "FitSummary",
     "Formulation",
     "Groups",
     "Intervals",

@@ -16,6 +16,12 @@ def use(fit: dc.Fit, boot: dc.Bootstrap) -> None:
     assert_type(fit.isf([0.1]).ndim + fit.posterior().sf(1).ndim + fit.rvs(3).ndim, int)
 
 
+def report(fit: dc.Fit) -> None:
+    assert_type(fit.summary().notes[0], str)
+    assert_type(fit.draws().var().low + fit.score([1.0]), float)
+    assert_type(dc.from_json(fit.to_json()).posterior(1.0, noise=dc.Poisson()).mean(), float)
+
+
 def compare(groups: dc.Groups, trend: dc.Adjusted) -> None:
     assert_type(groups["a"], dc.Fit)
     assert_type(groups.contrast()["b"].interval().low, float)

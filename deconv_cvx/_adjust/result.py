@@ -18,6 +18,7 @@ from deconv_cvx._adjust.design import (
 from deconv_cvx._adjust.links import Link, Name, link_for
 from deconv_cvx._adjust.moderators import Moderators, WaldTest
 from deconv_cvx._api.fit import Fit
+from deconv_cvx._api.reporting import Findings
 from deconv_cvx._axes import Canvas, make_logarithmic, titled
 from deconv_cvx._checks.misfit import Check
 from deconv_cvx._data.clusters import (
@@ -41,6 +42,7 @@ from deconv_cvx._forest import Pooled
 from deconv_cvx._inference.bayes import Joint, mean_and_sd, mean_and_sd_of
 from deconv_cvx._inference.draws import Drawn, Draws
 from deconv_cvx._inference.posterior import Posterior
+from deconv_cvx._inference.report import FitSummary, draws_needed
 from deconv_cvx._inference.unshrunk import Population
 from deconv_cvx._input.arguments import generator
 from deconv_cvx._input.columns import Column
@@ -199,6 +201,30 @@ class Adjusted(Density):
         """
         named = self._regression.named()
         return Named({name: Effect(*each.tolist()) for name, each in named.items()})
+
+    @ignoring_underflow
+    def summary(self, *, confidence: float = 0.95, rng: Any = None) -> FitSummary:
+        """One table to report, as `Fit.summary` gives, with the coefficients of a linear trend.
+
+        Its statistics are those of the true values of all the rows together, trend included.
+
+        Returns
+        -------
+        FitSummary
+        """
+        findings = Findings(
+            density=self,
+            data=self._data,
+            draws=self.draws(draws_needed(confidence), rng=rng),
+            posterior=self.posterior(),
+            parameters={},
+            coefficients=self.estimates if self._moderators else {},
+            share_seen=None,
+            certificate=self.fit.certificate,
+            check=self.check(),
+            notes=self.fit._notes_on_smoothing(),
+        )
+        return findings.summary(confidence)
 
     def check(self) -> Check:
         """Test whether the data contradict the adjusted model, as `Fit.check` does."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from deconv_cvx._api.json_format import Contents
 from deconv_cvx._api.portable import PortableFit
+from deconv_cvx._api.reporting import Findings, about_cross_validation, about_extra_peaks
 from deconv_cvx._axes import Canvas
 from deconv_cvx._certificate.verdict import Certificate
 from deconv_cvx._checks.misfit import Check, check_of
@@ -22,6 +23,7 @@ from deconv_cvx._inference.bootstrap import Bootstrap, bootstrap, with_other_err
 from deconv_cvx._inference.draws import Draws, populations
 from deconv_cvx._inference.posterior import Allowance, Posterior
 from deconv_cvx._inference.profile import UNDERSMOOTHING, Profile, warns_of_bare_lam
+from deconv_cvx._inference.report import FitSummary, draws_needed
 from deconv_cvx._inference.sampler import Sampler
 from deconv_cvx._input.arguments import generator, whole_number
 from deconv_cvx._input.columns import as_floats, made_whole
@@ -147,6 +149,58 @@ class Fit(Density):
             "certified": str(self.certificate.certified) + stationary,
         }
         return {name: text for name, text in parts.items() if text}
+
+    @ignoring_underflow
+    def summary(self, *, confidence: float = 0.95, rng: Any = None) -> FitSummary:
+        """One table to report: the main statistics with their intervals, and what to beware of.
+
+        It has the mean, sd, quartiles, point masses and parameters, the share of the observed
+        variance that is real, and the range of a new true value. Below those are the verdicts of
+        the certificate and of `check`, and any notes.
+
+        Parameters
+        ----------
+        confidence : float
+            That of the intervals, which come from `draws`.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness. The same seed gives the same table.
+
+        Returns
+        -------
+        FitSummary
+            Print it, or call its ``to_frame()``.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, deconv_cvx as dc
+        >>> y = np.random.default_rng(0).normal(scale=1.25**0.5, size=200)
+        >>> table = dc.deconvolve(y, scipy.stats.norm(scale=0.5)).summary(rng=0).to_frame()
+        >>> print(table.loc["sd", "low"] < 1 < table.loc["sd", "high"])
+        True
+        """
+        self._refuse_if_foreign("summary")
+        findings = Findings(
+            density=self,
+            data=self._data,
+            draws=self.draws(draws_needed(confidence), rng=rng),
+            posterior=self.posterior(),
+            parameters=self.parameters,
+            coefficients={},
+            share_seen=self.share_seen if self._data.truncation else None,
+            certificate=self.certificate,
+            check=self.check(),
+            notes=self._notes_on_smoothing(),
+        )
+        return findings.summary(confidence)
+
+    def _notes_on_smoothing(self) -> list[str]:
+        notes = []
+        if self.penalty == UNIFORM and not self._adaptive:
+            notes += about_extra_peaks(self)
+        if self.selection and self.selection.rule == "cv":
+            model = Model.of(self._data, self._given.unconstrained).with_lam(self.lam)
+            notes += about_cross_validation(model, "adaptive" if self._adaptive else self.penalty)
+        return notes
 
     @property
     def parameters(self) -> Named[Estimate]:

@@ -95,7 +95,7 @@ class PortableFit(Density):
         return with_tables(data, self._limits, np.array(self.support()), tuple(self.point_masses))
 
     @classmethod
-    def _holding(cls, contents: Contents) -> "PortableFit":
+    def _holding(cls, contents: Contents) -> PortableFit:
         density, *parts = contents
         own: Any = (density._knots, density._coefficients, *parts)
         return cls(*own, _unit=density._unit, _masses=density._masses)

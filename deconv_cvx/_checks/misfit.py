@@ -76,7 +76,7 @@ class Transforms:
             result += sign * (shares * sums(ends, rates[wide]) - sums(ends, rates[wide] * ends))
         return result + sums(self.below[~wide], weights[~wide] / weights.sum())
 
-    def __getitem__(self, index: Indices) -> "Transforms":
+    def __getitem__(self, index: Indices) -> Transforms:
         return Transforms(self.below[index], self.upto[index])
 
 

@@ -308,7 +308,7 @@ class Density:
         return float(weights @ special.entr(heights) @ pieces.widths)
 
     @ignoring_underflow
-    def transform(self, func: Callable[[float], float]) -> "Density":
+    def transform(self, func: Callable[[float], float]) -> Density:
         """The distribution of a function of the true value, with all of these methods.
 
         Parameters
@@ -342,7 +342,7 @@ class Density:
     def _tabulated(self, func: Any) -> Monotone:
         return Monotone.of(func, self._breaks, self, self.median())
 
-    def _moved(self, func: Monotone) -> "Density":
+    def _moved(self, func: Monotone) -> Density:
         knots, coefficients = map(frozen, func.pushed(self._pieces))
         return Density(knots, coefficients, _masses=func.moved(self._masses))
 
@@ -350,7 +350,7 @@ class Density:
     def _breaks(self) -> Floats:
         return np.union1d(self._pieces.breaks, list(self.point_masses))
 
-    def _plain(self) -> "Density":
+    def _plain(self) -> Density:
         return Density(self._knots, self._coefficients, _unit=self._unit, _masses=self._masses)
 
     def _read(self, x: Any, name: str = "x") -> Floats:
@@ -359,7 +359,7 @@ class Density:
         return as_floats(x, name, unit=self._unit, anchors=jumps)
 
     @cached_property
-    def _mirrored(self) -> "Density":
+    def _mirrored(self) -> Density:
         masses = tuple((-place, mass) for place, mass in self._masses[::-1])
         return Density(-self._knots[::-1], self._coefficients[::-1].copy(), _masses=masses)
 

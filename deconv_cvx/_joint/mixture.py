@@ -1,11 +1,12 @@
 """A mixture of normals with one covariance, as a distribution of several true values."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import optimize, special
 
 from deconv_cvx._distribution.density import Density
 from deconv_cvx._exceptions import warn
@@ -75,17 +76,13 @@ class Mixture:
         DataWarning
             If a column's true values are all alike. Its correlations are then NaN.
         """
-        result = correlations(self._covariance)
-        result = np.where(np.abs(result) > 1 - SINGULAR, np.sign(result), result)
         constant = diagonal(self._covariance) == 0
         if constant.any():
             warn(
                 f"The errors explain all the spread of {self.columns[constant.argmax()]!r}, so its "
                 "true values have no correlation. draws().corr() gives those that the data allow."
             )
-        result[constant] = result[:, constant] = np.nan
-        np.fill_diagonal(result, 1)
-        return result
+        return self._correlations
 
     @ignoring_underflow
     def logpdf(self, x: ArrayLike) -> Any:
@@ -153,8 +150,34 @@ class Mixture:
         return self._kernel + (distances.T * self._masses) @ distances
 
     @property
+    def _correlations(self) -> Floats:
+        result = correlations(self._covariance)
+        result = np.where(np.abs(result) > 1 - SINGULAR, np.sign(result), result)
+        constant = diagonal(self._covariance) == 0
+        result[constant] = result[:, constant] = np.nan
+        np.fill_diagonal(result, 1)
+        return result
+
+    @property
     def _is_singular(self) -> bool:
         return bool(np.linalg.eigvalsh(correlations(self._kernel))[0] < SINGULAR)
+
+
+def column_quantiles(mixtures: Sequence[Mixture], k: int, shares: Floats) -> Floats:
+    """Those of one column in an even blend of the mixtures, far quicker than by their margins."""
+    places = np.concatenate([each._places[:, k] for each in mixtures])
+    masses = np.concatenate([each._masses for each in mixtures]) / len(mixtures)
+    sizes = [len(each._masses) for each in mixtures]
+    variances = np.repeat([each._kernel[k, k] for each in mixtures], sizes)
+    sds = np.sqrt(variances.clip(_RESOLVED**2))
+
+    def excess(z: float, share: float) -> float:
+        return float(masses @ special.ndtr((z - places) / sds) - share)
+
+    ends = np.min(places - 2 * _REACH * sds), np.max(places + 2 * _REACH * sds)
+    standard = np.array([optimize.brentq(excess, *ends, args=(each,)) for each in shares])
+    columns = mixtures[0]._columns
+    return columns.offsets[k] + columns.scales[k] * standard
 
 
 def _margin(places: Floats, masses: Floats, sd: float, unit: Any) -> Density:

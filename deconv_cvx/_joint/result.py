@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deconv_cvx._inference.report import FitSummary, draws_needed
 from deconv_cvx._input.arguments import generator, whole_number
 from deconv_cvx._joint.certificate import JointCertificate
 from deconv_cvx._joint.draws import JointDraws
@@ -15,6 +16,7 @@ from deconv_cvx._joint.plots import plot_joint
 from deconv_cvx._joint.posterior import JointPosterior
 from deconv_cvx._joint.reading import Errors, new_rows
 from deconv_cvx._joint.regression import regression_of
+from deconv_cvx._joint.reporting import summary_of
 from deconv_cvx._joint.rows import Name, Rows
 from deconv_cvx._joint.sampler import MomentSampler, PopulationSampler
 from deconv_cvx._joint.smoothing import JointSmoothing
@@ -188,6 +190,17 @@ class JointFit(Mixture):
         variances = np.where(rows.seen, diagonal(rows.errors), np.nan)
         noise = np.sqrt(np.nanmedian(variances, axis=0)) * self._columns.scales
         return JointDraws(populations, frozen(noise))
+
+    @ignoring_underflow
+    def summary(self, *, confidence: float = 0.95, rng: Any = None) -> FitSummary:
+        """One table to report, as `Fit.summary` gives, for each column and each correlation.
+
+        Returns
+        -------
+        FitSummary
+        """
+        draws = self.draws(draws_needed(confidence), rng=rng)
+        return summary_of(self, self._rows, draws, self.certificate, confidence)
 
     @ignoring_underflow
     def plot(self, ax: Any = None) -> Any:

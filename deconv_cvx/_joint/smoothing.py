@@ -58,7 +58,7 @@ class JointSmoothing:
         masses = special.softmax(np.log(atoms.masses) - self._costs(atoms.places))
         return Atoms(atoms.places, masses).without_empty()
 
-    def _original(self, columns: Columns) -> "JointSmoothing":
+    def _original(self, columns: Columns) -> JointSmoothing:
         squares = columns.squares
         parts = self.kernel * squares, columns.original(self.centre), self.price / squares
         return JointSmoothing(*map(frozen, parts))

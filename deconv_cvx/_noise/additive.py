@@ -117,7 +117,7 @@ class ErrorGroup(Group):
 
     def moved(
         self, loc: Floats | float, scale: Floats | float, rows: Indices | None = None
-    ) -> "ErrorGroup":
+    ) -> ErrorGroup:
         """The noise `loc + scale * error`, for these rows."""
         offset = loc + scale * self.loc if self.loc else loc
         rounded = self.loc != 0 and (np.any(loc != 0) or np.any(scale != 1))

@@ -34,7 +34,7 @@ class Variances:
     masses: Floats
 
     @classmethod
-    def of(cls, se: Floats, df: Floats) -> "Variances":
+    def of(cls, se: Floats, df: Floats) -> Variances:
         """Smyth's (2004) inverse χ², then moved by EM for as long as the likelihood gains."""
         seen, dfs, kind = _kinds(se, df)
         counts = np.bincount(kind).astype(float)

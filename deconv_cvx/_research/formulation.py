@@ -65,10 +65,10 @@ class Formulation:
     shape : object from `deconv_cvx.shapes`, or None
     """
 
-    problem: "cp.Problem"
-    coefficients: "cp.Variable"
-    log_likelihood: "cp.Expression"
-    roughness: "cp.Expression"
+    problem: cp.Problem
+    coefficients: cp.Variable
+    log_likelihood: cp.Expression
+    roughness: cp.Expression
     lam: float
     penalty: Penalty
     shape: Shape | None
@@ -107,11 +107,11 @@ class Formulation:
     def __repr__(self) -> str:
         return f"Formulation({self._basis.size:,} coefficients, lam={self.lam:.3g})"
 
-    def pdf(self, x: ArrayLike) -> "cp.Expression":
+    def pdf(self, x: ArrayLike) -> cp.Expression:
         """The density at a point, or at a vector of them; affine."""
         return self._at(pdf_rows, self._points(x))
 
-    def cdf(self, x: ArrayLike) -> "cp.Expression":
+    def cdf(self, x: ArrayLike) -> cp.Expression:
         """The share of true values at or below a point, or a vector of them; affine.
 
         Warns
@@ -131,7 +131,7 @@ class Formulation:
             )
         return self._at(cdf_rows, points)
 
-    def moment(self, k: int) -> "cp.Expression":
+    def moment(self, k: int) -> cp.Expression:
         """The mean of x to the power `k`; affine."""
         row = moment_row(self._basis, whole_number(k, "k", 0, 100))
         return row / self._basis.size @ self.coefficients
@@ -184,7 +184,7 @@ class Formulation:
         refuse_rows(np.isnan(points.ravel()), "x", "is NaN", "pass numbers")
         return points
 
-    def _at(self, rows: Any, points: Floats) -> "cp.Expression":
+    def _at(self, rows: Any, points: Floats) -> cp.Expression:
         values = rows(self._basis, points.ravel()) / self._basis.size @ self.coefficients
         return values if points.ndim else values[0]
 
