@@ -19,10 +19,12 @@ import deconv_cvx as dc
 def main() -> None:
     parser = argparse.ArgumentParser(description="Spread the study over a Dask cluster.")
     parser.add_argument("address", nargs="?", help="a Dask scheduler's")
-    if address := parser.parse_args().address:
+    parser.add_argument("-f", help=argparse.SUPPRESS)  # a notebook's kernel passes its own file
+    args, _ = parser.parse_known_args()
+    if args.address:
         from dask.distributed import Client
 
-        cluster = Client(address)
+        cluster = Client(args.address)
     else:
         cluster = ThreadPoolExecutor(2)
 

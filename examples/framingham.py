@@ -4,9 +4,9 @@ The Framingham data
 
 Section 6 of Cai, Gu and Kenney: systolic pressure at the second Framingham visit.
 
-The data are not ours to distribute, so pass the path of a file with the columns SBP21 and SBP22,
-as in the R package decon. It prints the distances that :doc:`/accuracy` defines and lists, and
-draws this:
+The data are not ours to distribute. Save the columns SBP21 and SBP22, from the R package decon, as
+``framingham.csv``, or pass the path of such a file. It prints the distances that :doc:`/accuracy`
+defines and lists, and draws this:
 
 .. image:: /images/framingham.png
    :alt: Both fits of the Framingham readings
@@ -47,9 +47,13 @@ def distances(fit: dc.Fit, y: np.ndarray) -> tuple[float, float, float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("path", type=Path)
+    parser.add_argument("path", type=Path, nargs="?", default=Path("framingham.csv"))
     parser.add_argument("--plot", type=Path, default=Path("framingham.png"))
-    args = parser.parse_args()
+    parser.add_argument("-f", help=argparse.SUPPRESS)  # a notebook's kernel passes its own file
+    args, _ = parser.parse_known_args()
+    if not args.path.exists():
+        print(f"{args.path} is not here. Save the columns SBP21 and SBP22 under that name.")
+        return
 
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always")
