@@ -10,6 +10,8 @@ Examples
 Grid(k=30)
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 

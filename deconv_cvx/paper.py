@@ -4,6 +4,8 @@ It is neither certified nor non-negative everywhere. For analysis, use `deconv_c
 docs/research.md lists the choices made where the paper is silent.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any, Literal

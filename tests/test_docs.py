@@ -1,6 +1,7 @@
 """The code in the README, the docs and the examples runs, and their links lead somewhere."""
 
 import pkgutil
+import pydoc
 import re
 import runpy
 import shutil
@@ -16,6 +17,8 @@ ROOT = Path(__file__).resolve().parents[1]
 JOBS = sorted((ROOT / "docs" / "jobs").glob("*.md"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *JOBS]
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
+# What a script finds in sys.argv when it runs as a notebook.
+KERNEL = ["-f", "kernel-1.json"]
 # What each example must print.
 EXAMPLES = {
     "batting": r"1,[89]\d\d careers.*deconvolved 0\.02[012].*with [67]\d% less.*\ncertified",
@@ -94,9 +97,15 @@ def test_links_resolve(page):
 
 @pytest.mark.filterwarnings("default::deconv_cvx.DataWarning")
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_examples(name, monkeypatch, capsys):
-    assert re.search(EXAMPLES[name], run_example(name, monkeypatch, capsys), re.DOTALL)
+def test_examples_run_with_a_kernels_arguments(name, monkeypatch, capsys):
+    assert re.search(EXAMPLES[name], run_example(name, monkeypatch, capsys, *KERNEL), re.DOTALL)
     assert list(Path().glob("*.png"))
+
+
+@pytest.mark.parametrize("arguments", [KERNEL, ["--f=kernel-1.json"], []])
+def test_framingham_example_says_what_file_it_needs(arguments, monkeypatch, capsys):
+    printed = run_example("framingham", monkeypatch, capsys, *arguments)
+    assert printed.startswith("framingham.csv is not here")
 
 
 def test_every_example_is_run():
@@ -144,6 +153,14 @@ def test_one_call_takes_the_steps_that_contributors_are_told_of(rng):
         sys.setprofile(None)
     assert 10 <= len(steps) <= 14
     assert [step for step in called if step in steps] == steps
+
+
+@pytest.mark.parametrize("module", [dc, dc.shapes, dc.constraints, dc.paper, dc.study])
+def test_help_does_not_spell_out_array_types(module):
+    texts = {name: pydoc.render_doc(getattr(module, name)) for name in module.__all__}
+    assert [
+        name for name, text in texts.items() if re.search(r"numpy\._typing|\.dtype\[", text)
+    ] == []
 
 
 def test_every_public_name_is_documented():

@@ -1,5 +1,7 @@
 """`adjust`: read the rows, fit their trend, and then the density of what is left."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, Literal
 

@@ -1,5 +1,7 @@
 """The result of `adjust`: the population over all rows, and each row's posterior."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import field, replace
 from functools import cached_property

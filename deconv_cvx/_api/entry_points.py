@@ -1,5 +1,7 @@
 """The main entry point, and the audit of somebody else's density."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal

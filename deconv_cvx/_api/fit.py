@@ -1,5 +1,7 @@
 """The result of a deconvolution."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, overload

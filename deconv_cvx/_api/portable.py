@@ -1,5 +1,7 @@
 """A fit without its rows: all that new rows need of it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, overload

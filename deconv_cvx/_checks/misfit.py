@@ -1,5 +1,7 @@
 """Whether the model suits the data: are the residuals even, and do they follow the precision?"""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace

@@ -1,5 +1,7 @@
 """Which observations would have been recorded."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property

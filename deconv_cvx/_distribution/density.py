@@ -1,5 +1,7 @@
 """A spline density with the methods of a frozen scipy distribution."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import field
 from functools import cached_property

@@ -1,5 +1,7 @@
 """`compare_groups`: read the rows once, split them, and fit each group."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import fields, replace
 from functools import partial

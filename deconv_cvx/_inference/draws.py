@@ -1,5 +1,7 @@
 """Intervals from many distributions: what `Draws` and `Bootstrap` share, and `Draws` itself."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace

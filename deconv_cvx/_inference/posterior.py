@@ -1,5 +1,7 @@
 """The distribution of each true value, given its observation and the fitted density."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import field, replace
 from functools import cached_property, partial

@@ -1,5 +1,7 @@
 """Intervals from the densities that fit nearly as well as the best one."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial, wraps

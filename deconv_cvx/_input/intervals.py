@@ -1,5 +1,7 @@
 """Observations that are known only to lie in intervals."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

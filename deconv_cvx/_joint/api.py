@@ -1,5 +1,7 @@
 """The entry point for several noisy columns."""
 
+from __future__ import annotations
+
 from typing import Any, Literal
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Intervals for any statistic of a joint distribution."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """A mixture of normals with one covariance, as a distribution of several true values."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any

@@ -1,5 +1,7 @@
 """The distribution of each row's true values, given all its readings and the joint fit."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial

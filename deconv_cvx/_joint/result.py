@@ -1,5 +1,7 @@
 """The result of a joint fit."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

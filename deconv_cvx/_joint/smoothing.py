@@ -1,5 +1,7 @@
 """The smoothing of a joint fit: the normal kernel about each atom, and any price on the atoms."""
 
+from __future__ import annotations
+
 from numbers import Real
 from typing import Any, Self
 

@@ -1,5 +1,7 @@
 """The weight ρ in the penalty λ ∫ ρ f''²."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

@@ -1,5 +1,7 @@
 """What the caller knows of the true values beside the data: moments, and values of the cdf."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from typing import Any
 

@@ -1,5 +1,7 @@
 """An added error: a sample of it, or one of scipy's distributions, classic or newer."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 

@@ -1,5 +1,7 @@
 """Noise of any kind, as the distribution of y given the true value."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property

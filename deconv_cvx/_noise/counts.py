@@ -1,5 +1,7 @@
 """The public records for counts, and their checks."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, Self
 

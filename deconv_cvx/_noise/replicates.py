@@ -1,5 +1,7 @@
 """Learn the noise from a table of repeated readings, and look for what would break that model."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from dataclasses import field

@@ -1,5 +1,7 @@
 """A detector's matrix, from bins of the true value to the bins that it records."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import cached_property
 from typing import Any

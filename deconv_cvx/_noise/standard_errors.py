@@ -1,5 +1,7 @@
 """Error bars that were themselves estimated, and the distribution of the true ones."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

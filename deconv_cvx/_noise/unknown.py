@@ -1,5 +1,7 @@
 """A noise or a truncation of which a few numbers are unknown."""
 
+from __future__ import annotations
+
 import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

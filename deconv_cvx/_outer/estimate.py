@@ -1,5 +1,7 @@
 """The estimate of one parameter, and the profile of the likelihood that gives its intervals."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Self
 

@@ -1,5 +1,7 @@
 """`regress`: read the rows, fit the trend and the density of x, and then the curve."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal

@@ -1,5 +1,7 @@
 """The result of a regression."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 

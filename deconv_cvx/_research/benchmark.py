@@ -1,5 +1,7 @@
 """Run solvers, or placements, over many problems."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from functools import partial

@@ -1,5 +1,7 @@
 """The finite problem as plain arrays, for solvers that cvxpy does not know."""
 
+from __future__ import annotations
+
 from typing import Self
 
 import numpy as np

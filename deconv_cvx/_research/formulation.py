@@ -1,5 +1,7 @@
 """The finite problem in cvxpy, for researchers to extend."""
 
+from __future__ import annotations
+
 import pickle
 from collections.abc import Mapping
 from contextlib import suppress

@@ -1,5 +1,7 @@
 """Run several placements of the constraints on the same knots."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import field

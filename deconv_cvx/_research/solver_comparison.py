@@ -1,5 +1,7 @@
 """Give several solvers the same finite problem."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 

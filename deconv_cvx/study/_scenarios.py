@@ -1,5 +1,7 @@
 """The paper's truths, noises and measure of error."""
 
+from __future__ import annotations
+
 import math
 from functools import cache
 from itertools import product
