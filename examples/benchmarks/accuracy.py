@@ -75,18 +75,20 @@ def worst_losses(results: dc.study.Results) -> str:
     figures, rows = dc.study.published(), []
     for score in sorted(results, key=lambda score: score.best_published / score.mise)[:8]:
         others = figures[dc.study.Scenario(score.truth, score.noise, score.noise_sd, score.n)]
-        best = f"{score.best_published:.4f} ({min(others, key=others.get)})"
         rows.append(
             [
                 score.truth,
                 score.noise,
                 score.noise_sd,
                 score.n,
-                f"{score.mise:.4f} ± {score.se:.4f}",
-                best,
+                f"{score.mise:.4f}",
+                f"{score.se:.4f}",
+                f"{score.best_published:.4f}",
+                min(others, key=others.get),
             ]
         )
-    return table(["Truth", "Noise", "Noise sd", "n", "Our MISE", "Best published"], rows)
+    header = ["Truth", "Noise", "Noise sd", "n", "Our MISE", "Its standard error"]
+    return table([*header, "Best published MISE", "Its method"], rows)
 
 
 def draw(results: dc.study.Results) -> None:

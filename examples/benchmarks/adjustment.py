@@ -63,21 +63,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=12)
     parser.add_argument("--seed", type=int, default=2002)
-    args, cells = parser.parse_args(), {name: [name] for name in TRENDS}
+    args, rows = parser.parse_args(), []
     with ProcessPoolExecutor(2) as pool:
         for trend, kind in itertools.product(TRENDS, KINDS):
             found = list(pool.map(partial(trial, kind, trend, args.seed), range(args.data_sets)))
             oracle, ours, plain, held, plain_held = np.mean(found, axis=0)
-            cells[trend].append(
-                f"{ours / oracle:.3f}, {held:.0%} ({plain / oracle:.2f}, {plain_held:.0%})"
-            )
+            errors = f"{ours / oracle:.3f}", f"{plain / oracle:.2f}"
+            rows.append([trend, kind, *errors, f"{held:.0%}", f"{plain_held:.0%}"])
+    header = ["Dependence", "Data", "Error of `adjust`", "Error of `deconvolve`"]
+    header += ["Coverage of `adjust`", "Coverage of `deconvolve`"]
     notes = (
-        "Each cell is the squared error of the posterior means over an oracle's, and the coverage "
-        "of 90% intervals in the least precise fifth of the rows. Those of `deconvolve` are in "
-        f"brackets. There are {args.data_sets} data sets of {SIZE:,} rows, with normal, skewed, "
+        f"Each line has {args.data_sets} data sets of {SIZE:,} rows, with normal, skewed, "
         "heavy-tailed and bimodal values."
     )
-    publish("checks.md", "adjusted", f"{table(['Dependence', *KINDS], cells.values())}\n\n{notes}")
+    publish("checks.md", "adjusted", f"{table(header, rows)}\n\n{notes}")
 
 
 if __name__ == "__main__":

@@ -40,12 +40,12 @@ def main() -> None:
     found = averages(measured, cases, sets, seed=4412)
     titles = [*((name, f"{n:,}") for name, n in cases), ("**All**", "")]
     lines = [
-        [*title, f"{100 * average:.0f}", f"{100 * density:.0f}", f"{width:.2f}"]
+        [*title, f"{average:.0%}", f"{density:.0%}", f"{width:.2f}"]
         for title, (average, density, width) in zip(
             titles, [*found, found.mean(axis=0)], strict=True
         )
     ]
-    header = ["Truth", "Rows", "Holds the local average (%)", "Holds the density itself (%)"]
+    header = ["Truth", "Rows", "Covers the local average", "Covers the density itself"]
     header += ["Width ÷ that of `draws.pdf`"]
     notes = (
         f"Each line has {sets} data sets, with normal noise of half the true sd. Coverage is "

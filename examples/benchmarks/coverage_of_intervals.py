@@ -30,6 +30,7 @@ TRUTHS = {
 }
 KINDS, SIZES = ("error bars", "counts", "truncation"), (150, 2000)
 ANSWERS = ["cdf at 0.5", "share above 1.5", "90% quantile", "mean", "sd"]
+COVERAGES = "Coverage", "Coverage for the worst truth"
 SPREADS = [("normal", sd) for sd in (0, 0.15, 0.5, 1.2)] + [
     (name, 0.5) for name in list(TRUTHS)[1:5]
 ]
@@ -134,27 +135,21 @@ def of_populations(sets: int, seed: int) -> None:
     theirs = averages(partial(population, method="profile"), cases, sets // 10, seed).reshape(shape)
     covered, ratios = ours[..., :-1, 0], ours[..., :-1, 1] / theirs[..., :-1, 1]
     lines = [
-        [
-            kind,
-            f"{n:,}",
-            *(
-                f"{c.mean():.0%} ({c.min():.0%}), {r.mean():.2f}"
-                for c, r in zip(own.T, ratio.T, strict=True)
-            ),
-        ]
+        [kind, f"{n:,}", answer, f"{c.mean():.0%}", f"{c.min():.0%}", f"{r.mean():.2f}"]
         for (kind, n), own, ratio in zip(product(KINDS, SIZES), covered, ratios, strict=True)
+        for answer, c, r in zip(ANSWERS, own.T, ratio.T, strict=True)
     ]
+    header = ["Data", "Rows", "Answer", *COVERAGES, "Width ÷ the profile's"]
     notes = (
-        f"Each cell is the mean coverage over {len(TRUTHS)} truths, that of the worst, and the "
-        f"width over the profile's. Overall the draws cover {covered.mean():.0%}, at "
-        f"{ratios.mean():.2f} of the width of the profile, which covers "
-        f"{theirs[..., :-1, 0].mean():.0%}. Each truth has {sets} data sets, so a standard error "
-        f"of {0.3 / sets**0.5:.0%}, and {np.sum(covered < 0.8)} of the {covered.size} figures are "
-        f"under 80%. The profile has the first {sets // 10}. The height of the sharp peak is "
-        f"covered {ours[:, 1, -1, 0].mean():.0%} of the time, and that of the normal "
-        f"{ours[:, 0, -1, 0].mean():.0%}."
+        f"Overall the draws cover {covered.mean():.0%}, at {ratios.mean():.2f} of the width of the "
+        f"profile, which covers {theirs[..., :-1, 0].mean():.0%}. Each line averages "
+        f"{len(TRUTHS)} truths. Each truth has {sets} data sets, which gives a standard error of "
+        f"{0.3 / sets**0.5:.0%}, and {np.sum(covered < 0.8)} of those {covered.size} figures are "
+        f"under 80%. The profile's figures use only the first {sets // 10} data sets, because it "
+        f"is slow. The height of the sharp peak is covered {ours[:, 1, -1, 0].mean():.0%} of the "
+        f"time, and that of the normal {ours[:, 0, -1, 0].mean():.0%}."
     )
-    publish("intervals.md", "coverage", f"{table(['Data', 'n', *ANSWERS], lines)}\n\n{notes}")
+    publish("intervals.md", "coverage", f"{table(header, lines)}\n\n{notes}")
 
 
 def of_studies(sets: int, seed: int) -> None:
@@ -162,23 +157,24 @@ def of_studies(sets: int, seed: int) -> None:
     found = averages(studies, list(product(counts, SPREADS)), sets, seed).reshape(
         3, len(SPREADS), -1
     )
+    answers = "mean", "new value", "sd", "each study"
     lines = [
-        [
-            n,
-            *(f"{c.mean():.0%} ({c.min():.0%})" for c in own[1:, :4].T),
-            f"{own[0, 2]:.0%}",
-            f"{(own[:4, 4] / own[:4, 5]).max():.2f}",
-        ]
+        [n, answer, f"{c.mean():.0%}", f"{c.min():.0%}"]
+        for n, own in zip(counts, found, strict=True)
+        for answer, c in zip(answers, own[1:, :4].T, strict=True)
+    ]
+    others = [
+        [n, f"{own[0, 2]:.0%}", f"{(own[:4, 4] / own[:4, 5]).max():.2f}"]
         for n, own in zip(counts, found, strict=True)
     ]
-    header = ["Studies", "Mean", "New value", "sd", "Each study", "An sd of zero", "Width"]
-    notes = (
-        f"The first four are means over {len(SPREADS) - 1} truths, with the worst in brackets, "
-        f"from {sets} data sets of each. The width is that of the mean's interval over Hartung and "
-        "Knapp's, for the worst of four normal truths. Standard errors run from 0.1 to 0.6, and "
-        "the true sd from 0 to 1.2."
+    parts = (
+        table(["Studies", "Answer", *COVERAGES], lines),
+        f"Each line averages {len(SPREADS) - 1} truths, with {sets} data sets of each. Standard "
+        "errors run from 0.1 to 0.6, and the true sd from 0 to 1.2. The width below is for the "
+        "worst of four normal truths.",
+        table(["Studies", "Covers an sd of zero", "Mean's width ÷ Hartung and Knapp's"], others),
     )
-    publish("intervals.md", "studies", f"{table(header, lines)}\n\n{notes}")
+    publish("intervals.md", "studies", "\n\n".join(parts))
 
 
 def of_rows(sets: int, seed: int) -> None:
@@ -191,11 +187,11 @@ def of_rows(sets: int, seed: int) -> None:
     header = [
         "From",
         "Data",
-        "n",
-        "Values",
-        "Of the noisiest tenth",
-        "Ranks",
-        "Of the noisiest tenth",
+        "Rows",
+        "Values covered",
+        "Values of the noisiest tenth",
+        "Ranks covered",
+        "Ranks of the noisiest tenth",
     ]
     publish(
         "intervals.md",

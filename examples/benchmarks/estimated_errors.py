@@ -43,16 +43,17 @@ def main() -> None:
     columns = [*((each, False) for each in FREEDOM), ("4", True)]
     with ProcessPoolExecutor(2) as pool:
 
-        def rate(*case: str | bool) -> str:
-            results = pool.map(partial(trial, *case, args.seed), range(args.data_sets))
+        def line(name: str, df: str, known: bool) -> list[str]:
+            results = pool.map(partial(trial, name, df, known, args.seed), range(args.data_sets))
             false, found = np.sum(list(results), axis=0)
-            return f"{false / found:.0%} of {found / args.data_sets:.0f}"
+            label = df + ", taken as known" * known
+            return [name, label, f"{false / found:.0%}", f"{found / args.data_sets:.0f}"]
 
-        rows = [[name, *(rate(name, *each) for each in columns)] for name in SIGMAS]
-    header = ["True errors", *(f"df {each}" for each in FREEDOM), "df 4, taken as known"]
+        rows = [line(name, *each) for name in SIGMAS for each in columns]
+    header = ["True errors", "Degrees of freedom", "Share that are false", "Discoveries"]
     notes = (
-        f"Each cell is the share of false discoveries, and their mean number, in {args.data_sets} "
-        f"data sets of {SIZE:,} rows, a tenth of which have an effect."
+        f"Each line has {args.data_sets} data sets of {SIZE:,} rows, a tenth of which have an "
+        "effect."
     )
     publish("checks.md", "estimated", f"{table(header, rows)}\n\n{notes}")
 

@@ -155,16 +155,17 @@ def main() -> None:
         rows = [[name] for name in FAULTS]
         for k, draw in enumerate(FAULTS.values()):
             shares = (counted(draw, k, n, args.data_sets) / args.data_sets for n in (100, 1000))
-            rows[k] += [f"{failed:.0%} ({warned:.0%})" for failed, warned in shares]
+            rows[k] += [f"{share:.0%}" for pair in shares for share in pair]
     (failed, warned), each = sum(alarms.values()), sum(sets.values())
     worst = max(alarms, key=lambda kind: alarms[kind][0])
     notes = (
-        f"Each cell is the share of {args.data_sets} data sets that fail the check, and in "
-        f"brackets that are warned of. Of {each * len(KINDS):,} clean ones, of {len(KINDS)} kinds "
+        f"Each cell is a share of {args.data_sets} data sets. "
+        f"Of {each * len(KINDS):,} clean ones, of {len(KINDS)} kinds "
         f"with {len(TRUTHS)} truths and n from 30 to 1,500, {failed} failed and {warned} were "
         f"warned of. The worst kind ({worst.lower()}) failed {alarms[worst][0]} times in {each}."
     )
-    publish("checks.md", "power", f"{table(['Fault', 'n = 100', 'n = 1,000'], rows)}\n\n{notes}")
+    header = [f"{what}, {n} rows" for n in ("100", "1,000") for what in ("Fails", "Warned of")]
+    publish("checks.md", "power", f"{table(['Fault', *header], rows)}\n\n{notes}")
 
 
 if __name__ == "__main__":

@@ -46,13 +46,15 @@ def main() -> None:
         [
             name,
             share,
-            f"{mean[0]:.2f} ± {sd[0]:.2f}",
+            f"{mean[0]:.2f}",
+            f"{sd[0]:.2f}",
             f"{mean[1]:.0f}",
             *map("{:.0%}".format, mean[2:]),
         ]
         for (name, share), mean, sd in zip(cells, trials.mean(1), trials.std(1), strict=True)
     ]
-    header = ["Other effects", "True share", "Fitted ± sd", "Discoveries", "False", "Wrong signs"]
+    header = ["Other effects", "True share", "Fitted share", "Its sd", "Discoveries"]
+    header += ["False discoveries", "Wrong signs"]
     method = (
         f"Each row is {REPLICATES} data sets of {N:,} effects, with standard errors of 0.5 to 1.5 "
         f"and the adaptive penalty. Rows are declared at a rate of {LEVEL:.0%}, by `pmf(0)` for "

@@ -59,7 +59,7 @@ def summary(name: str, trials: Floats) -> list[str]:
     trials = trials.reshape(-1, 2, 5)
     ratios = stats.gmean(trials[:, 1, [0, 1, 2, 4]] / trials[:, 0, [0, 1, 2, 4]])
     false, lost = (trials[..., 3] > 0).mean(axis=0), (trials[..., 3] < 0).mean(axis=0)
-    shares = (f"{uniform:.0%} → {adaptive:.0%}" for uniform, adaptive in (false, lost))
+    shares = (f"{share:.0%}" for share in (*false, *lost))
     return [name, *(f"{ratio:.2f}" for ratio in ratios), *shares]
 
 
@@ -112,31 +112,36 @@ def with_a_mass(job: tuple[str, int]) -> list[list[float]]:
     return rows
 
 
-def other_kinds(pool: ProcessPoolExecutor, count: int) -> str:
-    def arrow(pair: Floats, spec: str) -> str:
-        return " → ".join(format(value, spec) for value in pair)
+def by_penalty(heading: str) -> list[str]:
+    return [f"{heading}, {penalty}" for penalty in PENALTIES]
 
+
+def other_kinds(pool: ProcessPoolExecutor, count: int) -> str:
     jobs = product(KINDS, range(3), range(2), range(count))
     trials = np.reshape(list(pool.map(other_kind, jobs)), (len(KINDS), 3, 2, -1, 2, 3))
     rows = []
     for name, each in zip(KINDS, trials.reshape(len(KINDS), -1, 2, 3), strict=True):
         sizes, ratio = "{:,} and {:,}".format(*KINDS[name][2]), each[:, 1, 0] / each[:, 0, 0]
-        rows.append([name, sizes, f"{stats.gmean(ratio):.2f}", arrow(each[..., 1].mean(0), ".0%")])
+        false = (f"{share:.0%}" for share in each[..., 1].mean(axis=0))
+        rows.append([name, sizes, f"{stats.gmean(ratio):.2f}", *false])
     bias = trials[list(KINDS).index("Poisson counts"), :, 0, ..., 2].mean(axis=(0, 1)) - 1
     jobs = product(SPARSE, range(5 * count))
     sparse = np.reshape(list(pool.map(with_a_mass, jobs)), (len(SPARSE), -1, 2, 3)).mean(axis=1)
     masses = [
-        [name, *map(arrow, each.T, (".1%", ".2f", ".0%"))]
+        [name, penalty, *map(format, own, (".1%", ".2f", ".0%"))]
         for name, each in zip(SPARSE, sparse, strict=True)
+        for penalty, own in zip(PENALTIES, each, strict=True)
     ]
     method = (
         f"Each line has {6 * count} data sets, from three truths. The mean of the Poisson rates "
-        f"at n = 50 is off by {arrow(bias, '+.1%')}. Below, each line has {5 * count}, with "
+        f"at n = 50 is off by {bias[0]:+.1%} under the uniform penalty, and by "
+        f"{bias[1]:+.1%} under the adaptive one. Below, each line has {5 * count}, with "
         "n = 1,000, noise of sd 1 and a point mass. Regret is a share of the oracle's squared "
         "error, and discoveries are declared at a rate of 10%."
     )
-    first = table(["Data", "n", "ISE", "False mode"], rows)
-    second = table(["True values", "Regret", "Share of zeros", "False discoveries"], masses)
+    first = table(["Data", "Rows", "ISE ratio", *by_penalty("False mode")], rows)
+    header = ["True values", "Penalty", "Regret", "Share of zeros", "False discoveries"]
+    second = table(header, masses)
     return "\n\n".join([first, method, second])
 
 
@@ -167,7 +172,8 @@ def main() -> None:
     rows = [summary(name, each) for name, each in zip(TRUTHS, trials, strict=True)]
     rows += [summary(f"All, n = {n:,}", trials[:, k]) for k, n in enumerate(SIZES)]
     rows.append([f"**{cell}**" for cell in summary("All", trials)])
-    header = ["Truth", "ISE", "Squared Hellinger", "Regret", "Time", "False mode", "Lost mode"]
+    header = ["Truth", "ISE ratio", "Squared Hellinger ratio", "Regret ratio", "Time ratio"]
+    header += [*by_penalty("False mode"), *by_penalty("Lost mode")]
     others = [
         [
             "95% intervals that cover, of the two extreme rows of 300 from t₃",

@@ -23,7 +23,7 @@ CASES = {
     "A completeness curve": (stats.norm(), 0.5, dc.Truncation(chance=special.expit), 1000),
     "Counts without zeros": (stats.gamma(3, scale=0.6), None, dc.Truncation(1), 1000),
 }
-COLUMNS = ["Regret, uniform", "Regret, adaptive", "Share seen", "cdf at the median", "90% quantile"]
+PENALTIES, ANSWERS = ("uniform", "adaptive"), ("share seen", "cdf at the median", "90% quantile")
 
 
 def recorded(case: str, size: int, rng: np.random.Generator) -> tuple[np.ndarray, Any, float]:
@@ -66,19 +66,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1900)
-    args, rows = parser.parse_args(), []
+    args, regrets, intervals = parser.parse_args(), [], []
     with ProcessPoolExecutor(2) as pool:
         for case, (*_, size) in CASES.items():
             found = np.array(list(pool.map(partial(trial, case, args.seed), range(args.data_sets))))
-            regrets = (f"{each.mean():.4f} ({each.max():.3f})" for each in found.T[:2])
-            held = (f"{c:.0%}, {w:.2f}" for c, w in found.mean(axis=0)[2:].reshape(-1, 2))
-            rows.append([case, f"{size:,}", *regrets, *held])
-    notes = (
-        "Regret is the mean square between the posterior means and the true prior's, averaged over "
-        f"{args.data_sets} data sets, with the worst in brackets. The other cells are the coverage "
-        'and the mean width of 90% profile intervals for the population, under `"adaptive"`.'
+            for penalty, each in zip(PENALTIES, found.T[:2], strict=True):
+                regrets.append(
+                    [case, f"{size:,}", penalty, f"{each.mean():.4f}", f"{each.max():.3f}"]
+                )
+            for answer, (held, width) in zip(
+                ANSWERS, found.mean(axis=0)[2:].reshape(-1, 2), strict=True
+            ):
+                intervals.append([case, answer, f"{held:.0%}", f"{width:.2f}"])
+    parts = (
+        table(["Data", "Rows", "Penalty", "Mean regret", "Worst regret"], regrets),
+        f"Each line has {args.data_sets} data sets. Below are the 90% intervals of the profile for "
+        'the whole population, under `"adaptive"`.',
+        table(["Data", "Answer", "Coverage", "Mean width"], intervals),
     )
-    publish("selected.md", "truncation", f"{table(['Data', 'n', *COLUMNS], rows)}\n\n{notes}")
+    publish("selected.md", "truncation", "\n\n".join(parts))
 
 
 if __name__ == "__main__":

@@ -158,21 +158,22 @@ def nulls(pool: ProcessPoolExecutor) -> None:
     known, empirical, stated = found.reshape(len(EFFECTS), 3, -1, 3, 3).transpose(3, 4, 0, 1, 2)
     false, power = empirical[0].mean(axis=2), empirical[1].sum(axis=2) / known[1].sum(axis=2)
     rows = [
-        [name, *(f"{a:.0%} ({b:.0%}), {c:.2f}" for a, b, c in zip(*each, strict=True))]
+        [name, f"{share:.0%}", f"{ours:.0%}", f"{ideal:.0%}", f"{ratio:.2f}"]
         for name, *each in zip(EFFECTS, false, known[0].mean(axis=2), power, strict=True)
+        for share, ours, ideal, ratio in zip(shares, *each, strict=True)
     ]
     right, harmed = seeds % 4 == 0, (stated[0] > 0.3) & (stated[1] >= 10)
     kept = empirical[1][..., right].sum() / known[1][..., right].sum()
     method = (
-        f"Each cell has {len(seeds)} data sets of 3,000 to 20,000 rows, with shifts up to 0.4 and "
-        "scales from 0.75 to 1.5. It gives the share of false discoveries at a nominal 10%, in "
-        "brackets that under the true null, and the true discoveries over the true null's. Where "
-        f"N(0, 1) was right, the last is {kept:.2f}.\n\nWithout `EmpiricalNull`, the warning came "
+        f"Each line has {len(seeds)} data sets of 3,000 to 20,000 rows, with shifts up to 0.4 and "
+        "scales from 0.75 to 1.5. Where the standard normal "
+        f"was right, the last column is {kept:.2f}.\n\nWithout `EmpiricalNull`, the warning came "
         f"in {stated[2][harmed].mean():.0%} of the {harmed.sum()} data sets in which over 30% of "
         f"the discoveries were false. It came in {known[2].sum():.0f} of {known[2].size} with a "
         "right null."
     )
-    header = ["Effects", *(f"{share:.0%} null" for share in shares)]
+    header = ["Effects", "Null rows", "False discoveries", "The same with the true null"]
+    header += ["True discoveries ÷ the true null's"]
     publish("unknowns.md", "null", f"{table(header, rows)}\n\n{method}")
 
 
