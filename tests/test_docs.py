@@ -50,6 +50,13 @@ def run_example(name, monkeypatch, capsys, *arguments):
     return capsys.readouterr().out
 
 
+def assert_same_but_for_rounding(*texts):
+    """The draws differ a little between processors."""
+    words, numbers = ([f(r"\d[\d.]*\d|\d", t) for t in texts] for f in (re.split, re.findall))
+    assert words[0] == words[1]
+    assert list(map(float, numbers[0])) == pytest.approx(list(map(float, numbers[1])), rel=0.1)
+
+
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -59,7 +66,8 @@ def scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_pages_run_without_a_warning_and_print_numbers(page, capsys):
+def test_pages_run_without_a_warning_and_print_numbers(page, capsys, monkeypatch):
+    monkeypatch.setattr("matplotlib.pyplot.show", lambda: None)  # which needs a screen
     names, fits = {}, set()
     for block in BLOCK.findall(page.read_text("utf-8")):
         exec(block, names)
@@ -69,13 +77,14 @@ def test_pages_run_without_a_warning_and_print_numbers(page, capsys):
     assert all(fit.certificate.certified for fit in fits if fit.solver != "formulation")
     printed = capsys.readouterr().out
     assert not re.search(r"\bnan\b|object at 0x", printed)
-    if page in JOBS:  # whose sentence is what it prints, but for the draws' rounding
+    for stated in re.findall(
+        "```text\n(The true values.*?)```", page.read_text("utf-8"), re.DOTALL
+    ):
+        lines = printed.splitlines(keepends=True)[: stated.count("\n")]
+        assert_same_but_for_rounding(*(" ".join(t.split()) for t in ("".join(lines), stated)))
+    if page in JOBS:
         (stated,) = re.findall("^> (.*\n)", page.read_text("utf-8"), re.MULTILINE)
-        words, numbers = (
-            [f(r"\d[\d.]*\d|\d", t) for t in (printed, stated)] for f in (re.split, re.findall)
-        )
-        assert words[0] == words[1]
-        assert list(map(float, numbers[0])) == pytest.approx(list(map(float, numbers[1])), rel=0.1)
+        assert_same_but_for_rounding(printed, stated)
         assert Path(f"{page.stem}.png").exists()
 
 
@@ -93,6 +102,16 @@ def test_links_resolve(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_mathematics_is_typeset_in_a_way_that_markdown_keeps(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
+    formulas = re.findall(r"\$\$.*?\$\$|\$[^$\n]+\$", prose, re.DOTALL)
+    assert [each for each in formulas if re.search(r"\\[^a-zA-Z]|\*|\||\}_", each)] == []
+    for each in formulas:
+        prose = prose.replace(each, "")
+    assert re.findall(r".*(?:[$∫‖Σ√ᵢ]|'').*", prose) == []
 
 
 @pytest.mark.filterwarnings("default::deconv_cvx.DataWarning")

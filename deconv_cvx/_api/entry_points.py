@@ -57,7 +57,7 @@ def deconvolve(
 ) -> Fit:
     """Estimate the density of x from measurements y = x + error.
 
-    The estimate minimises J(f) = -log-likelihood + `lam` ∫ ρ f''² over all densities f.
+    The estimate minimises J(f) = -log-likelihood + `lam` ∫ ρ (f″)² over all densities f.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The weight ρ in the penalty λ ∫ ρ f''²."""
+"""The weight ρ in the penalty λ ∫ ρ (f″)²."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _WIDEST_RATIO = 1e16
 
 @stored("Penalty")
 class Penalty:
-    """A piecewise constant weight ρ for the penalty λ ∫ ρ f''². Call it to evaluate ρ.
+    """A piecewise constant weight ρ for the penalty λ ∫ ρ (f″)². Call it to evaluate ρ.
 
     Parameters
     ----------

@@ -61,7 +61,7 @@ class Formulation:
     coefficients : cvxpy.Variable
         The mass of each B-spline and then of each point mass, times their number.
     log_likelihood, roughness : cvxpy.Expression
-        Concave, and convex. The roughness is ∫ ρ f''².
+        Concave, and convex. The roughness is ∫ ρ (f″)².
     lam : float
     penalty : Penalty
     shape : object from `deconv_cvx.shapes`, or None
