@@ -1,8 +1,8 @@
 """Build the manual as a site.
 
 The Markdown pages are written to be read as they are, so whatever only the site needs is added
-here: its front page from the README, a page for each public name, and links to those and to the
-gallery.
+here: its front page from the README, a page for each public name, links to those and to the
+gallery, and typeset mathematics.
 """
 
 import inspect
@@ -12,6 +12,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from docutils import nodes
+from latex2mathml.converter import convert
 from sphinx_gallery.sorting import ExplicitOrder
 
 import deconv_cvx as dc
@@ -23,6 +25,8 @@ STAGE = DOCS / "_build" / "examples"
 REFERENCE = DOCS / "reference"
 MODULES = [dc, dc.shapes, dc.constraints, dc.paper, dc.study]
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
+CLASSES = {name.rpartition(".")[2]: name for name, each in PUBLIC.items() if inspect.isclass(each)}
+A_CLASS = re.compile(rf"(?<![`.\w])({'|'.join(CLASSES)})\b(?!`)")
 FIRST = [
     "batting",
     "meta_analysis",
@@ -37,9 +41,15 @@ REST = sorted({path.stem for path in EXAMPLES} - {*FIRST, *LAST})
 project = "deconv_cvx"
 version = release = dc.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc", "sphinx_gallery.gen_gallery"]
+extensions += ["sphinx_copybutton"]
 exclude_patterns = ["_build"]
 default_role = "py:obj"
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
+html_math_renderer = "mathml"
+# Curly quotes would stand for the primes and the quoted options in docstrings.
+smartquotes = False
+copybutton_exclude = ".linenos, .gp, .go"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 add_module_names = False
@@ -50,6 +60,7 @@ html_title = f"{project} {version}"
 html_show_copyright = False
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
+html_js_files = ["site.js"]
 sphinx_gallery_conf = {
     "examples_dirs": "_build/examples",
     "gallery_dirs": "gallery",
@@ -129,10 +140,38 @@ def linked(code: re.Match[str]) -> str:
     return f"[{code[0]}](reference/{name}.rst)" if name in PUBLIC else code[0]
 
 
-def without_private_fields(*event: Any) -> tuple[str, None] | None:
-    """Nobody constructs a result, and its signature would list its internals."""
-    _, what, _, _, _, signature, _ = event
-    return ("", None) if what == "class" and re.search(r"[( ]_", signature or "") else None
+def signature_to_show(*event: Any) -> tuple[str | None, str | None] | None:
+    """With a link to any result. Nobody constructs one, and its signature would list internals."""
+    _, what, _, thing, _, signature, _ = event
+    if what == "class":
+        return ("", None) if re.search(r"[( ]_", signature or "") else None
+    returned = str(getattr(thing, "__annotations__", {}).get("return", ""))
+    returned = re.sub(r"\w+\.", "", returned)  # which leaves each name without its module
+    found = A_CLASS.search(returned)
+    if not found or signature is None:
+        return None
+    result = f"~{CLASSES[found[1]]}"
+    return signature, f"dict[str, {result}]" if returned.startswith("Named") else result
+
+
+def with_linked_types(*event: Any) -> None:
+    """In the lines that numpydoc makes for a parameter, an attribute or a returned value."""
+    lines = event[-1]
+    for k, line in enumerate(lines):
+        name, colon, kind = line.rpartition("** : ")
+        if colon or re.fullmatch(r" +\w+", line):
+            lines[k] = name + colon + A_CLASS.sub(lambda m: f":class:`~{CLASSES[m[1]]}`", kind)
+
+
+def inline_math(writer: Any, node: nodes.Element) -> None:
+    """Browsers draw MathML by themselves, so the site needs no script or font from elsewhere."""
+    writer.body.append(convert(node.astext()))
+    raise nodes.SkipNode
+
+
+def display_math(writer: Any, node: nodes.Element) -> None:
+    writer.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+    raise nodes.SkipNode
 
 
 def setup(app: Any) -> None:
@@ -140,4 +179,6 @@ def setup(app: Any) -> None:
     stage_examples()
     write_reference()
     app.connect("source-read", for_the_site)
-    app.connect("autodoc-process-signature", without_private_fields)
+    app.connect("autodoc-process-signature", signature_to_show)
+    app.connect("autodoc-process-docstring", with_linked_types, priority=600)  # after numpydoc
+    app.add_html_math_renderer("mathml", (inline_math, None), (display_math, None))
