@@ -82,7 +82,8 @@ class Sampler:
     @classmethod
     def of(cls, model: Model, mode_found: bool, fit: Piecewise) -> Self:
         cell_model, domain = CellModel.of(model, _MOST_ROWS), model.domain
-        rows = _expected_rows(cell_model)
+        before_losses = _rows_before_losses(cell_model)
+        rows = before_losses * cell_model.seen[: len(before_losses)]
         parts = cell_model.parts(_cells_in_use(cell_model, rows))
         spread = _spread(cell_model.cells, model)
         tails, reach = _tails(cell_model, spread)
@@ -96,7 +97,7 @@ class Sampler:
             bends=cell_model.bends @ parts,
             amplitudes=_amplitudes(cell_model, rows),
             unpriced=_share_unpriced(cell_model),
-            unpriced_amplitudes=_amplitudes(cell_model, rows / cell_model.seen[: len(rows)]),
+            unpriced_amplitudes=_amplitudes(cell_model, before_losses),
             prices=cell_model.typical * (1 - cell_model.seen) ** _UNSEEN_POWER @ parts,
             start=cell_model.start(parts),
             tails=tails,
@@ -200,9 +201,9 @@ class Sampler:
         return masses
 
 
-def _expected_rows(cell_model: CellModel) -> Floats:
-    """How many recorded rows the pilot puts in each cell."""
-    rows = cell_model.cells.weights.sum() * cell_model.masses * cell_model.typical * cell_model.seen
+def _rows_before_losses(cell_model: CellModel) -> Floats:
+    """How many rows the pilot puts in each cell, recorded or not."""
+    rows = cell_model.cells.weights.sum() * cell_model.masses * cell_model.typical
     return rows[: len(cell_model.cells)]
 
 

@@ -1,7 +1,10 @@
 """Intervals from draws where the data hardly decide the answer."""
 
+import warnings
+
 import numpy as np
 import pytest
+import selections
 from scipy import stats
 
 import deconv_cvx as dc
@@ -107,3 +110,11 @@ def test_an_infinite_statistic_gives_an_infinite_end(draws):
 
     np.testing.assert_allclose(draws.interval(both, 0.77), [[low, -np.inf], [np.inf, high]])
     assert draws.interval(lambda d: d.logpdf(1e9)) == (-np.inf, -np.inf)
+
+
+def test_draws_allow_for_places_that_are_never_recorded():
+    """Exact values under truncation once gave 0 / 0 there."""
+    problem = selections.draw(100)
+    with warnings.catch_warnings(action="ignore", category=dc.DataWarning):
+        fit = dc.deconvolve(problem.y, problem.noise, **problem.options)
+    assert np.isfinite(fit.draws(10, rng=0).values(lambda d: d.mean())).all()
