@@ -175,7 +175,10 @@ class Canvas:
     ) -> Axes:
         """Its curve at x, with any `band` and point masses; and then the labels and the legend."""
         ax, hidden = self.ax, density.cdf(0.0)
-        x = self.points_for(density, self.view(density.ppf, hidden)) if x is None else x
+        if x is None:
+            shown = self.view(density.ppf, hidden)
+            # If one point mass holds nearly everything, the quantiles span nothing.
+            x = self.points_for(density, shown if np.ptp(shown) else self._around(density))
         if band:
             label = "" if self.earlier else band.label
             heights = np.array(band.ends(x)) * self.stretch(x)
@@ -197,6 +200,10 @@ class Canvas:
         ax.set_autoscaley_on(True)
         clear_legend(ax)
         return ax
+
+    def _around(self, density: Any) -> Floats:
+        ends = np.array(density.support())
+        return ends.clip(density.median() / 10) if self.log else ends
 
     def _draw_masses(self, masses: dict[float, float]) -> None:
         """A share has no height as a density, so it is read from its own axis, or the legend."""

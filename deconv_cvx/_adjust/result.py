@@ -364,7 +364,7 @@ class LinkedPosterior(Posterior[Value]):
         return np.array([self._link.true(mean), self._link.scale * sd])
 
     def _pooled(self, confidence: float) -> Pooled | None:
-        """One that an earlier release stored has no population."""
+        """That of a regression has no population, and nor has one from an earlier release."""
         return self._population.pooled(confidence) if self._population else None
 
     def _mean_and_sd(self, func: Any) -> Floats:

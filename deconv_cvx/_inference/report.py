@@ -60,7 +60,7 @@ class FitSummary:
         notes: list[str],
     ) -> "FitSummary":
         plain = tuple((name, (float(a), float(b), float(c))) for name, (a, b, c) in lines.items())
-        return cls(confidence, *verdicts, tuple(notes), subject, plain)
+        return cls(confidence, *verdicts, (*notes, *_about_strays(lines)), subject, plain)
 
     def __repr__(self) -> str:
         table = text(self._names, self._cells)
@@ -94,6 +94,18 @@ class FitSummary:
     @property
     def _sentences(self) -> list[str]:
         return [self.certificate, self.check, *(f"Note: {each}" for each in self.notes)]
+
+
+def _about_strays(lines: Mapping[str, Line]) -> list[str]:
+    """Estimates that lie outside their intervals, by enough to be seen in the table."""
+    shown = {name: list(map(float, _rounded(line))) for name, line in lines.items()}
+    names = [name for name, (value, low, high) in shown.items() if value < low or value > high]
+    if not names:
+        return []
+    return [
+        f"An estimate lies outside its interval ({', '.join(names)}). The intervals are smoothed "
+        "in their own way, so that answer depends on the smoothing. Report it with caution."
+    ]
 
 
 def _rounded(line: Line) -> list[str]:

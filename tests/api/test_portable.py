@@ -75,6 +75,13 @@ def test_a_unit_is_kept(y):
     assert shared.cdf(200 * units.cm) == fit.cdf(2)
 
 
+def test_a_distribution_that_is_all_point_mass_can_be_drawn():
+    y = 0.9 * stats.norm.ppf(np.linspace(0.02, 0.98, 100))
+    shared = dc.from_json(dc.deconvolve(y, stats.norm(), point_masses=[0]).to_json())
+    low, high = shared.plot().get_xlim()
+    assert low < 0 < high
+
+
 def test_version_1_answers_as_it_did():
     shared = dc.from_json((RELEASES / "fit_1.json").read_text("utf-8"))
     expected = json.loads((RELEASES / "fit_1_answers.json").read_text("utf-8"))

@@ -88,6 +88,12 @@ def test_a_spread_that_the_errors_explain_is_noted():
     assert summary.to_frame().loc[["sd", REAL], "low"].tolist() == [0, 0]
 
 
+@pytest.mark.filterwarnings("ignore::deconv_cvx.DataWarning")
+def test_an_estimate_outside_its_interval_is_explained(y, noise):
+    (note,) = quick(y, noise, lam=1e7).summary(rng=0).notes
+    assert all(words in note for words in ("outside its interval", "sd, lower quartile"))
+
+
 def test_cross_validation_is_noted_only_if_it_smooths_far_less(y, noise):
     fit, automatic = (quick(y, noise, penalty="uniform", lam=rule) for rule in ("cv", "auto"))
     for ratio, noted in (3, False), (300, True):
