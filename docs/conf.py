@@ -163,14 +163,20 @@ def with_linked_types(*event: Any) -> None:
             lines[k] = name + colon + A_CLASS.sub(lambda m: f":class:`~{CLASSES[m[1]]}`", kind)
 
 
+def mathml(node: nodes.Element, display: str) -> str:
+    """Browsers draw it by themselves, so the site needs no script or font from elsewhere."""
+    text = convert(node.astext(), display=display)
+    # A prime's glyph is raised already. As a superscript it would be too small to see.
+    return re.sub(r"<msup>(<mi>[^<]*</mi><mi>&#x0203[23];</mi>)</msup>", r"<mrow>\1</mrow>", text)
+
+
 def inline_math(writer: Any, node: nodes.Element) -> None:
-    """Browsers draw MathML by themselves, so the site needs no script or font from elsewhere."""
-    writer.body.append(convert(node.astext()))
+    writer.body.append(mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def display_math(writer: Any, node: nodes.Element) -> None:
-    writer.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+    writer.body.append(f'<div class="math">{mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 
