@@ -132,3 +132,14 @@ def test_the_tangent_is_at_the_fit_that_refinement_returns(y, noise):
     logs = np.log(noise.sf(limits[:, None] - x) @ (w * spline(x)))
     assert abs(logs.sum()) < 1e-4
     assert np.ptp(logs) > 1
+
+
+@pytest.mark.parametrize(("fall", "stalled"), [(1, True), (0.7, False)])
+def test_a_level_gap_is_no_stall_while_its_known_part_falls(y, noise, fall, stalled):
+    """On word counts, what coarse moments leave unresolved can hide all progress."""
+    model = model_of(y, noise)
+    solved = refine(model, Start.cold(model), 1e-3)
+    history = loop._History(1e-3, unproved=False)
+    history.rounds = [loop.Round(100, 400, 0, 1.0)] * 6
+    history._known = [fall**k for k in range(6)]
+    assert history.has_stalled(solved.terms, solved.problem.basis.mesh) == stalled
