@@ -166,6 +166,7 @@ def with_linked_types(*event: Any) -> None:
 def mathml(node: nodes.Element, display: str) -> str:
     """Browsers draw it by themselves, so the site needs no script or font from elsewhere."""
     text = convert(node.astext(), display=display)
+    text = re.sub(r"<mi>(log|exp)</mi>", r'<mo lspace="0.15em" rspace="0.15em">\1</mo>', text)
     # A prime's glyph is raised already. As a superscript it would be too small to see.
     return re.sub(r"<msup>(<mi>[^<]*</mi><mi>&#x0203[23];</mi>)</msup>", r"<mrow>\1</mrow>", text)
 
