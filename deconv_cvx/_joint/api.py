@@ -15,8 +15,7 @@ from deconv_cvx._joint.canonical import Canonical
 from deconv_cvx._joint.certificate import JointCertificate, log_likelihood_of, objective_of
 from deconv_cvx._joint.data_warnings import warnings_about_table
 from deconv_cvx._joint.exchange import Atoms
-from deconv_cvx._joint.matrices import correlations
-from deconv_cvx._joint.mixture import SINGULAR
+from deconv_cvx._joint.matrices import is_singular
 from deconv_cvx._joint.normal import NormalModel
 from deconv_cvx._joint.reading import Errors, fitted_rows
 from deconv_cvx._joint.result import JointFit
@@ -175,7 +174,7 @@ def _smoothing_and_start(
 
 
 def _check_has_density(rows: Rows, kernel: Any, remedy: str) -> None:
-    singular = np.linalg.eigvalsh(correlations(rows.totals(kernel)))[:, 0] < SINGULAR
+    singular = is_singular(rows.totals(kernel))
     refuse_rows(singular & rows.counted, "y", "has no error along some direction", remedy)
 
 

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from deconv_cvx._types import Floats
 
+# A correlation matrix with an eigenvalue below this is singular, but for rounding.
+SINGULAR = 1e-10
+
 
 def symmetric(matrix: Floats) -> Floats:
     return (matrix + matrix.mT) / 2
@@ -45,3 +48,8 @@ def correlations(covariances: Floats) -> Floats:
     """With zeros in the row and the column of a variance that is zero."""
     sds = np.sqrt(diagonal(covariances).clip(0))
     return covariances / outer(np.where(sds > 0, sds, np.inf))
+
+
+def is_singular(covariances: Floats) -> Any:
+    """Whether each has no spread along some direction, whatever its columns' units."""
+    return np.linalg.eigvalsh(correlations(covariances))[..., 0] < SINGULAR

@@ -15,13 +15,18 @@ from deconv_cvx._exceptions import warn
 from deconv_cvx._input.arguments import generator
 from deconv_cvx._joint.bumps import blocks
 from deconv_cvx._joint.cells import read_points
-from deconv_cvx._joint.matrices import correlations, diagonal, inverse_root, square_root
+from deconv_cvx._joint.matrices import (
+    SINGULAR,
+    correlations,
+    diagonal,
+    inverse_root,
+    is_singular,
+    square_root,
+)
 from deconv_cvx._joint.rows import Columns, Name
 from deconv_cvx._storage import stored
 from deconv_cvx._types import Floats, frozen, ignoring_underflow
 
-# A correlation matrix with an eigenvalue below this is singular, but for rounding.
-SINGULAR = 1e-10
 # A margin's spline has so many knots to an sd of the kernel, out to the second number of sds.
 _KNOTS_PER_SD, _REACH = 24, 8.5
 # A kernel narrower than this share of the atoms' size cannot be told from point masses.
@@ -92,7 +97,7 @@ class Mixture:
         points = self._columns.standard(read_points(x, self._columns))
         flat = points.reshape(-1, len(self._columns))
         result = np.where(np.isnan(flat).any(axis=1), np.nan, -np.inf)
-        if self._is_singular:
+        if is_singular(self._kernel):
             warn(
                 "The fit has no spread along some direction, as when a correlation is 1, so its "
                 "joint density is 0 almost everywhere. Use marginal(), rvs() or cov() instead."
@@ -159,10 +164,6 @@ class Mixture:
         result[constant] = result[:, constant] = np.nan
         np.fill_diagonal(result, 1)
         return result
-
-    @property
-    def _is_singular(self) -> bool:
-        return bool(np.linalg.eigvalsh(correlations(self._kernel))[0] < SINGULAR)
 
 
 def column_quantiles(mixtures: Sequence[Mixture], k: int, shares: Floats) -> Floats:

@@ -14,8 +14,15 @@ from deconv_cvx._distribution.density import Band, solve_in_unit_cell
 from deconv_cvx._input.arguments import generator, probability
 from deconv_cvx._input.columns import refuse_rows
 from deconv_cvx._joint.bumps import Bumps
-from deconv_cvx._joint.matrices import correlations, diagonal, outer, square_root, symmetric, times
-from deconv_cvx._joint.mixture import SINGULAR, Mixture
+from deconv_cvx._joint.matrices import (
+    diagonal,
+    is_singular,
+    outer,
+    square_root,
+    symmetric,
+    times,
+)
+from deconv_cvx._joint.mixture import Mixture
 from deconv_cvx._joint.rows import Rows
 from deconv_cvx._storage import stored
 from deconv_cvx._tables import frame, html
@@ -103,9 +110,8 @@ class JointPosterior:
     _single: bool = False
 
     def __post_init__(self) -> None:
-        totals = correlations(self._rows.totals(self._prior._kernel))
         refuse_rows(
-            np.linalg.eigvalsh(totals)[:, 0] < SINGULAR,
+            is_singular(self._rows.totals(self._prior._kernel)),
             "se",
             "is zero along a direction in which the fit has no spread",
             "give those rows some error",

@@ -271,7 +271,7 @@ def _standardised(rows: Rows, columns: Columns) -> Rows:
 
 def _check_overlap(rows: Rows, columns: Columns) -> None:
     together = (rows.seen.T * rows.weights) @ rows.seen
-    if rows.weights[rows.counted].sum() <= rows.width:
+    if rows.total_counted <= rows.width:
         raise ValueError(
             f"y has too few rows for its {rows.width} columns, once weights and missing values are "
             "counted; pass more rows than columns. Weights are counts, so scale them to sum to the "

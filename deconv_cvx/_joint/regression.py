@@ -6,8 +6,8 @@ import numpy as np
 
 from deconv_cvx._exceptions import warn
 from deconv_cvx._joint.bumps import blocks
-from deconv_cvx._joint.matrices import correlations, square_root
-from deconv_cvx._joint.mixture import SINGULAR, Mixture
+from deconv_cvx._joint.matrices import SINGULAR, is_singular, square_root
+from deconv_cvx._joint.mixture import Mixture
 from deconv_cvx._joint.rows import Columns
 from deconv_cvx._joint.sampler import MomentSampler
 from deconv_cvx._outer.estimate import SCORES, Estimate, limits_of_draws
@@ -40,7 +40,7 @@ def regression_of(
     estimates[-1] = Estimate._of(values[-1], estimates[-1]._limits.clip(0))
 
     others = np.delete(np.arange(len(columns)), outcome)
-    if np.linalg.eigvalsh(correlations(fit._covariance[np.ix_(others, others)]))[0] < SINGULAR:
+    if is_singular(fit._covariance[np.ix_(others, others)]):
         warn(
             f"The true values of {predictors} have no spread along some direction, beyond what "
             "their errors explain, so the slopes cannot be told and are NaN. Use more rows, or "

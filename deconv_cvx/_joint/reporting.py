@@ -42,7 +42,7 @@ def summary_of(
         lines[f"correlation of {first} and {second}"] = Line(estimates[pair], low[pair], high[pair])
 
     proof = certified_in_words(certificate.certified, certificate.tol, "mixture at this smoothing")
-    subject = f"{rows.weights[rows.counted].sum():,.10g} rows"
+    subject = f"{rows.total_counted:,.10g} rows"
     return FitSummary._of(subject, lines, confidence, (f"{proof}.", _NO_CHECK), notes)
 
 

@@ -66,7 +66,7 @@ class JointFit(Mixture):
     @property
     def _heading(self) -> str:
         parts = {
-            "n": f"{self._rows.weights[self._rows.counted].sum():,.10g}",
+            "n": f"{self._rows.total_counted:,.10g}",
             "atoms": len(self._masses),
             "solver": repr(self.solver),
             "certified": self.certificate.certified,

@@ -93,6 +93,11 @@ class Rows:
         """The rows that say something."""
         return (self.weights > 0) & self.seen.any(axis=1)
 
+    @property
+    def total_counted(self) -> float:
+        """The sum of their weights."""
+        return float(self.weights[self.counted].sum())
+
     def merged(self) -> Self:
         """The rows that count, sorted, with equal ones as one row of their total weight."""
         rows = self[self.counted]
