@@ -12,7 +12,7 @@ from deconv_cvx._exceptions import UncertifiedWarning, warn
 from deconv_cvx._input.arguments import positive_number
 from deconv_cvx._input.columns import refuse_rows
 from deconv_cvx._joint.canonical import Canonical
-from deconv_cvx._joint.certificate import JointCertificate, log_likelihood_of, objective_of
+from deconv_cvx._joint.certificate import JointCertificate, log_likelihood_of, penalty_of
 from deconv_cvx._joint.data_warnings import warnings_about_table
 from deconv_cvx._joint.exchange import Atoms
 from deconv_cvx._joint.matrices import is_singular
@@ -118,7 +118,8 @@ def deconvolve_joint(
 
     # The likelihood of the caller's values differs by this from that of the standardised ones.
     jacobian = float(rows.weights @ rows.seen @ np.log(columns.scales))
-    objective = objective_of(rows, chosen, mixing)
+    log_likelihood = log_likelihood_of(rows, chosen, mixing)
+    objective = penalty_of(rows, chosen, mixing) - log_likelihood
     gap = objective - best.lower_bound
     certificate = JointCertificate(
         # A gap below zero would contradict the proof, so it is a reason for doubt.
@@ -139,7 +140,7 @@ def deconvolve_joint(
         frozen(chosen.kernel),
         certificate=certificate,
         smoothing=chosen._original(columns),
-        log_likelihood=log_likelihood_of(rows, chosen, mixing) - jacobian,
+        log_likelihood=log_likelihood - jacobian,
         solver=solver,
         _rows=given,
         _normal=normal,

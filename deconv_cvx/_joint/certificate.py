@@ -75,10 +75,10 @@ def log_likelihood_of(rows: Rows, smoothing: JointSmoothing, mixing: Atoms) -> f
     return float(rows.weights @ bumps.log_likelihoods(mixing.places, mixing.masses))
 
 
-def objective_of(rows: Rows, smoothing: JointSmoothing, mixing: Atoms) -> float:
-    """J of the distribution G itself, whose masses have no price in them."""
+def penalty_of(rows: Rows, smoothing: JointSmoothing, mixing: Atoms) -> float:
+    """The penalty in J of the distribution G itself, whose masses have no price in them."""
     price = special.logsumexp(smoothing._costs(mixing.places), b=mixing.masses)
-    return float(rows.count * price - log_likelihood_of(rows, smoothing, mixing))
+    return float(rows.count * price)
 
 
 def lower_bound(bumps: Bumps, atoms: Atoms, tol: float) -> tuple[float, Supremum]:

@@ -31,8 +31,11 @@ def summary_of(
     fit: Mixture, rows: Rows, draws: JointDraws, certificate: JointCertificate, confidence: float
 ) -> FitSummary:
     lines, notes = dict[str, Line](), list[str]()
-    for position, name in enumerate(fit.columns):
-        own = _of_column(fit, rows, draws, position, confidence)
+    means = list(map(Line, fit.mean(), *draws.mean(confidence)))
+    sds = list(map(Line, fit.std(), *draws.std(confidence)))
+    for k, name in enumerate(fit.columns):
+        own = {"mean": means[k], "sd": sds[k]}
+        own |= _other_lines(fit, rows, draws, k, sds[k], confidence)
         lines |= {f"{name}: {quantity}": line for quantity, line in own.items()}
         if own["sd"].low == 0:
             notes.append(no_spread(f"the true values of {name!r}"))
@@ -46,21 +49,18 @@ def summary_of(
     return FitSummary._of(subject, lines, confidence, (f"{proof}.", _NO_CHECK), notes)
 
 
-def _of_column(
-    fit: Mixture, rows: Rows, draws: JointDraws, k: int, confidence: float
+def _other_lines(
+    fit: Mixture, rows: Rows, draws: JointDraws, k: int, sd: Line, confidence: float
 ) -> dict[str, Line]:
-    means = np.array([fit.mean(), *draws.mean(confidence)])
-    sds = np.array([fit.std(), *draws.std(confidence)])
-    lines = {"mean": Line(*means[:, k]), "sd": Line(*sds[:, k])}
-
+    """Column k's quartiles, its real share of the variance, and a new value."""
     shares = np.array(list(QUARTILES.values()))
     drawn = np.array([column_quantiles([each], k, shares) for each in draws._populations])
     quartiles = map(Line, column_quantiles([fit], k, shares), *interval_of(drawn, confidence))
-    lines |= zip(QUARTILES, quartiles, strict=True)
+    lines = dict(zip(QUARTILES, quartiles, strict=True))
 
     noise = np.average(diagonal(rows.errors)[:, k], weights=rows.weights * rows.seen[:, k])
     noise *= fit._columns.scales[k] ** 2
-    lines[REAL_SHARE] = real_share(lines["sd"], noise)
+    lines[REAL_SHARE] = real_share(sd, noise)
     middle_and_ends = 0.5 + np.array([0, -confidence, confidence]) / 2
     lines[NEW_VALUE] = Line(*column_quantiles(draws._populations, k, middle_and_ends))
     return lines
