@@ -55,10 +55,13 @@ def feasible_density(y, noise, lam, support, cells=80, degree=3, free=False, sub
         else:
             rows = [basis.integrate(support[0], place) for place in np.ravel(each.x)]
         for row, low, high in zip(rows, np.ravel(each.low), np.ravel(each.high), strict=True):
-            limits = [row @ p >= low] * bool(low > -np.inf) + [row @ p <= high] * bool(
-                high < np.inf
-            )
-            known += [row @ p == low] if low == high else limits
+            if low == high:
+                known.append(row @ p == low)
+                continue
+            if low > -np.inf:
+                known.append(row @ p >= low)
+            if high < np.inf:
+                known.append(row @ p <= high)
     cp.Problem(cp.Minimize(lam * bending - fit), known).solve("CLARABEL", max_step_fraction=0.8)
     shares = p.value.clip(0)
     return BSpline(knots, columns @ shares / shares.sum(), degree, extrapolate=False)

@@ -205,7 +205,10 @@ def _density(root: _Field) -> Density:
     knots = root["knots"].numbers()
     in_order = len(knots) >= 8 and (np.diff(knots) >= 0).all() and knots[0] < knots[-1]
     root["knots"].require(in_order, "at least 8 numbers in rising order")
-    clamped = knots[0] == knots[3] and knots[-4] == knots[-1] and (knots[4:] > knots[:-4]).all()
+    starts_fourfold = knots[0] == knots[3]
+    ends_fourfold = knots[-4] == knots[-1]
+    never_fivefold = (knots[4:] > knots[:-4]).all()
+    clamped = starts_fourfold and ends_fourfold and never_fivefold
     root["knots"].require(clamped, "fourfold at each end, and no more than that anywhere")
     coefficients = root["coefficients"].numbers(len(knots) - 4)
 

@@ -98,9 +98,17 @@ class PortableFit(Density):
 
     @classmethod
     def _holding(cls, contents: Contents) -> PortableFit:
-        density, *parts = contents
-        own: Any = (density._knots, density._coefficients, *parts)
-        return cls(*own, _unit=density._unit, _masses=density._masses)
+        density = contents.density
+        return cls(
+            density._knots,
+            density._coefficients,
+            _unit=density._unit,
+            _masses=density._masses,
+            _limits=contents.limits,
+            _allowance=contents.allowance,
+            _parameters=contents.parameters,
+            _precedent=contents.precedent,
+        )
 
 
 def from_json(

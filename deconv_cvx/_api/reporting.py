@@ -134,7 +134,9 @@ class Findings:
 def _widened(sd: Line, by: float) -> Line:
     """For an independent relative error of this size."""
     centre = np.clip(sd.estimate, sd.low, sd.high) or sd.high
-    below, above = np.nan_to_num(np.hypot(np.log(np.divide([sd.low, sd.high], centre)), by))
+    log_distances = np.log(np.divide([sd.low, sd.high], centre))
+    # An interval that is all at zero gives NaN, and stays at zero.
+    below, above = np.nan_to_num(np.hypot(log_distances, by))
     return Line(sd.estimate, centre * np.exp(-below), centre * np.exp(above))
 
 

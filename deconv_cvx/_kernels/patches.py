@@ -221,7 +221,8 @@ def _of_counts(rows: CountKernel) -> Iterator[Patch]:
     level = np.floor(np.log2(rows.size / least))
     column = np.floor(rows.straightened(rates) * np.sqrt(2 * least * 2**level) / _COUNT_SPAN)
     of_size = axis_of(_SIZE_NODES if rows.size.max() > least else 1)
-    axes = axis_of(_RATE_NODES), of_size
+    of_rate = axis_of(_RATE_NODES)
+    axes = of_rate, of_size
     grid = grid_of(axes)
     for members in _crowded([column, level], len(rows), grid.shape[1]):
         some = rows[members]
@@ -231,15 +232,24 @@ def _of_counts(rows: CountKernel) -> Iterator[Patch]:
         rate, size = middles[:, None] + halves[:, None] * grid
         nodes = replace(rows, count=rate * size, size=size, weight=np.ones(len(size)))
 
-        # The m-th derivative in the size is at most (m / e size)ᵐ, and the sizes span an octave.
-        in_size = 2 * 4.0 ** -len(of_size) / np.sqrt(2 * np.pi * len(of_size)) * (len(of_size) > 1)
+        in_size = _in_size(len(of_size))
         in_rate = _in_rate(middles[0], halves[0], some.size.max(), rows.limits[1])
-        height = (1 + of_size.lebesgue) * in_size + of_size.lebesgue * (
-            1 + axes[0].lebesgue
-        ) * in_rate
+        height = (1 + of_size.lebesgue) * in_size
+        height += of_size.lebesgue * (1 + of_rate.lebesgue) * in_rate
         height += (1 + _lebesgue(axes)) * (_ROUNDING + some.rounding.max())
         peaks = some.at(some.rates), nodes.at(nodes.rates)
         yield Patch(members, points, axes, nodes, KernelError(height=height), *peaks)
+
+
+def _in_size(m: int) -> float:
+    """The error of interpolating on m nodes in the size. With one, all sizes are equal.
+
+    The m-th derivative is at most (m / e size)ᵐ, the sizes span an octave, and Stirling's formula
+    bounds m! from below.
+    """
+    if m == 1:
+        return 0.0
+    return 2 * 4.0**-m / np.sqrt(2 * np.pi * m)
 
 
 def _in_rate(middle: float, half: float, size: float, top: float) -> float:

@@ -7,6 +7,9 @@ from scipy import optimize
 
 from deconv_cvx._types import Floats, Mask
 
+# The dual of the least-distance problem fits exactly only if the constraints have no solution.
+_EXACT_FIT = 1e-7
+
 
 @dataclass(frozen=True, eq=False)
 class Parts:
@@ -76,5 +79,8 @@ def _least_distance(matrix: Floats, values: Floats) -> Floats:
     system = np.vstack([-(matrix / norms[:, None]).T, np.maximum(distances / unit, -1e12)])
     target = np.append(np.zeros(matrix.shape[1]), 1)
     weights, misfit = optimize.nnls(system, target, maxiter=30 * len(values))
+    solvable = misfit > _EXACT_FIT
+    if not solvable:
+        return np.zeros(matrix.shape[1])
     residual = system @ weights - target
-    return -unit * residual[:-1] / residual[-1] if misfit > 1e-7 else np.zeros(matrix.shape[1])
+    return -unit * residual[:-1] / residual[-1]

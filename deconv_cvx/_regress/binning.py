@@ -11,6 +11,8 @@ from deconv_cvx._types import Floats
 
 # A bin is this share of the noise's width, and of the sd of the outcome about its naive curve.
 _WIDTH = 0.25
+# The median of a normal's absolute value, in sds.
+_MEDIAN_DEVIATION = 0.67
 
 
 def binned(sample: Sample) -> Sample:
@@ -36,7 +38,8 @@ def binned(sample: Sample) -> Sample:
     if outcome.gaussian:
         residuals = values - regressors @ beta
         coordinates.append(residuals)
-        keys.append(bin_of(residuals, 0, _WIDTH * np.median(np.abs(residuals)) / 0.67 + 1e-300))
+        sd = np.median(np.abs(residuals)) / _MEDIAN_DEVIATION
+        keys.append(bin_of(residuals, 0, _WIDTH * sd + 1e-300))
     bins = Pools([*same, *keys, 0 if outcome.gaussian else values], data.counts[used])
 
     order, count = bins.order, 2 ** len(coordinates)
